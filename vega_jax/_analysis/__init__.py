@@ -1,0 +1,1 @@
+"""Segmented regression in the user's units: checks, choice of K, intervals, summaries and plots."""

@@ -1,0 +1,1 @@
+"""Reading tables, storing results, and the shipped data sets."""

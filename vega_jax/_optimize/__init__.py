@@ -1,0 +1,1 @@
+"""The genetic algorithms, as pure traced functions. Knows nothing of regression."""

@@ -1,0 +1,140 @@
+"""What every algorithm shares: the landscape it searches, its state, and its interface."""
+
+import abc
+import dataclasses
+import numbers
+from typing import Any, NamedTuple, Protocol, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from vega_jax._optimize import streams
+from vega_jax._optimize.operators import Losses, Points
+from vega_jax._optimize.streams import Key, Stream
+
+T = TypeVar("T")
+
+
+class Landscape(Protocol):
+    """An objective on the unit cube."""
+
+    @property
+    def genes(self) -> int: ...
+
+    @property
+    def dtype(self) -> Any: ...
+
+    def evaluate(self, points: Points) -> tuple[Points, Losses]:
+        """The points in their canonical form, and their losses, with +inf for NaN."""
+
+
+class State(NamedTuple):
+    """A run between two generations. Points are in the unit cube; `Problem.decode` gives the user's units."""
+
+    population: Float[Array, "size genes"]  # island after island
+    losses: Float[Array, " size"]
+    best: Float[Array, " genes"]  # the best point ever evaluated, which the population may have lost
+    best_loss: Float[Array, ""]
+    generation: Int[Array, ""]
+    evaluations: Int[Array, ""]
+    stalled: Int[Array, ""]  # generations since the population's best improved
+    memory: Any = ()  # whatever else the algorithm carries
+
+
+def record(state: State, points: Points, losses: Losses) -> State:
+    """Count evaluated points, and keep the best."""
+    winner = losses.argmin()
+    return state._replace(
+        best=jnp.where(losses[winner] < state.best_loss, points[winner], state.best),
+        best_loss=jnp.minimum(losses[winner], state.best_loss),
+        evaluations=state.evaluations + len(losses),
+    )
+
+
+def size(default: T) -> T:
+    """A field that fixes shapes or code, so that a new value compiles anew. Other fields are traced."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def algorithm(cls: type[T]) -> type[T]:
+    """Make a class an immutable value and a pytree."""
+    cls = dataclasses.dataclass(frozen=True)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    static = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in static]
+
+    def flatten(value: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(value, name) for name in traced], tuple(getattr(value, name) for name in static)
+
+    def unflatten(sizes: tuple[Any, ...], rates: Any) -> T:
+        value = object.__new__(cls)  # skips the checks, since JAX also passes placeholders as leaves
+        value.__dict__.update(zip(static + traced, (*sizes, *rates)))
+        return value
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    return cls
+
+
+def check_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    """`value` as an int, or an error that names the option."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        hint = " (it fixes shapes, so under jit it must be static)" if isinstance(value, jax.Array) else ""
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}{hint}")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} is {int(value):,}, and the limit is {most:,}")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    """An error that lists the choices, unless `value` is one."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_rate(name: str, value: Any, most: float = 1.0) -> None:
+    """An error unless `value` is traced, or between 0 and `most`."""
+    if not isinstance(value, jax.Array) and not (isinstance(value, numbers.Real) and 0 <= float(value) <= most):
+        raise ValueError(f"{name} must be a number from 0 to {most:g}, not {value!r}")
+
+
+class Algorithm(abc.ABC):
+    """An immutable search strategy. `init` and `step` are pure, and work under `jit` and `vmap`."""
+
+    def init(self, key: Key, problem: Landscape, start: Points | None = None) -> State:
+        """Evaluate a uniform population, whose first members are `start` (in the unit cube) if given."""
+        count = self._size(problem.genes)
+        stream = streams.fold(streams.as_stream(key), -1)
+        points = streams.uniform(stream, (count, problem.genes), problem.dtype)
+        if start is not None:
+            if len(start) > count:
+                raise ValueError(f"{len(start)} starting points need a population_size of at least that many")
+            points = points.at[: len(start)].set(start)
+        points, losses = problem.evaluate(points)
+        zero = jnp.zeros((), np.int32)
+        state = State(points, losses, points[0], losses[0], zero, zero, zero)
+        return record(state, points, losses)._replace(memory=self._first_memory(points, losses))
+
+    def step(self, key: Key, state: State, problem: Landscape) -> State:
+        """One generation. The key is mixed with the generation's number, so one key serves a whole run."""
+        state = state._replace(generation=state.generation + 1)
+        return self._evolve(streams.fold(streams.as_stream(key), state.generation), state, problem)
+
+    def _first_memory(self, points: Points, losses: Losses) -> Any:
+        return ()
+
+    @abc.abstractmethod
+    def _evolve(self, stream: Stream, state: State, problem: Landscape) -> State: ...
+
+    @abc.abstractmethod
+    def _size(self, genes: int) -> int:
+        """The population, and so the evaluations of `init`."""
+
+    @abc.abstractmethod
+    def _cost(self, genes: int) -> int:
+        """The evaluations of one `step`."""
+
+    def _default_generations(self, genes: int) -> int:
+        return 100

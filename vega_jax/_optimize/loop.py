@@ -1,0 +1,51 @@
+"""The one generation loop, and its stopping rule."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from vega_jax._optimize.base import Algorithm, Landscape, State
+from vega_jax._optimize.streams import Key
+
+
+def evolve(
+    algorithm: Algorithm,
+    key: Key,
+    problem: Landscape,
+    state: State,
+    generations: int,
+    tol: ArrayLike = 0.0,
+    patience: ArrayLike | None = None,
+    watch: Callable[[State], None] = lambda state: None,
+) -> tuple[State, Float[Array, " generations"], Bool[Array, ""]]:
+    """Step `generations` times, or until `patience` generations in a row each gain no more than `tol`.
+
+    Returns the last state, the best loss after each generation, and whether patience ran out.
+    """
+
+    def advance(state: State, _: None = None) -> tuple[State, Array]:
+        state = algorithm.step(key, state, problem)
+        watch(state)
+        return state, state.best_loss
+
+    if patience is None or generations == 0:
+        # A fixed trip count lets a GPU run the whole loop without asking the host.
+        return *lax.scan(advance, state, length=generations), jnp.asarray(False)
+
+    Carry = tuple[State, Array, Array, Array]
+
+    def turn(carry: Carry) -> Carry:
+        before, history, done, idle = carry
+        after, best = advance(before)
+        # Multiplying where the paper divides keeps the rule defined at a loss of 0, and below it.
+        idling = before.best_loss - best <= tol * jnp.abs(before.best_loss)
+        idling &= jnp.isfinite(before.best_loss)
+        return after, history.at[done].set(best), done + 1, jnp.where(idling, idle + 1, 0)
+
+    zero = jnp.zeros((), np.int32)
+    start = state, jnp.zeros(generations, state.best_loss.dtype), zero, zero
+    state, history, done, idle = lax.while_loop(lambda c: (c[2] < generations) & (c[3] < patience), turn, start)
+    return state, jnp.where(jnp.arange(generations) < done, history, state.best_loss), idle >= patience

@@ -1,0 +1,1 @@
+"""Segmented regression, as pure traced functions."""

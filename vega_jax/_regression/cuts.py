@@ -1,0 +1,53 @@
+"""Which partitions are allowed: segments of `min_size` rows or more, and no break between equal x."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+
+class Cuts(NamedTuple):
+    """Look-up tables by position, where position i lies just before row i."""
+
+    up: Int[Array, " rows"]  # the nearest position at or after i that splits no tie
+    down: Int[Array, " rows"]  # the nearest at or before i
+    earliest: Int[Array, " rows"]  # the first allowed end of a segment that starts at i; above n if none
+    room: Int[Array, " capacity+1"]  # the last start from which k segments still fit; below 0 if none
+    min_size: Int[Array, ""]
+
+
+def find_cuts(xp: Any, x: Float[Array, " rows"], n: Any, min_size: int, degree: int, capacity: int) -> Cuts:
+    """The tables for padded, sorted x. `xp` is `jax.numpy`, or `numpy` to know the answer before compiling."""
+    position = xp.arange(len(x), dtype=np.int32)
+    beyond = len(x)
+
+    def at(table: Any, index: Any) -> Any:
+        return xp.where(index < 0, -1, xp.where(index > n, beyond, table[xp.clip(index, 0, n)]))
+
+    after_tie = xp.minimum(xp.searchsorted(x, x[xp.maximum(position - 1, 0)], side="right"), n)
+    up = xp.where(position == 0, 0, after_tie)
+    down = xp.where(position >= n, n, xp.searchsorted(x, x, side="left"))
+    end = start = position
+    for _ in range(degree + 1):  # a polynomial needs that many distinct x
+        end, start = at(up, end + 1), at(down, start - 1)
+    earliest = xp.where(up == position, xp.maximum(end, at(up, position + min_size)), beyond)
+    latest = xp.minimum(start, at(down, position - min_size))
+    room = [xp.asarray(n)]
+    for _ in range(capacity):
+        room.append(at(latest, room[-1]))
+    return Cuts(*(xp.asarray(table, np.int32) for table in (up, down, earliest, xp.stack(room), min_size)))
+
+
+def nearest_allowed(cuts: Cuts, breaks: Int[Array, "breaks *batch"], segments: Array) -> Int[Array, "breaks *batch"]:
+    """Push sorted positions, from the left, just far enough to make an allowed partition into `segments`."""
+
+    def place(previous: Array, wanted: tuple[Array, Array]) -> tuple[Array, Array]:
+        position, following = wanted
+        position = jnp.maximum(cuts.up[jnp.maximum(position, 0)], cuts.earliest[previous])
+        position = jnp.where(following > 0, jnp.clip(position, 0, cuts.room[following]), cuts.room[0])
+        return position, position
+
+    following = segments - 1 - np.arange(len(breaks), dtype=np.int32)
+    return lax.scan(place, jnp.zeros(breaks.shape[1:], np.int32), (breaks, following))[1]

@@ -1,0 +1,76 @@
+"""The one least-squares solve: weighted modified Gram-Schmidt, which drops collinear columns.
+
+It needs no solver library, no matrix product and no square root, and unlike the normal equations it
+does not square the condition number. Batch axes come last, where XLA vectorises them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+
+class Reduced(NamedTuple):
+    """A least-squares problem with as many rows as columns, and the same solution as the original."""
+
+    weights: Float[Array, "p *batch"]  # 0 for a column that was dropped
+    design: Float[Array, "p p *batch"]  # [column, row], unit triangular
+    targets: Float[Array, "targets p *batch"]
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """`top / bottom`, and 0 where `bottom` is not positive, with a finite gradient everywhere."""
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
+
+
+def sizes(design: Float[Array, "p rows *batch"], weights: Float[Array, "rows *batch"]) -> Float[Array, "p *batch"]:
+    """Each column's weighted sum of squares."""
+    return (weights[None] * jnp.square(design)).sum(1)
+
+
+@jax.jit
+def eliminate(
+    design: Float[Array, "p rows *batch"],
+    targets: Float[Array, "targets rows *batch"],
+    weights: Float[Array, "rows *batch"],
+    original_sizes: Float[Array, "p *batch"] | None = None,
+) -> tuple[Reduced, Float[Array, "targets rows *batch"]]:
+    """Project the design out of the targets. Returns the reduced problem and the residuals.
+
+    A column is collinear when no more than rounding error is left of it. Where earlier projections
+    have already shrunk the design, `original_sizes` says what its `sizes` were.
+    """
+    precision = max(64 * float(jnp.finfo(design.dtype).eps), 1e-11)
+    floors = precision**2 * lax.stop_gradient(sizes(design, weights) if original_sizes is None else original_sizes)
+
+    def pivot(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        design, targets = carry
+        column = design[index][None]
+        weighted = weights[None] * column
+        products = (weighted * design).sum(1)
+        size = jnp.where(products[index] > floors[index], products[index], 0)
+        later = np.arange(len(design), dtype=np.int32).reshape(-1, *[1] * size.ndim) - index
+        row = jnp.where(later > 0, ratio(products, size[None]), later == 0)
+        loads = ratio((weighted * targets).sum(1), size[None])
+        return (design - row[:, None] * column, targets - loads[:, None] * column), (size, row, loads)
+
+    (_, residuals), (size, rows, loads) = lax.scan(pivot, (design, targets), np.arange(len(design), dtype=np.int32))
+    return Reduced(size, rows.swapaxes(0, 1), loads.swapaxes(0, 1)), residuals
+
+
+def back_substitute(design: Float[Array, "p p"], target: Float[Array, " p"]) -> Float[Array, " p"]:
+    """The coefficients of a reduced problem; 0 for a dropped column."""
+
+    def solve(coefficients: Array, index: Array) -> tuple[Array, None]:
+        return coefficients.at[index].set(target[index] - (design[:, index] * coefficients).sum()), None
+
+    return lax.scan(solve, jnp.zeros_like(target), np.arange(len(target), dtype=np.int32), reverse=True)[0]
+
+
+def solve(design: Float[Array, "p rows"], target: Float[Array, " rows"], weights: Float[Array, " rows"]) -> Array:
+    """Weighted least-squares coefficients."""
+    reduced, _ = eliminate(design, target[None], weights)
+    return back_substitute(reduced.design, reduced.targets[0])

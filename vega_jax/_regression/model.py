@@ -1,0 +1,78 @@
+"""The model's form, the data it is fitted to, and a partition of their rows."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """Which columns a segment has, and how segments are tied together."""
+
+    degree: int = 1
+    continuous: bool = False
+    covariates: int = 0
+    fixed: int = 0
+
+    @property
+    def terms(self) -> list[tuple[int, int]]:
+        """A segment's columns, as (factor, power of x). Factor 0 is the constant, and the rest are covariates.
+
+        In a continuous model a covariate's coefficient is itself a polynomial in x.
+        """
+        return [
+            (factor, power)
+            for factor in range(1 + self.covariates)
+            for power in range(self.degree + 1 if factor == 0 or self.continuous else 1)
+        ]
+
+    @property
+    def separable(self) -> bool:
+        """Whether the loss is a sum over segments, which makes dynamic programming exact."""
+        return not self.continuous and not self.fixed
+
+    @property
+    def straight(self) -> bool:
+        """Whether a segment is a level or a line alone, so that its moments merge in closed form."""
+        return self.degree <= 1 and not self.covariates
+
+
+class Data(NamedTuple):
+    """Rows sorted by x. They end in at least one row of padding, with the last x and a weight of 0."""
+
+    x: Float[Array, " rows"]
+    y: Float[Array, " rows"]
+    weights: Float[Array, " rows"]
+    covariates: Float[Array, "covariates rows"]
+    fixed: Float[Array, "fixed rows"]
+    n: Int[Array, ""]  # the rows before the padding
+
+
+class Partition(NamedTuple):
+    """Where segments meet. Spare breaks stand at `n`, so one program serves every number of segments."""
+
+    breaks: Int[Array, "breaks *batch"]  # rows left of each break
+    shares: Float[Array, "breaks *batch"]  # how far each knot lies from the row before its break to the next
+
+
+def edges(breaks: Int[Array, "breaks *batch"], n: Int[Array, ""]) -> Int[Array, "breaks+2 *batch"]:
+    """The breaks, between 0 and n."""
+    zero = jnp.zeros((1, *breaks.shape[1:]), breaks.dtype)
+    return jnp.concatenate([zero, breaks, zero + n])
+
+
+def columns(model: Model, x: Float[Array, "*rows"], covariates: Float[Array, "c *rows"]) -> Float[Array, "p *rows"]:
+    """A segment's design, for x measured from the segment's origin."""
+    return jnp.stack([x**power * (covariates[factor - 1] if factor else 1) for factor, power in model.terms])
+
+
+def spans(
+    data: Data, partition: Partition, origins: Float[Array, "segments *batch"]
+) -> tuple[Float[Array, "segments *batch"], Float[Array, "segments *batch"]]:
+    """Each segment's left and right knot, measured from its origin so that a large x costs no digits."""
+    bounds = edges(partition.breaks, data.n)
+    before, after = data.x[jnp.maximum(bounds - 1, 0)], data.x[bounds]
+    step = jnp.pad(partition.shares, [(1, 1)] + [(0, 0)] * (bounds.ndim - 1)) * (after - before)
+    return before[:-1] - origins + step[:-1], before[1:] - origins + step[1:]

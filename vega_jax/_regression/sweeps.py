@@ -1,0 +1,65 @@
+"""Refinement of a loss that is a sum over segments: exact sweeps, and the best mix of what they find."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from vega_jax._optimize.operators import ranks
+from vega_jax._regression import exact, moments, table
+from vega_jax._regression.cuts import Cuts
+from vega_jax._regression.model import Model, edges
+from vega_jax._regression.table import Table
+
+_MOST_ROUNDS = 50
+
+
+def refine(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " breaks"], segments: Array) -> Array:
+    """Improve a partition until no break can move, to anywhere at all, and lower the loss."""
+    n = cuts.room[0]
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        breaks, loss, _, rounds = carry
+        places = jnp.concatenate([edges(breaks, n), best_splits(model, source, cuts, breaks)])
+        places = jnp.where(ranks(places)[:, None] == np.arange(len(places), dtype=np.int32)[None], places[:, None], 0)
+        paths = exact.over_shortlist(model, source, cuts, places.sum(0, dtype=np.int32), len(breaks) + 1)
+        new, new_loss = exact.trace_back(paths, segments), paths.losses[segments - 1]
+        better = new_loss < loss
+        return jnp.where(better, new, breaks), new_loss, better & (new != breaks).any(), rounds + 1
+
+    start = breaks, jnp.asarray(jnp.inf, source.within.rss.dtype), jnp.asarray(True), jnp.zeros((), np.int32)
+    if len(breaks) == 1:  # one sweep has tried every partition
+        return improve(start)[0]
+    return lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_ROUNDS), improve, start)[0]
+
+
+def best_splits(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " breaks"]) -> Int[Array, " places"]:
+    """Three places in each segment: the best for its left break, for its right break, and for a new one.
+
+    Every row is tried. All the rows of a block share their outer breaks, so each costs two merges on
+    contiguous memory and no look-up.
+    """
+    block, blocks = table.shape(source)
+    bounds = edges(breaks, cuts.room[0])
+    first = np.arange(blocks, dtype=np.int32) * block
+    segment = (breaks[:, None] <= first[None]).sum(0, dtype=np.int32)
+    if len(breaks) == 1:
+        segment, starts, ends = 0 * segment, bounds[:1, None] + 0 * first[None], bounds[2:, None] + 0 * first[None]
+    else:
+        starts = bounds[jnp.maximum(segment[None] - np.array([[1], [0], [0]], np.int32), 0)]
+        ends = bounds[jnp.minimum(segment[None] + np.array([[1], [2], [1]], np.int32), len(breaks) + 1)]
+    near = jnp.broadcast_to(first[None], starts.shape)
+    outer = table.summary(model, source, jnp.stack([starts, near + block])[:, :, None], jnp.stack([near, ends])[:, :, None])
+    heads = jax.tree.map(lambda leaf: leaf[..., None, :-1, 0, :], source.within)
+    tails = jax.tree.map(lambda leaf: leaf[..., None, :0:-1, 1, :], source.within)
+    losses = moments.merge(model, table.take(outer, 0, 3), heads).rss + moments.merge(model, table.take(outer, 1, 3), tails).rss
+
+    position = (first[None] + np.arange(block, dtype=np.int32)[:, None])[None]
+    allowed = (cuts.earliest[starts][:, None] <= position) & (cuts.earliest.reshape(blocks, block).T[None] <= ends[:, None])
+    losses = jnp.where(allowed, losses, jnp.inf)
+    lowest = losses.min(1)
+    owned = segment[None] == np.arange(len(breaks) + 1 if len(breaks) > 1 else 1, dtype=np.int32)[:, None]
+    best_block = jnp.where(owned[None], lowest[:, None], jnp.inf).argmin(-1).astype(np.int32)
+    best_row = jnp.take_along_axis(losses, best_block[:, None], 2, mode="clip").argmin(1).astype(np.int32)
+    return jnp.minimum(best_block * block + best_row, bounds[-1]).ravel()
