@@ -1,1 +1,76 @@
+"""The Voronoi-Elitism Genetic Algorithm on JAX, and segmented regression with honest uncertainty.
+
+Names load on first use, so importing the package starts no backend and loads neither pandas nor matplotlib.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from vega_jax import datasets as datasets
+    from vega_jax._analysis.bootstrap import bootstrap as bootstrap
+    from vega_jax._analysis.break_test import BreakTest as BreakTest
+    from vega_jax._analysis.break_test import test_break as test_break
+    from vega_jax._analysis.fitting import fit as fit
+    from vega_jax._analysis.intervals import Bootstrap as Bootstrap
+    from vega_jax._analysis.many import fit_many as fit_many
+    from vega_jax._analysis.quantile import QuantileFit as QuantileFit
+    from vega_jax._analysis.quantile import quantile_regression as quantile_regression
+    from vega_jax._analysis.result import Fit as Fit
+    from vega_jax._analysis.search_plots import plot_cells as plot_cells
+    from vega_jax._analysis.search_plots import plot_convergence as plot_convergence
+    from vega_jax._files.reader import read_table as read_table
+    from vega_jax._files.stored import load as load
+    from vega_jax._optimize.adaptive import AdaptiveVega as AdaptiveVega
+    from vega_jax._optimize.base import State as State
+    from vega_jax._optimize.host import host_objective as host_objective
+    from vega_jax._optimize.inner import optax_inner as optax_inner
+    from vega_jax._optimize.minimize import Result as Result
+    from vega_jax._optimize.minimize import minimize as minimize
+    from vega_jax._optimize.paper import EliteWeighted as EliteWeighted
+    from vega_jax._optimize.paper import RandomMating as RandomMating
+    from vega_jax._optimize.paper import Vega as Vega
+    from vega_jax._optimize.paper import VoronoiPartitionSearch as VoronoiPartitionSearch
+    from vega_jax._optimize.problem import Problem as Problem
+    from vega_jax._optimize.status import Status as Status
+    from vega_jax._regression.traced import Solution as Solution
+    from vega_jax._regression.traced import fit_at as fit_at
+    from vega_jax._regression.traced import segment as segment
+
+_MODULES = {
+    "_analysis.bootstrap": "bootstrap",
+    "_analysis.break_test": "BreakTest test_break",
+    "_analysis.fitting": "fit",
+    "_analysis.intervals": "Bootstrap",
+    "_analysis.many": "fit_many",
+    "_analysis.quantile": "QuantileFit quantile_regression",
+    "_analysis.result": "Fit",
+    "_analysis.search_plots": "plot_cells plot_convergence",
+    "_files.reader": "read_table",
+    "_files.stored": "load",
+    "_optimize.adaptive": "AdaptiveVega",
+    "_optimize.base": "State",
+    "_optimize.host": "host_objective",
+    "_optimize.inner": "optax_inner",
+    "_optimize.minimize": "Result minimize",
+    "_optimize.paper": "EliteWeighted RandomMating Vega VoronoiPartitionSearch",
+    "_optimize.problem": "Problem",
+    "_optimize.status": "Status",
+    "_regression.traced": "Solution fit_at segment",
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+__all__ = sorted([*_HOMES, "datasets"])
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return importlib.import_module("vega_jax.datasets")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'vega_jax' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"vega_jax.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

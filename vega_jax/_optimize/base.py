@@ -138,3 +138,10 @@ class Algorithm(abc.ABC):
 
     def _default_generations(self, genes: int) -> int:
         return 100
+
+
+def check_algorithm(value: Any) -> Algorithm | None:
+    """`value`, if it is an algorithm or None."""
+    if value is not None and not isinstance(value, Algorithm):
+        raise ValueError(f"algorithm must be None or an instance such as vj.Vega(), not {value!r}")
+    return value

@@ -23,6 +23,12 @@ def fittest(losses: Losses, count: int) -> Int[Array, " count"]:
     return lax.top_k(-losses, count)[1]
 
 
+def lowest_at(values: Float[Array, "*batch size"]) -> Int[Array, "*batch"]:
+    """`argmin` of the last axis, as two plain reductions: those vectorise on a CPU, and `argmin` does not."""
+    index = lax.broadcasted_iota(np.int32, values.shape, values.ndim - 1)
+    return jnp.where(values == values.min(-1, keepdims=True), index, values.shape[-1] - 1).min(-1)
+
+
 def ranks(values: Array) -> Int[Array, "*batch size"]:
     """Each value's place in a stable sort of the last axis."""
     size = values.shape[-1]

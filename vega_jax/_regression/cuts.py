@@ -14,6 +14,7 @@ class Cuts(NamedTuple):
     up: Int[Array, " rows"]  # the nearest position at or after i that splits no tie
     down: Int[Array, " rows"]  # the nearest at or before i
     earliest: Int[Array, " rows"]  # the first allowed end of a segment that starts at i; above n if none
+    latest: Int[Array, " rows"]  # the last allowed start of a segment that ends at i; below 0 if none
     room: Int[Array, " capacity+1"]  # the last start from which k segments still fit; below 0 if none
     min_size: Int[Array, ""]
 
@@ -37,7 +38,12 @@ def find_cuts(xp: Any, x: Float[Array, " rows"], n: Any, min_size: int, degree: 
     room = [xp.asarray(n)]
     for _ in range(capacity):
         room.append(at(latest, room[-1]))
-    return Cuts(*(xp.asarray(table, np.int32) for table in (up, down, earliest, xp.stack(room), min_size)))
+    return Cuts(*(xp.asarray(table, np.int32) for table in (up, down, earliest, latest, xp.stack(room), min_size)))
+
+
+def default_min_size(n: int, coefficients: int) -> int:
+    """2% of the rows, at least 5, and more than a segment has coefficients."""
+    return max(-(-n // 50), 5, coefficients + 1)
 
 
 def nearest_allowed(cuts: Cuts, breaks: Int[Array, "breaks *batch"], segments: Array) -> Int[Array, "breaks *batch"]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from vega_jax._optimize.operators import lowest_at
 from vega_jax._regression import moments, table
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.model import Data, Model
@@ -35,10 +36,8 @@ def _program(
         best, memory = carry
         memory, costs = costs_to(memory, end)
         totals = best[:-1] + jnp.where(earliest <= places[end], costs, jnp.inf)[None]
-        lowest = totals.min(1)
-        # Two plain reductions vectorise on a CPU, and argmin does not.
-        start = jnp.where(totals == lowest[:, None], index[None], len(places) - 1).min(1)
-        return (lax.dynamic_update_slice(best, lowest[:, None], (np.int32(1), end)), memory), start
+        best = lax.dynamic_update_slice(best, totals.min(1, keepdims=True), (np.int32(1), end))
+        return (best, memory), lowest_at(totals)
 
     best = jnp.full((capacity + 1, len(places)), jnp.inf, dtype).at[0, 0].set(0)
     (best, _), previous = lax.scan(extend, (best, memory), index)

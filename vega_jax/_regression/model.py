@@ -1,9 +1,10 @@
 """The model's form, the data it is fitted to, and a partition of their rows."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 
@@ -27,6 +28,11 @@ class Model:
             for factor in range(1 + self.covariates)
             for power in range(self.degree + 1 if factor == 0 or self.continuous else 1)
         ]
+
+    def free_coefficients(self, segments: int) -> int:
+        """How many coefficients a fit with this many segments estimates."""
+        tied = (1 + self.covariates) * (segments - 1) if self.continuous else 0
+        return segments * len(self.terms) - tied + self.fixed
 
     @property
     def separable(self) -> bool:
@@ -57,15 +63,24 @@ class Partition(NamedTuple):
     shares: Float[Array, "breaks *batch"]  # how far each knot lies from the row before its break to the next
 
 
+def padded(xp: Any, rows: int, x: Any, y: Any, weights: Any, covariates: Any, fixed: Any) -> Data:
+    """Sorted columns, padded to `rows`. `xp` is `jax.numpy` or `numpy`."""
+
+    def pad(values: Any, fill: Any = 0) -> Any:
+        return xp.concatenate([values, xp.full((*values.shape[:-1], rows - len(x)), fill, values.dtype)], -1)
+
+    return Data(pad(x, x[-1]), pad(y), pad(weights), pad(covariates), pad(fixed), xp.asarray(len(x), np.int32))
+
+
 def edges(breaks: Int[Array, "breaks *batch"], n: Int[Array, ""]) -> Int[Array, "breaks+2 *batch"]:
     """The breaks, between 0 and n."""
     zero = jnp.zeros((1, *breaks.shape[1:]), breaks.dtype)
     return jnp.concatenate([zero, breaks, zero + n])
 
 
-def columns(model: Model, x: Float[Array, "*rows"], covariates: Float[Array, "c *rows"]) -> Float[Array, "p *rows"]:
+def columns(model: Model, x: Float[Any, "*rows"], covariates: Float[Any, "c *rows"], xp: Any = jnp) -> Float[Any, "p *rows"]:
     """A segment's design, for x measured from the segment's origin."""
-    return jnp.stack([x**power * (covariates[factor - 1] if factor else 1) for factor, power in model.terms])
+    return xp.stack([x**power * (covariates[factor - 1] if factor else 1) for factor, power in model.terms])
 
 
 def spans(

@@ -5,7 +5,7 @@ reduced least-squares problem of its rows, about an origin among them, with its 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,9 +95,9 @@ def _merge_lines(a: Line, b: Line) -> Line:
 
 def _shifted(model: Model, design: Float[Array, "p rows *batch"], shift: Float[Array, "*batch"]) -> Array:
     """The design for x + shift, by the binomial theorem."""
-    return jnp.stack(
-        [
-            sum(math.comb(power, low) * design[at - power + low] * shift[None] ** (power - low) for low in range(power + 1))
-            for at, (_, power) in enumerate(model.terms)
-        ]
-    )
+
+    def column(at: int, power: int) -> Any:
+        lower = range(power + 1)
+        return sum(math.comb(power, k) * design[at - k] * shift[None] ** k for k in lower)
+
+    return jnp.stack([column(at, power) for at, (_, power) in enumerate(model.terms)])

@@ -1,6 +1,5 @@
 """The search for Z: the GA over breaks, then refinement. `fit`, `bootstrap` and `segment` all run this."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,39 +11,13 @@ from jaxtyping import Array, Float, Int
 from vega_jax._optimize import loop, streams
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.operators import Losses, Points, ordered
-from vega_jax._optimize.paper import Vega
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import exact, fitness, masked, moves, sweeps
 from vega_jax._regression.cuts import Cuts, nearest_allowed
-from vega_jax._regression.model import Data, Model, Partition
+from vega_jax._regression.model import Data, Partition
+from vega_jax._regression.plan import Plan
 
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """The static choices of a search. Equal plans on equal shapes share one compiled program."""
-
-    model: Model
-    capacity: int  # the most segments
-    block: int  # of the moments table
-    generations: int
-    masked: bool = False  # whether the GA scores by the masked solve
-    refine: bool = True
-    grid: int = 0  # places in the refinement's opening dynamic program; 0 for none
-    tries: int = 32  # candidates of each kind of move, where segments are coupled
-    patience: int = 1  # passes of those moves that must fail
-
-    def is_exhaustive(self, rows: int) -> bool:
-        """Whether the grid holds every row, so that nothing the GA finds could change the answer."""
-        return self.refine and self.model.separable and self.grid >= rows
-
-
-def default_budget(model: Model, capacity: int, refine: bool) -> tuple[Algorithm, int]:
-    """The algorithm and its generations: the paper's for a bare GA, and far fewer where refinement follows."""
-    if not refine:
-        return Vega(population_size=50 * capacity), 2 * capacity
-    if model.separable:
-        return Vega(population_size=8 * capacity, elite_ratio=0.125, cell_samples=1), 3
-    return Vega(population_size=12 * capacity, elite_ratio=0.125, cell_samples=1), capacity + 1
+_MASKED_CELLS = 2**21  # candidates x rows that the masked fitness holds at once
 
 
 class Breaks(NamedTuple):
@@ -74,12 +47,12 @@ class Breaks(NamedTuple):
         return points, jnp.where(jnp.isnan(losses), jnp.inf, losses)
 
 
-def searcher(plan: Plan, algorithm: Algorithm, stream: Stream, data: Data, cuts: Cuts) -> Callable[[Array], Partition]:
+def searcher(plan: Plan, algorithm: Algorithm | None, stream: Stream, data: Data, cuts: Cuts) -> Callable[[Array], Partition]:
     """Do the work that every number of segments shares, and return the search for a given number."""
     model, dtype = plan.model, data.y.dtype
     if plan.capacity == 1:
         return lambda segments: _between_rows(jnp.zeros(0, np.int32), dtype)
-    if plan.is_exhaustive(len(data.x)):
+    if algorithm is None:  # the grid holds every row, so nothing that a GA found could change the answer
         paths = exact.over_grid(model, data, cuts, plan.grid, 0.0, plan.capacity)
         return lambda segments: _between_rows(exact.trace_back(paths, segments), dtype)
     tables = fitness.prepare(model, data, plan.block)
@@ -89,7 +62,9 @@ def searcher(plan: Plan, algorithm: Algorithm, stream: Stream, data: Data, cuts:
 
     def loss(partitions: Partition) -> Losses:
         if plan.masked:
-            return jax.vmap(lambda partition: masked.solve(model, data, partition).rss, 1)(partitions)
+            each = Partition(partitions.breaks.T, partitions.shares.T)
+            batch = min(max(_MASKED_CELLS // len(data.x), 1), len(each.breaks))
+            return jax.lax.map(lambda partition: masked.solve(model, data, partition).rss, each, batch_size=batch)
         return fitness.loss(model, tables, partitions)
 
     def better(breaks: Float[Array, "2 breaks"]) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from vega_jax._optimize.operators import ranks
+from vega_jax._optimize.operators import lowest_at, ranks
 from vega_jax._regression import exact, moments, table
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.model import Model, edges
@@ -50,16 +50,27 @@ def best_splits(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " br
         starts = bounds[jnp.maximum(segment[None] - np.array([[1], [0], [0]], np.int32), 0)]
         ends = bounds[jnp.minimum(segment[None] + np.array([[1], [2], [1]], np.int32), len(breaks) + 1)]
     near = jnp.broadcast_to(first[None], starts.shape)
-    outer = table.summary(model, source, jnp.stack([starts, near + block])[:, :, None], jnp.stack([near, ends])[:, :, None])
-    heads = jax.tree.map(lambda leaf: leaf[..., None, :-1, 0, :], source.within)
-    tails = jax.tree.map(lambda leaf: leaf[..., None, :0:-1, 1, :], source.within)
-    losses = moments.merge(model, table.take(outer, 0, 3), heads).rss + moments.merge(model, table.take(outer, 1, 3), tails).rss
+    outer = table.summary(model, source, jnp.stack([starts, near + block]), jnp.stack([near, ends]))
+    before, after = table.take(outer, 0, 2), table.take(outer, 1, 2)
+    soonest, latest = cuts.earliest[starts], cuts.latest[ends]
 
-    position = (first[None] + np.arange(block, dtype=np.int32)[:, None])[None]
-    allowed = (cuts.earliest[starts][:, None] <= position) & (cuts.earliest.reshape(blocks, block).T[None] <= ends[:, None])
-    losses = jnp.where(allowed, losses, jnp.inf)
-    lowest = losses.min(1)
+    outside, word = before.rss + after.rss, np.dtype(f"int{8 * before.rss.dtype.itemsize}")
+    before, after = (side._replace(rss=jnp.zeros_like(outside)) for side in (before, after))
+
+    def try_row(row: Array, best: Array) -> Array:
+        # A loop, so that XLA computes `outer` once: fused with a broadcast, it would be redone for every row.
+        head = jax.tree.map(lambda leaf: leaf[..., row, 0, :][..., None, :], source.within)
+        tail = jax.tree.map(lambda leaf: leaf[..., block - row, 1, :][..., None, :], source.within)
+        position = (first + row)[None]
+        added = moments.merge(model, before, head).rss + moments.merge(model, after, tail).rss
+        added = jnp.where((soonest <= position) & (position <= latest) & (cuts.up[position] == position), added, jnp.inf)
+        # Positive floats order as their bits do. With the row in the last bits, one minimum finds both.
+        return jnp.minimum(best, (lax.bitcast_convert_type(added, word) & -block) | row.astype(word))
+
+    worst = lax.bitcast_convert_type(jnp.full_like(outside, jnp.inf), word)
+    best = lax.fori_loop(np.int32(0), np.int32(block), try_row, worst)
+    lowest = outside + lax.bitcast_convert_type(best & -block, outside.dtype)
+    where = jnp.minimum(first[None] + (best & (block - 1)).astype(np.int32), bounds[-1])
     owned = segment[None] == np.arange(len(breaks) + 1 if len(breaks) > 1 else 1, dtype=np.int32)[:, None]
-    best_block = jnp.where(owned[None], lowest[:, None], jnp.inf).argmin(-1).astype(np.int32)
-    best_row = jnp.take_along_axis(losses, best_block[:, None], 2, mode="clip").argmin(1).astype(np.int32)
-    return jnp.minimum(best_block * block + best_row, bounds[-1]).ravel()
+    best_block = lowest_at(jnp.where(owned[None], lowest[:, None], jnp.inf))
+    return jnp.take_along_axis(where, best_block, 1, mode="clip").ravel()

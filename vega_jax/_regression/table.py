@@ -4,13 +4,14 @@ Rows are cut into blocks no longer than `min_size`. A segment is then the tail o
 whole blocks, and the head of another; and the run is two entries of a disjoint sparse table.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from vega_jax._regression import moments
 from vega_jax._regression.model import Data, Model
@@ -23,7 +24,7 @@ class Table(NamedTuple):
     """Summaries whose last axes are [step, side, block]. Side 0 looks left, and side 1 looks right."""
 
     within: Moments  # from a position to its block's start or end; the step counts the rows, less 1 on side 1
-    across: Moments  # from a block to the start or end of its group of 2 ** step blocks
+    packed: Float[Array, "entries numbers"]  # those; from each block to the ends of its group of 2 ** step; zeros
 
 
 def block_size(min_size: int) -> int:
@@ -46,18 +47,18 @@ def build(model: Model, data: Data, block: int) -> Table:
     blocks = len(data.x) // block
     index, side = np.arange(blocks, dtype=np.int32)[None], np.arange(2, dtype=np.int32)[:, None]
 
-    def double(run: Moments, level: Array) -> tuple[Moments, Moments]:
+    def double(packed: Array, level: Array) -> tuple[Array, Array]:
         # Within the doubled group, one half gains the whole of the other: that half's far end sums it up.
-        gains = ((index >> level) & 1) != side
         start = (index >> level) << level
         other = jnp.where(side == 0, start - 1, start + (1 << level))
-        gains &= other < blocks
-        extra = jax.tree.map(lambda leaf: _pick(leaf, 2, side * blocks + other, gains), run)
-        return moments.merge(model, run, extra), run
+        gains = (((index >> level) & 1) != side) & (other < blocks)
+        extra = jnp.where(gains[..., None], packed.reshape(2 * blocks, -1).at[side * blocks + other].get(mode="clip"), 0)
+        return _pack(moments.merge(model, _unpack(packed, whole), _unpack(extra, whole))), packed
 
-    _, levels = lax.scan(double, whole, np.arange(max((blocks - 1).bit_length(), 1), dtype=np.int32))
-    within = jax.tree.map(lambda part, all_: jnp.concatenate([part, all_[None]]), partial, whole)
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -3), Table(within, levels))
+    _, across = lax.scan(double, _pack(whole), np.arange(max((blocks - 1).bit_length(), 1), dtype=np.int32))
+    within = jax.tree.map(lambda part, all_: jnp.moveaxis(jnp.concatenate([part, all_[None]]), 0, -3), partial, whole)
+    packed = jnp.concatenate([_pack(within), across, jnp.zeros_like(across[:1])])
+    return Table(within, packed.reshape(-1, packed.shape[-1]))
 
 
 def shape(table: Table) -> tuple[int, int]:
@@ -73,17 +74,16 @@ def summary(model: Model, table: Table, start: Int[Array, "*batch"], end: Int[Ar
     shift = block.bit_length() - 1
     first, last = (start + (block - 1)) >> shift, (end >> shift) - 1  # the whole blocks
     level = jnp.maximum(31 - lax.clz(first ^ last), 0)
-    tail = ((first << shift) - start) * 2 + 1, first - 1
-    head = (end & (block - 1)) * 2, last + 1
-
-    def look_up(part: Moments, index: list[Array], wanted: list[Array]) -> Moments:
-        return jax.tree.map(lambda leaf: _pick(leaf, 3, jnp.stack(index), jnp.stack(wanted)), part)
-
-    ends = look_up(table.within, [step * blocks + at for step, at in (tail, head)], [start < end] * 2)
-    middle = [(2 * level + 1) * blocks + first, 2 * level * blocks + last]
-    halves = moments.merge(model, ends, look_up(table.across, middle, [first <= last, first < last]))
-    left, right = (take(halves, side, start.ndim) for side in range(2))
-    return moments.merge(model, left, right)
+    across, empty = 2 * (block + 1 + level) * blocks, len(table.packed) - 1
+    entries = [
+        jnp.where(start < end, (((first << shift) - start) * 2 + 1) * blocks + first - 1, empty),
+        jnp.where(start < end, (end & (block - 1)) * 2 * blocks + last + 1, empty),
+        jnp.where(first <= last, across + blocks + first, empty),
+        jnp.where(first < last, across + last, empty),
+    ]
+    found = table.packed.at[jnp.stack(entries)].get(mode="clip", wrap_negative_indices=False)
+    halves = moments.merge(model, _unpack(found[:2], table.within), _unpack(found[2:], table.within))
+    return moments.merge(model, take(halves, 0, start.ndim), take(halves, 1, start.ndim))
 
 
 def take(summaries: Any, index: Any, trailing: int) -> Any:
@@ -91,8 +91,14 @@ def take(summaries: Any, index: Any, trailing: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[(..., index) + (slice(None),) * trailing], summaries)
 
 
-def _pick(leaf: Array, axes: int, index: Int[Array, "*batch"], wanted: Array) -> Array:
-    """Entries by flat index into the last `axes` axes, and 0 where not wanted."""
-    flat = leaf.reshape(*leaf.shape[:-axes], -1)
-    picked = jnp.take(flat, index, axis=-1, mode="clip")
-    return jnp.where(jnp.broadcast_to(wanted, picked.shape), picked, 0)
+def _pack(summaries: Moments) -> Float[Array, "*batch numbers"]:
+    """Each summary's numbers side by side, so that a look-up is one gather."""
+    leaves = [leaf.reshape(-1, *summaries.rss.shape) for leaf in jax.tree.leaves(summaries)]
+    return jnp.concatenate([jnp.moveaxis(leaf, 0, -1) for leaf in leaves], -1)
+
+
+def _unpack(packed: Float[Array, "*batch numbers"], like: Moments) -> Moments:
+    leaves, structure = jax.tree.flatten(like)
+    shapes = [leaf.shape[: leaf.ndim - like.rss.ndim] for leaf in leaves]
+    parts = jnp.split(jnp.moveaxis(packed, -1, 0), np.cumsum([math.prod(own) for own in shapes])[:-1])
+    return jax.tree.unflatten(structure, [part.reshape(own + part.shape[1:]) for part, own in zip(parts, shapes)])

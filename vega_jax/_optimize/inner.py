@@ -1,0 +1,53 @@
+"""An inner solver for a θ that has no closed form."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from vega_jax._optimize.base import check_count
+from vega_jax._optimize.problem import as_arrays
+
+Flat = Float[Array, " parameters"]
+
+
+def optax_inner(
+    fun: Callable[..., Any], theta0: PyTree, optimizer: optax.GradientTransformation | None = None, steps: int = 30
+) -> Callable[..., PyTree]:
+    """An `inner=` that minimises `fun(z, theta, *args)` over θ, from `theta0`, by L-BFGS or any optax optimizer.
+
+    It returns the best of its `steps` iterates. Its derivative is that of the minimiser, by the implicit
+    function theorem, and so is right as far as the steps have converged.
+    """
+    check_count("steps", steps)
+    solver = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
+
+    def inner(z: PyTree, *args: Any) -> PyTree:
+        dtype = jnp.result_type(*jax.tree.leaves(z))
+        start, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), as_arrays(theta0)))
+
+        def loss(theta: Flat) -> Array:
+            return fun(z, unravel(theta), *args).astype(dtype)
+
+        def step(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
+            theta, state, best, lowest = carry
+            value, grad = jax.value_and_grad(loss)(theta)
+            updates, state = solver.update(grad, state, theta, value=value, grad=grad, value_fn=loss)
+            best = jnp.where(value <= lowest, theta, best)
+            return (theta + updates, state, best, jnp.fmin(value, lowest)), None
+
+        def descend(_: Any, theta: Flat) -> Flat:
+            carry = theta, solver.init(theta), theta, jnp.asarray(jnp.inf, dtype)
+            return lax.scan(step, carry, length=steps + 1)[0][2]
+
+        def undo_curvature(curvature: Callable[[Flat], Flat], change: Flat) -> Flat:
+            return (jnp.linalg.pinv(jax.jacfwd(curvature)(start)) * change[None]).sum(1)
+
+        return unravel(lax.custom_root(jax.grad(loss), start, descend, undo_curvature))
+
+    return inner

@@ -1,0 +1,83 @@
+"""Gaussian steps whose centre, size and shape follow the elites.
+
+This is matrix adaptation (Beyer and Sendhoff, 2017) with negative weights for the worst steps. It needs no
+factorisation, and so no solver library.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from vega_jax._optimize.operators import Losses, Points, ranks
+
+_MARGIN = 0.05
+
+
+class Steps(NamedTuple):
+    """A Gaussian on the whole of space, which `into_cube` folds."""
+
+    centre: Float[Array, " genes"]
+    size: Float[Array, ""]
+    shape: Float[Array, "genes genes"]
+    path: Float[Array, " genes"]  # the recent moves of the centre, in standard units
+
+
+def into_cube(points: Array) -> Array:
+    """Mirror at the faces, rounding the fold so that an optimum on a bound is smooth."""
+    half = 1 + 2 * _MARGIN
+    inside = half - jnp.abs((points + _MARGIN) % (2 * half) - half)
+    low, high = inside**2 / (4 * _MARGIN), 1 - (half - inside) ** 2 / (4 * _MARGIN)
+    return jnp.clip(jnp.where(inside < 2 * _MARGIN, low, jnp.where(inside > 1, high, inside - _MARGIN)), 0, 1)
+
+
+def out_of_cube(points: Array) -> Array:
+    """An inverse of `into_cube`."""
+    low, high = 2 * jnp.sqrt(_MARGIN * points) - _MARGIN, 1 + _MARGIN - 2 * jnp.sqrt(_MARGIN * (1 - points))
+    return jnp.where(points < _MARGIN, low, jnp.where(points > 1 - _MARGIN, high, points))
+
+
+def around(point: Float[Array, " genes"], size: Array | float) -> Steps:
+    """Round steps about a point of the cube."""
+    eye = jnp.eye(len(point), dtype=point.dtype)
+    return Steps(out_of_cube(point), jnp.asarray(size, point.dtype), eye, jnp.zeros_like(point))
+
+
+def take(steps: Steps, noise: Points) -> Points:
+    """The points that standard normal noise leads to."""
+    return into_cube(steps.centre[None] + steps.size * _product(noise, steps.shape.T))
+
+
+def adapt(steps: Steps, noise: Points, losses: Losses, count: Int[Array, ""], reshape: bool) -> Steps:
+    """Learn from the ranks of the first `count` draws. The rates are those of Hansen's CMA-ES tutorial."""
+    genes, dtype = noise.shape[1], noise.dtype
+    used = np.arange(len(losses), dtype=np.int32) < count
+    place = ranks(jnp.where(used, losses, jnp.inf)).astype(dtype)
+    weights = jnp.where(used, jnp.log((count.astype(dtype) + 1) / 2) - jnp.log(place + 1), 0)
+    good, bad = jnp.maximum(weights, 0), jnp.maximum(-weights, 0)
+    good, bad = good / good.sum(), bad / bad.sum()
+    mass = 1 / jnp.square(good).sum()
+    forget = (mass + 2) / (genes + mass + 5)
+    move = (good[:, None] * noise).sum(0)
+    path = (1 - forget) * steps.path + jnp.sqrt(mass * forget * (2 - forget)) * move
+    expected = genes**0.5 * (1 - 1 / (4 * genes) + 1 / (21 * genes**2))
+    damping = 1 + forget + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (genes + 1)) - 1, 0)
+    size = steps.size * jnp.exp(jnp.minimum(forget / damping * (jnp.sqrt(jnp.square(path).sum()) / expected - 1), 1))
+    centre = steps.centre + steps.size * (steps.shape * move[None]).sum(1)
+    if not reshape:
+        return Steps(centre, size, steps.shape, path)
+    path_rate = 2 / ((genes + 1.3) ** 2 + mass)
+    rate = jnp.minimum(1 - path_rate, 3 * (mass - 1.75 + 1 / mass) / ((genes + 2) ** 2 + mass))
+    shrink = jnp.minimum(1 + path_rate / rate, (1 - path_rate - rate) / (genes * rate))
+    lengths = jnp.maximum(jnp.square(noise).sum(1), 1e-12)
+    rates = jnp.append(rate * (good - shrink * bad * genes / lengths), path_rate) / 2
+    directions = jnp.concatenate([noise, path[None]])
+    change = _product(_product(steps.shape, directions.T), rates[:, None] * directions)
+    shape = (1 - (path_rate + rate * (1 - shrink)) / 2) * steps.shape + change
+    scale = jnp.sqrt(jnp.square(shape).sum() / genes)
+    return Steps(centre, size * scale, shape / scale, path)
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")

@@ -1,0 +1,82 @@
+"""Noise for a bootstrap replicate. Each scheme is a pytree with a `draw`, so all run in the same kernel."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from vega_jax._optimize import streams
+from vega_jax._optimize.streams import Stream
+
+Rows = Float[Array, " rows"]
+
+
+class Shuffle(NamedTuple):
+    """The paper's: permute the residuals within each segment."""
+
+    residuals: Rows  # times the square root of their weights
+    sizes: Rows  # one over the square root of the weights
+    starts: Int[Array, " rows"]  # of each row's segment
+    lengths: Int[Array, " rows"]
+
+    def draw(self, stream: Stream) -> Rows:
+        within = jnp.arange(len(self.starts), dtype=np.int32) - self.starts
+        return self.sizes * self.residuals[self.starts + streams.permute(stream, within, self.lengths, self.starts)]
+
+
+class Wild(NamedTuple):
+    """Each residual stays in its row, with a random sign."""
+
+    residuals: Rows
+
+    def draw(self, stream: Stream) -> Rows:
+        return _signs(stream, self.residuals) * self.residuals
+
+
+class Times(NamedTuple):
+    """How a series over the distinct x is spread over rows, which may share an x."""
+
+    count: Int[Array, ""]  # of distinct x
+    index: Int[Array, " rows"]  # each row's place among them
+    sizes: Rows  # of the noise that the rows of one x share
+    within: Rows  # each row's departure from it
+
+    def spread(self, stream: Stream, series: Array) -> Rows:
+        return self.sizes * series[self.index] + _signs(stream, self.within)[self.index] * self.within
+
+
+class Sieve(NamedTuple):
+    """An autoregression, driven by innovations drawn with replacement."""
+
+    innovations: Rows
+    polynomials: Float[Array, "variants lags"]  # a replicate takes one: they carry the estimate's own uncertainty
+    times: Times
+
+    def draw(self, stream: Stream) -> Rows:
+        drawing, choosing, signing = streams.split(stream, 3)
+        length = 2 * len(self.innovations)  # the filter is circular, so the spare half is its run-in
+        shocks = self.innovations[streams.integers(drawing, (length,), self.times.count)]
+        polynomial = self.polynomials[streams.integers(choosing, (), len(self.polynomials))]
+        return self.times.spread(signing, jnp.fft.irfft(jnp.fft.rfft(shocks) / jnp.fft.rfft(polynomial, length)))
+
+
+class Block(NamedTuple):
+    """Runs of residuals from random places, wrapping round at the end."""
+
+    residuals: Rows
+    length: Int[Array, ""]
+    times: Times
+
+    def draw(self, stream: Stream) -> Rows:
+        placing, shifting, signing = streams.split(stream, 3)
+        time = jnp.arange(len(self.residuals), dtype=np.int32) + streams.integers(shifting, (), self.length)
+        starts = streams.integers(placing, (len(time) + 1,), self.times.count)[time // self.length]
+        return self.times.spread(signing, self.residuals[(starts + time) % self.times.count])
+
+
+Scheme = Shuffle | Wild | Sieve | Block
+
+
+def _signs(stream: Stream, like: Rows) -> Rows:
+    return jnp.where(streams.uniform(stream, like.shape) < 0.5, -1, 1).astype(like.dtype)

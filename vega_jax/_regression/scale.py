@@ -1,0 +1,73 @@
+"""Between the user's units and those of a kernel, where values are near 1. `xp` is `jax.numpy` or `numpy`."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from vega_jax._regression.model import Model
+
+
+class Scale(NamedTuple):
+    """Units are powers of two, so that dividing by them is exact."""
+
+    x_centre: Float[Any, ""]
+    x_unit: Float[Any, ""]
+    weight_unit: Float[Any, ""]
+    centres: Float[Any, " columns"]  # of y, the covariates, and the fixed covariates
+    units: Float[Any, " columns"]
+
+    def apply(self, xp: Any, x: Any, y: Any, weights: Any, covariates: Any, fixed: Any) -> tuple[Any, ...]:
+        """The same columns, in the kernel's units."""
+        values = (xp.concatenate([y[None], covariates, fixed]) - self.centres[:, None]) / self.units[:, None]
+        split = 1 + len(covariates)
+        return (x - self.x_centre) / self.x_unit, values[0], weights / self.weight_unit, values[1:split], values[split:]
+
+    def restore(
+        self, xp: Any, model: Model, coefficients: Float[Any, "*batch segments p"], fixed: Float[Any, "*batch f"]
+    ) -> tuple[Any, Any]:
+        """A kernel's coefficients in the user's units, still about each segment's origin."""
+        split = 1 + model.covariates
+        fixed = fixed * xp.broadcast_to(self.units[0] / self.units[split:], fixed.shape)
+        own = {
+            (factor, power): coefficients[..., i] * self.units[0] / (self.units[factor] if factor else 1) / self.x_unit**power
+            for i, (factor, power) in enumerate(model.terms)
+        }
+        for factor, power in model.terms:
+            if factor:
+                own[0, power] = own[0, power] - self.centres[factor] * own[factor, power]
+        own[0, 0] = own[0, 0] + self.centres[0] - (fixed * xp.broadcast_to(self.centres[split:], fixed.shape)).sum(-1)[..., None]
+        return xp.stack(list(own.values()), -1), fixed
+
+    def restore_rss(self, rss: Any) -> Any:
+        """A kernel's residual sum of squares in the user's units."""
+        return rss * self.units[0] * self.weight_unit * self.units[0]
+
+
+def find_scale(xp: Any, x: Any, y: Any, weights: Any, covariates: Any, fixed: Any) -> Scale:
+    """The scale of sorted, unpadded columns."""
+
+    def unit(size: Any) -> Any:
+        return xp.ldexp(xp.ones_like(size), xp.frexp(size)[1] - 1)
+
+    values = xp.concatenate([y[None], covariates, fixed])
+    low, high = xp.where(weights[None] > 0, values, np.inf).min(1), xp.where(weights[None] > 0, values, -np.inf).max(1)
+    centres = xp.clip((values * (weights / weights.sum())[None]).sum(1), low, high)
+    return Scale(xp.clip(0 * x[0], x[0], x[-1]), unit(x[-1] - x[0]), unit(weights.max()), centres, unit(high - low))
+
+
+def moved(xp: Any, model: Model, coefficients: Float[Any, "*batch p"], shift: Float[Any, "*batch"]) -> Any:
+    """The same polynomials, about an origin that is `shift` further along x."""
+    terms = model.terms
+
+    def coefficient(factor: int, power: int) -> Any:
+        higher = [(i, high) for i, (other, high) in enumerate(terms) if other == factor and high >= power]
+        return sum(math.comb(high, power) * coefficients[..., i] * shift ** (high - power) for i, high in higher)
+
+    return xp.stack([coefficient(*term) for term in terms], -1)
+
+
+def slopes(model: Model, coefficients: Float[Any, "*batch p"]) -> Float[Any, "*batch"]:
+    """The coefficient of x; 0 for a level."""
+    return coefficients[..., 1] if model.degree else coefficients[..., 0] - coefficients[..., 0]

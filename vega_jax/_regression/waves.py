@@ -1,0 +1,36 @@
+"""Seasons as sines and cosines of x, so that gaps do not shift them."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+_MOST_PHASES = 31  # a cycle of up to this many steps gets a free effect at each
+_HARMONICS = 6  # of a longer cycle
+
+
+class Wave(NamedTuple):
+    """One column of a season."""
+
+    period: float
+    harmonic: int
+    sine: bool
+
+    def at(self, xp: Any, x: Float[Any, " n"]) -> Float[Any, " n"]:
+        """The column. `xp` is `jax.numpy` or `numpy`."""
+        return (xp.sin if self.sine else xp.cos)(2 * np.pi * self.harmonic * (x % self.period / self.period))
+
+
+def periods(season: Any) -> tuple[float, ...]:
+    """The `season` option as a tuple."""
+    given = () if season is None else tuple(season) if isinstance(season, list | tuple | np.ndarray) else (season,)
+    if not all(isinstance(p, numbers.Real) and not isinstance(p, bool) and 0 < float(p) < np.inf for p in given):
+        raise ValueError(f"season must be a positive period or a list of them, such as 7 or [7, 365.25], not {season!r}")
+    return tuple(dict.fromkeys(map(float, given)))
+
+
+def waves(period: float, steps: float) -> list[Wave]:
+    """The columns of a cycle that is `steps` observations long."""
+    count = round(steps) - 1 if steps < _MOST_PHASES + 0.5 else 2 * _HARMONICS
+    return [Wave(period, 1 + i // 2, bool(i % 2)) for i in range(count)]
