@@ -38,7 +38,10 @@ def header(*names):
 
 
 def row(*cells):
-    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float | np.floating) else str(c) for c in cells) + " |", flush=True)
+    print(
+        "| " + " | ".join(f"{c:.3g}" if isinstance(c, float | np.floating) else str(c) for c in cells) + " |",
+        flush=True,
+    )
 
 
 def papers_job(continuous=False, n=1992, key=0):

@@ -34,7 +34,9 @@ class Timeline:
         for order in range(1, self.highest_order + 1):
             linked = self.age[order:] >= order
             forward, backward = forward[1:] * linked, backward[:-1] * linked
-            k = float(np.clip(2 * (forward @ backward) / (forward @ forward + backward @ backward + 1e-300), -0.9999, 0.9999))
+            k = float(
+                np.clip(2 * (forward @ backward) / (forward @ forward + backward @ backward + 1e-300), -0.9999, 0.9999)
+            )
             forward, backward = forward - k * backward, backward - k * forward
             result.append(k)
         return np.array(result)
@@ -54,7 +56,9 @@ class Timeline:
             return white, log_determinant
         before = np.cumsum(values, -1) - values
         place = np.arange(len(self.index)) - self.firsts[self.index]
-        result = (values - (before - before[..., self.firsts[self.index]]) / np.maximum(place, 1)) * np.sqrt(place / (place + 1))
+        result = (values - (before - before[..., self.firsts[self.index]]) / np.maximum(place, 1)) * np.sqrt(
+            place / (place + 1)
+        )
         result[..., self.firsts] = white
         return result, log_determinant
 

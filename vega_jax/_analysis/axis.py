@@ -24,7 +24,9 @@ def as_numbers(name: str, values: Any) -> Vector:
             if not isinstance(array[row], numbers.Number | np.bool_) or isinstance(array[row], complex):
                 kind = "text" if isinstance(array[row], str | bytes) else f"a {type(array[row]).__name__}"
                 fix = "pandas.to_numeric or, for dates, pandas.to_datetime" if name == "x" else "pandas.to_numeric"
-                raise ValueError(f"{name} holds {kind} at position {row} ({array[row]!r}), not a number; convert it with {fix}")
+                raise ValueError(
+                    f"{name} holds {kind} at position {row} ({array[row]!r}), not a number; convert it with {fix}"
+                )
         array = np.where(present, array, np.nan)
     elif array.dtype.kind not in "biuf":
         raise ValueError(f"{name} holds {array.dtype} values; convert them to real numbers")
@@ -45,7 +47,9 @@ def _one_column(name: str, values: Any) -> np.ndarray:
         raise ValueError(f"{name} must be one column of values, not a ragged list") from None
     if array.ndim != 1 and array.shape[1:] != (1,):
         hint = "; for several series use fit_many" if array.ndim == 2 and name == "y" else ""
-        raise ValueError(f"{name} must be one column of values, not {type(values).__name__} of shape {array.shape}{hint}")
+        raise ValueError(
+            f"{name} must be one column of values, not {type(values).__name__} of shape {array.shape}{hint}"
+        )
     return array.reshape(-1)
 
 
@@ -100,7 +104,9 @@ class Axis:
         offsets = days.astype("m8[D]") + np.round((x - days) * ticks).astype(f"m8[{unit}]")
         # Far from the origin, float64 days hold fewer digits than the unit has.
         grain = 10 ** np.ceil(np.log10(np.maximum(4 * np.spacing(np.abs(x)) * ticks, 1))).astype(np.int64)
-        dates = self.origin.to_datetime64() + ((offsets.astype(np.int64) + grain // 2) // grain * grain).astype(f"m8[{unit}]")
+        dates = self.origin.to_datetime64() + ((offsets.astype(np.int64) + grain // 2) // grain * grain).astype(
+            f"m8[{unit}]"
+        )
         if self.origin.tz is None:
             return dates
         return pd.DatetimeIndex(dates.ravel(), tz="UTC").tz_convert(self.origin.tz).to_numpy(object).reshape(x.shape)

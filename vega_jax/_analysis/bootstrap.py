@@ -18,7 +18,9 @@ from vega_jax._regression.resample import Scheme
 MOST_REPLICATES = 1_000_000
 
 
-def bootstrap(fit: Fit, replicates: int = 5000, resample: str = "auto", key: Key = 0, *, progress: bool = False) -> Bootstrap:
+def bootstrap(
+    fit: Fit, replicates: int = 5000, resample: str = "auto", key: Key = 0, *, progress: bool = False
+) -> Bootstrap:
     """Refit the same number of segments to resampled series, in batches on every core, device and host.
 
     `resample` is "shuffle" (the paper's: within each segment), "wild" for unequal variance, "sieve" or "block"
@@ -46,7 +48,7 @@ def population(fit: Fit, capacity: int, scheme: Scheme, stream: Stream) -> tuple
     task = fit._task
     plan, algorithm = task.options.settings.plan(task.model, capacity, task.rows, task.min_size, BATCHED)
     dtype = np.dtype(np.float32 if _fits_float32(fit) else np.float64)
-    data = task.data(dtype, task.series.y - curve.residuals(task, fit._curve))
+    data = task.data(dtype, y=task.series.y - curve.residuals(task, fit._curve))
     shared = kernels.Population(algorithm, stream, data, task.cuts(capacity), schemes.in_dtype(scheme, dtype))
     return plan, shared, searches.working_bytes(plan, algorithm, task.rows, dtype.itemsize)
 

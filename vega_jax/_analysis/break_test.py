@@ -28,14 +28,20 @@ class BreakTest:
 
     def summary(self) -> str:
         """The test in a sentence."""
-        null = "no break against at least one" if self.segments == 1 else f"{self.segments} segments against {self.segments + 1}"
+        null = (
+            "no break against at least one"
+            if self.segments == 1
+            else f"{self.segments} segments against {self.segments + 1}"
+        )
         return (
             f"Test of {null}: statistic {self.statistic:.4g}, p = {self.p_value:.3g} "
             f"({self.replicates} {self.resample} replicates)"
         )
 
 
-def test_break(x: Any, y: Any, segments: int = 1, *, replicates: int = 999, resample: str = "auto", **options: Any) -> BreakTest:
+def test_break(
+    x: Any, y: Any, segments: int = 1, *, replicates: int = 999, resample: str = "auto", **options: Any
+) -> BreakTest:
     """Test `segments` segments (1: no break) against one more. Other keywords are those of `fit`.
 
     The statistic is n ln(RSS / RSS with one more), times (1 - r) / (1 + r) under "sieve" and "block", for r the
@@ -43,13 +49,20 @@ def test_break(x: Any, y: Any, segments: int = 1, *, replicates: int = 999, resa
     """
     check_resampling(replicates, resample)
     checked, given = options_of(check_count("segments", segments) + 1, **options)
-    series = series_of(x, y, given["weights"], given["covariates"], given["fixed_covariates"], waves.periods(given["season"]))
+    series = series_of(
+        x, y, given["weights"], given["covariates"], given["fixed_covariates"], waves.periods(given["season"])
+    )
     task = Task(series, checked)
     if dropped := series.dropped():
         warnings.warn(dropped, stacklevel=2)
     task.fewest = segments
     curves = searches.best_curves([task], given["progress"])[0]
-    null, larger = Fit(task, curves[segments], None), curves[segments + 1]
+    return compare(Fit(task, curves[segments], None), curves[segments + 1], replicates, resample, given["progress"])
+
+
+def compare(null: Fit, larger: curve.Curve, replicates: int, resample: str, progress: bool = False) -> BreakTest:
+    """The test, given both fits."""
+    task, segments = null._task, null.n_segments
     name, _ = schemes.pick(resample, null)
     if null.rss <= task.least_rss:
         return BreakTest(0.0, 1.0, segments, replicates, name)
@@ -58,10 +71,10 @@ def test_break(x: Any, y: Any, segments: int = 1, *, replicates: int = 999, resa
         ratio = task.n * np.log(np.maximum(fewer / np.maximum(more, task.least_rss), 1))
         return ratio * (1 - correlation) / (1 + correlation) if name in ("sieve", "block") else ratio
 
-    residuals = curve.residuals(task, larger) * np.sqrt(series.weights)
+    residuals = curve.residuals(task, larger) * np.sqrt(task.series.weights)
     observed = statistic(null.rss, larger.rss, residuals[1:] @ residuals[:-1] / max(larger.rss, task.least_rss))
     scheme = schemes.build(name, null, for_test=True)
-    drawn = run_replicates(kernels.comparison, null, segments + 1, scheme, checked.stream, replicates, given["progress"])
+    drawn = run_replicates(kernels.comparison, null, segments + 1, scheme, task.options.stream, replicates, progress)
     fewer, more = task.scale.restore_rss(drawn[:, :2].T.astype(np.float64))
     exceeding = np.count_nonzero(~(statistic(fewer, more, drawn[:, 2]) < observed))
     return BreakTest(float(observed), float((1 + exceeding) / (1 + replicates)), segments, replicates, name)

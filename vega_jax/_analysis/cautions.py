@@ -22,7 +22,9 @@ def of_fit(task: Task, fitted: Curve, noise: Noise, judge_jumps: bool = True) ->
     notes, k, options = [], fitted.segments, task.options
     if options.segments == "auto" and k == task.most > 1:
         fix = "raise max_segments" if k == options.max_segments else "lower min_size"
-        notes.append(f"The number of segments is at its maximum of {k}, so there may be more: {fix}, or look for a cycle or curvature.")
+        notes.append(
+            f"The number of segments is at its maximum of {k}, so there may be more: {fix}, or look for a cycle or curvature."
+        )
     lengths = np.diff([0, *fitted.breaks, task.n])
     if k > 1 and (short := np.flatnonzero(lengths <= task.min_size) + 1).size:
         notes.append(
@@ -33,7 +35,9 @@ def of_fit(task: Task, fitted: Curve, noise: Noise, judge_jumps: bool = True) ->
         return notes
     held = [factor > 0 for factor, _ in task.model.terms]
     if (fitted.local[:, held] == 0).any() or (fitted.fixed[: len(task.series.fixed_covariates)] == 0).any():
-        notes.append("A covariate is collinear with other columns, so its effect cannot be told apart; its coefficient is given as 0.")
+        notes.append(
+            "A covariate is collinear with other columns, so its effect cannot be told apart; its coefficient is given as 0."
+        )
     if noise.dependent and options.errors == "iid":
         notes.append('The residuals are correlated, and errors="iid" then finds too many breaks. Use errors="auto".')
     if (memory := 1 - autoregression.polynomial(noise.partials).sum()) > 0.9:
@@ -62,7 +66,9 @@ def of_bootstrap(boot: "Bootstrap") -> list[str]:
                 "of the segments beside it, mix different answers."
             )
     if fit._noise.dependent and boot.resample in ("shuffle", "wild"):
-        notes.append(f'"{boot.resample}" ignores the residuals\' correlation, so these intervals are too narrow. Use resample="sieve".')
+        notes.append(
+            f'"{boot.resample}" ignores the residuals\' correlation, so these intervals are too narrow. Use resample="sieve".'
+        )
     if _could_join(task, fit._curve) and (boot.interval("jumps").prod(-1) <= 0).all():
         notes.append(_NO_JUMPS)
     if boot.replicates < 100:

@@ -33,14 +33,21 @@ class Curve(NamedTuple):
         return scale.moved(np, self.model, self.local, -self.origins)
 
     def mean(
-        self, x: Vector, covariates: Float[np.ndarray, "c n"], fixed: Float[np.ndarray, "f n"], segment: int | None = None
+        self,
+        x: Vector,
+        covariates: Float[np.ndarray, "c n"],
+        fixed: Float[np.ndarray, "f n"],
+        segment: int | None = None,
     ) -> Float[np.ndarray, "*batch n"]:
         """The mean at x, on the segment that holds each x unless one is named."""
         at = np.full((*self.rss.shape, len(x)), segment or 0)
         for k in range(self.segments - 1 if segment is None else 0):
             at += self.places[..., k, None] <= x
         design = columns(self.model, x - np.take_along_axis(self.origins, at, -1), covariates, np)
-        return sum(column * np.take_along_axis(self.local[..., i], at, -1) for i, column in enumerate(design)) + self.fixed @ fixed
+        return (
+            sum(column * np.take_along_axis(self.local[..., i], at, -1) for i, column in enumerate(design))
+            + self.fixed @ fixed
+        )
 
     def changes(self, covariates: Float[np.ndarray, " c"]) -> tuple[np.ndarray, np.ndarray]:
         """The jump and the change of slope at each break, with the covariates held at these values."""
@@ -62,7 +69,10 @@ def curve_of(task: Task, found: Found, segments: int) -> Curve:
     origins = x[np.concatenate([np.zeros((*breaks.shape[:-1], 1), int), breaks], -1)]
     theta = found.theta
     local, fixed = task.scale.restore(
-        np, task.model, np.asarray(theta.coefficients[..., :segments, :], np.float64), np.asarray(theta.fixed, np.float64)
+        np,
+        task.model,
+        np.asarray(theta.coefficients[..., :segments, :], np.float64),
+        np.asarray(theta.fixed, np.float64),
     )
     rss = np.asarray(task.scale.restore_rss(np.asarray(theta.rss, np.float64)))
     return Curve(task.model, breaks, places, origins, local, fixed, rss)
@@ -78,7 +88,9 @@ def design(task: Task, curve: Curve) -> Float[np.ndarray, "free n"]:
     """Columns that span one curve's model at its breaks."""
     x, _, _, covariates, fixed = task.scale.apply(np, *task.series.columns)
     model, bounds = task.model, [0, *curve.breaks, task.n]
-    knots = (np.concatenate([task.series.x[:1], curve.places, task.series.x[-1:]]) - task.scale.x_centre) / task.scale.x_unit
+    knots = (
+        np.concatenate([task.series.x[:1], curve.places, task.series.x[-1:]]) - task.scale.x_centre
+    ) / task.scale.x_unit
     result = np.zeros((model.free_coefficients(curve.segments), task.n))
     result[: model.fixed], row = fixed, model.fixed
     for k, (start, end) in enumerate(zip(bounds, bounds[1:])):

@@ -1,5 +1,6 @@
 """Runs a kernel over many items, in bounded memory, on every core, device and host."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -17,6 +18,10 @@ from vega_jax._optimize import progress as bars
 
 _CPU_BYTES = 1 << 30  # for all the threads together
 _CPU_BATCH_BYTES = 1 << 24  # about what stays in cache
+_MOST_PROGRAMS = 64
+
+_ready: dict[Any, Any] = {}  # compiled programs, the latest used last
+store: Callable[[str, Callable[[], Any]], Any] | None = None  # (name, compile) to a program; the command line's cache
 
 
 class Layout(NamedTuple):
@@ -36,7 +41,6 @@ def layout(count: int, item_bytes: int, device_bytes: int | None, devices: int, 
     return Layout(-(-share // steps), steps)
 
 
-@functools.lru_cache(maxsize=64)
 def program(kernel: Callable[..., Any], plan: Any, shape: Layout, mesh: Mesh | None = None) -> Any:
     """The jitted function of (shared, items as [step, batch, ...], steps in use on each device)."""
     one = functools.partial(kernel, plan)
@@ -54,12 +58,16 @@ def program(kernel: Callable[..., Any], plan: Any, shape: Layout, mesh: Mesh | N
         if shape.steps == 1:
             return jax.tree.map(lambda leaf: leaf[None], run(0))
         blank = jax.tree.map(lambda leaf: jnp.zeros((shape.steps, *leaf.shape), leaf.dtype), jax.eval_shape(run, 0))
-        return lax.fori_loop(np.int32(0), used[0], lambda i, done: jax.tree.map(lambda a, b: a.at[i].set(b), done, run(i)), blank)
+        return lax.fori_loop(
+            np.int32(0), used[0], lambda i, done: jax.tree.map(lambda a, b: a.at[i].set(b), done, run(i)), blank
+        )
 
     if mesh is None:
         return jax.jit(steps)
     split = PartitionSpec("items")
-    sharded = jax.shard_map(steps, mesh=mesh, in_specs=(PartitionSpec(), split, split), out_specs=split, check_vma=False)
+    sharded = jax.shard_map(
+        steps, mesh=mesh, in_specs=(PartitionSpec(), split, split), out_specs=split, check_vma=False
+    )
     return jax.jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()) if jax.process_count() > 1 else None)
 
 
@@ -109,7 +117,7 @@ def run(
     parts, pool = [], ThreadPoolExecutor(workers)
     with bars.bar(progress is not None, count, *(progress or ("", ""))) as bar:
         with jax.enable_x64(wide):
-            compiled = program(kernel, plan, shape, mesh).lower(*arguments(0)).compile()
+            compiled = _compiled(kernel, plan, shape, mesh, arguments(0))
         try:
             for start, part in zip(starts, pool.map(call, starts) if workers > 1 else map(call, starts)):
                 parts.append(part)
@@ -119,10 +127,40 @@ def run(
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
+def _compiled(kernel: Callable[..., Any], plan: Any, shape: Layout, mesh: Mesh | None, arguments: Any) -> Any:
+    def compile_it() -> Any:
+        lowered = program(kernel, plan, shape, mesh).lower(*arguments)
+        if shape.steps == 1 and jax.default_backend() == "cpu":
+            # A single search waits mostly for the compiler. Where XLA still has its older emitters, they halve that.
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return lowered.compile({"xla_cpu_use_fusion_emitters": False})
+        return lowered.compile()
+
+    kinds, structure = jax.tree.flatten(jax.tree.map(jax.typeof, arguments))
+    key = (
+        kernel,
+        plan,
+        shape,
+        mesh,
+        structure,
+        tuple(kinds),
+        jax.config.jax_default_device,
+        jax.config.read("jax_enable_x64"),
+    )
+    if (compiled := _ready.pop(key, None)) is None:
+        compiled = compile_it() if store is None or mesh else store(repr((kernel.__name__, *key[1:])), compile_it)
+    _ready[key] = compiled
+    for old in list(_ready)[:-_MOST_PROGRAMS]:
+        _ready.pop(old, None)
+    return compiled
+
+
 def _place(tree: Any, mesh: Mesh, *axes: str) -> Any:
     """Arrays that every host holds whole, laid out over the devices."""
     sharding = NamedSharding(mesh, PartitionSpec(*axes))
-    return jax.tree.map(lambda leaf: jax.make_array_from_callback(np.shape(leaf), sharding, np.asarray(leaf).__getitem__), tree)
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_callback(np.shape(leaf), sharding, np.asarray(leaf).__getitem__), tree
+    )
 
 
 def _cores() -> int:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from vega_jax._analysis import cautions, curve, output, report
+from vega_jax._analysis import cautions, curve, figures, output, plots, report
 from vega_jax._analysis.axis import Vector, is_grid
 from vega_jax._analysis.curve import Curve
 from vega_jax._analysis.result import Fit, Quantities
@@ -22,7 +22,17 @@ from vega_jax._regression.resample import Scheme
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NAMES = ("breakpoints", "break_indices", "slopes", "intercepts", "jumps", "slope_changes", "rss", "coefficients", "fixed_coefficients")
+_NAMES = (
+    "breakpoints",
+    "break_indices",
+    "slopes",
+    "intercepts",
+    "jumps",
+    "slope_changes",
+    "rss",
+    "coefficients",
+    "fixed_coefficients",
+)
 _BAND_CELLS = 2_000_000  # replicates x places held at once
 _draw = jax.jit(kernels.noise)
 
@@ -30,7 +40,9 @@ _draw = jax.jit(kernels.noise)
 class Bootstrap(Quantities):
     """Bootstrap replicates of `fit`. `resample` names the scheme that was used."""
 
-    def __init__(self, fit: Fit, curves: Curve, resample: str, reason: str, scheme: Scheme, stream: Stream, papers: bool) -> None:
+    def __init__(
+        self, fit: Fit, curves: Curve, resample: str, reason: str, scheme: Scheme, stream: Stream, papers: bool
+    ) -> None:
         self.fit, self.resample, self.replicates = fit, resample, len(curves.rss)
         self._task, self._curve = fit._task, curves
         self._reason, self._scheme, self._stream, self._papers = reason, scheme, stream, papers
@@ -66,7 +78,9 @@ class Bootstrap(Quantities):
 
     def stability(self, window: Any) -> Float[np.ndarray, " breaks"]:
         """The share of replicates within `window` of each fitted break: in x's units, or days or a Timedelta."""
-        if self._task.series.axis.origin is not None and (isinstance(window, np.timedelta64) or not isinstance(window, numbers.Real)):
+        if self._task.series.axis.origin is not None and (
+            isinstance(window, np.timedelta64) or not isinstance(window, numbers.Real)
+        ):
             window = pd.Timedelta(window) / pd.Timedelta(days=1)
         if not isinstance(window, numbers.Real) or not float(window) >= 0:
             raise ValueError(f"window must be a distance along x of 0 or more, not {window!r}")
@@ -80,7 +94,9 @@ class Bootstrap(Quantities):
             noise = np.asarray(_draw(self._stream, self._scheme, np.int32(i)))[: self._task.n]
         return self._task.series.y - curve.residuals(self._task, self.fit._curve) + noise * self._task.scale.units[0]
 
-    def band(self, x: Any, level: float = 0.95, *, covariates: Any = None, fixed_covariates: Any = None) -> Float[np.ndarray, "n 2"]:
+    def band(
+        self, x: Any, level: float = 0.95, *, covariates: Any = None, fixed_covariates: Any = None
+    ) -> Float[np.ndarray, "n 2"]:
         """A pointwise confidence band for the mean at x."""
         return self._band(self._columns_at(x, covariates, fixed_covariates), level)
 
@@ -91,7 +107,9 @@ class Bootstrap(Quantities):
         series, columns = self._task.series, self._columns_at(x, covariates, fixed_covariates)
         if weights is None and np.ptp(series.weights):
             raise ValueError("the fit has weights, so a prediction interval needs weights= for the new rows")
-        weights = np.broadcast_to(np.asarray(series.weights[0] if weights is None else weights, float), columns[0].shape)
+        weights = np.broadcast_to(
+            np.asarray(series.weights[0] if weights is None else weights, float), columns[0].shape
+        )
         if not (np.isfinite(weights) & (weights > 0)).all():
             raise ValueError("weights must be positive and finite")
         sizes, spent = self.fit._noise.shape.sizes, self._task.model.free_coefficients(self.fit.n_segments)
@@ -113,12 +131,12 @@ class Bootstrap(Quantities):
         """Write `to_frame`, atomically, so that a spreadsheet reads every name as text."""
         output.write_csv(self.to_frame(level), path)
 
-    def plot(self, kind: str = "fit", *, level: float = 0.95, ax: "Axes | None" = None, path: str | os.PathLike | None = None) -> "Axes":
+    def plot(
+        self, kind: str = "fit", *, level: float = 0.95, ax: "Axes | None" = None, path: str | os.PathLike | None = None
+    ) -> "Axes":
         """Draw the "fit" with its intervals and band, or histograms of the "breaks"; to `path` if given."""
-        from vega_jax._analysis import plots
-
         check_choice("kind", kind, ("fit", "breaks"))
-        return plots.draw({"fit": plots.with_intervals, "breaks": plots.histograms}[kind], self, ax, path, level)
+        return figures.draw({"fit": plots.with_intervals, "breaks": plots.histograms}[kind], self, ax, path, level)
 
     def __repr__(self) -> str:
         return f"Bootstrap(replicates={self.replicates}, resample={self.resample!r}, fit={self.fit!r})"
@@ -136,12 +154,17 @@ class Bootstrap(Quantities):
             return np.zeros((*values.shape[1:], 2), values.dtype)
         if name != "break_indices" and (name != "breakpoints" or self._task.model.continuous):
             return np.moveaxis(np.quantile(values, tails, 0), 0, -1)
-        low, high = np.quantile(values, tails[0], 0, method="lower"), np.quantile(values, tails[1], 0, method="higher")
+        low, high = (
+            np.quantile(values, tails[0], 0, method="lower"),
+            np.quantile(values, tails[1], 0, method="higher"),
+        )
         if name == "breakpoints" and not self._papers and not is_grid(x):
             low = x[np.searchsorted(x, low) - 1]  # the jump may lie anywhere in the gap before its first row
         return np.stack([low, high], -1)
 
-    def _band(self, columns: tuple[np.ndarray, ...], level: float, noise: Callable[[slice], Any] = lambda part: 0) -> np.ndarray:
+    def _band(
+        self, columns: tuple[np.ndarray, ...], level: float, noise: Callable[[slice], Any] = lambda part: 0
+    ) -> np.ndarray:
         tails, step = _tails(level), max(_BAND_CELLS // self.replicates, 1)
         result = np.empty((len(columns[0]), 2))
         for start in range(0, len(result), step):

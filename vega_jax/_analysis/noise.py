@@ -65,10 +65,15 @@ def estimate(task: Task, fitted: Curve, times: Timeline, shape: Shape | None = N
     forms -= {(0, False)} if not shape.parameters else set()
     design = curve.design(task, fitted) * (np.sqrt(task.series.weights) / shape.sizes) if forms else np.zeros(0)
     candidates = [_refit(task, residuals, design, times, shape, *form) for form in sorted(forms)]
-    return min(candidates + [best] * (not shape.parameters), key=lambda noise: noise.deviance + noise.parameters * math.log(task.n))
+    return min(
+        candidates + [best] * (not shape.parameters),
+        key=lambda noise: noise.deviance + noise.parameters * math.log(task.n),
+    )
 
 
-def _refit(task: Task, residuals: Vector, design: np.ndarray, times: Timeline, shape: Shape, order: int, shared: bool) -> Noise:
+def _refit(
+    task: Task, residuals: Vector, design: np.ndarray, times: Timeline, shape: Shape, order: int, shared: bool
+) -> Noise:
     """Generalised least squares, reweighted for heavy tails. It corrects the residuals, so few digits are needed."""
     first = np.zeros(task.n, bool)
     first[times.firsts] = True
@@ -106,7 +111,9 @@ def _student(values: Vector, tails: float, floor: float) -> tuple[float, Vector]
         weights = 1 / (tails + squares / variance)
         variance = max((weights @ squares) / weights.sum(), floor)
     constant = math.log(math.pi * tails * variance) + 2 * (math.lgamma(tails / 2) - math.lgamma((tails + 1) / 2))
-    return n * constant + (tails + 1) * np.log1p(squares / (tails * variance)).sum(), (tails + 1) / (tails * variance + squares)
+    return n * constant + (tails + 1) * np.log1p(squares / (tails * variance)).sum(), (tails + 1) / (
+        tails * variance + squares
+    )
 
 
 def shape_of(task: Task, fitted: Curve, times: Timeline, noise: Noise) -> Shape:

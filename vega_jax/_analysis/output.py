@@ -64,8 +64,14 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike) -> None:
     """Write a table in which text that a spreadsheet would run as a formula starts with an apostrophe."""
 
     def as_text(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+        return (
+            f"'{cell}"
+            if isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+            else cell
+        )
 
-    safe = frame.apply(lambda column: column.map(as_text) if column.dtype.kind == "O" else column).rename(columns=as_text)
+    safe = frame.apply(lambda column: column.map(as_text) if column.dtype.kind == "O" else column).rename(
+        columns=as_text
+    )
     with atomically(path) as temporary:
         safe.to_csv(temporary, index=False, encoding="utf-8")

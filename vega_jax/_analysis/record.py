@@ -21,7 +21,9 @@ from vega_jax._regression.waves import Wave
 FORMAT = 1
 KIND = "vega-jax fit"
 
-_ALGORITHMS: dict[str, Any] = {c.__name__: c for c in (AdaptiveVega, EliteWeighted, RandomMating, Vega, VoronoiPartitionSearch)}
+_ALGORITHMS: dict[str, Any] = {
+    c.__name__: c for c in (AdaptiveVega, EliteWeighted, RandomMating, Vega, VoronoiPartitionSearch)
+}
 _SETTINGS = ("degree", "continuous", "method", "fitness", "max_generations", "restarts", "refine")
 _OPTIONS = ("segments", "max_segments", "min_size", "criterion", "errors")
 
@@ -72,7 +74,9 @@ def decode(document: dict[str, Any]) -> tuple[Task, Curve, dict[int, float]]:
     first = data["first_date"]
     origin = first and pd.Timestamp(first["iso"]).as_unit(first["unit"])
     x, y, weights = (np.array(data[name], float) for name in ("x", "y", "weights"))
-    breaking, shared = ({label: np.array(v, float) for label, v in data[name]} for name in ("covariates", "fixed_covariates"))
+    breaking, shared = (
+        {label: np.array(v, float) for label, v in data[name]} for name in ("covariates", "fixed_covariates")
+    )
     series = Series(
         Axis(origin.tz_convert(first["zone"]) if first and first["zone"] else origin, data["x_name"]),
         data["y_name"],
@@ -81,15 +85,21 @@ def decode(document: dict[str, Any]) -> tuple[Task, Curve, dict[int, float]]:
         weights,
         breaking,
         shared,
-        Season(tuple(Wave(*wave) for wave in season["waves"]), tuple(season["means"]), season["start"], season["months"]),
+        Season(
+            tuple(Wave(*wave) for wave in season["waves"]), tuple(season["means"]), season["start"], season["months"]
+        ),
         np.array(data["rows"], int),
         data["rows_given"],
         data["precision"],
     )
     algorithm = given["algorithm"] and _ALGORITHMS[given["algorithm"][0]](**given["algorithm"][1])
     settings = Settings(algorithm=algorithm, **{name: given[name] for name in _SETTINGS})
-    task = Task(series, Options(settings, host_stream(np.array(given["key"], np.uint32)), *(given[name] for name in _OPTIONS)))
-    floats = (np.array(fit[name], float) for name in ("breakpoints", "origins", "coefficients", "fixed_coefficients", "rss"))
+    task = Task(
+        series, Options(settings, host_stream(np.array(given["key"], np.uint32)), *(given[name] for name in _OPTIONS))
+    )
+    floats = (
+        np.array(fit[name], float) for name in ("breakpoints", "origins", "coefficients", "fixed_coefficients", "rss")
+    )
     return task, Curve(task.model, np.array(fit["break_indices"], np.int64), *floats), dict(fit["criteria"])
 
 

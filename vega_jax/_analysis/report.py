@@ -29,7 +29,10 @@ def segment_rows(fit: "Fit") -> list[dict[str, Any]]:
     task, curve = fit._task, fit._curve
     series, bounds, coefficients = task.series, np.array([0, *curve.breaks, task.n]), curve.coefficients
     starts, ends = series.axis.values(series.x[bounds[:-1]]), series.axis.values(series.x[bounds[1:] - 1])
-    breakpoints, slopes = [pd.NaT if series.axis.origin else np.nan, *fit.breakpoints], scale.slopes(task.model, coefficients)
+    breakpoints, slopes = (
+        [pd.NaT if series.axis.origin else np.nan, *fit.breakpoints],
+        scale.slopes(task.model, coefficients),
+    )
     first, names, rows = min(task.model.degree + 1, 2), term_names(task), []
     for k in range(curve.segments):
         row = {"segment": k + 1, "breakpoint": breakpoints[k], "start": starts[k], "end": ends[k]}
@@ -51,7 +54,16 @@ def interval_rows(boot: "Bootstrap", level: float, as_x: bool = True) -> list[di
         for (part, quantity), estimate, error, (low, high) in zip(labels, np.ravel(estimates), errors, ends):
             if name == "breakpoints" and as_x:
                 estimate, low, high = pd.Index(task.series.axis.values(np.array([estimate, low, high])))
-            rows.append({"of": part, "quantity": quantity, "estimate": estimate, "standard_error": error, "lower": low, "upper": high})
+            rows.append(
+                {
+                    "of": part,
+                    "quantity": quantity,
+                    "estimate": estimate,
+                    "standard_error": error,
+                    "lower": low,
+                    "upper": high,
+                }
+            )
 
     breaks = [f"break {k}" for k in range(1, fit.n_segments)]
     add("breakpoints", [(part, "place") for part in breaks], fit._curve.places)
@@ -73,7 +85,13 @@ def places(task: Task, x: np.ndarray) -> list[str]:
     if series.axis.origin is None:
         decimals = max(2 - math.floor(math.log10(step)), 0)
         return [np.format_float_positional(value, decimals, trim="-") for value in x]
-    grain, form = ("D", "%Y-%m-%d") if step > 0.9 else ("min", "%Y-%m-%d %H:%M") if step > 6.9e-4 else ("us", "%Y-%m-%d %H:%M:%S.%f")
+    grain, form = (
+        ("D", "%Y-%m-%d")
+        if step > 0.9
+        else ("min", "%Y-%m-%d %H:%M")
+        if step > 6.9e-4
+        else ("us", "%Y-%m-%d %H:%M:%S.%f")
+    )
     clock = series.axis.clock(np.asarray(x, float))
     return [text.removesuffix(".000000") for text in (clock if grain == "D" else clock.round(grain)).strftime(form)]
 
@@ -99,7 +117,10 @@ def of_bootstrap(boot: "Bootstrap", level: float) -> str:
     for row in interval_rows(boot, level, as_x=False):
         values, error = np.array([row["estimate"], row["lower"], row["upper"]]), number(row["standard_error"])
         if row["quantity"] == "place" and row["of"].startswith("break"):
-            (estimate, low, high), error = places(task, values), error + " days" * (task.series.axis.origin is not None)
+            (estimate, low, high), error = (
+                places(task, values),
+                error + " days" * (task.series.axis.origin is not None),
+            )
         else:
             estimate, low, high = map(number, values)
         lines.append([row["of"], row["quantity"], estimate, error, f"{low} to {high}"])
@@ -113,7 +134,9 @@ def of_bootstrap(boot: "Bootstrap", level: float) -> str:
 
 def as_html(frame: pd.DataFrame) -> str:
     """A table for a notebook, in which names are neither markup nor mathematics."""
-    return frame.to_html(index=False, na_rep="", classes=["tex2jax_ignore", "mathjax_ignore"]).replace("$", "<span>$</span>")
+    return frame.to_html(index=False, na_rep="", classes=["tex2jax_ignore", "mathjax_ignore"]).replace(
+        "$", "<span>$</span>"
+    )
 
 
 def _heading(fit: "Fit") -> str:
@@ -135,7 +158,10 @@ def _heading(fit: "Fit") -> str:
         lines.append("No break.")
     befores, afters = places(task, series.x[fit.break_indices - 1]), places(task, fit._curve.places)
     for i, (before, after) in enumerate(zip(befores, afters), 1):
-        lines.append(f"Break {i}: " + (f"a knot at {after}" if model.continuous else f"after {before}; the new segment starts at {after}"))
+        lines.append(
+            f"Break {i}: "
+            + (f"a knot at {after}" if model.continuous else f"after {before}; the new segment starts at {after}")
+        )
     return "\n".join(map(printable, lines))
 
 
@@ -152,19 +178,34 @@ def _segments(fit: "Fit") -> str:
     task, series = fit._task, fit._task.series
     bounds, names = np.array([0, *fit.break_indices, task.n]), term_names(task)
     spans = zip(places(task, series.x[bounds[:-1]]), places(task, series.x[bounds[1:] - 1]), np.diff(bounds))
-    rows = [[str(k + 1), a, b, f"{count:,}", *map(number, fit._curve.coefficients[k])] for k, (a, b, count) in enumerate(spans)]
-    lines = [_table(["segment", "from", "to", "rows", "level" if names == ["intercept"] else names[0], *names[1:]], rows)]
+    rows = [
+        [str(k + 1), a, b, f"{count:,}", *map(number, fit._curve.coefficients[k])]
+        for k, (a, b, count) in enumerate(spans)
+    ]
+    lines = [
+        _table(["segment", "from", "to", "rows", "level" if names == ["intercept"] else names[0], *names[1:]], rows)
+    ]
     if series.axis.origin is not None and task.model.degree:
         lines.append(f"Slopes are per day, and intercepts are at {places(task, series.x[:1])[0]}.")
-    lines += [printable(f"{name} (all segments): {number(value)}") for name, value in zip(series.fixed_covariates, fit._curve.fixed)]
+    lines += [
+        printable(f"{name} (all segments): {number(value)}")
+        for name, value in zip(series.fixed_covariates, fit._curve.fixed)
+    ]
     return "\n".join(lines)
 
 
 def _notes(warnings: list[str]) -> list[str]:
-    return ["\n".join(textwrap.fill(f"Warning: {note}", _WIDTH, subsequent_indent="  ") for note in warnings)] if warnings else []
+    return (
+        ["\n".join(textwrap.fill(f"Warning: {note}", _WIDTH, subsequent_indent="  ") for note in warnings)]
+        if warnings
+        else []
+    )
 
 
 def _table(header: list[str], rows: list[list[str]], left: int = 0) -> str:
     lines = [[printable(cell) for cell in line] for line in [header, *rows]]
     widths = [max(map(len, column)) for column in zip(*lines)]
-    return "\n".join("  ".join(c.ljust(w) if i < left else c.rjust(w) for i, (c, w) in enumerate(zip(line, widths))) for line in lines)
+    return "\n".join(
+        "  ".join(c.ljust(w) if i < left else c.rjust(w) for i, (c, w) in enumerate(zip(line, widths)))
+        for line in lines
+    )

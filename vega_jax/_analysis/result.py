@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from vega_jax._analysis import cautions, choice, curve, output, record, report
+from vega_jax._analysis import cautions, choice, curve, figures, output, plots, record, report
 from vega_jax._analysis.axis import Vector
 from vega_jax._analysis.curve import Curve
 from vega_jax._analysis.noise import Noise
@@ -179,10 +179,10 @@ class Fit(Quantities):
 
     def plot(self, kind: str = "fit", *, ax: "Axes | None" = None, path: str | os.PathLike | None = None) -> "Axes":
         """Draw the "fit", the "criterion" against the number of segments, or the "residuals"; to `path` if given."""
-        from vega_jax._analysis import plots
-
         check_choice("kind", kind, ("fit", "criterion", "residuals"))
-        return plots.draw({"fit": plots.fitted, "criterion": plots.criterion, "residuals": plots.residuals}[kind], self, ax, path)
+        return figures.draw(
+            {"fit": plots.fitted, "criterion": plots.criterion, "residuals": plots.residuals}[kind], self, ax, path
+        )
 
     def __repr__(self) -> str:
         places = ", ".join(report.places(self._task, self._curve.places))

@@ -54,17 +54,28 @@ def build(name: str, fit: Fit, for_test: bool = False) -> Scheme:
     values = noise.standardised(task, fitted, found.shape) / task.scale.units[0]
     series, count = timeline.between(values), len(timeline.firsts)
     shared, sizes = 1 / np.sqrt(timeline.counts)[timeline.index], found.shape.sizes / root
-    times: Any = np.int32(count), pad(timeline.index), pad(sizes * shared), pad(sizes * (values - shared * series[timeline.index]))
+    times: Any = (
+        np.int32(count),
+        pad(timeline.index),
+        pad(sizes * shared),
+        pad(sizes * (values - shared * series[timeline.index])),
+    )
     partials = timeline.partials(series)[: max(len(found.partials), 1)]
     if name == "block":
         # Carlstein's length for an AR(1) with this much memory, doubled since an interval needs little bias.
         memory = min(abs(1 - autoregression.polynomial(partials).sum()), 0.99)
-        length = np.clip(2 * (2 * memory / (1 - memory**2)) ** (2 / 3) * count ** (1 / 3), 1 + len(partials), max(count // 4, 1))
-        inflated = (series - series.mean()) * np.sqrt(count / max(count - estimated * (1 + memory) / (1 - memory), count / 2))
+        length = np.clip(
+            2 * (2 * memory / (1 - memory**2)) ** (2 / 3) * count ** (1 / 3), 1 + len(partials), max(count // 4, 1)
+        )
+        inflated = (series - series.mean()) * np.sqrt(
+            count / max(count - estimated * (1 + memory) / (1 - memory), count / 2)
+        )
         return Block(pad(inflated), np.int32(length), Times(*times))  # type: ignore[arg-type]
 
     innovations = timeline.whiten(values, partials)[0][timeline.firsts]
-    innovations = (innovations - innovations.mean()) * np.sqrt(count / max(count - estimated - len(partials), count / 2))
+    innovations = (innovations - innovations.mean()) * np.sqrt(
+        count / max(count - estimated - len(partials), count / 2)
+    )
     polynomials = np.zeros((_VARIANTS, _LAGS))
     # Fitting smooth columns takes the slowest part out of the residuals, and so lowers every partial autocorrelation.
     partials = partials + (estimated - task.model.fixed) * (1 + partials) / count

@@ -21,16 +21,27 @@ def best_curves(tasks: list[Task], progress: bool = False) -> list[dict[int, Cur
     groups: dict[tuple[Plan, int], list[int]] = collections.defaultdict(list)
     algorithms, many = {}, len(tasks) >= _BATCH_FROM
     for i, task in enumerate(tasks):
-        settings = task.options.settings
-        # A bare GA's budget is stated for its own number of segments.
-        own = many and task.fewest == task.most or not settings.refine or task.most == 1
-        capacity = task.most if own else -(-task.most // _SHARED_CAPACITY) * _SHARED_CAPACITY
-        plan, algorithms[i] = settings.plan(task.model, capacity, task.rows, task.min_size, THOROUGH)
-        groups[plan, task.rows].append(i)
+        plan, algorithms[i], rows = _plan(task, many)
+        groups[plan, rows].append(i)
     curves: dict[int, dict[int, Curve]] = {}
-    for (plan, _), members in groups.items():
-        curves.update(zip(members, _search([tasks[i] for i in members], plan, algorithms[members[0]], many, progress)))
+    for (plan, rows), members in groups.items():
+        found = _search([tasks[i] for i in members], plan, algorithms[members[0]], rows, many, progress)
+        curves.update(zip(members, found))
     return [curves[i] for i in range(len(tasks))]
+
+
+def _plan(task: Task, many: bool) -> tuple[Plan, Algorithm | None, int]:
+    """A task's plan and padded length, rounded so that as many tasks as possible share a program."""
+    options, settings = task.options, task.options.settings
+    uncapped = task.most in (options.segments, options.max_segments)
+    own = (many and uncapped) or not settings.refine or task.most == 1  # a bare GA's budget is stated for its own K
+    capacity = task.most if own else -(-task.most // _SHARED_CAPACITY) * _SHARED_CAPACITY
+    plan, algorithm = settings.plan(task.model, capacity, task.rows, task.min_size, THOROUGH)
+    if algorithm is None or plan.masked or task.rows > 16_384:
+        return plan, algorithm, task.rows
+    # A GA on moments takes long to compile, and spare rows or small blocks cost it little.
+    rows = max(1 << (task.rows - 1).bit_length(), 1024 if task.model.continuous else 0)
+    return *settings.plan(task.model, capacity, rows, min(task.min_size, 2 if rows <= 1024 else 16), THOROUGH), rows
 
 
 def working_bytes(plan: Plan, algorithm: Algorithm | None, rows: int, itemsize: int) -> int:
@@ -38,13 +49,18 @@ def working_bytes(plan: Plan, algorithm: Algorithm | None, rows: int, itemsize: 
     return kernels.item_bytes(plan, rows, itemsize, algorithm._size(plan.capacity - 1) if algorithm else 0)
 
 
-def _search(tasks: list[Task], plan: Plan, algorithm: Algorithm | None, many: bool, progress: bool) -> list[dict[int, Curve]]:
+def _search(
+    tasks: list[Task], plan: Plan, algorithm: Algorithm | None, rows: int, many: bool, progress: bool
+) -> list[dict[int, Curve]]:
     options = tasks[0].options
     restarts = int(options.settings.restarts) if algorithm else 1
 
     def items(numbers: np.ndarray) -> kernels.Restart:
         owners, which = np.unique(numbers // restarts, return_inverse=True)
-        own = [(t.data(np.float64), t.cuts(plan.capacity), np.int32(t.fewest), np.int32(t.most)) for t in (tasks[i] for i in owners)]
+        own = [
+            (t.data(np.float64, rows), t.cuts(plan.capacity, rows), np.int32(t.fewest), np.int32(t.most))
+            for t in (tasks[i] for i in owners)
+        ]
         data, cuts, fewest, most = jax.tree.map(lambda *leaves: np.stack(leaves)[which], *own)
         return kernels.Restart(data, cuts, fewest, most, numbers % restarts)
 
@@ -54,7 +70,7 @@ def _search(tasks: list[Task], plan: Plan, algorithm: Algorithm | None, many: bo
         (algorithm, options.stream),
         items,
         len(tasks) * restarts,
-        working_bytes(plan, algorithm, tasks[0].rows, 8),
+        working_bytes(plan, algorithm, rows, 8),
         wide=True,
         alone=not many or algorithm is not None,
         progress=("fit", "searches") if progress else None,

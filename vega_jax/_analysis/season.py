@@ -56,7 +56,9 @@ def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
             )
         cycles = [days for days in (1, 7, _YEAR) if abs(period * step / days - 1) < 0.01]
         if axis.origin is not None and not months and abs(step - 1) > 0.1 and cycles and period not in (1, 7):
-            raise ValueError(f"season={period:g} would mean {period:g} days, not rows; for that cycle use season={cycles[0]:g}")
+            raise ValueError(
+                f"season={period:g} would mean {period:g} days, not rows; for that cycle use season={cycles[0]:g}"
+            )
         phases = np.unique(np.round(time % period / period, 9) % 1) * period
         for wave in waves(period, period / step):
             column = wave.at(np, time)

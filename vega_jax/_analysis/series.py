@@ -94,7 +94,9 @@ def check_aligned(*columns: Any) -> None:
     first, *others = [c.index for c in columns if isinstance(c, pd.Series | pd.DataFrame)] or [None]
     for other in others:
         if len(other) == len(first) and not other.equals(first) and other.isin(first).all() and first.isin(other).all():
-            raise ValueError("the pandas columns have their index in different orders; sort them alike, or pass .to_numpy()")
+            raise ValueError(
+                "the pandas columns have their index in different orders; sort them alike, or pass .to_numpy()"
+            )
 
 
 def series_of(x: Any, y: Any, weights: Any, covariates: Any, fixed: Any, periods: tuple[float, ...]) -> Series:

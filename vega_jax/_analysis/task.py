@@ -56,7 +56,9 @@ class Task:
         self.n, degree = len(series.x), self.model.degree
         self.min_size = int(options.min_size or default_min_size(self.n, len(self.model.terms)))
         if (distinct := 1 + np.count_nonzero(np.diff(series.x))) <= degree:
-            raise ValueError(f"degree={degree} needs {degree + 1} distinct x, and there are {distinct}; lower the degree")
+            raise ValueError(
+                f"degree={degree} needs {degree + 1} distinct x, and there are {distinct}; lower the degree"
+            )
         # Four lengths an octave, so that nearby n share a compiled program.
         step = max(table.LARGEST_BLOCK, 1 << max(self.n.bit_length() - 3, 0))
         self.rows = max((self.n // step + 1) * step, 128)
@@ -78,25 +80,23 @@ class Task:
         """The units of this series in a kernel."""
         return find_scale(np, *self.series.columns)
 
-    def cuts(self, capacity: int) -> Cuts:
+    def cuts(self, capacity: int, rows: int | None = None) -> Cuts:
         """The allowed partitions into at most `capacity` segments."""
-        x = np.concatenate([self.series.x, np.full(self.rows - self.n, self.series.x[-1])])
+        x = np.concatenate([self.series.x, np.full((rows or self.rows) - self.n, self.series.x[-1])])
         return find_cuts(np, x, self.n, min(self.min_size, self.n), self.model.degree, capacity)  # type: ignore[arg-type]
 
-    def data(self, dtype: Any, y: np.ndarray | None = None) -> Data:
+    def data(self, dtype: Any, rows: int | None = None, y: np.ndarray | None = None) -> Data:
         """The scaled, padded columns, with another y if given."""
         x, own, *rest = self.series.columns
         scaled = self.scale.apply(np, x, own if y is None else y, *rest)
-        return padded(np, self.rows, *(column.astype(dtype) for column in scaled))
+        return padded(np, rows or self.rows, *(column.astype(dtype) for column in scaled))
 
     @functools.cached_property
     def least_rss(self) -> float:
         """The loss below which a fit is perfect but for rounding."""
         series = self.series
         spread, far = np.ptp(series.y), np.abs(series.x).max() / np.ptp(series.x)
-        error = max(2 * series.precision * max(np.abs(series.y).max(), spread * far * bool(self.model.degree)), 1e-10 * spread)
+        error = max(
+            2 * series.precision * max(np.abs(series.y).max(), spread * far * bool(self.model.degree)), 1e-10 * spread
+        )
         return max(float(series.weights.sum() * error**2), 1e-290)
-
-    def with_segments(self, segments: Any) -> "Task":
-        """The same task for another number of segments."""
-        return Task(self.series, dataclasses.replace(self.options, segments=segments))

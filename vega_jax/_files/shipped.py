@@ -46,7 +46,9 @@ class Simulation(NamedTuple):
     intercepts: Float[np.ndarray, " segments"]
 
 
-def simulate(n: int = 400, segments: int = 4, noise: float = 0.1, *, continuous: bool = False, key: Key = 0) -> Simulation:
+def simulate(
+    n: int = 400, segments: int = 4, noise: float = 0.1, *, continuous: bool = False, key: Key = 0
+) -> Simulation:
     """The paper's generator: lines of comparable width on an even grid over [0, 1], plus normal noise.
 
     Slopes and intercepts are uniform on (-1, 1), redrawn until the slope changes by 0.5 and the mean jumps by

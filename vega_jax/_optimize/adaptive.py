@@ -76,8 +76,10 @@ class AdaptiveVega(Algorithm):
     def _first_memory(self, points: Points, losses: Losses) -> _Memory:
         top = operators.fittest(losses, _ELITES)
         pool, zero = self.growth * (len(points) - self._in_cells()), jnp.zeros((), np.int32)
-        noise, unknown = jnp.zeros((pool, points.shape[1]), points.dtype), jnp.full(pool, jnp.inf, losses.dtype)
-        descent = _Descent(steps.around(points[top[0]], _FIRST_STEP), zero, zero + 1, zero, zero, unknown[0], noise, unknown)
+        noise, unknown = (jnp.zeros((pool, points.shape[1]), points.dtype), jnp.full(pool, jnp.inf, losses.dtype))
+        descent = _Descent(
+            steps.around(points[top[0]], _FIRST_STEP), zero, zero + 1, zero, zero, unknown[0], noise, unknown
+        )
         return _Memory(points[top], losses[top], descent)
 
     def _evolve(self, stream: Stream, state: State, problem: Landscape) -> State:
@@ -99,7 +101,7 @@ class AdaptiveVega(Algorithm):
     def _learn(self, memory: _Memory, noise: Points, losses: Losses) -> tuple[_Descent, Bool[Array, ""]]:
         """Pool a generation. When the pool is full, adapt the steps, and say whether the descent is over."""
         old, (count, genes) = memory.descent, noise.shape
-        noise, losses = jnp.concatenate([noise, old.noise[:-count]]), jnp.concatenate([losses, old.losses[:-count]])
+        noise, losses = (jnp.concatenate([noise, old.noise[:-count]]), jnp.concatenate([losses, old.losses[:-count]]))
         descent, pooled = old._replace(age=old.age + 1, noise=noise, losses=losses), count * old.rounds
 
         def update() -> tuple[_Descent, Array]:

@@ -41,7 +41,9 @@ class HostObjective:
 
         words = {i: lax.bitcast_convert_type(a, np.uint32) if a.dtype.itemsize == 8 else a for i, a in moving.items()}
         answer = jax.ShapeDtypeStruct((dtype.itemsize // 4,), np.uint32)
-        return lax.bitcast_convert_type(jax.pure_callback(on_host, answer, words, vmap_method="expand_dims"), dtype).reshape(())
+        return lax.bitcast_convert_type(
+            jax.pure_callback(on_host, answer, words, vmap_method="expand_dims"), dtype
+        ).reshape(())
 
 
 def host_objective(f: Callable[..., Any]) -> HostObjective:

@@ -112,7 +112,9 @@ def minimize(
         bars.bar(job.progress, generations * restarts, "minimize", "generations") as bar,
     ):
         stream = streams.as_stream(key)
-        result = _run(job, stream, lower, upper, arrays, algorithm, 0.0 if tol is None else tol, patience, x0, state, bar)
+        result = _run(
+            job, stream, lower, upper, arrays, algorithm, 0.0 if tol is None else tol, patience, x0, state, bar
+        )
         if progress:
             jax.effects_barrier()
         return jax.tree.map(np.asarray, result) if widen else result
@@ -130,7 +132,9 @@ def _checked_starts(x0: Any, lower: PyTree, upper: PyTree) -> PyTree:
     x0 = np.asarray(x0) if isinstance(lower, np.ndarray) and not is_traced(x0) else as_arrays(x0)
     if not is_traced((x0, lower, upper)):
         for start, low, high in zip(*map(jax.tree.leaves, (x0, lower, upper))):
-            if low.shape in (start.shape, start.shape[1:]) and not np.all((low <= np.asarray(start)) & (np.asarray(start) <= high)):
+            if low.shape in (start.shape, start.shape[1:]) and not np.all(
+                (low <= np.asarray(start)) & (np.asarray(start) <= high)
+            ):
                 raise ValueError("x0 must lie between lower and upper; move it, or widen the bounds")
     return x0
 

@@ -22,12 +22,17 @@ def as_arrays(tree: Any) -> PyTree:
     def is_numbers(node: Any) -> bool:
         return isinstance(node, list | tuple) and all(np.isscalar(item) or is_numbers(item) for item in node)
 
-    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf), tree, is_leaf=is_numbers)
+    return jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf), tree, is_leaf=is_numbers
+    )
 
 
 def checked_bounds(lower: Any, upper: Any) -> tuple[PyTree, PyTree]:
     """Bounds with equal structure and shapes, or an error that says what is wrong with them."""
-    (paths, structure), (highs, other) = jax.tree.flatten_with_path(as_arrays(lower)), jax.tree.flatten(as_arrays(upper))
+    (paths, structure), (highs, other) = (
+        jax.tree.flatten_with_path(as_arrays(lower)),
+        jax.tree.flatten(as_arrays(upper)),
+    )
     if structure != other:
         raise ValueError(f"lower and upper must have the same structure, not {structure} and {other}")
     pairs = []
@@ -98,7 +103,11 @@ class Problem:
         value = jnp.asarray(self._fun(z, *(() if self._inner is None else (self._theta(z),)), *self._args))
         if value.shape or jnp.iscomplexobj(value):
             raise ValueError(f"fun must return one real number, not {value.dtype} of shape {value.shape}")
-        return value if jnp.issubdtype(value.dtype, jnp.floating) and value.dtype.itemsize >= 4 else value.astype(self.dtype)
+        return (
+            value
+            if jnp.issubdtype(value.dtype, jnp.floating) and value.dtype.itemsize >= 4
+            else value.astype(self.dtype)
+        )
 
     def _is_box(self) -> Bool[Array, ""]:
         return (jnp.isfinite(self._low) & jnp.isfinite(self._high) & (self._low <= self._high)).all()

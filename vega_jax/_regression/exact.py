@@ -26,7 +26,12 @@ class Paths(NamedTuple):
 
 
 def _program(
-    cuts: Cuts, places: Array, capacity: int, dtype: Any, costs_to: Callable[[Any, Array], tuple[Any, Array]], memory: Any
+    cuts: Cuts,
+    places: Array,
+    capacity: int,
+    dtype: Any,
+    costs_to: Callable[[Any, Array], tuple[Any, Array]],
+    memory: Any,
 ) -> Paths:
     """Bellman's recursion. `costs_to(memory, j)` gives the loss of a segment from every place to place j."""
     index = jnp.arange(len(places), dtype=np.int32)
@@ -57,7 +62,7 @@ def trace_back(paths: Paths, segments: Int[ArrayLike, ""]) -> Int[Array, " break
 
 def over_shortlist(model: Model, source: Table, cuts: Cuts, places: Int[Array, " places"], capacity: int) -> Paths:
     """The best partitions whose breaks are among a few sorted places."""
-    costs = table.summary(model, source, places[None], places[:, None]).rss
+    costs = table.summary(model, source, places[None], places[:, None], rolled=not model.straight).rss
     return _program(cuts, places, capacity, costs.dtype, lambda _, end: (None, costs[end]), None)
 
 

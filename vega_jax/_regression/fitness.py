@@ -45,7 +45,9 @@ def _decorrelated(model: Model, data: Data) -> Data:
         return masked.separate(model, data._replace(y=y, fixed=fixed), jnp.zeros(0, data.n.dtype)).residuals
 
     fixed = unbroken(data.x, data.fixed)[1:]
-    reduced, y = lstsq.eliminate(fixed, unbroken(data.y, fixed[:0]), data.weights, lstsq.sizes(data.fixed, data.weights))
+    reduced, y = lstsq.eliminate(
+        fixed, unbroken(data.y, fixed[:0]), data.weights, lstsq.sizes(data.fixed, data.weights)
+    )
     inverse = jax.vmap(lstsq.back_substitute, (None, 0))(reduced.design, jnp.eye(model.fixed, dtype=fixed.dtype))
     scale = lstsq.ratio(jnp.ones_like(reduced.weights), jnp.sqrt(reduced.weights))
     return data._replace(y=y[0], fixed=jnp.matmul(scale[:, None] * inverse, fixed, precision="highest"))
@@ -56,7 +58,7 @@ def pieces(model: Model, tables: Tables, breaks: Int[Array, "breaks *batch"]) ->
     bounds = edges(breaks, tables.data.n)
 
     def look_up(source: Table) -> Moments:
-        return table.summary(model, source, bounds[:-1], bounds[1:])
+        return table.summary(model, source, bounds[:-1], bounds[1:], rolled=not (model.separable and model.straight))
 
     return Pieces(look_up(tables.own), None if tables.fixed is None else jax.vmap(look_up)(tables.fixed))
 
@@ -84,7 +86,9 @@ def misfits(model: Model, tables: Tables, found: Pieces, partition: Partition) -
     # What the segments leave of the fixed covariates and y has these products; the rest is a small solve.
     fixed_gaps, fixed_explained = jax.vmap(at_knots)(found.fixed), jax.vmap(explained)(found.fixed)
     gained = jnp.concatenate([fixed_gaps, -fixed_explained], 1)
-    others = jnp.concatenate([jnp.concatenate([fixed_gaps, fixed_explained], 1), jnp.concatenate([gaps, explained(found.own)])[None]])
+    others = jnp.concatenate(
+        [jnp.concatenate([fixed_gaps, fixed_explained], 1), jnp.concatenate([gaps, explained(found.own)])[None]]
+    )
     start = jnp.concatenate([jnp.eye(model.fixed, dtype=total.dtype), tables.products[:, None]], 1)
     products = start.reshape(*start.shape, *[1] * total.ndim) + (gained[:, None] * others[None]).sum(2)
     coefficients = _solve_products(products)

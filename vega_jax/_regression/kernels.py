@@ -99,5 +99,7 @@ def item_bytes(plan: Plan, rows: int, itemsize: int, population: int) -> int:
     numbers = (7 if model.straight else 3 * (p * p + 2 * p + 2)) * (1 + model.fixed)
     looked_up = plan.capacity * (population + 8 * plan.tries * (not model.separable)) * (1 + model.fixed // 2)
     joins = plan.capacity * model.free_coefficients(plan.capacity) * p * (model.continuous and not model.straight)
-    cells = rows * (8 + 48 // plan.block) * numbers + 12 * looked_up * numbers + 4 * joins * (population + 8 * plan.tries)
+    cells = (
+        rows * (8 + 48 // plan.block) * numbers + 12 * looked_up * numbers + 4 * joins * (population + 8 * plan.tries)
+    )
     return itemsize * (cells + rows * 4 * plan.capacity + plan.masked * min(rows * population, 2**21) * 4 * (p + 2))

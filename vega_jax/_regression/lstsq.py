@@ -46,19 +46,17 @@ def eliminate(
     precision = max(64 * float(jnp.finfo(design.dtype).eps), 1e-11)
     floors = precision**2 * lax.stop_gradient(sizes(design, weights) if original_sizes is None else original_sizes)
 
-    def pivot(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-        design, targets = carry
-        column = design[index][None]
-        weighted = weights[None] * column
-        products = (weighted * design).sum(1)
+    def pivot(columns: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
+        column = columns[index][None]
+        products = (weights[None] * column * columns).sum(1)
         size = jnp.where(products[index] > floors[index], products[index], 0)
-        later = np.arange(len(design), dtype=np.int32).reshape(-1, *[1] * size.ndim) - index
+        later = np.arange(len(columns), dtype=np.int32).reshape(-1, *[1] * size.ndim) - index
         row = jnp.where(later > 0, ratio(products, size[None]), later == 0)
-        loads = ratio((weighted * targets).sum(1), size[None])
-        return (design - row[:, None] * column, targets - loads[:, None] * column), (size, row, loads)
+        return columns - row[:, None] * column, (size, row)
 
-    (_, residuals), (size, rows, loads) = lax.scan(pivot, (design, targets), np.arange(len(design), dtype=np.int32))
-    return Reduced(size, rows.swapaxes(0, 1), loads.swapaxes(0, 1)), residuals
+    p = len(design)
+    columns, (size, rows) = lax.scan(pivot, jnp.concatenate([design, targets]), np.arange(p, dtype=np.int32))
+    return Reduced(size, rows.swapaxes(0, 1)[:p], rows.swapaxes(0, 1)[p:]), columns[p:]
 
 
 def back_substitute(design: Float[Array, "p p"], target: Float[Array, " p"]) -> Float[Array, " p"]:

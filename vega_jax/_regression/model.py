@@ -78,7 +78,9 @@ def edges(breaks: Int[Array, "breaks *batch"], n: Int[Array, ""]) -> Int[Array, 
     return jnp.concatenate([zero, breaks, zero + n])
 
 
-def columns(model: Model, x: Float[Any, "*rows"], covariates: Float[Any, "c *rows"], xp: Any = jnp) -> Float[Any, "p *rows"]:
+def columns(
+    model: Model, x: Float[Any, "*rows"], covariates: Float[Any, "c *rows"], xp: Any = jnp
+) -> Float[Any, "p *rows"]:
     """A segment's design, for x measured from the segment's origin."""
     return xp.stack([x**power * (covariates[factor - 1] if factor else 1) for factor, power in model.terms])
 

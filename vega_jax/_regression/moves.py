@@ -20,7 +20,14 @@ _MOST_PASSES = 40
 
 
 def refine(
-    model: Model, tables: Tables, cuts: Cuts, stream: Stream, start: Partition, segments: Array, tries: int, patience: int
+    model: Model,
+    tables: Tables,
+    cuts: Cuts,
+    stream: Stream,
+    start: Partition,
+    segments: Array,
+    tries: int,
+    patience: int,
 ) -> Partition:
     """Move each break in turn, until `patience` whole passes gain nothing. A kind of move has `tries` candidates."""
     count = jnp.maximum(segments - 1, 1)
@@ -39,7 +46,12 @@ def refine(
         finalists, losses = knots.settle(model, tables, finalists)
         winner = losses.argmin()
         best = jax.tree.map(lambda new, old: jnp.where(losses[winner] <= loss, new[:, winner], old), finalists, current)
-        return best, jnp.minimum(losses[winner], loss), jnp.where(losses[winner] < gain * loss, 0, idle + 1), turns + 1
+        return (
+            best,
+            jnp.minimum(losses[winner], loss),
+            jnp.where(losses[winner] < gain * loss, 0, idle + 1),
+            turns + 1,
+        )
 
     def unfinished(carry: Carry) -> Array:
         return (carry[2] < patience * count) & (carry[3] < _MOST_PASSES * count) & (segments > 1)
@@ -55,7 +67,9 @@ def _neighbours(cuts: Cuts, current: Partition, which: Array, segments: Array) -
     index = np.arange(len(breaks), dtype=np.int32)[:, None]
     step = jnp.where(index == which, steps[None, :, 0], jnp.where(index == which + 1, steps[None, :, -1], 0))
     moved = jnp.where(step < 0, cuts.down[jnp.maximum(breaks - 1, 0)], breaks + step)
-    return Partition(nearest_allowed(cuts, moved, segments), jnp.where(step == 0, shares, (step < 0).astype(shares.dtype)))
+    return Partition(
+        nearest_allowed(cuts, moved, segments), jnp.where(step == 0, shares, (step < 0).astype(shares.dtype))
+    )
 
 
 def _proposals(
@@ -84,7 +98,9 @@ def _proposals(
             jnp.where(this, anywhere, jnp.where(index == partner, anywhere + width, breaks)),
             jnp.where(this, breaks[partner[0], 0][None] + jnp.sign(offset) * width, breaks),
         ]
-    shares: list[Float[Array, "breaks tries"]] = [jnp.where(kind == breaks, current.shares[:, None], 0.5) for kind in kinds]
+    shares: list[Float[Array, "breaks tries"]] = [
+        jnp.where(kind == breaks, current.shares[:, None], 0.5) for kind in kinds
+    ]
     if model.continuous and len(breaks) > 1:
         together = knots.along_newton_step(model, tables, current, 2 * even[0] ** 2)
         kinds.append(together.breaks)

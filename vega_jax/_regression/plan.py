@@ -11,6 +11,7 @@ from vega_jax._regression import table
 from vega_jax._regression.model import Model
 
 MOST_SEGMENTS = 100
+_ALWAYS_EXHAUSTIVE = 128  # padded rows at which dynamic programming costs less than a GA
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,22 +76,35 @@ class Settings:
         model = Model(int(self.degree), bool(self.continuous), covariates, fixed)
         if self.method == "exact" and not model.separable:
             cause = "continuous=True" if model.continuous else "fixed_covariates or season"
-            raise ValueError(f'method="exact" cannot search a model with {cause}, which ties segments together; use method="vega"')
+            raise ValueError(
+                f'method="exact" cannot search a model with {cause}, which ties segments together; use method="vega"'
+            )
         return model
 
-    def plan(self, model: Model, capacity: int, rows: int, min_size: int, effort: Effort) -> tuple[Plan, Algorithm | None]:
+    def plan(
+        self, model: Model, capacity: int, rows: int, min_size: int, effort: Effort
+    ) -> tuple[Plan, Algorithm | None]:
         """The plan for padded data, and its algorithm: None where the search is exhaustive without one."""
-        grid = effort.grid if model.straight else min(effort.grid, 512)
-        if capacity == 1 or self.method == "exact" or (self.refine and model.separable and grid >= rows):
+        straight, block = model.straight, table.block_size(min_size)
+        grid = effort.grid if straight else min(effort.grid, 512)
+        # Where refinement tries every partition, no GA could change its answer, so one runs only if asked for.
+        asked = self.algorithm is not None or self.max_generations is not None or self.fitness != "auto"
+        certain = self.refine and model.separable and not asked
+        if capacity == 1 or self.method == "exact" or (certain and rows <= max(grid, _ALWAYS_EXHAUSTIVE)):
             return Plan(model, capacity, grid=rows), None
+        if certain and capacity == 2:
+            return Plan(model, capacity, block), None
         if not self.refine:  # the paper's budget; with refinement to follow, far less will do
             default, generations = Vega(population_size=50 * capacity), 2 * capacity
         elif model.separable:
             default, generations = Vega(population_size=8 * capacity, elite_ratio=0.125, cell_samples=1), 3
         else:
-            default, generations = Vega(population_size=12 * capacity, elite_ratio=0.125, cell_samples=1), capacity + 1
+            default, generations = (
+                Vega(population_size=12 * capacity, elite_ratio=0.125, cell_samples=1),
+                capacity + 1,
+            )
         generations = generations if self.max_generations is None else int(self.max_generations)
-        search = table.block_size(min_size), generations, self.fitness == "masked", bool(self.refine)
+        search = block, generations, self.fitness == "masked", bool(self.refine)
         return Plan(model, capacity, *search, min(grid, rows), effort.tries, effort.patience), self.algorithm or default
 
 

@@ -22,7 +22,13 @@ class Scale(NamedTuple):
         """The same columns, in the kernel's units."""
         values = (xp.concatenate([y[None], covariates, fixed]) - self.centres[:, None]) / self.units[:, None]
         split = 1 + len(covariates)
-        return (x - self.x_centre) / self.x_unit, values[0], weights / self.weight_unit, values[1:split], values[split:]
+        return (
+            (x - self.x_centre) / self.x_unit,
+            values[0],
+            weights / self.weight_unit,
+            values[1:split],
+            values[split:],
+        )
 
     def restore(
         self, xp: Any, model: Model, coefficients: Float[Any, "*batch segments p"], fixed: Float[Any, "*batch f"]
@@ -31,13 +37,20 @@ class Scale(NamedTuple):
         split = 1 + model.covariates
         fixed = fixed * xp.broadcast_to(self.units[0] / self.units[split:], fixed.shape)
         own = {
-            (factor, power): coefficients[..., i] * self.units[0] / (self.units[factor] if factor else 1) / self.x_unit**power
+            (factor, power): coefficients[..., i]
+            * self.units[0]
+            / (self.units[factor] if factor else 1)
+            / self.x_unit**power
             for i, (factor, power) in enumerate(model.terms)
         }
         for factor, power in model.terms:
             if factor:
                 own[0, power] = own[0, power] - self.centres[factor] * own[factor, power]
-        own[0, 0] = own[0, 0] + self.centres[0] - (fixed * xp.broadcast_to(self.centres[split:], fixed.shape)).sum(-1)[..., None]
+        own[0, 0] = (
+            own[0, 0]
+            + self.centres[0]
+            - (fixed * xp.broadcast_to(self.centres[split:], fixed.shape)).sum(-1)[..., None]
+        )
         return xp.stack(list(own.values()), -1), fixed
 
     def restore_rss(self, rss: Any) -> Any:
@@ -52,7 +65,10 @@ def find_scale(xp: Any, x: Any, y: Any, weights: Any, covariates: Any, fixed: An
         return xp.ldexp(xp.ones_like(size), xp.frexp(size)[1] - 1)
 
     values = xp.concatenate([y[None], covariates, fixed])
-    low, high = xp.where(weights[None] > 0, values, np.inf).min(1), xp.where(weights[None] > 0, values, -np.inf).max(1)
+    low, high = (
+        xp.where(weights[None] > 0, values, np.inf).min(1),
+        xp.where(weights[None] > 0, values, -np.inf).max(1),
+    )
     centres = xp.clip((values * (weights / weights.sum())[None]).sum(1), low, high)
     return Scale(xp.clip(0 * x[0], x[0], x[-1]), unit(x[-1] - x[0]), unit(weights.max()), centres, unit(high - low))
 

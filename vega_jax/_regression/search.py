@@ -47,15 +47,19 @@ class Breaks(NamedTuple):
         return points, jnp.where(jnp.isnan(losses), jnp.inf, losses)
 
 
-def searcher(plan: Plan, algorithm: Algorithm | None, stream: Stream, data: Data, cuts: Cuts) -> Callable[[Array], Partition]:
+def searcher(
+    plan: Plan, algorithm: Algorithm | None, stream: Stream, data: Data, cuts: Cuts
+) -> Callable[[Array], Partition]:
     """Do the work that every number of segments shares, and return the search for a given number."""
     model, dtype = plan.model, data.y.dtype
     if plan.capacity == 1:
         return lambda segments: _between_rows(jnp.zeros(0, np.int32), dtype)
-    if algorithm is None:  # the grid holds every row, so nothing that a GA found could change the answer
+    if algorithm is None and plan.grid >= len(data.x):
         paths = exact.over_grid(model, data, cuts, plan.grid, 0.0, plan.capacity)
         return lambda segments: _between_rows(exact.trace_back(paths, segments), dtype)
     tables = fitness.prepare(model, data, plan.block)
+    if algorithm is None:
+        return lambda segments: _between_rows(sweeps.refine(model, tables.own, cuts, data.n[None], segments), dtype)
     evolving, shifting, moving = streams.split(stream, 3)
     if use_grid := plan.refine and plan.grid and not model.continuous:
         paths = exact.over_grid(model, tables.data, cuts, plan.grid, streams.uniform(shifting, ()), plan.capacity)
@@ -80,7 +84,9 @@ def searcher(plan: Plan, algorithm: Algorithm | None, stream: Stream, data: Data
             starts = [found.breaks]
             if use_grid:
                 starts.append(nearest_allowed(cuts, exact.trace_back(paths, segments), segments))
-            swept = jax.lax.map(lambda start: sweeps.refine(model, tables.own, cuts, start, segments), jnp.stack(starts))
+            swept = jax.lax.map(
+                lambda start: sweeps.refine(model, tables.own, cuts, start, segments), jnp.stack(starts)
+            )
             if model.fixed:  # the sweeps held the fixed coefficients still, so they may have lost ground
                 swept = jnp.concatenate([swept, found.breaks[None]])
             found = _between_rows(better(swept) if len(swept) > 1 else swept[0], dtype)

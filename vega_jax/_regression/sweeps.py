@@ -18,6 +18,8 @@ _MOST_ROUNDS = 50
 def refine(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " breaks"], segments: Array) -> Array:
     """Improve a partition until no break can move, to anywhere at all, and lower the loss."""
     n = cuts.room[0]
+    if len(breaks) == 1:  # one sweep tries every partition
+        return jnp.where(segments > 1, best_splits(model, source, cuts, breaks), n)
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         breaks, loss, _, rounds = carry
@@ -29,8 +31,6 @@ def refine(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " breaks"
         return jnp.where(better, new, breaks), new_loss, better & (new != breaks).any(), rounds + 1
 
     start = breaks, jnp.asarray(jnp.inf, source.within.rss.dtype), jnp.asarray(True), jnp.zeros((), np.int32)
-    if len(breaks) == 1:  # one sweep has tried every partition
-        return improve(start)[0]
     return lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_ROUNDS), improve, start)[0]
 
 
@@ -45,12 +45,12 @@ def best_splits(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " br
     first = np.arange(blocks, dtype=np.int32) * block
     segment = (breaks[:, None] <= first[None]).sum(0, dtype=np.int32)
     if len(breaks) == 1:
-        segment, starts, ends = 0 * segment, bounds[:1, None] + 0 * first[None], bounds[2:, None] + 0 * first[None]
+        segment, starts, ends = (0 * segment, bounds[:1, None] + 0 * first[None], bounds[2:, None] + 0 * first[None])
     else:
         starts = bounds[jnp.maximum(segment[None] - np.array([[1], [0], [0]], np.int32), 0)]
         ends = bounds[jnp.minimum(segment[None] + np.array([[1], [2], [1]], np.int32), len(breaks) + 1)]
     near = jnp.broadcast_to(first[None], starts.shape)
-    outer = table.summary(model, source, jnp.stack([starts, near + block]), jnp.stack([near, ends]))
+    outer = table.summary(model, source, jnp.stack([starts, near + block]), jnp.stack([near, ends]), rolled=True)
     before, after = table.take(outer, 0, 2), table.take(outer, 1, 2)
     soonest, latest = cuts.earliest[starts], cuts.latest[ends]
 
@@ -58,12 +58,13 @@ def best_splits(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " br
     before, after = (side._replace(rss=jnp.zeros_like(outside)) for side in (before, after))
 
     def try_row(row: Array, best: Array) -> Array:
-        # A loop, so that XLA computes `outer` once: fused with a broadcast, it would be redone for every row.
         head = jax.tree.map(lambda leaf: leaf[..., row, 0, :][..., None, :], source.within)
         tail = jax.tree.map(lambda leaf: leaf[..., block - row, 1, :][..., None, :], source.within)
         position = (first + row)[None]
         added = moments.merge(model, before, head).rss + moments.merge(model, after, tail).rss
-        added = jnp.where((soonest <= position) & (position <= latest) & (cuts.up[position] == position), added, jnp.inf)
+        added = jnp.where(
+            (soonest <= position) & (position <= latest) & (cuts.up[position] == position), added, jnp.inf
+        )
         # Positive floats order as their bits do. With the row in the last bits, one minimum finds both.
         return jnp.minimum(best, (lax.bitcast_convert_type(added, word) & -block) | row.astype(word))
 

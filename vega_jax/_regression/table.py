@@ -52,7 +52,9 @@ def build(model: Model, data: Data, block: int) -> Table:
         start = (index >> level) << level
         other = jnp.where(side == 0, start - 1, start + (1 << level))
         gains = (((index >> level) & 1) != side) & (other < blocks)
-        extra = jnp.where(gains[..., None], packed.reshape(2 * blocks, -1).at[side * blocks + other].get(mode="clip"), 0)
+        extra = jnp.where(
+            gains[..., None], packed.reshape(2 * blocks, -1).at[side * blocks + other].get(mode="clip"), 0
+        )
         return _pack(moments.merge(model, _unpack(packed, whole), _unpack(extra, whole))), packed
 
     _, across = lax.scan(double, _pack(whole), np.arange(max((blocks - 1).bit_length(), 1), dtype=np.int32))
@@ -67,8 +69,13 @@ def shape(table: Table) -> tuple[int, int]:
     return steps - 1, blocks
 
 
-def summary(model: Model, table: Table, start: Int[Array, "*batch"], end: Int[Array, "*batch"]) -> Moments:
-    """The rows from `start` up to `end`, which must reach a block's boundary. Empty if `end <= start`."""
+def summary(
+    model: Model, table: Table, start: Int[Array, "*batch"], end: Int[Array, "*batch"], rolled: bool = False
+) -> Moments:
+    """The rows from `start` up to `end`, which must reach a block's boundary. Empty if `end <= start`.
+
+    `rolled` merges in a loop, which keeps XLA from redoing the merges inside everything that uses the result.
+    """
     block, blocks = shape(table)
     start, end = jnp.broadcast_arrays(start, end)
     shift = block.bit_length() - 1
@@ -81,8 +88,17 @@ def summary(model: Model, table: Table, start: Int[Array, "*batch"], end: Int[Ar
         jnp.where(first <= last, across + blocks + first, empty),
         jnp.where(first < last, across + last, empty),
     ]
-    found = table.packed.at[jnp.stack(entries)].get(mode="clip", wrap_negative_indices=False)
-    halves = moments.merge(model, _unpack(found[:2], table.within), _unpack(found[2:], table.within))
+
+    def look_up(entry: Array) -> Moments:
+        return _unpack(table.packed.at[entry].get(mode="clip", wrap_negative_indices=False), table.within)
+
+    if rolled:
+        nothing = jax.tree.map(jnp.zeros_like, look_up(start))
+        return lax.scan(
+            lambda run, entry: (moments.merge(model, run, look_up(entry)), None), nothing, jnp.stack(entries)
+        )[0]
+    found = look_up(jnp.stack(entries))
+    halves = moments.merge(model, take(found, slice(2), start.ndim), take(found, slice(2, 4), start.ndim))
     return moments.merge(model, take(halves, 0, start.ndim), take(halves, 1, start.ndim))
 
 

@@ -73,7 +73,9 @@ def segment(
     segments = check_count("segments", segments, 1, MOST_SEGMENTS)
     min_size = default_min_size(n, len(model.terms)) if min_size is None else check_count("min_size", min_size)
     if segments > (most := max(n // max(min_size, degree + 1), 1)):
-        raise ValueError(f"{n} rows hold at most {most} segments of min_size={min_size}, not {segments}; lower one of them")
+        raise ValueError(
+            f"{n} rows hold at most {most} segments of min_size={min_size}, not {segments}; lower one of them"
+        )
     plan, algorithm = settings.plan(model, segments, _rows(n), min_size, EMBEDDED)
     return _segment(plan, min_size, restarts if algorithm else 1, algorithm, streams.as_stream(key), given)
 
@@ -122,7 +124,9 @@ def _columns(x: Any, y: Any, weights: Any, covariates: Any, fixed: Any, season: 
         raise ValueError(f"the data must be real numbers, not {dtype}")
     columns = _Columns(*(values.astype(dtype) for values in given))
     # The spacing of a traced x is unknown: a whole period is taken to count steps of 1.
-    cycles = [wave for p in waves.periods(season) for wave in waves.waves(p, p if p >= 2 and p.is_integer() else np.inf)]
+    cycles = [
+        wave for p in waves.periods(season) for wave in waves.waves(p, p if p >= 2 and p.is_integer() else np.inf)
+    ]
     seasonal = [wave.at(jnp, columns.x - columns.x[0])[None] for wave in cycles]
     return columns._replace(fixed=jnp.concatenate([columns.fixed, *seasonal]))
 
@@ -143,10 +147,14 @@ def _prepare(given: _Columns) -> tuple[Int[Array, ""], Data, Scale, Data]:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _segment(plan: Plan, min_size: int, restarts: int, algorithm: Algorithm | None, stream: Stream, given: _Columns) -> Solution:
+def _segment(
+    plan: Plan, min_size: int, restarts: int, algorithm: Algorithm | None, stream: Stream, given: _Columns
+) -> Solution:
     status, raw, units, data = _prepare(given)
     model, still, algorithm = plan.model, lax.stop_gradient(data), lax.stop_gradient(algorithm)
-    cuts = find_cuts(jnp, lax.stop_gradient(raw.x), data.n, min_size if plan.capacity > 1 else 1, model.degree, plan.capacity)
+    cuts = find_cuts(
+        jnp, lax.stop_gradient(raw.x), data.n, min_size if plan.capacity > 1 else 1, model.degree, plan.capacity
+    )
 
     def search(restart: Array) -> tuple[Partition, Array]:
         found = searcher(plan, algorithm, streams.fold(stream, restart), still, cuts)(jnp.int32(plan.capacity))
@@ -172,21 +180,39 @@ def _fit_at(model: Model, given: _Columns, places: Float[Array, " breaks"]) -> S
         allowed = (jnp.diff(jnp.concatenate([raw.x[:1], places, raw.x[-1:]])) > 0).all()
     else:
         bounds = edges(partition.breaks, raw.n)
-        allowed = (find_cuts(jnp, lax.stop_gradient(raw.x), raw.n, 1, model.degree, 0).earliest[bounds[:-1]] <= bounds[1:]).all()
+        allowed = (
+            find_cuts(jnp, lax.stop_gradient(raw.x), raw.n, 1, model.degree, 0).earliest[bounds[:-1]] <= bounds[1:]
+        ).all()
     status = jnp.where((status == 0) & ~allowed, Status.INFEASIBLE, status)
     fits = masked.separate(model, data, partition.breaks)
     return _solution(model, status, raw, units, data, partition, fits, places, len(given.x))
 
 
 def _solution(
-    model: Model, status: Array, raw: Data, units: Scale, data: Data, partition: Partition, fits: masked.Separate, places: Array, n: int
+    model: Model,
+    status: Array,
+    raw: Data,
+    units: Scale,
+    data: Data,
+    partition: Partition,
+    fits: masked.Separate,
+    places: Array,
+    n: int,
 ) -> Solution:
     theta = masked.combine(model, data, partition, fits)
     local, fixed = units.restore(jnp, model, theta.coefficients, theta.fixed)
     coefficients = scale.moved(jnp, model, local, -lax.stop_gradient(raw.x[edges(partition.breaks, raw.n)[:-1]]))
     fitted = masked.fitted(model, data, partition.breaks, theta)[:n] * units.units[0] + units.centres[0]
     status = jnp.where((status == 0) & ~jnp.isfinite(units.restore_rss(theta.rss)), Status.NOT_FINITE, status)
-    floats = places, scale.slopes(model, coefficients), coefficients[:, 0], fitted, units.restore_rss(theta.rss), coefficients, fixed
+    floats = (
+        places,
+        scale.slopes(model, coefficients),
+        coefficients[:, 0],
+        fitted,
+        units.restore_rss(theta.rss),
+        coefficients,
+        fixed,
+    )
     *leading, coefficients, fixed = (jnp.where(status == 0, values, jnp.nan) for values in floats)
     places, slopes, intercepts, fitted, rss = leading
     indices = jnp.where(status == 0, partition.breaks, -1)

@@ -26,7 +26,9 @@ def periods(season: Any) -> tuple[float, ...]:
     """The `season` option as a tuple."""
     given = () if season is None else tuple(season) if isinstance(season, list | tuple | np.ndarray) else (season,)
     if not all(isinstance(p, numbers.Real) and not isinstance(p, bool) and 0 < float(p) < np.inf for p in given):
-        raise ValueError(f"season must be a positive period or a list of them, such as 7 or [7, 365.25], not {season!r}")
+        raise ValueError(
+            f"season must be a positive period or a list of them, such as 7 or [7, 365.25], not {season!r}"
+        )
     return tuple(dict.fromkeys(map(float, given)))
 
 

@@ -1,0 +1,110 @@
+"""How often the defaults are right about breaks, with the paper's recipe (plain BIC, shuffling) in brackets.
+
+Noise has a standard deviation of 1: independent, AR(1) 0.6, growing threefold along x, or t(3). A jump is 2
+with a change of slope of 2; a kink is a change of slope of 16; x spans [0, 1]. Series are searched in batches,
+through the functions behind `fit_many`, so that both recipes judge the same fits.
+"""
+
+import dataclasses
+import itertools
+
+import numpy as np
+from common import arguments, header, row
+from scipy.signal import lfilter
+
+import vega_jax as vj
+from vega_jax._analysis import break_test, choice, searches
+from vega_jax._analysis.fitting import options_of
+from vega_jax._analysis.series import series_of
+from vega_jax._analysis.task import Task
+
+NOISES = {
+    "independent": lambda rng, x: rng.standard_normal(len(x)),
+    "AR(1) 0.6": lambda rng, x: 0.8 * lfilter([1], [1, -0.6], rng.standard_normal(len(x) + 50))[50:],
+    "unequal": lambda rng, x: (0.5 + x) / 1.04 * rng.standard_normal(len(x)),
+    "t(3)": lambda rng, x: rng.standard_t(3, len(x)) / 3**0.5,
+}
+PLACE = 0.5
+MEANS = {"jump": lambda x: (x >= PLACE) * (2 + 2 * (x - PLACE)), "kink": lambda x: 16 * np.maximum(x - PLACE, 0)}
+SLOPES = {"jump": [0, 2], "kink": [0, 16]}
+
+
+def search(cell, mean, segments, **options):
+    """Draw the cell's series, and return each one's task and curves."""
+    noise, spacing, n = cell
+    rng, tasks = np.random.default_rng([flags.seed, CELLS.index(cell)]), []
+    for i in range(flags.series):
+        x = np.linspace(0, 1, n) if spacing == "even" else np.sort(rng.uniform(size=n))
+        series = series_of(x, mean(x) + NOISES[noise](rng, x), None, None, None, ())
+        tasks.append(Task(series, options_of(segments, key=i, **options)[0]))
+    return zip(tasks, searches.best_curves(tasks))
+
+
+def chosen(task, curves):
+    """The number of segments by default, and by the paper's recipe."""
+    papers = Task(task.series, dataclasses.replace(task.options, errors="iid"))
+    return [min(scores, key=scores.get) for scores in (choice.criteria(t, curves) for t in (task, papers))]
+
+
+def without_break(cell, shape):
+    options = {"continuous": True, "max_segments": 3, "restarts": 1} if shape == "kink" else {}
+    quiet, rejected = [], []
+    for task, curves in search(cell, np.zeros_like, "auto", **options):
+        quiet.append(np.equal(chosen(task, curves), 1))
+        null = vj.Fit(task, curves[1], None)
+        ours = break_test.compare(null, curves[2], 99, "auto")
+        papers = ours if ours.resample == "shuffle" else break_test.compare(null, curves[2], 99, "shuffle")
+        rejected.append([ours.p_value <= 0.05, papers.p_value <= 0.05])
+    return percent(quiet), percent(rejected)
+
+
+def two_jumps(cell):
+    found = search(cell, lambda x: 3.0 * ((x >= 1 / 3) & (x < 2 / 3)), "auto")
+    return percent([np.equal(chosen(*pair), 3) for pair in found])
+
+
+def intervals(cell, shape):
+    """Coverage of the place and of the worse slope, and median widths over the estimator's true 95% spread."""
+    ends, errors, truths = [], [], []
+    for i, (task, curves) in enumerate(search(cell, MEANS[shape], 2, continuous=shape == "kink")):
+        fit, x = vj.Fit(task, curves[2], None), task.series.x
+        ours = vj.bootstrap(fit, flags.replicates, key=i)
+        papers = ours if ours.resample == "shuffle" else vj.bootstrap(fit, flags.replicates, "shuffle", i)
+        ends.append([np.vstack([ours.interval("breakpoints"), ours.interval("slopes")])])
+        papers._papers = True
+        ends[-1].append(np.vstack([papers.interval("breakpoints"), papers.interval("slopes")]))
+        on_grid = shape == "jump" and cell[1] == "even"  # there a jump's place is its first row
+        truths.append([x[x >= PLACE][0] if on_grid else PLACE, *SLOPES[shape]])
+        errors.append(np.append(fit.breakpoints, fit.slopes) - truths[-1])
+    ends, truths = np.array(ends), np.array(truths)[:, None]
+    covered = (ends[..., 0] <= truths) & (truths <= ends[..., 1])
+    widths = np.median(np.diff(ends[:, 0])[..., 0], 0) - [2 / cell[2], 0, 0]
+    ratios = np.maximum(widths, 0) / np.maximum(np.diff(np.quantile(errors, [0.025, 0.975], axis=0), axis=0)[0], 1e-9)
+    worse = covered[..., 1:].mean(0).min(1)
+    return percent(covered[..., 0]), percent([worse]), f"{ratios[0]:.2f}", f"{ratios[1:].max():.2f}"
+
+
+def percent(pairs):
+    return "{:.1f} ({:.0f})".format(*100 * np.mean(pairs, 0))
+
+
+CELLS = list(itertools.product(NOISES, ("even", "random"), (200, 600)))
+
+if __name__ == "__main__":
+    flags = arguments(__doc__, series=500, replicates=299, seed=1, shapes="jump,kink", only="")
+    cells = [cell for cell in CELLS if flags.only in " ".join(map(str, cell))]
+    if flags.quick:
+        flags.series, flags.shapes, cells = 20, "jump", cells[4:5] or cells
+    for shape in flags.shapes.split(","):
+        names = [
+            "no break found %",
+            "test rejects %",
+            "place covered %",
+            "slopes covered %",
+            "place width",
+            "slope width",
+        ]
+        header(f"{shape}s: noise", "x", "n", *names, *["K = 3 found %"] * (shape == "jump"))
+        for cell in cells:
+            found = [two_jumps(cell) if cell[2] == 600 else ""] if shape == "jump" else []
+            row(*cell, *without_break(cell, shape), *intervals(cell, shape), *found)

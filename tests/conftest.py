@@ -1,0 +1,46 @@
+"""Compiling is most of the suite's time, so workers and subprocesses share one cache, new for each run."""
+
+import atexit
+import importlib.metadata
+import os
+import shutil
+import tempfile
+
+import pytest
+from hypothesis import settings
+
+if "VEGA_JAX_TEST_FOLDER" not in os.environ:
+    os.environ["VEGA_JAX_TEST_FOLDER"] = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, os.environ["VEGA_JAX_TEST_FOLDER"], ignore_errors=True)
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["VEGA_JAX_TEST_FOLDER"], "jax")
+os.environ["VEGA_JAX_CACHE"] = os.path.join(os.environ["VEGA_JAX_TEST_FOLDER"], "programs")
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["MPLBACKEND"] = "Agg"
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # its older emitters compile in half the time
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    import jax
+
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture
+def no_compiling(monkeypatch):
+    from vega_jax._analysis import engine
+
+    monkeypatch.setattr(engine, "run", lambda *args, **options: pytest.fail("a kernel ran"))
+
+
+@pytest.fixture(scope="session")
+def nile():
+    import vega_jax as vj
+
+    data = vj.datasets.load_nile()
+    return vj.fit(data.year, data.volume)

@@ -1,0 +1,114 @@
+"""`demo` and `fit`: from flags to fits."""
+
+import sys
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import vega_jax
+from vega_jax._analysis import engine, many
+from vega_jax._analysis.bootstrap import bootstrap
+from vega_jax._analysis.fitting import options_of
+from vega_jax._analysis.report import printable
+from vega_jax._analysis.result import Fit
+from vega_jax._cli import cache, results
+from vega_jax._cli.arguments import ALGORITHMS
+from vega_jax._files import shipped
+
+_PASSED_ON = (
+    "max_segments min_size degree continuous season criterion errors method fitness max_generations restarts refine"
+)
+
+
+def run(flags: Namespace) -> None:
+    """Check what can be checked, fit, and hand over the results."""
+    results.check(flags)
+    engine.store = cache.open_store()
+    progress = sys.stderr.isatty()
+    options = {"key": flags.seed, "progress": progress}
+    if flags.command == "demo":
+        data = shipped.load_nile().rename(columns={"volume": "the Nile's flow (10^8 m^3)"})
+        outcomes = many.fit_all(data, "year", None, None, "auto", options)
+    else:
+        outcomes = _fit_file(flags, options)
+    if not any(isinstance(fit, Fit) for _, fit in outcomes):
+        name, reason = outcomes[0]
+        raise ValueError(reason if len(outcomes) == 1 else f"no series could be fitted; for {name}: {reason}")
+    boots = [
+        bootstrap(fit, flags.bootstrap, flags.resample, flags.seed, progress=progress)
+        if flags.bootstrap and isinstance(fit, Fit)
+        else None
+        for _, fit in outcomes
+    ]
+    results.deliver(flags, outcomes, boots)
+
+
+def _fit_file(flags: Namespace, options: dict[str, Any]) -> list[many.Outcome]:
+    from vega_jax._files.reader import Table
+
+    options |= {name: getattr(flags, name) for name in _PASSED_ON.split()}
+    options["algorithm"] = flags.algorithm and getattr(vega_jax, ALGORITHMS[flags.algorithm])()
+    options_of(flags.segments, **options)
+    reading = {
+        name: getattr(flags, name) for name in ("decimal", "dayfirst", "missing", "encoding", "delimiter", "sheet")
+    }
+    table = Table(flags.file, **reading)
+
+    def find(columns: Any) -> list[int]:
+        return [table.find(column) for column in ([columns] if isinstance(columns, str) else columns or [])]
+
+    xs, ys, by, weights = (find(flags.x), list(dict.fromkeys(find(flags.y))), find(flags.by), find(flags.weights))
+    breaking, shared = find(flags.covariates), find(flags.fixed_covariates)
+    x, choices = xs[0] if xs else None, []
+    if not xs or not ys:
+        x, y = table.obvious([*ys, *by, *weights, *breaking, *shared], x)
+        if not ys and y is None:
+            raise ValueError(
+                f"no column of numbers is left for y among {', '.join(map(repr, table.names))}; name one with --y"
+            )
+        ys = ys or [y]  # type: ignore[list-item]
+        choices = [
+            f"x is {'the row number' if x is None else repr(table.names[x])} and y is {table.names[ys[0]]!r}; choose others with --x and --y"
+        ]
+    if x in ys or (by and by[0] in (x, *ys)):
+        raise ValueError("--x, --y and --by must be different columns")
+    rows = pd.Series(np.arange(1, len(table.lines) + 1), table.lines, name="row number") if x is None else table.axis(x)
+    needed = [rows, *(table.numbers(i) for i in dict.fromkeys([*weights, *breaking, *shared]) if i != x)]
+    values, unread = [], {}
+    for i in ys:
+        try:
+            values.append(table.numbers(i))
+        except ValueError as error:
+            if len(ys) == 1 or "ambiguous" in str(error):
+                raise
+            unread[table.names[i]] = str(error)
+    frame = pd.DataFrame({column.name: column for column in [*needed, *values, *map(table.labels, by)]})
+    several = len(ys) > 1 or (by and frame[table.names[by[0]]].nunique(dropna=False) > 1)
+    results.check_series_count(flags, len(ys) * (frame[table.names[by[0]]].nunique(dropna=False) if by else 1))
+    for option, columns in {"weights": weights, "covariates": breaking, "fixed_covariates": shared}.items():
+        options[option] = [table.names[i] for i in columns] or None
+    names, label = [column.name for column in values], table.names[by[0]] if by else None
+    outcomes = many.fit_all(frame, rows.name, names, label, flags.segments, options) if names else []
+    outcomes += unread.items()
+    if not by:
+        outcomes.sort(key=lambda outcome: [table.names[i] for i in ys].index(outcome[0]))
+    if several or isinstance(outcomes[0][1], Fit):  # a mistake is told in one line
+        for note in [
+            *table.notes,
+            *choices,
+            *(_rows_used(frame, needed, column, weights and table.names[weights[0]]) for column in values),
+        ]:
+            print(printable(note), file=sys.stderr)
+    return outcomes
+
+
+def _rows_used(frame: pd.DataFrame, needed: list[pd.Series], values: pd.Series, weights: Any) -> str:
+    absent = frame[[column.name for column in [*needed, values]]].isna().any(axis=1)
+    lines = frame.index[absent | (frame[weights] == 0) if weights else absent]
+    used = f"{values.name}: used {len(frame) - len(lines)} of {len(frame)} rows"
+    if lines.empty:
+        return used
+    listed = ", ".join(map(str, lines[:10])) + f" and {len(lines) - 10} more" * (len(lines) > 10)
+    return f"{used}; dropped {len(lines)} with a missing value{' or no weight' * bool(weights)}, at line{'s' * (len(lines) > 1)} {listed}"

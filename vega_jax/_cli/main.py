@@ -1,0 +1,59 @@
+"""The process: exit codes, errors in one line, and Ctrl-C."""
+
+import os
+import sys
+import threading
+import traceback
+from collections.abc import Sequence
+
+from vega_jax._cli.arguments import parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    try:
+        flags = parser().parse_args(argv)
+        if flags.command is None:
+            raise ValueError("name a command: demo or fit; see vega-jax --help")
+        from vega_jax._cli import commands
+
+        commands.run(flags)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        return 141
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        message = "out of memory; use fewer rows or replicates" if isinstance(error, MemoryError) else str(error)
+        print("vega-jax:", "".join(c if c.isprintable() else " " for c in message), file=sys.stderr)
+        return 2
+    return 0
+
+
+def run() -> None:
+    """The `vega-jax` program. The work has its own thread, since Python hears no signal while XLA compiles."""
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    status = [1]
+
+    def work() -> None:
+        try:
+            status[0] = main()
+        except SystemExit:  # --help and --version
+            sys.stdout.flush()
+            status[0] = 0
+        except Exception:
+            traceback.print_exc()
+
+    threading.stack_size(64 << 20)  # tracing recurses deeply
+    worker = threading.Thread(target=work, daemon=True)
+    try:
+        worker.start()
+        while worker.is_alive():
+            worker.join(0.05)
+    except KeyboardInterrupt:
+        for path in list(getattr(sys.modules.get("vega_jax._analysis.output"), "unfinished", ())):
+            path.unlink(missing_ok=True)
+        print("\n" * sys.stderr.isatty() + "vega-jax: interrupted", file=sys.stderr)
+        status[0] = 130
+    sys.stderr.flush()
+    os._exit(status[0])  # without waiting for the work that was interrupted, or for JAX to shut down

@@ -1,0 +1,126 @@
+"""Columns of dates as people write them. A column's index holds its line numbers."""
+
+import datetime
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_CLOCK = r"(?:,?[ T]+\d{1,2}:\d\d.*)?"
+_FORMS = {
+    "year first": rf"(?P<y>\d{{4}})[-/.年] ?(?P<m>\d\d?)[-/.月] ?(?P<d>\d\d?)[.日]?(?P<clock>{_CLOCK})",
+    "year last": rf"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?(?P<y>\d{{4}}|\d\d)(?P<clock>{_CLOCK})",
+    "month": r"(?P<y>\d{4})(?:[-/]|[- ]?M)(?P<m>\d\d?)",
+    "month first": r"(?P<m>\d\d?)[-/](?P<y>\d{4})",
+    "quarter": r"(?P<y>\d{4})[-/: ]?Q(?P<q>[1-4])",
+    "quarter first": r"Q(?P<q>[1-4])[-/ ]?(?P<y>\d{4})",
+    "week": r"(?P<y>\d{4})-?W(?P<w>\d\d)",
+    "day and name": rf"(?:[a-z]{{3,9}},? )?(?P<d>\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?(?P<name>{_MONTH})[-/, ]*(?P<y>\d{{4}}|\d\d)(?P<clock>{_CLOCK})",
+    "name and day": rf"(?:[a-z]{{3,9}},? )?(?P<name>{_MONTH})[-/ ](?P<d>\d\d?)(?:st|nd|rd|th)?[-/, ]+(?P<y>\d{{4}}|\d\d)(?P<clock>{_CLOCK})",
+    "name": rf"(?P<name>{_MONTH})[-/, ]*(?P<y>\d{{4}}|\d\d)",
+    "year and name": rf"(?P<y>\d{{4}})[-/ ](?P<name>{_MONTH})(?:[-/ ](?P<d>\d\d?))?",
+}
+_PATTERNS = [re.compile(form, re.IGNORECASE) for form in _FORMS.values()]
+_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+
+
+def _match(text: str) -> re.Match[str] | None:
+    return next(filter(None, (pattern.fullmatch(text) for pattern in _PATTERNS)), None)
+
+
+def is_date(text: str) -> bool:
+    """Whether the text is spelt like a date, a month or a quarter."""
+    return _match(text) is not None
+
+
+def parse(name: str, texts: pd.Series, dayfirst: bool | None, notes: list[str]) -> pd.Series:
+    """The dates in a column without missing cells. A month or a quarter becomes its first day."""
+
+    def refuse(line: int, why: str = "") -> ValueError:
+        why = why or f"is not a date; correct it, or use --missing {texts[line]!r} if it means no value"
+        return ValueError(f"line {line}: {texts[line]!r} in column {name!r} {why}")
+
+    matches = texts.map(_match)
+    if matches.isna().any():
+        raise refuse(matches.isna().idxmax())
+    fields = pd.DataFrame(
+        [match.groupdict() for match in matches], texts.index, [*"ymdabqw", "name", "mark", "clock"], object
+    )
+    y, m, d, a, b, quarter, week = (pd.to_numeric(fields[letter]) for letter in "ymdabqw")
+    named = fields["name"].map(lambda word: _NAMES.index(word[:3].lower()) + 1, na_action="ignore")
+    m, d = m.fillna(pd.to_numeric(named)).fillna(3 * quarter - 2), d.fillna(1)
+    short = (y < 100).any()
+    readings = {
+        first: _assemble(_in_century(y), m.fillna(b if first else a), d.where(a.isna(), a if first else b))
+        for first in (True, False)
+    }
+    if short and a.notna().all() and dayfirst is None:
+        other = _assemble(_in_century(a), b, y)
+        if _in_order(other) and not any(map(_in_order, readings.values())):
+            readings = {True: other, False: other}
+    if dayfirst is None:
+        valid = [first for first, dates in readings.items() if dates.notna().all()]
+        differ = readings[True] != readings[False]
+        if len(valid) == 2 and differ.any() and not (fields["mark"] == ".").all():
+            raise refuse(
+                differ.idxmax(), "is ambiguous: the day or the month may come first; use --day-first or --month-first"
+            )
+        dayfirst = max(readings, key=lambda first: readings[first].notna().sum())
+    dates = readings[dayfirst]
+    if week.notna().any():
+        dates = dates.fillna(
+            pd.to_datetime(fields["y"] + "-" + fields["w"].fillna("") + "-1", format="%G-%V-%u", errors="coerce")
+        )
+    if dates.isna().any():
+        raise refuse(dates.isna().idxmax())
+    if short:
+        if y.nunique() == 100:
+            raise refuse(texts.index[0], "has a two-digit year, and the dates span a century; write years in full")
+        notes.append(f"read the two-digit years in {name!r} as {dates.min().year} to {dates.max().year}")
+    clocks = fields["clock"].fillna("").map(lambda clock: clock.lstrip(", Tt"))
+    if (clocks != "").any():
+        zoned = clocks.map(lambda clock: bool(re.search(r"(Z|UTC|GMT|[+-]\d\d:?\d*)$", clock))).any()
+        with warnings.catch_warnings(action="ignore"):
+            stamps = dates.dt.strftime("%Y-%m-%d ") + clocks
+            dates = pd.to_datetime(stamps, format="ISO8601", errors="coerce", utc=bool(zoned))
+            if dates.isna().any():
+                dates = pd.to_datetime(stamps, format="mixed", errors="coerce", utc=bool(zoned))
+        if dates.isna().any():
+            raise refuse(dates.isna().idxmax())
+    return dates
+
+
+def from_digits(name: str, values: pd.Series) -> pd.Series | None:
+    """Whole numbers such as 20240131 or 202401 as dates, if they all are, and the name or the steps say so."""
+    present = values.dropna()
+    if present.empty or (present % 1).any():
+        return None
+    full = present * 100 + 1 if present.max() < 1e6 else present
+    if not full.between(1700_00_00, 2200_00_00).all():
+        return None
+    dates = _assemble(full // 10_000, full // 100 % 100, full % 100)
+    named = re.search(r"(?i)dat|day|month|time|period|yyyy", name) is not None
+    return dates.reindex(values.index) if dates.notna().all() and (named or present.nunique() >= 12) else None
+
+
+def _assemble(year: pd.Series, month: pd.Series, day: pd.Series) -> pd.Series:
+    """Dates, with NaT where there is no such day."""
+    valid = month.between(1, 12) & day.between(1, 31)
+    months = (12 * (year - 1970) + month - 1).where(valid, 0).to_numpy(np.int64).astype("M8[M]")
+    days = months.astype("M8[D]") + (day - 1).where(valid, 0).to_numpy(np.int64).astype("m8[D]")
+    return pd.Series(days.astype("M8[us]"), year.index).where(valid & (days.astype("M8[M]") == months))
+
+
+def _in_century(years: pd.Series) -> pd.Series:
+    """Two-digit years as the shortest run that holds them all and has already begun."""
+    short = np.unique(years[years < 100])
+    if not short.size:
+        return years
+    first, now = short[np.diff(short, prepend=short[-1] - 100).argmax()], datetime.date.today().year
+    return years.where(years >= 100, now - (now - first) % 100 + (years - first) % 100)
+
+
+def _in_order(dates: pd.Series) -> bool:
+    return bool(dates.notna().all() and (dates.is_monotonic_increasing or dates.is_monotonic_decreasing))

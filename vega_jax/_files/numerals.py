@@ -1,0 +1,67 @@
+"""Columns of numbers as people write them. A column's index holds its line numbers."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+_MISSING = re.compile(r"(?i)|n/?a|n\.a\.?|#n/a|#na|<na>|nan|nat|null|none|nil|missing|\\n|[.*?:…/]+|[-–—]+")
+_DECORATION = r"[$€£¥₹%]"
+_GAP = "[ '’\u00a0\u202f\u2009]"
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"[1-9]\d{{0,2}}(?:{thousands}\d{{2,3}})*{thousands}\d{{3}}|[1-9]\d{{0,2}}(?:{_GAP}\d{{3}})+|\d+"
+    return re.compile(rf"[+-]?(?:(?:{whole})(?:{decimal}\d*)?|{decimal}\d+)(?:[eE][+-]?\d+)?")
+
+
+_PATTERNS = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
+
+
+def is_missing(cell: object) -> bool:
+    """Whether a cell is empty, or one of the usual markers."""
+    return isinstance(cell, str) and _MISSING.fullmatch(cell) is not None
+
+
+def plain(text: str) -> str:
+    """Without currency or percent signs, and with an ordinary minus."""
+    if text[-1:].isdigit() and text.isascii() and text[0] not in "$'" and "$" not in text:
+        return text
+    text = re.sub(rf"\s*{_DECORATION}\s*", "", text.removeprefix("'")).replace("−", "-").replace("–", "-")
+    return "-" + text[1:-1] if text.startswith("(") and text.endswith(")") else text
+
+
+def is_number(text: str) -> bool:
+    """Whether the text is a number with either decimal mark."""
+    return any(pattern.fullmatch(plain(text)) for pattern in _PATTERNS.values())
+
+
+def marks(texts: pd.Series) -> set[str]:
+    """The decimal marks with which every text is a number."""
+    distinct = [plain(text) for text in texts.unique()]
+    return {mark for mark, pattern in _PATTERNS.items() if all(map(pattern.fullmatch, distinct))}
+
+
+def parse(name: str, texts: pd.Series, decimal: str | None, hint: str | None, delimiter: str) -> pd.Series:
+    """The numbers in a column without missing cells. `hint` is the decimal mark that other columns show."""
+    possible = marks(texts) & ({decimal} if decimal else {".", ","})
+    if not possible:
+        fits = {
+            mark: texts.map(lambda text, p=_PATTERNS[mark]: bool(p.fullmatch(plain(text)))) for mark in decimal or ".,"
+        }
+        line = max(fits.values(), key=np.sum).idxmin()
+        fix = f"--missing {texts[line]!r} if it means no value"
+        fix = "--decimal to name the decimal mark, the same in every row" if is_number(texts[line]) else fix
+        raise ValueError(f"line {line}: {texts[line]!r} in column {name!r} is not a number; correct it, or use {fix}")
+    marked = texts[texts.map(lambda text: "." in text or "," in text).astype(bool)]
+    mark = hint if hint in possible else max(possible)
+    if len(possible) == 2 and len(marked) and not hint:
+        # 1.234 is a decimal unless the file looks continental, or whole numbers stand among such values.
+        whole = len(texts) - len(marked)
+        if "," in marked.iloc[0] or delimiter == ";" or whole > max(1, len(texts) / 50):
+            raise ValueError(
+                f"line {marked.index[0]}: {marked.iloc[0]!r} in column {name!r} is ambiguous: the mark may be "
+                "decimal or for thousands; name the decimal mark with --decimal . or --decimal ,"
+            )
+    separators = re.compile(f"{_GAP}|" + ("," if mark == "." else r"\."))
+    return texts.map(lambda text: float(separators.sub("", plain(text)).replace(",", "."))).astype(float)

@@ -1,0 +1,220 @@
+"""`read_table`: a file as people save it, as typed columns."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vega_jax._files import dates, layout, numerals, source
+
+_DELIMITERS = {"tab": "\t", r"\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_TIME_NAMES = re.compile(
+    r"(?i)(.*\b)?(x|t|date|datum|time|timestamp|year|jahr|quarter|month|week|day|period|ds)(\b.*)?"
+)
+_SENTINELS = (-9.99, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999)
+
+
+class Table:
+    """A file's table. Columns are converted on demand, so that one nobody uses cannot stop the reading."""
+
+    def __init__(
+        self,
+        file: Any,
+        *,
+        decimal: str | None = None,
+        dayfirst: bool | None = None,
+        missing: Sequence[str | float] = (),
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        sheet: str | int | None = None,
+    ) -> None:
+        delimiter = _DELIMITERS.get(delimiter or "", delimiter)
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"--decimal must be . or , and not {decimal!r}")
+        if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n' or not delimiter.isascii()):
+            raise ValueError(f"--delimiter must be one character, or tab or space, not {delimiter!r}")
+        self.notes: list[str] = []
+        self._decimal, self._dayfirst = decimal, dayfirst
+        self._missing = [
+            str(marker).strip() for marker in ([missing] if isinstance(missing, str | int | float) else missing)
+        ]
+        data = source.read_bytes(file)
+        if source.is_workbook(data):
+            self._layout = layout.find_table(source.worksheet(data, sheet, self.notes), "", self.notes, {})
+        else:
+            self._layout = layout.from_text(source.decode(data, encoding, self.notes), delimiter, self.notes)
+        self.names, self.lines = self._layout.names, self._layout.cells.index
+        self._sample = [self._present(column) for _, column in layout.sample(self._layout.cells).items()]
+        shown = {frozenset(numerals.marks(texts)) for texts in map(_texts, self._sample)} & {
+            frozenset("."),
+            frozenset(","),
+        }
+        self._hint = min(shown.pop()) if len(shown) == 1 else None
+
+    def find(self, column: str | int) -> int:
+        """The index of a column, given by name or by position from 1."""
+        wanted, aliases = _folded(str(column)), self._layout.aliases
+        exact = [i for i, name in enumerate(self.names) if name == column]
+        named = exact or [i for i, name in enumerate(self.names) if wanted in map(_folded, [name, *aliases[i]])]
+        if wanted.isdecimal() and 1 <= int(wanted) <= len(self.names) and (isinstance(column, int) or not named):
+            return int(wanted) - 1
+        self._trust_header()
+        if len(named) > 1:
+            raise ValueError(
+                f"columns {' and '.join(str(i + 1) for i in named)} are both called {column!r}; give a position instead"
+            )
+        if not named:
+            listed = ", ".join(f"{i} {name!r}" for i, name in enumerate(self.names[:60], 1)) + ", ..." * (
+                len(self.names) > 60
+            )
+            raise ValueError(f"there is no column {column!r}; the columns are {listed}")
+        return named[0]
+
+    def kind(self, index: int) -> str:
+        """What most of a column's cells are: "date", "number" or "text"."""
+        cells = self._sample[index] if len(self._sample[index]) else self._present(self._layout.cells[index])
+        dated = sum(dates.is_date(c) if isinstance(c, str) else isinstance(c, datetime.date) for c in cells)
+        return (
+            "date"
+            if dated > len(cells) / 2
+            else "number"
+            if sum(map(layout.is_value, cells)) >= len(cells) / 2
+            else "text"
+        )
+
+    def labels(self, index: int) -> pd.Series:
+        """A column as text. NA is a label like any other; only an empty cell is missing."""
+        cells = self._layout.cells[index]
+        return cells.map(str).where(cells != "").rename(self.names[index])
+
+    def numbers(self, index: int) -> pd.Series:
+        """A column as floats."""
+        name, cells = self.names[index], self._present(self._layout.cells[index])
+        texts = _texts(cells.map(lambda cell: cell if isinstance(cell, int | float) else str(cell)))
+        parsed = numerals.parse(name, texts, self._decimal, self._hint, self._layout.delimiter)
+        values = pd.concat([parsed, cells.drop(texts.index).astype(float)]).reindex(self.lines).rename(name)
+        markers = [
+            float(m.replace(",", ".")) for m in self._missing if re.fullmatch(r"[+-]?\d+([.,]\d*)?([eE][+-]?\d+)?", m)
+        ]
+        values = values.mask(values.isin(markers))
+        if (low := values.min()) in _SENTINELS and values[values > low].min() > low / 2:
+            self.notes.append(f"{name!r} holds {low:g}, taken as a number; if it means no value, use --missing {low:g}")
+        return values
+
+    def axis(self, index: int) -> pd.Series:
+        """A column as dates where it holds them, and otherwise as floats."""
+        name = self.names[index]
+        if self.kind(index) == "date":
+            texts = self._present(self._layout.cells[index]).map(str)
+            return dates.parse(name, texts, self._dayfirst, self.notes).reindex(self.lines).rename(name)
+        values = self.numbers(index)
+        if (compact := dates.from_digits(name, values)) is None:
+            return values
+        self.notes.append(f"read the digits in {name!r} as dates")
+        return compact.rename(name)
+
+    def obvious(self, taken: list[int], x: int | None) -> tuple[int | None, int | None]:
+        """The likeliest x, unless it is given, and y, among the columns not taken. No x means row numbers."""
+        self._trust_header()
+        free = [
+            i
+            for i in range(len(self.names))
+            if i not in (*taken, x) and len(self._sample[i]) and self.kind(i) != "text"
+        ]
+        if (
+            len(free) > 2
+            and free[0] == 0
+            and not self._layout.aliases[0]
+            and self._layout.aliases[1]
+            and str(self._sample[0].iloc[0]) in "01"
+        ):
+            free.pop(0)  # an index that pandas or R wrote
+        timely = [i for i in free if self.kind(i) == "date" or _TIME_NAMES.fullmatch(self.names[i].replace("_", " "))]
+        if x is None and timely:
+            x = max(timely, key=lambda i: (self.kind(i) == "date", self._sample[i].nunique()))
+        elif x is None and len(free) > (not taken):
+            x = free[0]
+        values = [i for i in free if i != x and self.kind(i) == "number"]
+        return x, min(values, key=lambda i: (i in timely, self.names[i].casefold() != "y"), default=None)
+
+    def _trust_header(self) -> None:
+        if self._layout.doubt:
+            raise ValueError(
+                f"{self._layout.doubt}; correct the file, or give columns by position, such as --x 1 --y 2"
+            )
+
+    def _present(self, cells: pd.Series) -> pd.Series:
+        absent = [cell for cell in cells.unique() if numerals.is_missing(cell) or cell in self._missing]
+        return cells[~cells.isin(absent)]
+
+
+def _texts(cells: pd.Series) -> pd.Series:
+    return cells[np.array([isinstance(cell, str) for cell in cells], bool)]
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def read_table(
+    file: Any,
+    columns: Sequence[str | int] | None = None,
+    *,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    missing: Sequence[str | float] = (),
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
+    """Read CSV, TSV, whitespace columns or xlsx as the command line does, into floats, dates and text.
+
+    `file` is a path, an open file, or "-" for standard input. `columns` are names, or positions from 1. Where
+    the file is ambiguous, a ValueError names the option that settles it. `frame.attrs["notes"]` says what was
+    skipped or assumed.
+    """
+    try:
+        table = Table(
+            file,
+            decimal=decimal,
+            dayfirst=dayfirst,
+            missing=missing,
+            encoding=encoding,
+            delimiter=delimiter,
+            sheet=sheet,
+        )
+        if columns is None:
+            table._trust_header()
+        wanted = (
+            [columns]
+            if isinstance(columns, str | int)
+            else range(1, len(table.names) + 1)
+            if columns is None
+            else columns
+        )
+        readers = {"text": table.labels, "date": table.axis, "number": table.numbers}
+        chosen = [table.find(column) for column in wanted]
+        kinds = [
+            "date" if table.kind(i) == "number" and (i == 0 or _TIME_NAMES.fullmatch(table.names[i])) else table.kind(i)
+            for i in chosen
+        ]
+        frame = pd.concat([readers[kind](i) for kind, i in zip(kinds, chosen)], axis=1).reset_index(drop=True)
+    except ValueError as error:
+        raise ValueError(_as_keywords(str(error))) from None
+    frame.attrs["notes"] = [_as_keywords(note) for note in table.notes]
+    return frame
+
+
+def _as_keywords(message: str) -> str:
+    """A message about flags, for someone who passes keywords."""
+    for flag, keyword in {
+        "--decimal . or --decimal ,": 'decimal="." or decimal=","',
+        "--day-first or --month-first": "dayfirst=True or dayfirst=False",
+        "--x 1 --y 2": "columns=[1, 2]",
+    }.items():
+        message = message.replace(flag, keyword)
+    return re.sub(r"--(decimal|missing|encoding|delimiter|sheet)( (?=['\d-]))?", r"\1=", message)
