@@ -25,6 +25,7 @@ NOISES = {
     "t(3)": lambda rng, x: rng.standard_t(3, len(x)) / 3**0.5,
 }
 PLACE = 0.5
+PAPERS_SERIES = 100  # of each cell, on which the paper's intervals are tried as well
 MEANS = {"jump": lambda x: (x >= PLACE) * (2 + 2 * (x - PLACE)), "kink": lambda x: 16 * np.maximum(x - PLACE, 0)}
 SLOPES = {"jump": [0, 2], "kink": [0, 16]}
 
@@ -51,47 +52,40 @@ def without_break(cell, shape):
     quiet, rejected = [], []
     for task, curves in search(cell, np.zeros_like, "auto", **options):
         quiet.append(np.equal(chosen(task, curves), 1))
-        null = vj.Fit(task, curves[1], None)
-        ours = break_test.compare(null, curves[2], 99, "auto")
-        papers = ours if ours.resample == "shuffle" else break_test.compare(null, curves[2], 99, "shuffle")
-        rejected.append([ours.p_value <= 0.05, papers.p_value <= 0.05])
-    return percent(quiet), percent(rejected)
+        rejected.append(break_test.compare(vj.Fit(task, curves[1], None), curves[2], 59, "auto").p_value <= 0.05)
+    return percent(np.mean(quiet, 0)), f"{100 * np.mean(rejected):.1f}"
 
 
 def two_jumps(cell):
     found = search(cell, lambda x: 3.0 * ((x >= 1 / 3) & (x < 2 / 3)), "auto")
-    return percent([np.equal(chosen(*pair), 3) for pair in found])
+    return percent(np.mean([np.equal(chosen(*pair), 3) for pair in found], 0))
 
 
 def intervals(cell, shape):
     """Coverage of the place and of the worse slope, and median widths over the estimator's true 95% spread."""
-    ends, errors, truths = [], [], []
+    ours, papers, errors = [], [], []
     for i, (task, curves) in enumerate(search(cell, MEANS[shape], 2, continuous=shape == "kink")):
         fit, x = vj.Fit(task, curves[2], None), task.series.x
-        ours = vj.bootstrap(fit, flags.replicates, key=i)
-        papers = ours if ours.resample == "shuffle" else vj.bootstrap(fit, flags.replicates, "shuffle", i)
-        ends.append([np.vstack([ours.interval("breakpoints"), ours.interval("slopes")])])
-        papers._papers = True
-        ends[-1].append(np.vstack([papers.interval("breakpoints"), papers.interval("slopes")]))
         on_grid = shape == "jump" and cell[1] == "even"  # there a jump's place is its first row
-        truths.append([x[x >= PLACE][0] if on_grid else PLACE, *SLOPES[shape]])
-        errors.append(np.append(fit.breakpoints, fit.slopes) - truths[-1])
-    ends, truths = np.array(ends), np.array(truths)[:, None]
-    covered = (ends[..., 0] <= truths) & (truths <= ends[..., 1])
-    widths = np.median(np.diff(ends[:, 0])[..., 0], 0) - [2 / cell[2], 0, 0]
-    ratios = np.maximum(widths, 0) / np.maximum(np.diff(np.quantile(errors, [0.025, 0.975], axis=0), axis=0)[0], 1e-9)
-    worse = covered[..., 1:].mean(0).min(1)
-    return percent(covered[..., 0]), percent([worse]), f"{ratios[0]:.2f}", f"{ratios[1:].max():.2f}"
+        truth = np.array([x[x >= PLACE][0] if on_grid else PLACE, *SLOPES[shape]])
+        errors.append(np.append(fit.breakpoints, fit.slopes) - truth)
+        for ends, resample in [(ours, "auto"), (papers, "shuffle")][: 2 if i < PAPERS_SERIES else 1]:
+            boot = vj.bootstrap(fit, flags.replicates, resample, i)
+            ends.append(np.vstack([boot.interval("breakpoints"), boot.interval("slopes")]) - truth[:, None])
+    covered = np.array([np.mean(np.prod(ends, -1) <= 0, 0) for ends in (ours, papers)])
+    widths = np.maximum(np.median(np.ptp(ours, -1), 0) - [2 / cell[2], 0, 0], 0)
+    ratios = widths / np.maximum(np.ptp(np.quantile(errors, [0.025, 0.975], axis=0), 0), 1e-9)
+    return percent(covered[:, 0]), percent(covered[:, 1:].min(1)), f"{ratios[0]:.2f}", f"{ratios[1:].max():.2f}"
 
 
-def percent(pairs):
-    return "{:.1f} ({:.0f})".format(*100 * np.mean(pairs, 0))
+def percent(pair):
+    return "{:.1f} ({:.0f})".format(*100 * pair)
 
 
 CELLS = list(itertools.product(NOISES, ("even", "random"), (200, 600)))
 
 if __name__ == "__main__":
-    flags = arguments(__doc__, series=500, replicates=299, seed=1, shapes="jump,kink", only="")
+    flags = arguments(__doc__, series=500, replicates=191, seed=1, shapes="jump,kink", only="")
     cells = [cell for cell in CELLS if flags.only in " ".join(map(str, cell))]
     if flags.quick:
         flags.series, flags.shapes, cells = 20, "jump", cells[4:5] or cells

@@ -12,7 +12,7 @@ from hypothesis import settings
 if "VEGA_JAX_TEST_FOLDER" not in os.environ:
     os.environ["VEGA_JAX_TEST_FOLDER"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["VEGA_JAX_TEST_FOLDER"], ignore_errors=True)
-os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["VEGA_JAX_TEST_FOLDER"], "jax")
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(os.environ["VEGA_JAX_TEST_FOLDER"], "jax"))
 os.environ["VEGA_JAX_CACHE"] = os.path.join(os.environ["VEGA_JAX_TEST_FOLDER"], "programs")
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["MPLBACKEND"] = "Agg"

@@ -11,7 +11,7 @@ from oracle import brute_force, rss_at
 import vega_jax as vj
 
 X = np.arange(60.0)
-Y = np.where(X < 25, 0.1 * X, 8 - 0.05 * X) + 0.2 * np.random.default_rng(0).normal(size=60)
+Y = np.where(X < 25, 0.1 * X, 8 - 0.05 * X) + 0.2 * np.random.default_rng(1).normal(size=60)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 5))

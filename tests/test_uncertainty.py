@@ -78,6 +78,12 @@ def test_serial_correlation_is_not_taken_for_breaks():
     assert np.mean(chosen[:, 0] == 1) >= 0.8 and np.median(chosen[:, 1]) > 3
 
 
+def test_short_series_are_not_overfitted_through_negative_correlation():
+    series = [6 * (X[:50] > 25) + noise(seed, n=50) for seed in range(40)]
+    auto, plain = (sum(vj.fit(X[:50], y, errors=e).n_segments == 2 for y in series) for e in ("auto", "iid"))
+    assert auto >= plain - 2 and auto >= 32
+
+
 def test_noise_shared_by_the_rows_of_one_time_is_not_taken_for_breaks():
     x, y = np.repeat(X[:30], 4), np.repeat(noise(3, n=30), 4) + 0.2 * noise(4)
     fit = vj.fit(x, y)

@@ -22,21 +22,20 @@ class Timeline:
         time = np.arange(len(self.firsts))
         fresh = np.diff(x[self.firsts], prepend=-np.inf) > _LONG_GAP * typical_step(x)
         self.age = time - np.maximum.accumulate(np.where(fresh, time, 0))
-        self.highest_order = min(_HIGHEST_ORDER, max(len(time) // 7, 0) if len(time) >= 12 else 0)
+        self.highest_order = min(_HIGHEST_ORDER, len(time) // 7 if len(time) >= 12 else 0)
 
     def between(self, values: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch times"]:
         """Each time's mean, scaled to the variance of one row."""
         return np.add.reduceat(values, self.firsts, -1) / np.sqrt(self.counts) if self.ties else values
 
-    def partials(self, series: Float[np.ndarray, " times"]) -> Partials:
+    def partials(self, series: Float[np.ndarray, " times"], most: int = _HIGHEST_ORDER) -> Partials:
         """Burg's estimates up to the highest order. They are always stationary."""
         forward, backward, result = series, series, []
-        for order in range(1, self.highest_order + 1):
+        for order in range(1, min(most, self.highest_order) + 1):
             linked = self.age[order:] >= order
             forward, backward = forward[1:] * linked, backward[:-1] * linked
-            k = float(
-                np.clip(2 * (forward @ backward) / (forward @ forward + backward @ backward + 1e-300), -0.9999, 0.9999)
-            )
+            k = 2 * float(forward @ backward) / (float(forward @ forward + backward @ backward) + 1e-300)
+            k = min(max(k, -0.9999), 0.9999)
             forward, backward = forward - k * backward, backward - k * forward
             result.append(k)
         return np.array(result)
@@ -70,7 +69,7 @@ def best_order(partials: Partials, times: int) -> int:
 
 def polynomial(partials: Partials) -> Float[np.ndarray, " order+1"]:
     """The filter 1, -a1, -a2, ... that turns the series into its innovations."""
-    result = np.ones(1)
+    result = [1.0]
     for k in partials:
-        result = np.append(result, 0) - k * np.append(0, result[::-1])
-    return result
+        result = [a - k * b for a, b in zip([*result, 0.0], [0.0, *result[::-1]])]
+    return np.array(result)

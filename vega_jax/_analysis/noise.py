@@ -16,7 +16,7 @@ from vega_jax._analysis.curve import Curve
 from vega_jax._analysis.task import Task
 
 _FEWEST = 20  # rows from which to estimate a variance of their own
-_TAILS = (math.inf, 8.0, 4.0, 2.5)
+_TAILS = (8.0, 4.0, 2.5)
 
 
 class Shape(NamedTuple):
@@ -60,19 +60,25 @@ def estimate(task: Task, fitted: Curve, times: Timeline, shape: Shape | None = N
         return best
     shape = shape or best.shape
     residuals = standardised(task, fitted, shape)
-    order = autoregression.best_order(times.partials(times.between(residuals)), len(times.firsts))
+    # Spare breaks leave residuals that alternate, and an autoregression that believed them would call for more.
+    bias = 2 * (task.model.free_coefficients(fitted.segments) - task.model.fixed + fitted.segments - 1) / len(times.firsts)
+    order = autoregression.best_order(_less_negative(times.partials(times.between(residuals)), bias), len(times.firsts))
     forms = {(order, order > 0 and times.ties >= _FEWEST), (0, times.ties >= _FEWEST), (0, False)}
     forms -= {(0, False)} if not shape.parameters else set()
     design = curve.design(task, fitted) * (np.sqrt(task.series.weights) / shape.sizes) if forms else np.zeros(0)
-    candidates = [_refit(task, residuals, design, times, shape, *form) for form in sorted(forms)]
+    candidates = [_refit(task, residuals, design, times, shape, bias, *form) for form in sorted(forms)]
     return min(
         candidates + [best] * (not shape.parameters),
         key=lambda noise: noise.deviance + noise.parameters * math.log(task.n),
     )
 
 
+def _less_negative(partials: Partials, bias: float) -> Partials:
+    return np.where(partials < 0, np.minimum(partials + bias * (1 + partials), 0), partials)
+
+
 def _refit(
-    task: Task, residuals: Vector, design: np.ndarray, times: Timeline, shape: Shape, order: int, shared: bool
+    task: Task, residuals: Vector, design: np.ndarray, times: Timeline, shape: Shape, bias: float, order: int, shared: bool
 ) -> Noise:
     """Generalised least squares, reweighted for heavy tails. It corrects the residuals, so few digits are needed."""
     first = np.zeros(task.n, bool)
@@ -83,8 +89,8 @@ def _refit(
     def white(values: np.ndarray) -> tuple[np.ndarray, float]:
         return times.whiten(values, partials) if order or shared else (values, 0.0)
 
-    for remaining in range(2 if shape.tails == math.inf else 4, -1, -1):
-        partials = times.partials(times.between(current))[:order] if order else partials
+    for remaining in range(1 if shape.tails == math.inf else 2, -1, -1):
+        partials = _less_negative(times.partials(times.between(current), order), bias) if order else partials
         innovations, log_determinant = white(current)
         deviance, weights = 2 * np.log(shape.sizes).sum() - 2 * log_determinant, np.empty(task.n)
         for rows in classes:
@@ -126,28 +132,44 @@ def shape_of(task: Task, fitted: Curve, times: Timeline, noise: Noise) -> Shape:
     values = (times.whiten(values, noise.partials)[0] if noise.dependent else values)[rows]
     thinning = -(-len(rows) // 50_000)  # enough to see a shape
     rows, values = rows[::thinning], values[::thinning]
-    floor, lowest = 1e-4 * np.mean(values**2) + 1e-300, math.inf
-    splits = [np.zeros(0, int), fitted.breaks, *(np.arange(1, parts) * n // parts for parts in (2, 3, 4, 6, 8, 12, 16))]
-    for tails in _TAILS:
-        options = [(np.exp(_trend(rows / n, values, tails) * (np.arange(n) / n - 0.5)), 1, True)]
-        for split in splits:
-            parts = np.split(values, np.searchsorted(rows, split))
-            if min(map(len, parts)) >= _FEWEST:
-                sizes = np.array([_student(part, tails, floor)[1].mean() ** -0.5 for part in parts])
-                drifts = len(split) > 0 and split is not fitted.breaks
-                options.append((np.repeat(sizes / sizes[0], np.diff([0, *split, n])), len(split), drifts))
-        for sizes, parameters, drifts in options:
-            parameters += tails < math.inf
-            score = _student(values / sizes[rows], tails, 1e-300)[0] + 2 * np.log(sizes[rows]).sum()
-            if (score := score + parameters * math.log(len(rows))) < lowest:
-                best, lowest = Shape(sizes / np.exp(np.log(sizes).mean()), tails, parameters, drifts), score
-    return best if lowest < math.inf and len(rows) >= 2 * _FEWEST else plain(task, fitted).shape
+    if len(rows) < 2 * _FEWEST or not values.any():
+        return best
+
+    def score(shape: Shape) -> float:
+        sizes = shape.sizes[rows]
+        deviance = _student(values / sizes, shape.tails, 1e-300)[0] + 2 * np.log(sizes).sum()
+        return deviance + shape.parameters * math.log(len(rows))
+
+    candidates = _shapes(rows, values, fitted.breaks, n, math.inf)
+    if np.mean(values**4) > (3 + math.sqrt(24 / len(rows))) * np.mean(values**2) ** 2:  # the tails may be heavy
+        tails = min(_TAILS, key=lambda tails: _student(values, tails, 1e-300)[0])
+        candidates += _shapes(rows, values, fitted.breaks, n, tails)
+    return min(candidates, key=score)
+
+
+def _shapes(rows: np.ndarray, values: Vector, breaks: np.ndarray, n: int, tails: float) -> list[Shape]:
+    """Each way that the size may vary, fitted to the innovations at `rows`."""
+    heavy = int(tails < math.inf)
+    trend = np.exp(_trend(rows / n, values, tails) * (np.arange(n) / n - 0.5))
+    shapes = [Shape(np.ones(n), tails, heavy), Shape(trend, tails, heavy + 1, True)]
+    for split in [breaks, *(np.arange(1, parts) * n // parts for parts in (2, 3, 5, 8, 16))]:
+        starts = np.append(0, np.searchsorted(rows, split))
+        counts = np.diff(starts, append=len(rows))
+        if len(split) and counts.min() >= _FEWEST:
+            weights = np.ones(len(rows))
+            for _ in range(5 if heavy else 1):
+                variances = np.add.reduceat(weights * values**2, starts) / np.add.reduceat(weights, starts)
+                variances = np.maximum(variances, 1e-4 * variances.max())
+                weights = 1 / (tails + values**2 / np.repeat(variances, counts)) if heavy else weights
+            sizes = np.repeat(np.sqrt(variances / variances.mean()), np.diff([0, *split, n]))
+            shapes.append(Shape(sizes, tails, heavy + len(split), split is not breaks))
+    return shapes
 
 
 def _trend(along: Vector, values: Vector, tails: float) -> float:
     """The slope of the log of the noise's size, by Fisher scoring."""
     along, slope = along - along.mean(), 0.0
-    for _ in range(6):
+    for _ in range(4):
         scaled = values * np.exp(-slope * along)
         score = along @ (_student(scaled, tails, 1e-300)[1] * scaled**2)
         slope = float(np.clip(slope + score / (2 * along @ along) * (1 + 3 / tails), -8, 8))

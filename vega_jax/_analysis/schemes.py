@@ -17,6 +17,7 @@ NAMES = ("auto", "shuffle", "wild", "sieve", "block")
 
 _VARIANTS = 32
 _LAGS = 16
+_DOUBT = 0.5  # of the partials' standard error that the variants span; the bias correction widens too
 
 
 def pick(resample: str, fit: Fit) -> tuple[str, str]:
@@ -60,7 +61,7 @@ def build(name: str, fit: Fit, for_test: bool = False) -> Scheme:
         pad(sizes * shared),
         pad(sizes * (values - shared * series[timeline.index])),
     )
-    partials = timeline.partials(series)[: max(len(found.partials), 1)]
+    partials = timeline.partials(series, max(len(found.partials), 1))
     if name == "block":
         # Carlstein's length for an AR(1) with this much memory, doubled since an interval needs little bias.
         memory = min(abs(1 - autoregression.polynomial(partials).sum()), 0.99)
@@ -84,7 +85,7 @@ def build(name: str, fit: Fit, for_test: bool = False) -> Scheme:
     for i in range(_VARIANTS):
         z = 0.0 if for_test else statistics.NormalDist().inv_cdf((i + 0.5) / _VARIANTS)
         variant = np.clip(partials, -limit, limit)
-        variant = np.clip(variant + z * np.sqrt((1 - variant**2) / (count * max(len(partials), 1))), -limit, limit)
+        variant = np.clip(variant + _DOUBT * z * np.sqrt((1 - variant**2) / (count * max(len(partials), 1))), -limit, limit)
         polynomials[i, : len(partials) + 1] = autoregression.polynomial(variant)
     return Sieve(pad(innovations), polynomials, Times(*times))  # type: ignore[arg-type]
 

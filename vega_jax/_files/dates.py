@@ -114,12 +114,12 @@ def _assemble(year: pd.Series, month: pd.Series, day: pd.Series) -> pd.Series:
 
 
 def _in_century(years: pd.Series) -> pd.Series:
-    """Two-digit years as the shortest run that holds them all and has already begun."""
+    """Two-digit years as the shortest run that holds them all and ends within 15 years from now."""
     short = np.unique(years[years < 100])
     if not short.size:
         return years
-    first, now = short[np.diff(short, prepend=short[-1] - 100).argmax()], datetime.date.today().year
-    return years.where(years >= 100, now - (now - first) % 100 + (years - first) % 100)
+    last, horizon = short[np.diff(short, append=short[0] + 100).argmax()], datetime.date.today().year + 15
+    return years.where(years >= 100, horizon - (horizon - last) % 100 - (last - years) % 100)
 
 
 def _in_order(dates: pd.Series) -> bool:

@@ -47,12 +47,17 @@ def join(functions: Float[Array, "free p segments *batch"], parts: Reduced) -> t
     return joined, residuals * root(weights)[None]
 
 
+def line_at(lines: Line, x: Float[Array, "*batch"]) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """Each separate line at x from its origin, and that value's variance for noise of size 1."""
+    one, x = jnp.ones_like(x), x - lines.mean_x
+    return lines.mean_y + lines.slope * x, ratio(one, lines.weight) + ratio(one, lines.spread) * x * x
+
+
 def line_misfits(lines: Line, left: Ends, right: Ends) -> Float[Array, "knots *batch"]:
     """`join`'s misfits for plain lines, whose equations are tridiagonal: one sweep from left to right."""
     level, tilt = ratio(jnp.ones_like(left), lines.weight), ratio(jnp.ones_like(left), lines.spread)
+    at_left, at_right = line_at(lines, left), line_at(lines, right)
     left, right = left - lines.mean_x, right - lines.mean_x
-    at_left = lines.mean_y + lines.slope * left, level + tilt * left * left
-    at_right = lines.mean_y + lines.slope * right, level + tilt * right * right
     shared, determinant = level + tilt * left * right, level * tilt * (right - left) ** 2
 
     def meet(carry: tuple[Array, Array], segment: list[Array]) -> tuple[tuple[Array, Array], Array]:

@@ -1,6 +1,6 @@
 """The one least-squares solve: weighted modified Gram-Schmidt, which drops collinear columns.
 
-It needs no solver library, no matrix product and no square root, and unlike the normal equations it
+It needs no solver library and no square root, and unlike the normal equations it
 does not square the condition number. Batch axes come last, where XLA vectorises them.
 """
 
@@ -26,9 +26,16 @@ def ratio(top: Array, bottom: Array) -> Array:
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
 
 
+def _over_rows(values: Float[Array, "p rows *batch"]) -> Float[Array, "p *batch"]:
+    """A sum. As a product it is twice as fast on a CPU, but on very many rows it would lose digits."""
+    if values.ndim == 2 and 128 <= values.shape[1] <= 4096:
+        return jnp.matmul(values, jnp.ones(values.shape[1], values.dtype), precision="highest")
+    return values.sum(1)
+
+
 def sizes(design: Float[Array, "p rows *batch"], weights: Float[Array, "rows *batch"]) -> Float[Array, "p *batch"]:
     """Each column's weighted sum of squares."""
-    return (weights[None] * jnp.square(design)).sum(1)
+    return _over_rows(weights[None] * jnp.square(design))
 
 
 @jax.jit
@@ -48,7 +55,7 @@ def eliminate(
 
     def pivot(columns: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
         column = columns[index][None]
-        products = (weights[None] * column * columns).sum(1)
+        products = _over_rows(weights[None] * column * columns)
         size = jnp.where(products[index] > floors[index], products[index], 0)
         later = np.arange(len(columns), dtype=np.int32).reshape(-1, *[1] * size.ndim) - index
         row = jnp.where(later > 0, ratio(products, size[None]), later == 0)

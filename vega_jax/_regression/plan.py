@@ -89,10 +89,11 @@ class Settings:
         grid = effort.grid if straight else min(effort.grid, 512)
         # Where refinement tries every partition, no GA could change its answer, so one runs only if asked for.
         asked = self.algorithm is not None or self.max_generations is not None or self.fitness != "auto"
-        certain = self.refine and model.separable and not asked
-        if capacity == 1 or self.method == "exact" or (certain and rows <= max(grid, _ALWAYS_EXHAUSTIVE)):
+        certain = self.refine and not asked
+        small = model.separable and rows <= max(grid, _ALWAYS_EXHAUSTIVE)
+        if capacity == 1 or self.method == "exact" or (certain and small):
             return Plan(model, capacity, grid=rows), None
-        if certain and capacity == 2:
+        if certain and capacity == 2 and (model.separable or (straight and not model.fixed)):
             return Plan(model, capacity, block), None
         if not self.refine:  # the paper's budget; with refinement to follow, far less will do
             default, generations = Vega(population_size=50 * capacity), 2 * capacity

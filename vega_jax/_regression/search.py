@@ -12,7 +12,7 @@ from vega_jax._optimize import loop, streams
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.operators import Losses, Points, ordered
 from vega_jax._optimize.streams import Stream
-from vega_jax._regression import exact, fitness, masked, moves, sweeps
+from vega_jax._regression import exact, fitness, masked, moves, single_knot, sweeps
 from vega_jax._regression.cuts import Cuts, nearest_allowed
 from vega_jax._regression.model import Data, Partition
 from vega_jax._regression.plan import Plan
@@ -54,10 +54,12 @@ def searcher(
     model, dtype = plan.model, data.y.dtype
     if plan.capacity == 1:
         return lambda segments: _between_rows(jnp.zeros(0, np.int32), dtype)
-    if algorithm is None and plan.grid >= len(data.x):
+    if algorithm is None and plan.grid:
         paths = exact.over_grid(model, data, cuts, plan.grid, 0.0, plan.capacity)
         return lambda segments: _between_rows(exact.trace_back(paths, segments), dtype)
     tables = fitness.prepare(model, data, plan.block)
+    if algorithm is None and model.continuous:
+        return lambda segments: _spare_unless(segments > 1, single_knot.best(model, tables, cuts), data.n)
     if algorithm is None:
         return lambda segments: _between_rows(sweeps.refine(model, tables.own, cuts, data.n[None], segments), dtype)
     evolving, shifting, moving = streams.split(stream, 3)
@@ -99,6 +101,10 @@ def searcher(
 
 def _between_rows(breaks: Array, dtype: Any) -> Partition:
     return Partition(breaks, jnp.ones(breaks.shape, dtype))
+
+
+def _spare_unless(wanted: Array, partition: Partition, n: Array) -> Partition:
+    return partition._replace(breaks=jnp.where(wanted, partition.breaks, n))
 
 
 def _first(partitions: Partition) -> Partition:
