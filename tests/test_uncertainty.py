@@ -54,6 +54,13 @@ def test_without_a_break_the_intervals_are_the_textbook_ones():
     assert boot.interval("breakpoints").shape == (0, 2)
 
 
+def test_a_levels_standard_error_is_not_lost_by_shuffling():
+    y, weights = noise(2), np.linspace(1, 4, 120)
+    fit = vj.fit(X, y / np.sqrt(weights), 1, weights=weights)
+    boot, centre = vj.bootstrap(fit, 4000), np.average(X, weights=weights)
+    assert np.std(boot.intercepts + boot.slopes * centre) == pytest.approx(y.std() / np.sqrt(weights.sum()), rel=0.05)
+
+
 @pytest.mark.parametrize("resample, tolerance", [("sieve", 0.15), ("block", 0.3)])
 def test_serial_schemes_recover_the_true_standard_error(resample, tolerance):
     centred = X - X.mean()
@@ -119,7 +126,7 @@ def test_the_break_test_has_its_size_and_power():
         (np.cumsum(noise(5)), {"segments": 1}, "unit root"),
         (noise(0) + 3 * np.sin(X * np.pi / 6), {"segments": 1}, "season=12"),
         (noise(0) + np.abs(X - 60) / 3, {"segments": 2}, "continuous"),
-        (noise(0) + 4 * ((X >= 40) & (X < 80)), {"segments": 2}, "separate clusters"),
+        (noise(0) + 4 * (X >= 60), {"segments": 3}, "separate clusters"),
     ],
 )
 def test_fragile_answers_are_called_so(y, options, words):

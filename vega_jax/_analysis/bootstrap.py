@@ -31,9 +31,9 @@ def bootstrap(
     check_resampling(replicates, resample)
     task, stream = fit._task, host_stream(key)
     name, reason = schemes.pick(resample, fit)
-    scheme = schemes.build(name, fit)
+    papers = resample == "shuffle" or (resample == "auto" and task.options.errors == "iid")
+    scheme = schemes.build(name, fit, papers=papers)
     found = run_replicates(kernels.replicate, fit, fit.n_segments, scheme, stream, replicates, progress)
-    papers = resample == "shuffle" or task.options.errors == "iid"
     return Bootstrap(fit, curve.curve_of(task, found, fit.n_segments), name, reason, scheme, stream, papers)
 
 

@@ -103,7 +103,7 @@ def _cycle(task: Task, fitted: Curve) -> float | None:
     strong = [i for i in np.argsort(power)[::-1][:8] if i >= 5 and power[i] > 0.03 * power.sum()]
     for peak in strong:
         reach = int(np.clip(peak - 1, 4, 25))
-        if power[peak] > 8 * np.log(len(power)) * np.median(power[peak - reach : peak + reach + 1]):
+        if power[peak] > 5 * np.log(len(power)) * np.median(power[peak - reach : peak + reach + 1]):
             fine = np.abs(np.fft.rfft(series, 8 * len(series)))[8 * peak - 8 : 8 * peak + 9]
             steps = 8 * len(series) / (8 * peak - 8 + fine.argmax())
             steps = round(steps) if abs(steps - round(steps)) < 0.02 * min(steps, 8) else steps

@@ -61,7 +61,9 @@ def estimate(task: Task, fitted: Curve, times: Timeline, shape: Shape | None = N
     shape = shape or best.shape
     residuals = standardised(task, fitted, shape)
     # Spare breaks leave residuals that alternate, and an autoregression that believed them would call for more.
-    bias = 2 * (task.model.free_coefficients(fitted.segments) - task.model.fixed + fitted.segments - 1) / len(times.firsts)
+    bias = (
+        2 * (task.model.free_coefficients(fitted.segments) - task.model.fixed + fitted.segments - 1) / len(times.firsts)
+    )
     order = autoregression.best_order(_less_negative(times.partials(times.between(residuals)), bias), len(times.firsts))
     forms = {(order, order > 0 and times.ties >= _FEWEST), (0, times.ties >= _FEWEST), (0, False)}
     forms -= {(0, False)} if not shape.parameters else set()
@@ -78,7 +80,14 @@ def _less_negative(partials: Partials, bias: float) -> Partials:
 
 
 def _refit(
-    task: Task, residuals: Vector, design: np.ndarray, times: Timeline, shape: Shape, bias: float, order: int, shared: bool
+    task: Task,
+    residuals: Vector,
+    design: np.ndarray,
+    times: Timeline,
+    shape: Shape,
+    bias: float,
+    order: int,
+    shared: bool,
 ) -> Noise:
     """Generalised least squares, reweighted for heavy tails. It corrects the residuals, so few digits are needed."""
     first = np.zeros(task.n, bool)

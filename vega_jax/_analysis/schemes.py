@@ -33,8 +33,11 @@ def pick(resample: str, fit: Fit) -> tuple[str, str]:
     return "shuffle", "picked because the residuals look independent"
 
 
-def build(name: str, fit: Fit, for_test: bool = False) -> Scheme:
-    """The scheme, in float64 and the kernel's units. A test's statistic is studentised, and needs no `variants`."""
+def build(name: str, fit: Fit, for_test: bool = False, papers: bool = False) -> Scheme:
+    """The scheme, in float64 and the kernel's units.
+
+    A test's statistic is studentised, so its sieve needs no variants. The paper's shuffle draws no levels.
+    """
     task, fitted = fit._task, fit._curve
     n, bounds = task.n, np.array([0, *fitted.breaks, task.n])
     lengths, root = np.diff(bounds), np.sqrt(task.series.weights)
@@ -46,8 +49,13 @@ def build(name: str, fit: Fit, for_test: bool = False) -> Scheme:
 
     residuals = curve.residuals(task, fitted) / task.scale.units[0]
     if name == "shuffle":
-        starts, sizes = np.repeat(bounds[:-1], lengths), np.repeat(lengths, lengths)
-        return Shuffle(pad(residuals * root), pad(1 / root), pad(starts, n), pad(sizes, task.rows - n))
+        segment = np.repeat(np.arange(fitted.segments), lengths)
+        values, levels = residuals * root, np.zeros(fitted.segments)
+        if not papers:
+            values = (values - (np.bincount(segment, values) / lengths)[segment]) * np.sqrt(n / max(n - estimated, n / 2))
+            levels = np.sqrt(np.bincount(segment, values**2)) * np.bincount(segment, root) / np.bincount(segment, root**2) / lengths
+        places = pad(bounds[segment], n), pad(lengths[segment], task.rows - n), pad(segment)
+        return Shuffle(pad(values), pad(1 / root), *places, levels)  # type: ignore[arg-type]
     if name == "wild":
         return Wild(pad(residuals / np.sqrt(np.maximum(1 - _leverages(task, fitted), 0.05))))
 
@@ -85,7 +93,9 @@ def build(name: str, fit: Fit, for_test: bool = False) -> Scheme:
     for i in range(_VARIANTS):
         z = 0.0 if for_test else statistics.NormalDist().inv_cdf((i + 0.5) / _VARIANTS)
         variant = np.clip(partials, -limit, limit)
-        variant = np.clip(variant + _DOUBT * z * np.sqrt((1 - variant**2) / (count * max(len(partials), 1))), -limit, limit)
+        variant = np.clip(
+            variant + _DOUBT * z * np.sqrt((1 - variant**2) / (count * max(len(partials), 1))), -limit, limit
+        )
         polynomials[i, : len(partials) + 1] = autoregression.polynomial(variant)
     return Sieve(pad(innovations), polynomials, Times(*times))  # type: ignore[arg-type]
 

@@ -37,7 +37,11 @@ def _plan(task: Task, many: bool) -> tuple[Plan, Algorithm | None, int]:
     own = (many and uncapped) or not settings.refine or task.most == 1  # a bare GA's budget is stated for its own K
     capacity = task.most if own else -(-task.most // _SHARED_CAPACITY) * _SHARED_CAPACITY
     plan, algorithm = settings.plan(task.model, capacity, task.rows, task.min_size, THOROUGH)
-    if algorithm and task.most == 2 and not (single := settings.plan(task.model, 2, task.rows, task.min_size, THOROUGH))[1]:
+    if (
+        algorithm
+        and task.most == 2
+        and not (single := settings.plan(task.model, 2, task.rows, task.min_size, THOROUGH))[1]
+    ):
         return *single, task.rows
     if algorithm is None or plan.masked or task.rows > 16_384:
         return plan, algorithm, task.rows

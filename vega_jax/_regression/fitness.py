@@ -14,28 +14,26 @@ from vega_jax._regression.table import Table
 
 
 class Tables(NamedTuple):
-    """The moments of y and, with one more leading axis, of each fixed covariate."""
+    """The moments of y. With fixed covariates they have one more leading axis: y, then each of those."""
 
     data: Data  # y has lost its unbroken fit on the fixed covariates, which are now orthonormal
-    own: Table
-    fixed: Table | None
+    moments: Table
     products: Float[Array, " fixed"]  # of y with each fixed covariate
 
-
-class Pieces(NamedTuple):
-    """The summaries of a partition's segments."""
-
-    own: Moments
-    fixed: Moments | None
+    @property
+    def own(self) -> Table:
+        """The moments of y alone."""
+        return jax.tree.map(lambda leaf: leaf[0], self.moments) if len(self.products) else self.moments
 
 
 def prepare(model: Model, data: Data, block: int) -> Tables:
     """Everything that the loss needs and that no partition changes."""
     if not model.fixed:
-        return Tables(data, table.build(model, data, block), None, jnp.zeros(0, data.y.dtype))
+        return Tables(data, table.build(model, data, block), jnp.zeros(0, data.y.dtype))
     data = _decorrelated(model, data)
-    fixed = jax.vmap(lambda column: table.build(model, data._replace(y=column), block))(data.fixed)
-    return Tables(data, table.build(model, data, block), fixed, (data.fixed * (data.weights * data.y)[None]).sum(1))
+    targets = jnp.concatenate([data.y[None], data.fixed])
+    tables = jax.vmap(lambda column: table.build(model, data._replace(y=column), block))(targets)
+    return Tables(data, tables, (data.fixed * (data.weights * data.y)[None]).sum(1))
 
 
 def _decorrelated(model: Model, data: Data) -> Data:
@@ -53,17 +51,17 @@ def _decorrelated(model: Model, data: Data) -> Data:
     return data._replace(y=y[0], fixed=jnp.matmul(scale[:, None] * inverse, fixed, precision="highest"))
 
 
-def pieces(model: Model, tables: Tables, breaks: Int[Array, "breaks *batch"]) -> Pieces:
+def pieces(model: Model, tables: Tables, breaks: Int[Array, "breaks *batch"]) -> Moments:
     """Look up each segment of allowed partitions."""
     bounds = edges(breaks, tables.data.n)
 
     def look_up(source: Table) -> Moments:
         return table.summary(model, source, bounds[:-1], bounds[1:], rolled=not (model.separable and model.straight))
 
-    return Pieces(look_up(tables.own), None if tables.fixed is None else jax.vmap(look_up)(tables.fixed))
+    return (jax.vmap(look_up) if model.fixed else look_up)(tables.moments)
 
 
-def misfits(model: Model, tables: Tables, found: Pieces, partition: Partition) -> tuple[Array, Array]:
+def misfits(model: Model, tables: Tables, found: Moments, partition: Partition) -> tuple[Array, Array]:
     """The loss, and the vector whose squares are the part of it that the knots' places can change."""
     data = tables.data
 
@@ -79,16 +77,15 @@ def misfits(model: Model, tables: Tables, found: Pieces, partition: Partition) -
         reduced = moments.as_reduced(model, summaries)
         return (jnp.sqrt(reduced.weights) * reduced.targets[0]).reshape(-1, *summaries.rss.shape[1:])
 
-    gaps = at_knots(found.own)
-    total = found.own.rss.sum(0) + jnp.square(gaps).sum(0)
-    if found.fixed is None:
-        return total, gaps
+    if not model.fixed:
+        gaps = at_knots(found)
+        return found.rss.sum(0) + jnp.square(gaps).sum(0), gaps
     # What the segments leave of the fixed covariates and y has these products; the rest is a small solve.
-    fixed_gaps, fixed_explained = jax.vmap(at_knots)(found.fixed), jax.vmap(explained)(found.fixed)
-    gained = jnp.concatenate([fixed_gaps, -fixed_explained], 1)
-    others = jnp.concatenate(
-        [jnp.concatenate([fixed_gaps, fixed_explained], 1), jnp.concatenate([gaps, explained(found.own)])[None]]
-    )
+    all_gaps, all_explained = jax.vmap(at_knots)(found), jax.vmap(explained)(found)
+    gaps, fixed_gaps = all_gaps[0], all_gaps[1:]
+    total = found.rss[0].sum(0) + jnp.square(gaps).sum(0)
+    gained = jnp.concatenate([fixed_gaps, -all_explained[1:]], 1)
+    others = jnp.roll(jnp.concatenate([all_gaps, all_explained], 1), -1, 0)
     start = jnp.concatenate([jnp.eye(model.fixed, dtype=total.dtype), tables.products[:, None]], 1)
     products = start.reshape(*start.shape, *[1] * total.ndim) + (gained[:, None] * others[None]).sum(2)
     coefficients = _solve_products(products)

@@ -10,9 +10,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from vega_jax._regression import fitness, lstsq, masked
-from vega_jax._regression.fitness import Pieces, Tables
+from vega_jax._regression.fitness import Tables
 from vega_jax._regression.masked import Separate
 from vega_jax._regression.model import Data, Model, Partition
+from vega_jax._regression.moments import Moments
 
 
 def places(x: Float[Array, " rows"], partition: Partition) -> Float[Array, " breaks"]:
@@ -28,7 +29,7 @@ def locate(data: Data, knots: Float[Array, "*shape"]) -> Partition:
     return Partition(breaks, lstsq.ratio(knots - before, after - before))
 
 
-def _newton(model: Model, tables: Tables, found: Pieces, partition: Partition, boxed: bool) -> tuple[Array, Array]:
+def _newton(model: Model, tables: Tables, found: Moments, partition: Partition, boxed: bool) -> tuple[Array, Array]:
     """The loss, and the Gauss-Newton step in the shares. If `boxed`, knots pressed against a row stay there."""
     breaks, shares = partition
     count = len(shares)

@@ -19,10 +19,15 @@ class Shuffle(NamedTuple):
     sizes: Rows  # one over the square root of the weights
     starts: Int[Array, " rows"]  # of each row's segment
     lengths: Int[Array, " rows"]
+    segment: Int[Array, " rows"]
+    levels: Float[Array, " segments"]  # standard errors of the segments' means, which shuffling alone never moves
 
     def draw(self, stream: Stream) -> Rows:
+        shuffling, shifting = streams.split(stream, 2)
         within = jnp.arange(len(self.starts), dtype=np.int32) - self.starts
-        return self.sizes * self.residuals[self.starts + streams.permute(stream, within, self.lengths, self.starts)]
+        shuffled = self.residuals[self.starts + streams.permute(shuffling, within, self.lengths, self.starts)]
+        shifts = self.levels * streams.normal(shifting, self.levels.shape, self.levels.dtype)
+        return self.sizes * shuffled + shifts[self.segment]
 
 
 class Wild(NamedTuple):
