@@ -1,6 +1,7 @@
-"""What the benchmarks share: their flags, a clock, and Markdown tables."""
+"""What the benchmarks share: their flags, a clock, Markdown tables, and the paper's job."""
 
 import argparse
+import dataclasses
 import resource
 import sys
 import time
@@ -8,6 +9,7 @@ import time
 import numpy as np
 
 import vega_jax as vj
+from vega_jax._analysis.task import Task
 
 
 def arguments(doc, **options):
@@ -48,3 +50,40 @@ def papers_job(continuous=False, n=1992, key=0):
     """A fit the size of the paper's real-data analysis: four segments of at least 20 rows."""
     data = vj.datasets.simulate(n, 4, noise=0.2, continuous=continuous, key=key)
     return data, vj.fit(data.x, data.y, 4, min_size=20, continuous=continuous, errors="iid")
+
+
+def with_search(fit, **settings):
+    """The same fit, and so the same replicates, to be searched another way."""
+    options = fit._task.options
+    options = dataclasses.replace(options, settings=dataclasses.replace(options.settings, **settings))
+    return vj.Fit(Task(fit._task.series, options), fit._curve, None)
+
+
+def time_bootstrap(fit, replicates):
+    """The bootstrap, the seconds that its first call added by compiling, and its fits a second."""
+    _, first = timed(vj.bootstrap, fit, replicates, "shuffle")
+    boot, second = timed(vj.bootstrap, fit, replicates, "shuffle")
+    return boot, max(first - second, 0), replicates / second
+
+
+def exact_losses(boot, count):
+    """The float64 optimum of the first replicates, by dynamic programming."""
+    fit, samples = boot.fit, np.array([boot.sample(i) for i in range(count)])
+    table = vj.fit_many(samples, fit._task.series.x, segments=fit.n_segments, min_size=fit.min_size, method="exact")
+    return table.groupby("series").rss.first().to_numpy()
+
+
+def loss_at(x, y, places, continuous=False):
+    """NumPy's float64 least squares at given breaks, so that every solver is scored alike."""
+    after = [x >= place for place in places]
+    columns = [x**0, x, *(on * (x - place) for on, place in zip(after, places)), *([] if continuous else after)]
+    design = np.column_stack(columns)
+    return np.sum((y - design @ np.linalg.lstsq(design, y)[0]) ** 2)
+
+
+def losses_of(boot, count):
+    """`loss_at` the breaks of the first replicates."""
+    x, continuous = boot._task.series.x, boot._task.model.continuous
+    return np.array(
+        [loss_at(x, boot.sample(i), places, continuous) for i, places in enumerate(boot.breakpoints[:count])]
+    )

@@ -42,7 +42,7 @@ def test_contract(algorithm, genes):
     assert points.dtype == result.x.dtype == result.fun.dtype == np.float32
     assert result.fun == np.nanmin(values) == result.history[-1] < values[:7][np.isfinite(values[:7])].max()
     assert (np.diff(result.history) <= 0).all()
-    assert objective(np.asarray(result.x)) == pytest.approx(result.fun, rel=1e-5)
+    assert objective(np.asarray(result.x)) == pytest.approx(float(result.fun), rel=1e-5)
     batched = jax.vmap(run)(jnp.array([0, 1]))
     np.testing.assert_allclose(batched.x[1], result.x, atol=1e-3)
     assert batched.nfev[1] == result.nfev and not np.array_equal(*batched.x)
@@ -63,11 +63,11 @@ def test_own_loop_matches_minimize():
 
 @pytest.mark.parametrize("genes", [2, 30])
 def test_exact_cell_samples_are_nearest_to_their_own_elite(genes):
-    elites = np.random.default_rng(0).uniform(size=(8, genes)).astype(np.float32)
+    elites = jnp.asarray(np.random.default_rng(0).uniform(size=(8, genes)))
     samples = np.asarray(
         jax.jit(lambda: cells.sample_cells(streams.as_stream(0), elites, cells.walls(elites, elites), 200))()
     )
-    nearest = np.linalg.norm(samples[:, :, None] - elites, axis=-1).argmin(-1)
+    nearest = np.linalg.norm(samples[:, :, None] - np.asarray(elites), axis=-1).argmin(-1)
     assert (nearest == np.arange(8)[:, None]).all()
     assert samples.std(1).min() > 0.02 and samples.min() >= 0 and samples.max() <= 1
 

@@ -38,7 +38,7 @@ def gradients(continuous):
 def test_gradients_match_finite_differences(x64, continuous):
     steps = np.array([0, 1e-3, -1e-3])[:, None]
     values, (in_x, in_y) = gradients(continuous)(X + steps * DX, Y + steps * DY)
-    assert in_x[0] @ DX + in_y[0] @ DY == pytest.approx((values[1] - values[2]) / 2e-3, rel=1e-5)
+    assert in_x[0] @ DX + in_y[0] @ DY == pytest.approx(float(values[1] - values[2]) / 2e-3, rel=1e-5)
 
 
 def test_float32_agrees_with_float64_and_a_bad_member_spoils_nothing():

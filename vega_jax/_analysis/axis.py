@@ -15,7 +15,7 @@ Vector = Float[np.ndarray, " n"]
 def as_numbers(name: str, values: Any) -> Vector:
     """One column as float64, with NaN where it is missing, or an error that names what else it holds."""
     if isinstance(values, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(values), None, values.data)
+        values = np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(object))
     array = _one_column(name, values)
     if array.dtype.kind in "OUS":
         array = np.asarray(values, object).reshape(array.shape)

@@ -23,12 +23,14 @@ def of_fit(task: Task, fitted: Curve, noise: Noise, judge_jumps: bool = True) ->
     if options.segments == "auto" and k == task.most > 1:
         fix = "raise max_segments" if k == options.max_segments else "lower min_size"
         notes.append(
-            f"The number of segments is at its maximum of {k}, so there may be more: {fix}, or look for a cycle or curvature."
+            f"The number of segments is at its maximum of {k}, so there may be more: "
+            f"{fix}, or look for a cycle or curvature."
         )
     lengths = np.diff([0, *fitted.breaks, task.n])
     if k > 1 and (short := np.flatnonzero(lengths <= task.min_size) + 1).size:
         notes.append(
-            f"A break is pressed against min_size: only {task.min_size} rows are in segment {', '.join(map(str, short))}. "
+            f"A break is pressed against min_size: only {task.min_size} rows are in segment "
+            f"{', '.join(map(str, short))}. "
             "That can mean outliers, or a change shorter than min_size allows."
         )
     if fitted.rss <= task.least_rss:
@@ -36,7 +38,8 @@ def of_fit(task: Task, fitted: Curve, noise: Noise, judge_jumps: bool = True) ->
     held = [factor > 0 for factor, _ in task.model.terms]
     if (fitted.local[:, held] == 0).any() or (fitted.fixed[: len(task.series.fixed_covariates)] == 0).any():
         notes.append(
-            "A covariate is collinear with other columns, so its effect cannot be told apart; its coefficient is given as 0."
+            "A covariate is collinear with other columns, so its effect cannot be told apart; "
+            "its coefficient is given as 0."
         )
     if noise.dependent and options.errors == "iid":
         notes.append('The residuals are correlated, and errors="iid" then finds too many breaks. Use errors="auto".')
@@ -67,7 +70,8 @@ def of_bootstrap(boot: "Bootstrap") -> list[str]:
             )
     if fit._noise.dependent and boot.resample in ("shuffle", "wild"):
         notes.append(
-            f'"{boot.resample}" ignores the residuals\' correlation, so these intervals are too narrow. Use resample="sieve".'
+            f'"{boot.resample}" ignores the residuals\' correlation, so these intervals are too narrow. '
+            'Use resample="sieve".'
         )
     if _could_join(task, fit._curve) and (boot.interval("jumps").prod(-1) <= 0).all():
         notes.append(_NO_JUMPS)

@@ -144,7 +144,7 @@ def _compiled(kernel: Callable[..., Any], plan: Any, shape: Layout, mesh: Mesh |
         mesh,
         structure,
         tuple(kinds),
-        jax.config.jax_default_device,
+        jax.config.values["jax_default_device"],
         jax.config.read("jax_enable_x64"),
     )
     if (compiled := _ready.pop(key, None)) is None:

@@ -169,7 +169,8 @@ class Bootstrap(Quantities):
         result = np.empty((len(columns[0]), 2))
         for start in range(0, len(result), step):
             part = slice(start, start + step)
-            result[part] = np.quantile(self._curve.mean(*(c[..., part] for c in columns)) + noise(part), tails, 0).T
+            x, covariates, fixed = (values[..., part] for values in columns)
+            result[part] = np.quantile(self._curve.mean(x, covariates, fixed) + noise(part), tails, 0).T
         return np.where(np.isnan(columns[0])[:, None], np.nan, result)
 
 

@@ -98,12 +98,12 @@ def residuals(ax: "Axes", fit: "Fit") -> None:
     legend(ax)
 
 
-def _typical(fit: "Fit", x: Vector) -> tuple[np.ndarray, ...]:
+def _typical(fit: "Fit", x: Vector) -> tuple[Vector, np.ndarray, np.ndarray]:
     """Rows at x, with the covariates at their means and no season."""
     series = fit._task.series
     covariates, fixed = (columns.mean(1) for columns in series.columns[3:])
     fixed[len(series.fixed_covariates) :] = 0
-    return x, *(np.repeat(means[:, None], len(x), 1) for means in (covariates, fixed))
+    return x, np.repeat(covariates[:, None], len(x), 1), np.repeat(fixed[:, None], len(x), 1)
 
 
 def _scatter(ax: "Axes", fit: "Fit", values: Vector, name: str) -> None:

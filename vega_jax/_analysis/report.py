@@ -129,7 +129,9 @@ def of_bootstrap(boot: "Bootstrap", level: float) -> str:
     method = f"Bootstrap: {boot.replicates:,} replicates, resampled by {boot.resample} ({boot._reason})."
     caveat = "Percentile intervals, given the number of segments."
     if boot._papers:
-        caveat += "\nThe paper's shuffle keeps each segment's mean, so it understates the uncertainty of levels and jumps."
+        caveat += (
+            "\nThe paper's shuffle keeps each segment's mean, so it understates the uncertainty of levels and jumps."
+        )
     table = _table(["", "", "estimate", "std. error", f"{100 * level:g}% interval"], lines, left=2)
     return "\n\n".join([_heading(boot.fit), _segments(boot.fit), f"{method}\n{caveat}", table, *_notes(boot.warnings)])
 

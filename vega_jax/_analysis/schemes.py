@@ -52,8 +52,15 @@ def build(name: str, fit: Fit, for_test: bool = False, papers: bool = False) -> 
         segment = np.repeat(np.arange(fitted.segments), lengths)
         values, levels = residuals * root, np.zeros(fitted.segments)
         if not papers:
-            values = (values - (np.bincount(segment, values) / lengths)[segment]) * np.sqrt(n / max(n - estimated, n / 2))
-            levels = np.sqrt(np.bincount(segment, values**2)) * np.bincount(segment, root) / np.bincount(segment, root**2) / lengths
+            values = (values - (np.bincount(segment, values) / lengths)[segment]) * np.sqrt(
+                n / max(n - estimated, n / 2)
+            )
+            levels = (
+                np.sqrt(np.bincount(segment, values**2))
+                * np.bincount(segment, root)
+                / np.bincount(segment, root**2)
+                / lengths
+            )
         places = pad(bounds[segment], n), pad(lengths[segment], task.rows - n), pad(segment)
         return Shuffle(pad(values), pad(1 / root), *places, levels)  # type: ignore[arg-type]
     if name == "wild":

@@ -3,6 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from vega_jax._analysis import figures
@@ -49,7 +50,8 @@ def plot_cells(
     low, width = np.asarray(lower, float), np.subtract(upper, lower)
     if cells == "box":
         outlines = [
-            np.array([a, [b[0], a[1]], b, [a[0], b[1]]]) for a, b in zip(*map(np.asarray, geometry.boxes(best)))
+            np.array([a, [b[0], a[1]], b, [a[0], b[1]]])
+            for a, b in zip(*map(np.asarray, geometry.boxes(jnp.asarray(best))))
         ]
     else:
         outlines = [_cell(site, best) for site in best]

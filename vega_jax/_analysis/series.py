@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -102,7 +102,7 @@ def check_aligned(*columns: Any) -> None:
 def series_of(x: Any, y: Any, weights: Any, covariates: Any, fixed: Any, periods: tuple[float, ...]) -> Series:
     """Check the user's columns."""
     check_aligned(x, y, weights, covariates, fixed)
-    if hasattr(x, "__len__") and getattr(x, "ndim", 1) and len(x) > MOST_ROWS:
+    if isinstance(x, Sized) and getattr(x, "shape", None) != () and len(x) > MOST_ROWS:
         raise ValueError(f"x has {len(x):,} rows, and the limit is {MOST_ROWS:,}; aggregate or thin the series")
     axis, places = axis_of(x)
     n, values = len(places), as_numbers("y", y)

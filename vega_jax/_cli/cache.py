@@ -71,8 +71,10 @@ def _fetch(folder: Path, name: str, compile_it: Callable[[], Any]) -> Any:
     with contextlib.suppress(Exception):
         stored = path.read_bytes()
         if hashlib.sha256(digest + stored[32:]).digest() == stored[:32]:
-            parts = pickle.loads(zlib.decompress(stored[32:]))
-            return serialize_executable.deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1])
+            code, inputs, outputs = pickle.loads(zlib.decompress(stored[32:]))
+            return serialize_executable.deserialize_and_load(
+                code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+            )
     compiled = compile_it()
     with contextlib.suppress(Exception):
         body = zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1)

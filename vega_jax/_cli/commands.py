@@ -70,7 +70,8 @@ def _fit_file(flags: Namespace, options: dict[str, Any]) -> list[many.Outcome]:
             )
         ys = ys or [y]  # type: ignore[list-item]
         choices = [
-            f"x is {'the row number' if x is None else repr(table.names[x])} and y is {table.names[ys[0]]!r}; choose others with --x and --y"
+            f"x is {'the row number' if x is None else repr(table.names[x])} and y is {table.names[ys[0]]!r}; "
+            "choose others with --x and --y"
         ]
     if x in ys or (by and by[0] in (x, *ys)):
         raise ValueError("--x, --y and --by must be different columns")
@@ -111,4 +112,5 @@ def _rows_used(frame: pd.DataFrame, needed: list[pd.Series], values: pd.Series, 
     if lines.empty:
         return used
     listed = ", ".join(map(str, lines[:10])) + f" and {len(lines) - 10} more" * (len(lines) > 10)
-    return f"{used}; dropped {len(lines)} with a missing value{' or no weight' * bool(weights)}, at line{'s' * (len(lines) > 1)} {listed}"
+    cause = "a missing value" + " or no weight" * bool(weights)
+    return f"{used}; dropped {len(lines)} with {cause}, at line{'s' * (len(lines) > 1)} {listed}"

@@ -9,6 +9,9 @@ import pandas as pd
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"(?:,?[ T]+\d{1,2}:\d\d.*)?"
+_WEEKDAY = r"(?:[a-z]{3,9},? )?"
+_DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th|\.)?"
+_YEAR = r"(?P<y>\d{4}|\d\d)"
 _FORMS = {
     "year first": rf"(?P<y>\d{{4}})[-/.年] ?(?P<m>\d\d?)[-/.月] ?(?P<d>\d\d?)[.日]?(?P<clock>{_CLOCK})",
     "year last": rf"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?(?P<y>\d{{4}}|\d\d)(?P<clock>{_CLOCK})",
@@ -17,9 +20,9 @@ _FORMS = {
     "quarter": r"(?P<y>\d{4})[-/: ]?Q(?P<q>[1-4])",
     "quarter first": r"Q(?P<q>[1-4])[-/ ]?(?P<y>\d{4})",
     "week": r"(?P<y>\d{4})-?W(?P<w>\d\d)",
-    "day and name": rf"(?:[a-z]{{3,9}},? )?(?P<d>\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?(?P<name>{_MONTH})[-/, ]*(?P<y>\d{{4}}|\d\d)(?P<clock>{_CLOCK})",
-    "name and day": rf"(?:[a-z]{{3,9}},? )?(?P<name>{_MONTH})[-/ ](?P<d>\d\d?)(?:st|nd|rd|th)?[-/, ]+(?P<y>\d{{4}}|\d\d)(?P<clock>{_CLOCK})",
-    "name": rf"(?P<name>{_MONTH})[-/, ]*(?P<y>\d{{4}}|\d\d)",
+    "day and name": rf"{_WEEKDAY}{_DAY}[-/ ]?(?P<name>{_MONTH})[-/, ]*{_YEAR}(?P<clock>{_CLOCK})",
+    "name and day": rf"{_WEEKDAY}(?P<name>{_MONTH})[-/ ]{_DAY}[-/, ]+{_YEAR}(?P<clock>{_CLOCK})",
+    "name": rf"(?P<name>{_MONTH})[-/, ]*{_YEAR}",
     "year and name": rf"(?P<y>\d{{4}})[-/ ](?P<name>{_MONTH})(?:[-/ ](?P<d>\d\d?))?",
 }
 _PATTERNS = [re.compile(form, re.IGNORECASE) for form in _FORMS.values()]

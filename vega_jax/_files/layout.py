@@ -75,7 +75,8 @@ def _split(lines: list[str], delimiter: str) -> pd.DataFrame:
     width = 1 + max(len(line.split()) if delimiter == " " else line.count(delimiter) for line in lines)
     if width > _MOST_FIELDS or width * len(lines) > 300_000_000:
         raise ValueError(
-            f"a line has {width:,} fields, beyond the limit of {_MOST_FIELDS:,} (or 300 million cells); keep fewer columns"
+            f"a line has {width:,} fields, beyond the limit of {_MOST_FIELDS:,} (or 300 million cells); "
+            "keep fewer columns"
         )
     options = {"header": None, "names": range(width), "dtype": object, "na_filter": False, "skip_blank_lines": False}
     text = "\n".join(line if line.strip() else '""' for line in lines)
@@ -161,7 +162,8 @@ def _check_widths(data: pd.DataFrame, widths: pd.Series, names: int, usual: int,
     """Refuse rows whose cells may have slipped. Returns a doubt about the header, if there is one."""
     if delimiter == " " and usual > 2 and (odd := widths[widths != usual]).size:
         raise ValueError(
-            f"line {odd.index[0]} has {odd.iloc[0]} fields and the others have {usual}; fill the gap with NA, or use commas"
+            f"line {odd.index[0]} has {odd.iloc[0]} fields and the others have {usual}; "
+            "fill the gap with NA, or use commas"
         )
     if delimiter == " " and names > usual:
         return f"the header has {names} words over {usual} columns"

@@ -20,16 +20,16 @@ class Islands(NamedTuple):
     evaluated once even where `vmap` runs both sides.
     """
 
-    count: int
+    number: int
     merged: Bool[Array, ""]
 
     def map(self, operator: Callable[..., Any], stream: Stream, *arrays: Any) -> Any:
         """`operator(stream, *arrays)` on each island, or on all together when they merge."""
-        if self.count == 1:
+        if self.number == 1:
             return operator(stream, *arrays)
 
         def apart() -> Any:
-            own = jax.vmap(streams.fold, (None, 0))(stream, np.arange(self.count))
+            own = jax.vmap(streams.fold, (None, 0))(stream, np.arange(self.number))
             return jax.tree.map(_flatten, jax.vmap(operator)(own, *jax.tree.map(self._deal, arrays)))
 
         return lax.cond(self.merged, lambda: operator(stream, *arrays), apart)
@@ -40,14 +40,14 @@ class Islands(NamedTuple):
 
     def shuffle(self, stream: Stream, arrays: Any) -> Any:
         """After a merge, deal the individuals out at random."""
-        if self.count == 1:
+        if self.number == 1:
             return arrays
         place = jnp.arange(len(arrays[0]), dtype=np.int32)
         place = jnp.where(self.merged, streams.permute(stream, place, len(place)), place)
         return jax.tree.map(lambda array: array[place], arrays)
 
     def _deal(self, array: Array) -> Array:
-        return array.reshape(self.count, -1, *array.shape[1:])
+        return array.reshape(self.number, -1, *array.shape[1:])
 
 
 def _flatten(array: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -33,7 +34,8 @@ def evolve(
 
     if patience is None or generations == 0:
         # A fixed trip count lets a GPU run the whole loop without asking the host.
-        return *lax.scan(advance, state, length=generations), jnp.asarray(False)
+        with jax.named_scope("generations"):
+            return *lax.scan(advance, state, length=generations), jnp.asarray(False)
 
     Carry = tuple[State, Array, Array, Array]
 

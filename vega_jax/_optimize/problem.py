@@ -33,7 +33,7 @@ def checked_bounds(lower: Any, upper: Any) -> tuple[PyTree, PyTree]:
         jax.tree.flatten_with_path(as_arrays(lower)),
         jax.tree.flatten(as_arrays(upper)),
     )
-    if structure != other:
+    if structure != other:  # type: ignore[operator]
         raise ValueError(f"lower and upper must have the same structure, not {structure} and {other}")
     pairs = []
     for (path, low), high in zip(paths, highs):
@@ -50,7 +50,7 @@ def checked_bounds(lower: Any, upper: Any) -> tuple[PyTree, PyTree]:
         if not traced and (wrong := np.flatnonzero(low > high)).size:
             raise ValueError(
                 f"lower{name} is above upper{name} at position {wrong[0]} "
-                f"({low.flat[wrong[0]]} > {high.flat[wrong[0]]}); swap the bounds"
+                f"({low.ravel()[wrong[0]]} > {high.ravel()[wrong[0]]}); swap the bounds"
             )
     if not sum(low.size for low, _ in pairs):
         raise ValueError("lower and upper are empty; give bounds for at least one variable")
@@ -91,7 +91,8 @@ class Problem:
         shapes = [leaf.shape for leaf in self._leaves]
         if [leaf.shape for leaf in leaves] == shapes:
             leaves = [leaf[None] for leaf in leaves]
-        if structure != self._structure or [leaf.shape[1:] for leaf in leaves] != shapes or not leaves[0].ndim:
+        alike = structure == self._structure  # type: ignore[operator]
+        if not alike or [leaf.shape[1:] for leaf in leaves] != shapes or not leaves[0].ndim:
             raise ValueError(f"x0 must be shaped like the bounds, {shapes}, or have one more leading axis")
         width = self._high - self._low
         return jnp.clip((jax.vmap(self._flat)(leaves) - self._low[None]) / jnp.where(width > 0, width, 1)[None], 0, 1)

@@ -56,8 +56,8 @@ def trace_back(paths: Paths, segments: Int[ArrayLike, ""]) -> Int[Array, " break
         start = jnp.where(count < segments, paths.previous[end, count], end)
         return start, paths.places[start]
 
-    counts = np.arange(1, paths.previous.shape[1], dtype=np.int32)
-    return lax.scan(back, np.int32(len(paths.places) - 1), counts, reverse=True)[1]
+    counts = jnp.arange(1, paths.previous.shape[1], dtype=np.int32)
+    return lax.scan(back, jnp.int32(len(paths.places) - 1), counts, reverse=True)[1]
 
 
 def over_shortlist(model: Model, source: Table, cuts: Cuts, places: Int[Array, " places"], capacity: int) -> Paths:

@@ -62,8 +62,9 @@ def eliminate(
         return columns - row[:, None] * column, (size, row)
 
     p = len(design)
-    columns, (size, rows) = lax.scan(pivot, jnp.concatenate([design, targets]), np.arange(p, dtype=np.int32))
-    return Reduced(size, rows.swapaxes(0, 1)[:p], rows.swapaxes(0, 1)[p:]), columns[p:]
+    columns, found = lax.scan(pivot, jnp.concatenate([design, targets]), jnp.arange(p, dtype=np.int32))
+    size, rows = found[0], found[1].swapaxes(0, 1)
+    return Reduced(size, rows[:p], rows[p:]), columns[p:]
 
 
 def back_substitute(design: Float[Array, "p p"], target: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -72,7 +73,7 @@ def back_substitute(design: Float[Array, "p p"], target: Float[Array, " p"]) -> 
     def solve(coefficients: Array, index: Array) -> tuple[Array, None]:
         return coefficients.at[index].set(target[index] - (design[:, index] * coefficients).sum()), None
 
-    return lax.scan(solve, jnp.zeros_like(target), np.arange(len(target), dtype=np.int32), reverse=True)[0]
+    return lax.scan(solve, jnp.zeros_like(target), jnp.arange(len(target), dtype=np.int32), reverse=True)[0]
 
 
 def solve(design: Float[Array, "p rows"], target: Float[Array, " rows"], weights: Float[Array, " rows"]) -> Array:

@@ -42,13 +42,13 @@ class Wild(NamedTuple):
 class Times(NamedTuple):
     """How a series over the distinct x is spread over rows, which may share an x."""
 
-    count: Int[Array, ""]  # of distinct x
-    index: Int[Array, " rows"]  # each row's place among them
+    distinct: Int[Array, ""]  # how many x
+    places: Int[Array, " rows"]  # each row's place among them
     sizes: Rows  # of the noise that the rows of one x share
     within: Rows  # each row's departure from it
 
     def spread(self, stream: Stream, series: Array) -> Rows:
-        return self.sizes * series[self.index] + _signs(stream, self.within)[self.index] * self.within
+        return self.sizes * series[self.places] + _signs(stream, self.within)[self.places] * self.within
 
 
 class Sieve(NamedTuple):
@@ -61,7 +61,7 @@ class Sieve(NamedTuple):
     def draw(self, stream: Stream) -> Rows:
         drawing, choosing, signing = streams.split(stream, 3)
         length = 2 * len(self.innovations)  # the filter is circular, so the spare half is its run-in
-        shocks = self.innovations[streams.integers(drawing, (length,), self.times.count)]
+        shocks = self.innovations[streams.integers(drawing, (length,), self.times.distinct)]
         polynomial = self.polynomials[streams.integers(choosing, (), len(self.polynomials))]
         return self.times.spread(signing, jnp.fft.irfft(jnp.fft.rfft(shocks) / jnp.fft.rfft(polynomial, length)))
 
@@ -76,8 +76,8 @@ class Block(NamedTuple):
     def draw(self, stream: Stream) -> Rows:
         placing, shifting, signing = streams.split(stream, 3)
         time = jnp.arange(len(self.residuals), dtype=np.int32) + streams.integers(shifting, (), self.length)
-        starts = streams.integers(placing, (len(time) + 1,), self.times.count)[time // self.length]
-        return self.times.spread(signing, self.residuals[(starts + time) % self.times.count])
+        starts = streams.integers(placing, (len(time) + 1,), self.times.distinct)[time // self.length]
+        return self.times.spread(signing, self.residuals[(starts + time) % self.times.distinct])
 
 
 Scheme = Shuffle | Wild | Sieve | Block

@@ -21,7 +21,7 @@ def refine(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " breaks"
     if len(breaks) == 1:  # one sweep tries every partition
         return jnp.where(segments > 1, best_splits(model, source, cuts, breaks), n)
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         breaks, loss, _, rounds = carry
         places = jnp.concatenate([edges(breaks, n), best_splits(model, source, cuts, breaks)])
         places = jnp.where(ranks(places)[:, None] == np.arange(len(places), dtype=np.int32)[None], places[:, None], 0)

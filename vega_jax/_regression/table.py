@@ -57,7 +57,7 @@ def build(model: Model, data: Data, block: int) -> Table:
         )
         return _pack(moments.merge(model, _unpack(packed, whole), _unpack(extra, whole))), packed
 
-    _, across = lax.scan(double, _pack(whole), np.arange(max((blocks - 1).bit_length(), 1), dtype=np.int32))
+    _, across = lax.scan(double, _pack(whole), jnp.arange(max((blocks - 1).bit_length(), 1), dtype=np.int32))
     within = jax.tree.map(lambda part, all_: jnp.moveaxis(jnp.concatenate([part, all_[None]]), 0, -3), partial, whole)
     packed = jnp.concatenate([_pack(within), across, jnp.zeros_like(across[:1])])
     return Table(within, packed.reshape(-1, packed.shape[-1]))

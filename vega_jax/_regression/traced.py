@@ -140,7 +140,7 @@ def _prepare(given: _Columns) -> tuple[Int[Array, ""], Data, Scale, Data]:
     finite = jnp.stack([jnp.isfinite(values).all() for values in given]).all()
     faults = [~finite, (jnp.diff(given.x) < 0).any(), (given.weights < 0).any() | (given.weights == 0).all()]
     status = jnp.select(faults, [Status.NOT_FINITE, Status.UNSORTED, Status.BAD_WEIGHTS], Status.OK).astype(np.int32)
-    harmless = jnp.arange(len(given.x), dtype=given.x.dtype), 0, 1, 0, 0
+    harmless: Any = jnp.arange(len(given.x), dtype=given.x.dtype), 0, 1, 0, 0
     given = _Columns(*(jnp.where(status == 0, values, other) for values, other in zip(given, harmless)))
     units, rows = scale.find_scale(jnp, *lax.stop_gradient(given)), _rows(len(given.x))
     return status, padded(jnp, rows, *given), units, padded(jnp, rows, *units.apply(jnp, *given))
@@ -160,7 +160,7 @@ def _segment(
         found = searcher(plan, algorithm, streams.fold(stream, restart), still, cuts)(jnp.int32(plan.capacity))
         return found, masked.solve(model, still, found).rss
 
-    found, losses = jax.vmap(search)(np.arange(restarts))
+    found, losses = jax.vmap(search)(jnp.arange(restarts))
     best = jax.tree.map(lambda leaf: leaf[losses.argmin() if restarts > 1 else 0], found)
     fits = masked.separate(model, data, best.breaks)
     if model.continuous and plan.capacity > 1:
