@@ -14,10 +14,11 @@ from vega_jax._analysis.task import Task
 if TYPE_CHECKING:
     from vega_jax._analysis.intervals import Bootstrap
 
+_FINE = 4  # frequencies of the periodogram for each of the usual ones
 _NO_JUMPS = "No jump is clearly different from zero, so a continuous model (continuous=True) would serve."
 
 
-def of_fit(task: Task, fitted: Curve, noise: Noise, judge_jumps: bool = True) -> list[str]:
+def of_fit(task: Task, fitted: Curve, noise: Noise) -> list[str]:
     """What can be seen without a bootstrap."""
     notes, k, options = [], fitted.segments, task.options
     if options.segments == "auto" and k == task.most > 1:
@@ -49,8 +50,8 @@ def of_fit(task: Task, fitted: Curve, noise: Noise, judge_jumps: bool = True) ->
             "without any break, so these may be spurious: consider fitting its differences."
         )
     if (period := _cycle(task, fitted)) is not None:
-        notes.append(f"The residuals have a cycle that the model leaves out; try season={period:.4g}.")
-    if judge_jumps and _could_join(task, fitted) and _jumps_are_small(task, fitted, noise):
+        notes.append(f"The residuals have a cycle that the model leaves out; try season={period:.5g}.")
+    if k > 1 and task.model.degree and not task.model.continuous and _jumps_are_small(task, fitted, noise):
         notes.append(_NO_JUMPS)
     return notes
 
@@ -58,7 +59,7 @@ def of_fit(task: Task, fitted: Curve, noise: Noise, judge_jumps: bool = True) ->
 def of_bootstrap(boot: "Bootstrap") -> list[str]:
     """The fit's warnings, and those that its replicates give."""
     task, fit = boot._task, boot.fit
-    notes = of_fit(task, fit._curve, fit._noise, judge_jumps=False)
+    notes = of_fit(task, fit._curve, fit._noise)
     for k, rows in enumerate(boot._curve.breaks.T):
         if (split := _valley(rows, task.min_size)) is not None:
             sides = rows[rows <= split], rows[rows > split]
@@ -73,15 +74,11 @@ def of_bootstrap(boot: "Bootstrap") -> list[str]:
             f'"{boot.resample}" ignores the residuals\' correlation, so these intervals are too narrow. '
             'Use resample="sieve".'
         )
-    if _could_join(task, fit._curve) and (boot.interval("jumps").prod(-1) <= 0).all():
-        notes.append(_NO_JUMPS)
+    if _NO_JUMPS in notes and (boot.interval("jumps").prod(-1) > 0).any():
+        notes.remove(_NO_JUMPS)
     if boot.replicates < 100:
         notes.append(f"{boot.replicates} replicates are too few for a 95% interval; use 1000 or more.")
     return notes
-
-
-def _could_join(task: Task, fitted: Curve) -> bool:
-    return fitted.segments > 1 and task.model.degree > 0 and not task.model.continuous
 
 
 def _jumps_are_small(task: Task, fitted: Curve, noise: Noise) -> bool:
@@ -103,20 +100,23 @@ def _cycle(task: Task, fitted: Curve) -> float | None:
     if not 48 <= slots[-1] <= 4 * task.n:
         return None
     series = np.bincount(slots, curve.residuals(task, fitted))
-    power = np.abs(np.fft.rfft(series)) ** 2
-    strong = [i for i in np.argsort(power)[::-1][:8] if i >= 5 and power[i] > 0.03 * power.sum()]
-    for peak in strong:
-        reach = int(np.clip(peak - 1, 4, 25))
-        if power[peak] > 5 * np.log(len(power)) * np.median(power[peak - reach : peak + reach + 1]):
-            fine = np.abs(np.fft.rfft(series, 8 * len(series)))[8 * peak - 8 : 8 * peak + 9]
-            steps = 8 * len(series) / (8 * peak - 8 + fine.argmax())
-            steps = round(steps) if abs(steps - round(steps)) < 0.02 * min(steps, 8) else steps
-            return steps * (1 if months_per_step(task.series.axis, x) else step)
+    power = np.abs(np.fft.rfft(series, _FINE * len(series))) ** 2
+    peaks = np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:])) + 1
+    peaks = peaks[(peaks >= 5 * _FINE) & (power[peaks] > 0.03 * power.sum() / _FINE)]
+    for peak in sorted(peaks, key=power.__getitem__, reverse=True):
+        reach = min(peak - _FINE, 25 * _FINE)
+        if power[peak] > 6 * np.log(len(series)) * np.median(power[peak - reach : peak + reach + 1]):
+            unit = 1 if months_per_step(task.series.axis, x) else step
+            steps = _FINE * len(series) / peak
+            # The peak may be a harmonic of a whole number of steps, or of a year.
+            year = [365.25 / unit] * (task.series.axis.origin is not None)
+            cycles = [(c, h) for h in (1, 2, 3) for c in (*year, round(h * steps))]
+            return unit * next((c for c, h in cycles if abs(h * steps / c - 1) < 0.01), steps)
     return None
 
 
 def _valley(rows: np.ndarray, min_size: int) -> float | None:
-    """A place with 5% or more of the replicates on each side, and few of them near it compared with both."""
+    """A place with 2.5% or more of the replicates on each side, and few of them near it compared with both."""
     low, high = np.quantile(rows, [0.01, 0.99])
     if len(rows) < 100 or high - low < max(min_size, 8):
         return None
@@ -125,5 +125,5 @@ def _valley(rows: np.ndarray, min_size: int) -> float | None:
     peaks = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
     places = rows.min() + (np.arange(len(counts)) + 0.5) * width
     share = np.searchsorted(np.sort(rows), places) / len(rows)
-    deep = (share >= 0.05) & (share <= 0.95) & (counts < 0.25 * peaks - np.sqrt(peaks))
+    deep = (share >= 0.025) & (share <= 0.975) & (counts < 0.25 * peaks - np.sqrt(peaks))
     return float(places[np.where(deep, counts, np.inf).argmin()]) if deep.any() else None

@@ -64,7 +64,13 @@ def build(name: str, fit: Fit, for_test: bool = False, papers: bool = False) -> 
         places = pad(bounds[segment], n), pad(lengths[segment], task.rows - n), pad(segment)
         return Shuffle(pad(values), pad(1 / root), *places, levels)  # type: ignore[arg-type]
     if name == "wild":
-        return Wild(pad(residuals / np.sqrt(np.maximum(1 - _leverages(task, fitted), 0.05))))
+        starts, counts, reach = np.arange(n), np.ones(n, int), max(int(n**0.5), 15)
+        for before, at, after in zip(bounds, bounds[1:], bounds[2:]):
+            left, right = max(at - 3 * reach, before), min(at + 3 * reach, after)
+            near = slice(max(at - reach, before), at), slice(at, min(at + reach, after))
+            starts[near[0]], counts[near[0]], starts[near[1]], counts[near[1]] = left, at - left, at, right - at
+        values = residuals * root / np.sqrt(np.maximum(1 - _leverages(task, fitted), 0.05))
+        return Wild(pad(values), pad(1 / root), pad(starts), pad(counts, 1))
 
     timeline, found = Timeline(task.series.x), fit._noise
     values = noise.standardised(task, fitted, found.shape) / task.scale.units[0]

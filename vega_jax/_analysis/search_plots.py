@@ -62,7 +62,7 @@ def plot_cells(
         ax.plot(*(low + points * width).T, ".", color=DATA, markersize=4, label="population")
         ax.plot(*(low + best * width).T, "o", color=MEAN, markersize=5, label="elites")
         ax.set(xlim=(low[0], low[0] + width[0]), ylim=(low[1], low[1] + width[1]), box_aspect=1)
-        figures.label(ax, "z[0]", "z[1]", f"Elites and their cells after {int(result.state.generation)} generations")
+        figures.label(ax, "z[0]", "z[1]", f"Elites and their cells at generation {int(result.state.generation)}")
         figures.legend(ax)
 
     return figures.draw(artist, None, ax, path)

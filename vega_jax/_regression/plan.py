@@ -39,8 +39,8 @@ class Effort:
 
 
 THOROUGH = Effort(grid=2048, tries=128, patience=3)  # one answer that people will quote
-EMBEDDED = Effort(grid=256, tries=64, patience=2)  # a layer of a model
-BATCHED = Effort(grid=0, tries=32, patience=1)  # one replicate of thousands
+EMBEDDED = Effort(grid=256, tries=64, patience=3)  # a layer of a model
+BATCHED = Effort(grid=0, tries=64, patience=3)  # one replicate of thousands
 
 
 @dataclasses.dataclass(frozen=True)

@@ -31,12 +31,20 @@ class Shuffle(NamedTuple):
 
 
 class Wild(NamedTuple):
-    """Each residual stays in its row, with a random sign."""
+    """Each residual stays in its row, with a random sign; but a row near a break takes one from its neighbours.
 
-    residuals: Rows
+    The few residuals beside a break decide its place, and the search chose that place for making them small.
+    """
+
+    residuals: Rows  # times the square root of their weights
+    sizes: Rows  # one over the square root of the weights
+    starts: Int[Array, " rows"]  # of the rows that each row draws from
+    lengths: Int[Array, " rows"]
 
     def draw(self, stream: Stream) -> Rows:
-        return _signs(stream, self.residuals) * self.residuals
+        drawing, signing = streams.split(stream, 2)
+        drawn = self.residuals[self.starts + streams.integers(drawing, self.starts.shape, self.lengths)]
+        return _signs(signing, drawn) * self.sizes * drawn
 
 
 class Times(NamedTuple):
