@@ -1,6 +1,6 @@
 """Share of BBOB targets reached in 1000 x d evaluations, beside other optimizers, with an ablation.
 
-The default was tuned on instances 1 and 2. This reports on instances 11 and up.
+The default was developed on instance 1. This reports on instances 11 to 13 at d = 5, and 11 at d = 20.
 """
 
 import contextlib
@@ -10,6 +10,7 @@ import cma
 import ioh
 import jax
 import numpy as np
+import optax
 from common import arguments, header, row
 from evosax.algorithms import SimpleGA
 from scipy.optimize import differential_evolution
@@ -57,8 +58,6 @@ _evosax = {}
 
 def evosax_ga(f, d, seed, size=50):
     if d not in _evosax:
-        import optax
-
         ga = SimpleGA(size, np.zeros(d), std_schedule=optax.exponential_decay(1.0, 1000 * d // size, 1e-3))
         _evosax[d] = ga, jax.jit(ga.ask), jax.jit(ga.tell)
     ga, ask, tell = _evosax[d]
@@ -95,12 +94,12 @@ def share(solve, f, dimension, functions, instances):
 
 
 if __name__ == "__main__":
-    flags = arguments(__doc__, first=11, instances=3, only="")
+    flags = arguments(__doc__, first=11, only="")
     jax.config.update("jax_enable_x64", True)
     dimensions, functions = ([5], range(1, 25, 6)) if flags.quick else ([5, 20], range(1, 25))
-    instances = range(flags.first, flags.first + (1 if flags.quick else flags.instances))
+    instances = {d: range(flags.first, flags.first + (3 if d == 5 and not flags.quick else 1)) for d in dimensions}
     header("optimizer", *(f"d = {d}" for d in dimensions))
     counted = Counted()
     for name, solve in SOLVERS.items():
         if flags.only in name:
-            row(name, *(f"{share(solve, counted, d, functions, instances):.3f}" for d in dimensions))
+            row(name, *(f"{share(solve, counted, d, functions, instances[d]):.3f}" for d in dimensions))

@@ -114,7 +114,9 @@ class Table:
         values = self.numbers(index)
         if (compact := dates.from_digits(name, values)) is None:
             if re.search(r"(?i)dat[eu]", name) and values.dropna().between(10_000, 80_000).all():
-                self.notes.append(f"{name!r} was read as numbers; if it holds a spreadsheet's day counts, format it as dates")
+                self.notes.append(
+                    f"{name!r} was read as numbers; if it holds a spreadsheet's day counts, format it as dates"
+                )
             return values
         self.notes.append(f"read the digits in {name!r} as dates")
         return compact.rename(name)

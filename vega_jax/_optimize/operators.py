@@ -40,15 +40,21 @@ def ranks(values: Array) -> Int[Array, "*batch size"]:
 
 
 def ordered(values: Array) -> Array:
-    """`jnp.sort` of the last axis; by a network of min and max where that is short, which is much faster."""
+    """`jnp.sort` of the last axis. Where that is short, a CPU is much faster with a network of min and max."""
     size = values.shape[-1]
-    if not 1 < size <= 4:
+    if not 1 < size <= 12:
         return jnp.sort(values) if size > 1 else values
-    items = [values[..., i] for i in range(size)]
-    for turn in range(size):
-        for i in range(turn % 2, size - 1, 2):
+
+    def exchange(_: Array, values: Array) -> Array:
+        items = list(jnp.unstack(values, axis=-1))
+        for i in (*range(0, size - 1, 2), *range(1, size - 1, 2)):
             items[i : i + 2] = jnp.minimum(*items[i : i + 2]), jnp.maximum(*items[i : i + 2])
-    return jnp.stack(items, -1)
+        return jnp.stack(items, -1)
+
+    def network(values: Array) -> Array:
+        return lax.fori_loop(0, (size + 1) // 2, exchange, values)
+
+    return lax.platform_dependent(values, cpu=network, default=jnp.sort)
 
 
 def selection_weights(losses: Losses, selection: str) -> Float[Array, " size"]:

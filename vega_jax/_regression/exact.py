@@ -62,7 +62,10 @@ def trace_back(paths: Paths, segments: Int[ArrayLike, ""]) -> Int[Array, " break
 
 def over_shortlist(model: Model, source: Table, cuts: Cuts, places: Int[Array, " places"], capacity: int) -> Paths:
     """The best partitions whose breaks are among a few sorted places."""
-    costs = table.summary(model, source, places[None], places[:, None], rolled=not model.straight).rss
+    ends, starts = np.tril_indices(len(places), -1)
+    pairs = np.zeros((len(places), len(places)), np.int32)  # one with its end first is never allowed, or read
+    pairs[ends, starts] = np.arange(len(ends))
+    costs = table.summary(model, source, places[starts], places[ends], rolled=not model.straight).rss[pairs]
     return _program(cuts, places, capacity, costs.dtype, lambda _, end: (None, costs[end]), None)
 
 

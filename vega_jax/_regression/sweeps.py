@@ -74,4 +74,5 @@ def best_splits(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " br
     where = jnp.minimum(first[None] + (best & (block - 1)).astype(np.int32), bounds[-1])
     owned = segment[None] == np.arange(len(breaks) + 1 if len(breaks) > 1 else 1, dtype=np.int32)[:, None]
     best_block = lowest_at(jnp.where(owned[None], lowest[:, None], jnp.inf))
-    return jnp.take_along_axis(where, best_block, 1, mode="clip").ravel()
+    found = jnp.take_along_axis(where, best_block, 1, mode="clip")
+    return found[0] if len(breaks) == 1 else jnp.concatenate([found[0, 1:], found[1, :-1], found[2]])

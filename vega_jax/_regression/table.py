@@ -47,20 +47,19 @@ def build(model: Model, data: Data, block: int) -> Table:
     blocks = len(data.x) // block
     index, side = np.arange(blocks, dtype=np.int32)[None], np.arange(2, dtype=np.int32)[:, None]
 
-    def double(packed: Array, level: Array) -> tuple[Array, Array]:
+    def double(run: Moments, level: Array) -> tuple[Moments, Array]:
         # Within the doubled group, one half gains the whole of the other: that half's far end sums it up.
         start = (index >> level) << level
         other = jnp.where(side == 0, start - 1, start + (1 << level))
         gains = (((index >> level) & 1) != side) & (other < blocks)
-        extra = jnp.where(
-            gains[..., None], packed.reshape(2 * blocks, -1).at[side * blocks + other].get(mode="clip"), 0
-        )
-        return _pack(moments.merge(model, _unpack(packed, whole), _unpack(extra, whole))), packed
+        numbers = _pack(run)
+        extra = jnp.take(numbers.reshape(len(numbers), -1), side * blocks + other, 1, mode="clip")
+        return moments.merge(model, run, _unpack(jnp.where(gains[None], extra, 0), run)), numbers
 
-    _, across = lax.scan(double, _pack(whole), jnp.arange(max((blocks - 1).bit_length(), 1), dtype=np.int32))
+    _, across = lax.scan(double, whole, jnp.arange(max((blocks - 1).bit_length(), 1), dtype=np.int32))
     within = jax.tree.map(lambda part, all_: jnp.moveaxis(jnp.concatenate([part, all_[None]]), 0, -3), partial, whole)
-    packed = jnp.concatenate([_pack(within), across, jnp.zeros_like(across[:1])])
-    return Table(within, packed.reshape(-1, packed.shape[-1]))
+    packed = jnp.concatenate([_pack(within), across.swapaxes(0, 1), jnp.zeros_like(across[0])[:, None]], 1)
+    return Table(within, packed.reshape(len(packed), -1).T)
 
 
 def shape(table: Table) -> tuple[int, int]:
@@ -90,7 +89,8 @@ def summary(
     ]
 
     def look_up(entry: Array) -> Moments:
-        return _unpack(table.packed.at[entry].get(mode="clip", wrap_negative_indices=False), table.within)
+        found = table.packed.at[entry].get(mode="clip", wrap_negative_indices=False)
+        return _unpack(jnp.moveaxis(found, -1, 0), table.within)
 
     if rolled:
         nothing = jax.tree.map(jnp.zeros_like, look_up(start))
@@ -107,14 +107,13 @@ def take(summaries: Any, index: Any, trailing: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[(..., index) + (slice(None),) * trailing], summaries)
 
 
-def _pack(summaries: Moments) -> Float[Array, "*batch numbers"]:
+def _pack(summaries: Moments) -> Float[Array, "numbers *batch"]:
     """Each summary's numbers side by side, so that a look-up is one gather."""
-    leaves = [leaf.reshape(-1, *summaries.rss.shape) for leaf in jax.tree.leaves(summaries)]
-    return jnp.concatenate([jnp.moveaxis(leaf, 0, -1) for leaf in leaves], -1)
+    return jnp.concatenate([leaf.reshape(-1, *summaries.rss.shape) for leaf in jax.tree.leaves(summaries)])
 
 
-def _unpack(packed: Float[Array, "*batch numbers"], like: Moments) -> Moments:
+def _unpack(packed: Float[Array, "numbers *batch"], like: Moments) -> Moments:
     leaves, structure = jax.tree.flatten(like)
     shapes = [leaf.shape[: leaf.ndim - like.rss.ndim] for leaf in leaves]
-    parts = jnp.split(jnp.moveaxis(packed, -1, 0), np.cumsum([math.prod(own) for own in shapes])[:-1])
+    parts = jnp.split(packed, np.cumsum([math.prod(own) for own in shapes])[:-1])
     return jax.tree.unflatten(structure, [part.reshape(own + part.shape[1:]) for part, own in zip(parts, shapes)])
