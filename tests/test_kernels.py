@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from oracle import rss_at
+from oracle import brute_force, rss_at
 
 import vega_jax as vj
 from vega_jax._analysis.fitting import options_of
@@ -56,6 +56,15 @@ def test_the_ga_reaches_the_exact_optimum_beyond_the_grid(segments):
     found, exact = vj.fit(x, data.y, segments), vj.fit(x, data.y, segments, method="exact")
     assert found.rss == pytest.approx(exact.rss, rel=1e-9)
     assert found.rss == pytest.approx(rss_at(x, data.y, found.breakpoints), rel=1e-9)
+
+
+def test_sweeps_of_a_general_design_reach_the_exact_optimum():
+    rng = np.random.default_rng(0)
+    x, z = np.arange(150.0), rng.normal(size=150)
+    fit = vj.fit(x, np.where(x < 60, z, -z) + rng.normal(size=150), 2, degree=0, covariates=z)
+    boot = vj.bootstrap(fit, 8)
+    for i in (0, 7):
+        assert boot.rss[i] == pytest.approx(brute_force(x, boot.sample(i), 2, 5, degree=0, covariates=z), rel=1e-9)
 
 
 def test_the_bare_ga_takes_one_path_with_either_fitness():

@@ -79,11 +79,11 @@ def test_optax_inner_and_its_implicit_gradient(x64, optimizer, steps):
 
 
 def test_a_python_objective_gets_float64_and_its_own_arguments():
-    def objective(z, word, centre):
-        assert word == "text" and isinstance(z, np.ndarray)
+    def objective(z, words, centre):
+        assert words == {"text"} and isinstance(z, np.ndarray)
         return 1e3 + float(np.abs(z - centre).sum())
 
-    result = vj.minimize(vj.host_objective(objective), [0, 0], [1, 1], args=("text", np.array([0.1, 1.0])))
+    result = vj.minimize(vj.host_objective(objective), [0, 0], [1, 1], args=({"text"}, np.array([0.1, 1.0])))
     assert result.fun - 1e3 < 1e-9 and not jax.config.jax_enable_x64
 
 

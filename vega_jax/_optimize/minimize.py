@@ -54,6 +54,15 @@ class _Job(NamedTuple):
     progress: bool
 
 
+class _Unhashable(_Job):
+    """A job with a part that cannot be compared with an earlier call's, and so compiles every time."""
+
+    __hash__ = object.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+
 def minimize(
     fun: Callable[..., Any],
     lower: Any,
@@ -101,9 +110,13 @@ def minimize(
         raise ValueError("state must be the result.state of a run with the same algorithm, bounds and restarts")
     generations, ending = _budget(algorithm, genes, max_generations, max_evaluations, restarts, state is None)
     leaves, structure = jax.tree.flatten(args)
-    arrays = [_as_array(leaf) for leaf in leaves]
+    arrays = [_as_array(leaf, isinstance(fun, HostObjective)) for leaf in leaves]
     constants = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays))
     job = _Job(fun, inner, structure, constants, generations, ending, restarts, bool(progress))
+    try:
+        hash(job)
+    except TypeError:
+        job = _Unhashable(*job)
     # A plain Python objective is in float64, and outside any trace the search can be too.
     widen = isinstance(fun, HostObjective) and not jax.config.read("jax_enable_x64")
     widen = widen and not is_traced((key, lower, upper, arrays, x0, state, algorithm, tol, jnp.add(0, 0)))
@@ -120,10 +133,12 @@ def minimize(
         return jax.tree.map(np.asarray, result) if widen else result
 
 
-def _as_array(leaf: Any) -> Any:
+def _as_array(leaf: Any, on_host: bool) -> Any:
+    """An argument to trace, or None for one to pass as it is. A Python objective keeps its DataFrames."""
     if isinstance(leaf, jax.Array | float):
         return leaf
-    return np.asarray(leaf) if hasattr(leaf, "__array__") else None
+    array_like = type(leaf) is np.ndarray if on_host else hasattr(leaf, "__array__")
+    return np.asarray(leaf) if array_like and np.asarray(leaf).dtype.kind in "biufc" else None
 
 
 def _checked_starts(x0: Any, lower: PyTree, upper: PyTree) -> PyTree:
