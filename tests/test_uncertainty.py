@@ -133,6 +133,10 @@ def test_fragile_answers_are_called_so(y, options, words):
     assert words in " ".join(vj.bootstrap(vj.fit(X, y, **options), 400, "shuffle").warnings)
 
 
+def test_a_real_jump_is_not_called_continuous():
+    assert not any("continuous" in note for note in vj.fit(X, noise(0) + 4 * (X >= 60) * (1 + X / 60), 2).warnings)
+
+
 def test_a_clear_answer_has_no_warning_and_dated_intervals():
     boot = vj.bootstrap(vj.fit(pd.date_range("2020", periods=120), noise(0) + 8 * (X >= 60)), 400)
     assert boot.warnings == [] and (boot.interval() == np.datetime64("2020-03-01")).all()

@@ -82,12 +82,18 @@ def of_bootstrap(boot: "Bootstrap") -> list[str]:
 
 
 def _jumps_are_small(task: Task, fitted: Curve, noise: Noise) -> bool:
-    """Whether each jump is within three rough standard errors of 0; three, since the search chose it for its size."""
-    lengths = np.diff([0, *fitted.breaks, task.n])
-    inflation = np.prod((1 + noise.partials) / (1 - noise.partials))
-    variance = fitted.rss / task.series.weights.sum() * inflation * (task.model.degree + 1) ** 2
-    jumps = fitted.changes(task.series.columns[3].mean(1))[0]
-    return bool((jumps**2 < 9 * variance * (1 / lengths[1:] + 1 / lengths[:-1])).all())
+    """Whether each jump is cheap to close: where it is, or by moving its break to where the segments cross.
+
+    Cheap is three standard errors, since the search chose the jump for its size.
+    """
+    lengths, weights = np.diff([0, *fitted.breaks, task.n]), task.series.weights
+    variance = fitted.rss / task.n * np.prod((1 + noise.partials) / (1 - noise.partials))
+    jumps, bends = fitted.changes(task.series.columns[3].mean(1))
+    costs = weights.mean() * jumps**2 / ((task.model.degree + 1) ** 2 * (1 / lengths[1:] + 1 / lengths[:-1]))
+    for k in np.flatnonzero(bends):
+        places = fitted.places - (np.arange(len(jumps)) == k) * jumps[k] / bends[k]
+        costs[k] = min(costs[k], weights @ curve.residuals(task, fitted._replace(places=places)) ** 2 - fitted.rss)
+    return bool((costs < 9 * variance).all())
 
 
 def _cycle(task: Task, fitted: Curve) -> float | None:
