@@ -45,17 +45,19 @@ class AdaptiveVega(Algorithm):
 
     Each generation `cell_samples` points try some genes of an elite afresh within its cell, and the rest
     descend from one elite. A descent that converges or stalls gives way to a new one, in the cell of a good
-    elite, whose population doubles up to `growth` times. Only the order of losses steers the steps.
+    elite, whose population doubles up to `growth` times: 4, or 1 if `population_size` is given.
+    Only the order of losses steers the steps.
     """
 
     population_size: int | None = size(None)
     cell_samples: int | None = size(None)
     adapt_shape: bool = size(True)
     restart: bool = size(True)
-    growth: int = size(4)
+    growth: int | None = size(None)
 
     def __post_init__(self) -> None:
-        check_count("growth", self.growth)
+        if self.growth is not None:
+            check_count("growth", self.growth)
         if self.cell_samples is not None:
             check_count("cell_samples", self.cell_samples, 0)
         if self.population_size is not None:
@@ -63,6 +65,9 @@ class AdaptiveVega(Algorithm):
 
     def _size(self, genes: int) -> int:
         return self.population_size or max(4 + int(3 * math.log(genes)), 6) + self._in_cells()
+
+    def _growth(self) -> int:
+        return self.growth or (1 if self.population_size else 4)
 
     def _in_cells(self) -> int:
         return max((self.population_size or 0) // 8, 1) if self.cell_samples is None else self.cell_samples
@@ -75,7 +80,7 @@ class AdaptiveVega(Algorithm):
 
     def _first_memory(self, points: Points, losses: Losses) -> _Memory:
         top = operators.fittest(losses, _ELITES)
-        pool, zero = self.growth * (len(points) - self._in_cells()), jnp.zeros((), np.int32)
+        pool, zero = self._growth() * (len(points) - self._in_cells()), jnp.zeros((), np.int32)
         noise, unknown = (jnp.zeros((pool, points.shape[1]), points.dtype), jnp.full(pool, jnp.inf, losses.dtype))
         descent = _Descent(
             steps.around(points[top[0]], _FIRST_STEP), zero, zero + 1, zero, zero, unknown[0], noise, unknown
@@ -129,7 +134,7 @@ class AdaptiveVega(Algorithm):
         else:
             start = streams.uniform(placing, memory.elites.shape[1:], memory.elites.dtype)
         around = steps.around(start, _FIRST_STEP * 0.3 ** streams.uniform(sizing, ()))
-        rounds, unknown = jnp.minimum(2 * old.rounds, self.growth), jnp.full_like(old.typical, jnp.inf)
+        rounds, unknown = jnp.minimum(2 * old.rounds, self._growth()), jnp.full_like(old.typical, jnp.inf)
         descent = old._replace(steps=around, elite=worst, rounds=rounds, age=0 * worst, idle=0 * worst, typical=unknown)
         return _Memory(memory.elites.at[worst].set(start), memory.losses.at[worst].set(jnp.inf), descent)
 
