@@ -16,7 +16,7 @@ def seconds(*command, cache=""):
 
 if __name__ == "__main__":
     runs = []
-    for _ in range(1 if arguments(__doc__).quick else 5):
+    for _ in range(1 if arguments(__doc__).quick else 3):
         with tempfile.TemporaryDirectory() as cache:
             runs.append(
                 [
