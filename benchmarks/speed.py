@@ -115,9 +115,8 @@ def compare(continuous, replicates, scored, peers):
         )
     if continuous:
         ours, theirs = results["vega-jax"][2], results["pwlf fit"][2]
-        print(
-            f"\nWe are within 1e-6 of pwlf, or better, in {np.sum(ours[: len(theirs)] / theirs <= 1 + 1e-6)} of {len(theirs)}."
-        )
+        no_worse = np.sum(ours[: len(theirs)] / theirs <= 1 + 1e-6)
+        print(f"\nWe are within 1e-6 of pwlf, or better, in {no_worse} of {len(theirs)}.")
     print(f"\nCompiling took {compiling:.0f} s. Peak memory after our run: {peak:.2f} GB.")
 
 
