@@ -104,7 +104,9 @@ def test_help_loads_nothing_heavy():
 
 
 def test_ctrl_c_ends_a_run_on_standard_input_quietly(tmp_path):
-    command = [sys.executable, "-m", "vega_jax", "fit", "-", "--bootstrap", "1000000", "--save", "fit.json"]
+    # A background job inherits an ignored SIGINT, which a terminal's command does not.
+    script = "import signal, vega_jax._cli.main as m; signal.signal(signal.SIGINT, signal.default_int_handler); m.run()"
+    command = [sys.executable, "-c", script, "fit", "-", "--bootstrap", "1000000", "--save", "fit.json"]
     pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(ROOT)}, **pipes) as process:
         process.stdin.write(vj.datasets.load_nile().to_csv(index=False))
