@@ -11,10 +11,10 @@ import numpy as np
 from common import arguments, header, papers_job, row, timed
 from jax.experimental import topologies
 
-from vega_jax._analysis import engine, schemes
-from vega_jax._analysis.bootstrap import population
-from vega_jax._analysis.task import host_stream
+from vega_jax._api.bootstrap import prepare
 from vega_jax._regression import kernels
+from vega_jax._runtime import batches, programs
+from vega_jax._solving import replicates
 
 MEMORY = 85_100_068_864
 A100 = f"""platform_name: "CUDA" device_description_str: "A100 80GB" gpu_device_info {{
@@ -42,16 +42,17 @@ def launches(bodies, name):
 
 if __name__ == "__main__":
     arguments(__doc__)
-    fit = papers_job()[1]
-    plan, shared, size = population(fit, 4, schemes.build("shuffle", fit, papers=True), host_stream(0))
-    shape = engine.layout(5000, size, int(0.75 * MEMORY), 1)  # JAX takes three quarters of the memory
+    shared = prepare(papers_job()[1], "shuffle", 0).shared
+    shape = batches.layout_for(
+        5000, replicates.item_bytes(shared), int(0.75 * MEMORY), 1
+    )  # JAX takes three quarters of the memory
     (device,) = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1").devices
     given = shared, np.zeros((shape.steps, shape.batch), np.int32), np.ones(1, np.int32)
     there = jax.sharding.SingleDeviceSharding(device)
     given = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jax.typeof(leaf).dtype, sharding=there), given
     )
-    compiled, seconds = timed(engine.program(kernels.replicate, plan, shape).lower(*given).compile)
+    compiled, seconds = timed(programs.build(kernels.replicate, shape).lower(*given).compile)
     text = compiled.as_text()
     bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.-]+) \(.*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
     generation = re.search(r' while\(.*body=%([\w.-]+).*op_name="[^"]*generations\)?/while"', text)[1]

@@ -13,10 +13,12 @@ from common import arguments, header, row
 from scipy.signal import lfilter
 
 import vega_jax as vj
-from vega_jax._analysis import break_test, choice, searches
-from vega_jax._analysis.fitting import options_of
-from vega_jax._analysis.series import series_of
-from vega_jax._analysis.task import Task
+from vega_jax._api import break_test
+from vega_jax._api.fit import with_defaults
+from vega_jax._api.options import checked
+from vega_jax._inference.estimate import Estimate, best_of
+from vega_jax._series.series import series_of
+from vega_jax._solving.best_curves import best_curves
 
 NOISES = {
     "independent": lambda rng, x: rng.standard_normal(len(x)),
@@ -30,29 +32,31 @@ MEANS = {"jump": lambda x: (x >= PLACE) * (2 + 2 * (x - PLACE)), "kink": lambda 
 SLOPES = {"jump": [0, 2], "kink": [0, 16]}
 
 
-def search(cell, mean, segments, **options):
-    """Draw the cell's series, and return each one's task and curves."""
+def search(cell, mean, segments, **keywords):
+    """Draw the cell's series, and return each one's options, task and curves."""
     noise, spacing, n = cell
     rng, tasks = np.random.default_rng([flags.seed, CELLS.index(cell)]), []
-    for i in range(flags.series):
+    options = [checked(with_defaults(segments, keywords | {"key": i})) for i in range(flags.series)]
+    for own in options:
         x = np.linspace(0, 1, n) if spacing == "even" else np.sort(rng.uniform(size=n))
-        series = series_of(x, mean(x) + NOISES[noise](rng, x), None, None, None, ())
-        tasks.append(Task(series, options_of(segments, key=i, **options)[0]))
-    return zip(tasks, searches.best_curves(tasks))
+        tasks.append(own.task(series_of(x, mean(x) + NOISES[noise](rng, x))))
+    return zip(options, tasks, best_curves(tasks, options[0].settings, options[0].stream))
 
 
-def chosen(task, curves):
+def chosen(options, task, curves):
     """The number of segments by default, and by the paper's recipe."""
-    papers = Task(task.series, dataclasses.replace(task.options, errors="iid"))
-    return [min(scores, key=scores.get) for scores in (choice.criteria(t, curves) for t in (task, papers))]
+    papers = dataclasses.replace(options.selection, errors="iid")
+    return [best_of(task, selection, curves).curve.segments for selection in (options.selection, papers)]
 
 
 def without_break(cell, shape):
     options = {"continuous": True, "max_segments": 3, "restarts": 1} if shape == "kink" else {}
     quiet, rejected = [], []
-    for task, curves in search(cell, np.zeros_like, "auto", **options):
-        quiet.append(np.equal(chosen(task, curves), 1))
-        rejected.append(break_test.compare(vj.Fit(task, curves[1], None), curves[2], 59, "auto").p_value <= 0.05)
+    for own, task, curves in search(cell, np.zeros_like, "auto", **options):
+        quiet.append(np.equal(chosen(own, task, curves), 1))
+        rejected.append(
+            break_test.compare(Estimate(task, own.selection, curves[1]), curves[2], own, 59, "auto").p_value <= 0.05
+        )
     return percent(np.mean(quiet, 0)), f"{100 * np.mean(rejected):.1f}"
 
 
@@ -64,8 +68,8 @@ def two_jumps(cell):
 def intervals(cell, shape):
     """Coverage of the place and of the worse slope, and median widths over the estimator's true 95% spread."""
     ours, papers, errors = [], [], []
-    for i, (task, curves) in enumerate(search(cell, MEANS[shape], 2, continuous=shape == "kink")):
-        fit, x = vj.Fit(task, curves[2], None), task.series.x
+    for i, (own, task, curves) in enumerate(search(cell, MEANS[shape], 2, continuous=shape == "kink")):
+        fit, x = vj.Fit(Estimate(task, own.selection, curves[2]), own), task.series.x
         on_grid = shape == "jump" and cell[1] == "even"  # there a jump's place is its first row
         truth = np.array([x[x >= PLACE][0] if on_grid else PLACE, *SLOPES[shape]])
         errors.append(np.append(fit.breakpoints, fit.slopes) - truth)

@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 import vega_jax as vj
-from vega_jax._analysis.task import Task
+from vega_jax._api.fit_result import estimate_of, options_of
 
 
 def arguments(doc, **options):
@@ -54,9 +54,9 @@ def papers_job(continuous=False, n=1992, key=0):
 
 def with_search(fit, **settings):
     """The same fit, and so the same replicates, to be searched another way."""
-    options = fit._task.options
-    options = dataclasses.replace(options, settings=dataclasses.replace(options.settings, **settings))
-    return vj.Fit(Task(fit._task.series, options), fit._curve, None)
+    options = options_of(fit)
+    changed = dataclasses.replace(options, settings=dataclasses.replace(options.settings, **settings))
+    return vj.Fit(estimate_of(fit), changed)
 
 
 def time_bootstrap(fit, replicates):
@@ -66,10 +66,10 @@ def time_bootstrap(fit, replicates):
     return boot, max(first - second, 0), replicates / second
 
 
-def exact_losses(boot, count):
+def exact_losses(x, boot, count):
     """The float64 optimum of the first replicates, by dynamic programming."""
     fit, samples = boot.fit, np.array([boot.sample(i) for i in range(count)])
-    table = vj.fit_many(samples, fit._task.series.x, segments=fit.n_segments, min_size=fit.min_size, method="exact")
+    table = vj.fit_many(samples, x, segments=fit.n_segments, min_size=fit.min_size, method="exact")
     return table.groupby("series").rss.first().to_numpy()
 
 
@@ -81,9 +81,8 @@ def loss_at(x, y, places, continuous=False):
     return np.sum((y - design @ np.linalg.lstsq(design, y)[0]) ** 2)
 
 
-def losses_of(boot, count):
+def losses_of(x, boot, count, continuous=False):
     """`loss_at` the breaks of the first replicates."""
-    x, continuous = boot._task.series.x, boot._task.model.continuous
     return np.array(
         [loss_at(x, boot.sample(i), places, continuous) for i, places in enumerate(boot.breakpoints[:count])]
     )

@@ -4,10 +4,12 @@ Each GA runs bare, once, on the paper's budget, and is judged by its last genera
 "No cells" is VEGA with a pool of elites alone.
 """
 
+import dataclasses
 import functools
 import itertools
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -15,12 +17,12 @@ from common import arguments, header, row
 from matplotlib.figure import Figure
 
 import vega_jax as vj
-from vega_jax._analysis import engine
 from vega_jax._optimize import loop, streams
-from vega_jax._regression import fitness
 from vega_jax._regression.cuts import find_cuts
-from vega_jax._regression.model import Model, Partition, padded
-from vega_jax._regression.search import Breaks
+from vega_jax._regression.losses import fitness
+from vega_jax._regression.model import Columns, Model, Partition, padded
+from vega_jax._regression.searches.genetic import Breaks
+from vega_jax._runtime import batches
 
 VARIANTS = {
     "Control 0": vj.RandomMating,
@@ -34,10 +36,18 @@ PRINTED = pd.read_csv(Path(__file__).with_name("paper_figures.csv"), comment="#"
 NOISES, MIN_SIZE = (0.1, 0.2, 0.4), 8
 
 
-def kernel(plan, shared, number):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    segments: int
+    generations: int
+    algorithms: tuple
+
+
+def kernel(shared, number):
     """One replicate: the MSE at the true breaks, and each variant's last MSE and first break."""
-    segments, generations, algorithms = plan
-    data, cuts, truth, noise, at_ends = shared
+    experiment, data, cuts, truth, noise, at_ends = shared
+    segments, generations, algorithms = experiment.segments, experiment.generations, experiment.algorithms
     drawing, starting, evolving = streams.split(streams.fold(streams.as_stream(0), number), 3)
     tables = fitness.prepare(Model(), data._replace(y=data.y + noise * streams.normal(drawing, data.y.shape)), MIN_SIZE)
 
@@ -57,20 +67,19 @@ def kernel(plan, shared, number):
 
 def run(x, mean, truth, noise, rows, size, generations, islands, merge_every, replicates, at_ends=False):
     none = np.zeros((0, len(x)))
-    data = padded(np, rows, *(np.float32(column) for column in (x, mean, x**0, none, none)))
+    data = padded(np, rows, Columns(*map(np.float32, (x, mean, x**0, none, none))))
     algorithms = tuple(
         make(population_size=size, islands=islands, merge_every=merge_every) for make in VARIANTS.values()
     )
     shared = (
+        Experiment(len(truth) + 1, generations, algorithms),
         data,
         find_cuts(np, data.x, len(x), MIN_SIZE, 1, len(truth) + 1),
         np.int32(truth),
         np.float32(noise),
         np.bool_(at_ends),
     )
-    return engine.run(
-        kernel, (len(truth) + 1, generations, algorithms), shared, lambda i: i, replicates, 1 << 21, wide=False
-    )
+    return batches.run(kernel, shared, lambda i: i, replicates, 1 << 21, wide=False)
 
 
 def beside(key, firsts, seconds):

@@ -71,7 +71,7 @@ def with_r(package):
 def compare(continuous, replicates, scored, peers):
     data, fit = papers_job(continuous, 2000 if continuous else 1992)
     boot, compiling, rate = time_bootstrap(fit, replicates)
-    peak, results = peak_gigabytes(), {"vega-jax": (replicates, rate, losses_of(boot, scored))}
+    peak, results = peak_gigabytes(), {"vega-jax": (replicates, rate, losses_of(data.x, boot, scored, continuous))}
     # As many evaluations as the default GA makes, with every child a uniform draw.
     random = vj.Vega(population_size=55 if continuous else 36, elite_ratio=0.125, cells="none", resample_rate=1.0)
     variants = {"random starts, same refinement and budget": ({"algorithm": random}, replicates)}
@@ -79,7 +79,7 @@ def compare(continuous, replicates, scored, peers):
         variants |= {"our masked fitness": ({"fitness": "masked"}, 64), "our exact method": ({"method": "exact"}, 64)}
     for name, (settings, count) in variants.items():
         other, _, speed = time_bootstrap(with_search(fit, **settings), count)
-        results[name] = count, speed, losses_of(other, scored)
+        results[name] = count, speed, losses_of(data.x, other, scored, continuous)
     for name, (solve, count) in peers.items():
         samples = [boot.sample(i) for i in range(1 if flags.quick else count)]
         places, seconds = solve(data.x, samples)
@@ -91,7 +91,7 @@ def compare(continuous, replicates, scored, peers):
             len(samples) / seconds,
             [loss_at(data.x, *pair, continuous) for pair in zip(samples, places)],
         )
-    best = np.full(scored, np.inf) if continuous else exact_losses(boot, scored)
+    best = np.full(scored, np.inf) if continuous else exact_losses(data.x, boot, scored)
     for *_, losses in results.values() if continuous else ():
         best[: len(losses)] = np.minimum(best[: len(losses)], losses)
     target = "best found" if continuous else "optimum"

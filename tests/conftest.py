@@ -6,6 +6,8 @@ import os
 import shutil
 import tempfile
 
+import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import settings
 
@@ -33,9 +35,9 @@ def x64():
 
 @pytest.fixture
 def no_compiling(monkeypatch):
-    from vega_jax._analysis import engine
+    from vega_jax._runtime import batches
 
-    monkeypatch.setattr(engine, "run", lambda *args, **options: pytest.fail("a kernel ran"))
+    monkeypatch.setattr(batches, "run", lambda *args, **options: pytest.fail("a kernel ran"))
 
 
 @pytest.fixture(scope="session")
@@ -44,3 +46,13 @@ def nile():
 
     data = vj.datasets.load_nile()
     return vj.fit(data.year, data.volume)
+
+
+@pytest.fixture(scope="session")
+def awkward():
+    import vega_jax as vj
+
+    rng = np.random.default_rng(0)
+    dates = pd.Series(pd.date_range("2021-03-01", periods=80, tz="Europe/Berlin"), name="<b>$\\nope$")
+    y = pd.Series(rng.normal(size=80) + 6 * (np.arange(80) > 40), name="$a_b$")
+    return vj.fit(dates, y, degree=0, covariates={"=SUM(A1)": rng.normal(size=80)})

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import signal
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared" / "data"
@@ -40,6 +41,11 @@ def partitions(x, segments, min_size, degree=1):
 def brute_force(x, y, segments, min_size, **model):
     allowed = partitions(x, segments, min_size, model.get("degree", 1))
     return min((rss_at(x, y, x[breaks], **model) for breaks in allowed), default=None)
+
+
+def noise(seed, memory=0.0, n=120):
+    """An AR(1) with innovations of size 1."""
+    return signal.lfilter([1], [1, -memory], np.random.default_rng(seed).normal(size=n + 50))[50:]
 
 
 def python(*arguments, env=None, **options):

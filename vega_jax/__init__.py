@@ -10,19 +10,19 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from vega_jax import datasets as datasets
-    from vega_jax._analysis.bootstrap import bootstrap as bootstrap
-    from vega_jax._analysis.break_test import BreakTest as BreakTest
-    from vega_jax._analysis.break_test import test_break as test_break
-    from vega_jax._analysis.fitting import fit as fit
-    from vega_jax._analysis.intervals import Bootstrap as Bootstrap
-    from vega_jax._analysis.many import fit_many as fit_many
-    from vega_jax._analysis.quantile import QuantileFit as QuantileFit
-    from vega_jax._analysis.quantile import quantile_regression as quantile_regression
-    from vega_jax._analysis.result import Fit as Fit
-    from vega_jax._analysis.search_plots import plot_cells as plot_cells
-    from vega_jax._analysis.search_plots import plot_convergence as plot_convergence
+    from vega_jax._api.bootstrap import bootstrap as bootstrap
+    from vega_jax._api.bootstrap_result import Bootstrap as Bootstrap
+    from vega_jax._api.break_test import BreakTest as BreakTest
+    from vega_jax._api.break_test import test_break as test_break
+    from vega_jax._api.fit import fit as fit
+    from vega_jax._api.fit_many import fit_many as fit_many
+    from vega_jax._api.fit_result import Fit as Fit
+    from vega_jax._api.fit_result import load as load
+    from vega_jax._api.quantile_regression import QuantileFit as QuantileFit
+    from vega_jax._api.quantile_regression import quantile_regression as quantile_regression
+    from vega_jax._api.segment import fit_at as fit_at
+    from vega_jax._api.segment import segment as segment
     from vega_jax._files.reader import read_table as read_table
-    from vega_jax._files.stored import load as load
     from vega_jax._optimize.adaptive import AdaptiveVega as AdaptiveVega
     from vega_jax._optimize.base import State as State
     from vega_jax._optimize.host import host_objective as host_objective
@@ -36,20 +36,20 @@ if TYPE_CHECKING:
     from vega_jax._optimize.problem import Problem as Problem
     from vega_jax._optimize.status import Status as Status
     from vega_jax._regression.traced import Solution as Solution
-    from vega_jax._regression.traced import fit_at as fit_at
-    from vega_jax._regression.traced import segment as segment
+    from vega_jax._report.optimizer_plots import plot_cells as plot_cells
+    from vega_jax._report.optimizer_plots import plot_convergence as plot_convergence
 
 _MODULES = {
-    "_analysis.bootstrap": "bootstrap",
-    "_analysis.break_test": "BreakTest test_break",
-    "_analysis.fitting": "fit",
-    "_analysis.intervals": "Bootstrap",
-    "_analysis.many": "fit_many",
-    "_analysis.quantile": "QuantileFit quantile_regression",
-    "_analysis.result": "Fit",
-    "_analysis.search_plots": "plot_cells plot_convergence",
+    "_api.bootstrap": "bootstrap",
+    "_api.break_test": "BreakTest test_break",
+    "_api.fit": "fit",
+    "_api.bootstrap_result": "Bootstrap",
+    "_api.fit_many": "fit_many",
+    "_api.quantile_regression": "QuantileFit quantile_regression",
+    "_api.fit_result": "Fit load",
+    "_report.optimizer_plots": "plot_cells plot_convergence",
+    "_api.segment": "fit_at segment",
     "_files.reader": "read_table",
-    "_files.stored": "load",
     "_optimize.adaptive": "AdaptiveVega",
     "_optimize.base": "State",
     "_optimize.host": "host_objective",
@@ -58,7 +58,7 @@ _MODULES = {
     "_optimize.paper": "EliteWeighted RandomMating Vega VoronoiPartitionSearch",
     "_optimize.problem": "Problem",
     "_optimize.status": "Status",
-    "_regression.traced": "Solution fit_at segment",
+    "_regression.traced": "Solution",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = sorted([*_HOMES, "datasets"])

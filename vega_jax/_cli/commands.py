@@ -8,29 +8,32 @@ import numpy as np
 import pandas as pd
 
 import vega_jax
-from vega_jax._analysis import engine, many
-from vega_jax._analysis.bootstrap import bootstrap
-from vega_jax._analysis.fitting import options_of
-from vega_jax._analysis.report import printable
-from vega_jax._analysis.result import Fit
-from vega_jax._cli import cache, results
+from vega_jax._api.bootstrap import bootstrap
+from vega_jax._api.fit import with_defaults
+from vega_jax._api.fit_many import Outcome, fit_all
+from vega_jax._api.fit_result import Fit
+from vega_jax._api.options import checked
+from vega_jax._cli import delivery
 from vega_jax._cli.arguments import ALGORITHMS
 from vega_jax._files import shipped
+from vega_jax._report.text import printable
+from vega_jax._runtime import programs
 
+_MOST_LISTED = 10
 _PASSED_ON = (
     "max_segments min_size degree continuous season criterion errors method fitness max_generations restarts refine"
 )
 
 
+@programs.kept_on_disk()
 def run(flags: Namespace) -> None:
     """Check what can be checked, fit, and hand over the results."""
-    results.check(flags)
-    engine.store = cache.open_store()
+    delivery.check(flags)
     progress = sys.stderr.isatty()
     options = {"key": flags.seed, "progress": progress}
     if flags.command == "demo":
         data = shipped.load_nile().rename(columns={"volume": "the Nile's flow (10^8 m^3)"})
-        outcomes = many.fit_all(data, "year", None, None, "auto", options)
+        outcomes = fit_all(data, "year", None, None, "auto", options)
     else:
         outcomes = _fit_file(flags, options)
     if not any(isinstance(fit, Fit) for _, fit in outcomes):
@@ -42,15 +45,15 @@ def run(flags: Namespace) -> None:
         else None
         for _, fit in outcomes
     ]
-    results.deliver(flags, outcomes, boots)
+    delivery.deliver(flags, outcomes, boots)
 
 
-def _fit_file(flags: Namespace, options: dict[str, Any]) -> list[many.Outcome]:
+def _fit_file(flags: Namespace, options: dict[str, Any]) -> list[Outcome]:
     from vega_jax._files.reader import Table
 
     options |= {name: getattr(flags, name) for name in _PASSED_ON.split()}
     options["algorithm"] = flags.algorithm and getattr(vega_jax, ALGORITHMS[flags.algorithm])()
-    options_of(flags.segments, **options)
+    checked(with_defaults(flags.segments, options))
     reading = {
         name: getattr(flags, name) for name in ("decimal", "dayfirst", "missing", "encoding", "delimiter", "sheet")
     }
@@ -87,11 +90,11 @@ def _fit_file(flags: Namespace, options: dict[str, Any]) -> list[many.Outcome]:
             unread[table.names[i]] = str(error)
     frame = pd.DataFrame({column.name: column for column in [*needed, *values, *map(table.labels, by)]})
     several = len(ys) > 1 or (by and frame[table.names[by[0]]].nunique(dropna=False) > 1)
-    results.check_series_count(flags, len(ys) * (frame[table.names[by[0]]].nunique(dropna=False) if by else 1))
+    delivery.check_series_count(flags, len(ys) * (frame[table.names[by[0]]].nunique(dropna=False) if by else 1))
     for option, columns in {"weights": weights, "covariates": breaking, "fixed_covariates": shared}.items():
         options[option] = [table.names[i] for i in columns] or None
     names, label = [column.name for column in values], table.names[by[0]] if by else None
-    outcomes = many.fit_all(frame, rows.name, names, label, flags.segments, options) if names else []
+    outcomes = fit_all(frame, rows.name, names, label, flags.segments, options) if names else []
     outcomes += unread.items()
     if not by:
         outcomes.sort(key=lambda outcome: [table.names[i] for i in ys].index(outcome[0]))
@@ -111,6 +114,8 @@ def _rows_used(frame: pd.DataFrame, needed: list[pd.Series], values: pd.Series, 
     used = f"{values.name}: used {len(frame) - len(lines)} of {len(frame)} rows"
     if lines.empty:
         return used
-    listed = ", ".join(map(str, lines[:10])) + f" and {len(lines) - 10} more" * (len(lines) > 10)
-    cause = "a missing value" + " or no weight" * bool(weights)
-    return f"{used}; dropped {len(lines)} with {cause}, at line{'s' * (len(lines) > 1)} {listed}"
+    listed = ", ".join(map(str, lines[:_MOST_LISTED]))
+    if len(lines) > _MOST_LISTED:
+        listed += f" and {len(lines) - _MOST_LISTED} more"
+    cause = "a missing value or no weight" if weights else "a missing value"
+    return f"{used}; dropped {len(lines)} with {cause}, at {'lines' if len(lines) > 1 else 'line'} {listed}"

@@ -51,9 +51,9 @@ def run() -> None:
         while worker.is_alive():
             worker.join(0.05)
     except KeyboardInterrupt:
-        for path in list(getattr(sys.modules.get("vega_jax._analysis.output"), "unfinished", ())):
+        for path in list(getattr(sys.modules.get("vega_jax._common.atomic"), "unfinished", ())):
             path.unlink(missing_ok=True)
-        print("\n" * sys.stderr.isatty() + "vega-jax: interrupted", file=sys.stderr)
+        print("\nvega-jax: interrupted" if sys.stderr.isatty() else "vega-jax: interrupted", file=sys.stderr)
         status[0] = 130
     sys.stderr.flush()
     os._exit(status[0])  # without waiting for the work that was interrupted, or for JAX to shut down

@@ -1,1 +1,1 @@
-"""Reading tables, storing results, and the shipped data sets."""
+"""Tables in, saved fits in and out, and the shipped data sets."""

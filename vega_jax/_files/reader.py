@@ -15,6 +15,7 @@ _DELIMITERS = {"tab": "\t", r"\t": "\t", "space": " ", "comma": ",", "semicolon"
 _TIME_NAMES = re.compile(
     r"(?i)(.*\b)?(x|t|date|datum|time|timestamp|year|jahr|quarter|month|week|day|period|ds)(\b.*)?"
 )
+_MOST_LISTED = 60
 _SENTINELS = (-9.99, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999)
 
 
@@ -68,9 +69,8 @@ class Table:
                 f"columns {' and '.join(str(i + 1) for i in named)} are both called {column!r}; give a position instead"
             )
         if not named:
-            listed = ", ".join(f"{i} {name!r}" for i, name in enumerate(self.names[:60], 1)) + ", ..." * (
-                len(self.names) > 60
-            )
+            listed = ", ".join(f"{i} {name!r}" for i, name in enumerate(self.names[:_MOST_LISTED], 1))
+            listed += ", ..." if len(self.names) > _MOST_LISTED else ""
             raise ValueError(f"there is no column {column!r}; the columns are {listed}")
         return named[0]
 

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from vega_jax._analysis.task import host_stream
-from vega_jax._optimize.base import check_count
-from vega_jax._optimize.streams import Key
+from vega_jax._common.checks import check_count
+from vega_jax._optimize.streams import Key, host_stream
 
 
 def load_nile() -> pd.DataFrame:

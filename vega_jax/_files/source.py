@@ -103,7 +103,8 @@ def worksheet(data: bytes, sheet: str | int | None, notes: list[str]) -> pd.Data
     names = list(sheets)
     if sheet is None:
         name = max(names, key=lambda name: (min(len(sheets[name]), 5), min(sheets[name].shape[1], 2)))
-        notes += [f"read sheet {name!r} of {len(names)}; choose another with --sheet"] * (len(names) > 1)
+        if len(names) > 1:
+            notes.append(f"read sheet {name!r} of {len(names)}; choose another with --sheet")
     else:
         spellings = {str(i): name for i, name in enumerate(names, 1)} | {
             name.strip().casefold(): name for name in names

@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from vega_jax._common.checks import check_count
 from vega_jax._optimize import cells, operators, steps, streams
-from vega_jax._optimize.base import Algorithm, Landscape, State, algorithm, check_count, record, size
+from vega_jax._optimize.base import Algorithm, Landscape, State, algorithm, record, size
 from vega_jax._optimize.operators import Losses, Points
 from vega_jax._optimize.steps import Steps
 from vega_jax._optimize.streams import Stream

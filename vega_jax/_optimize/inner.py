@@ -10,7 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from vega_jax._optimize.base import check_count
+from vega_jax._common.checks import check_count
 from vega_jax._optimize.problem import as_arrays
 
 Flat = Float[Array, " parameters"]

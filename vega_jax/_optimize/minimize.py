@@ -11,10 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from vega_jax._common import progress as bars
+from vega_jax._common.checks import check_count, check_rate
 from vega_jax._optimize import loop, streams
-from vega_jax._optimize import progress as bars
 from vega_jax._optimize.adaptive import AdaptiveVega
-from vega_jax._optimize.base import Algorithm, State, check_algorithm, check_count, check_rate
+from vega_jax._optimize.base import Algorithm, State, check_algorithm
 from vega_jax._optimize.host import HostObjective
 from vega_jax._optimize.problem import Problem, as_arrays, checked_bounds, is_traced
 from vega_jax._optimize.status import Status
@@ -105,7 +106,8 @@ def minimize(
     lower, upper = checked_bounds(lower, upper)
     x0 = _checked_starts(x0, lower, upper)
     genes = sum(leaf.size for leaf in jax.tree.leaves(lower))
-    shape = (restarts,) * (restarts > 1) + (algorithm._size(genes), genes)
+    population = algorithm._size(genes), genes
+    shape = (restarts, *population) if restarts > 1 else population
     if state is not None and np.shape(getattr(state, "population", ())) != shape:
         raise ValueError("state must be the result.state of a run with the same algorithm, bounds and restarts")
     generations, ending = _budget(algorithm, genes, max_generations, max_evaluations, restarts, state is None)

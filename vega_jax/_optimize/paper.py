@@ -8,18 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from vega_jax._common.checks import check_choice, check_count, check_rate
 from vega_jax._optimize import cells, operators, streams
-from vega_jax._optimize.base import (
-    Algorithm,
-    Landscape,
-    State,
-    algorithm,
-    check_choice,
-    check_count,
-    check_rate,
-    record,
-    size,
-)
+from vega_jax._optimize.base import Algorithm, Landscape, State, algorithm, record, size
 from vega_jax._optimize.islands import Islands
 from vega_jax._optimize.operators import Losses, Points
 from vega_jax._optimize.streams import Stream

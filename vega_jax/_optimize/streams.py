@@ -42,6 +42,11 @@ def as_stream(key: Key) -> Stream:
     return Stream(words[0], words[1]) if len(words) == 2 else Stream(words[0] + 3 * words[2], words[1] + words[3])
 
 
+def host_stream(key: Key) -> Stream:
+    """A key's stream, as NumPy values that any device or host can take."""
+    return jax.tree.map(lambda word: np.asarray(word, np.uint32), as_stream(key))
+
+
 def scramble(word: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
     """A bijection in which each input bit flips about half of the output (MurmurHash3's finaliser)."""
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)

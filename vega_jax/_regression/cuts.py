@@ -19,7 +19,7 @@ class Cuts(NamedTuple):
     min_size: Int[Array, ""]
 
 
-def find_cuts(xp: Any, x: Float[Array, " rows"], n: Any, min_size: int, degree: int, capacity: int) -> Cuts:
+def find_cuts(xp: Any, x: Float[Any, " rows"], n: Any, min_size: int, degree: int, capacity: int) -> Cuts:
     """The tables for padded, sorted x. `xp` is `jax.numpy`, or `numpy` to know the answer before compiling."""
     position = xp.arange(len(x), dtype=np.int32)
     beyond = len(x)
@@ -44,6 +44,11 @@ def find_cuts(xp: Any, x: Float[Array, " rows"], n: Any, min_size: int, degree: 
 def default_min_size(n: int, coefficients: int) -> int:
     """2% of the rows, at least 5, and more than a segment has coefficients."""
     return max(-(-n // 50), 5, coefficients + 1)
+
+
+def spare_unless_split(only_break: Int[Array, " 1"], segments: Array, cuts: Cuts) -> Int[Array, " 1"]:
+    """The break, or a spare one after the last row if there is to be one segment."""
+    return jnp.where(segments > 1, only_break, cuts.room[0])
 
 
 def nearest_allowed(cuts: Cuts, breaks: Int[Array, "breaks *batch"], segments: Array) -> Int[Array, "breaks *batch"]:

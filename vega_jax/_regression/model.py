@@ -45,6 +45,16 @@ class Model:
         return self.degree <= 1 and not self.covariates
 
 
+class Columns(NamedTuple):
+    """Rows sorted by x, as NumPy or JAX arrays."""
+
+    x: Float[Any, " n"]
+    y: Float[Any, " n"]
+    weights: Float[Any, " n"]
+    covariates: Float[Any, "covariates n"]
+    fixed: Float[Any, "fixed n"]  # the fixed covariates, then the seasons' waves
+
+
 class Data(NamedTuple):
     """Rows sorted by x. They end in at least one row of padding, with the last x and a weight of 0."""
 
@@ -63,13 +73,28 @@ class Partition(NamedTuple):
     shares: Float[Array, "breaks *batch"]  # how far each knot lies from the row before its break to the next
 
 
-def padded(xp: Any, rows: int, x: Any, y: Any, weights: Any, covariates: Any, fixed: Any) -> Data:
-    """Sorted columns, padded to `rows`. `xp` is `jax.numpy` or `numpy`."""
+class Theta(NamedTuple):
+    """The easy block. A segment's polynomials are in x less its origin."""
+
+    origins: Float[Array, " segments"]
+    coefficients: Float[Array, "segments p"]
+    fixed: Float[Array, " fixed"]
+    rss: Float[Array, ""]
+
+
+def padded(xp: Any, rows: int, given: Columns) -> Data:
+    """The columns, padded to `rows`. `xp` is `jax.numpy` or `numpy`."""
+    x, y, weights, covariates, fixed = given
 
     def pad(values: Any, fill: Any = 0) -> Any:
         return xp.concatenate([values, xp.full((*values.shape[:-1], rows - len(x)), fill, values.dtype)], -1)
 
     return Data(pad(x, x[-1]), pad(y), pad(weights), pad(covariates), pad(fixed), xp.asarray(len(x), np.int32))
+
+
+def between_rows(breaks: Int[Array, "breaks *batch"], dtype: Any) -> Partition:
+    """The partition whose segments start at these rows."""
+    return Partition(breaks, jnp.ones(breaks.shape, dtype))
 
 
 def edges(breaks: Int[Array, "breaks *batch"], n: Int[Array, ""]) -> Int[Array, "breaks+2 *batch"]:

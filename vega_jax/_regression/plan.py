@@ -1,114 +1,100 @@
-"""The user's search options, and the static plan and budget that they lead to."""
+"""The one place where a loss and a search are chosen for a problem."""
 
-import dataclasses
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
-
-from vega_jax._optimize.base import Algorithm, check_algorithm, check_choice, check_count
+from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.paper import Vega
-from vega_jax._regression import table
-from vega_jax._regression.model import Model
+from vega_jax._optimize.streams import Stream
+from vega_jax._regression.cuts import Cuts
+from vega_jax._regression.losses import table
+from vega_jax._regression.losses.interface import Loss
+from vega_jax._regression.losses.squares import Squares
+from vega_jax._regression.model import Data, Model
+from vega_jax._regression.searches.exhaustive import EveryPartition, NoBreak, OneBreak
+from vega_jax._regression.searches.genetic import BareGenetic, RefinedGenetic
+from vega_jax._regression.searches.interface import Finder, Search, static, value
+from vega_jax._regression.settings import Settings
 
-MOST_SEGMENTS = 100
 _ALWAYS_EXHAUSTIVE = 128  # padded rows at which dynamic programming costs less than a GA
+_GENERAL_GRID = 512  # the most places in a grid where segments have curves or covariates
+_SHARED_CAPACITY = 10  # spare segments round their number up to a multiple of this
+_MOST_ROUNDED_ROWS = 16_384
+_SHORT_ROWS = 1024
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """The static choices of a search. Equal plans on equal shapes share one compiled program."""
-
-    model: Model
-    capacity: int  # the most segments
-    block: int = 1  # of the moments table
-    generations: int = 0
-    masked: bool = False  # whether the GA scores by the masked solve
-    refine: bool = True
-    grid: int = 0  # places in the refinement's opening dynamic program
-    tries: int = 0  # candidates of each kind of move, where segments are coupled
-    patience: int = 0  # passes of those moves that must fail
-
-
-@dataclasses.dataclass(frozen=True)
-class Effort:
+class Effort(NamedTuple):
     """How hard refinement works."""
 
-    grid: int
-    tries: int
-    patience: int
+    grid: int  # places in its opening dynamic program
+    tries: int  # candidates of each kind of move, where segments are coupled
+    spare_rows: bool = False  # whether to pad further, so that series of other lengths share a GA's program
 
 
-THOROUGH = Effort(grid=2048, tries=128, patience=3)  # one answer that people will quote
-EMBEDDED = Effort(grid=256, tries=64, patience=3)  # a layer of a model
-BATCHED = Effort(grid=0, tries=64, patience=3)  # one replicate of thousands
+THOROUGH = Effort(grid=2048, tries=128, spare_rows=True)  # one answer that people will quote
+EMBEDDED = Effort(grid=256, tries=64)  # a layer of a model
+BATCHED = Effort(grid=0, tries=64)  # one replicate of thousands
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """The options that `fit` and `segment` share."""
+@value
+class Plan:
+    """A loss, a search, and the sizes that they are compiled for."""
 
-    degree: int = 1
-    continuous: bool = False
-    method: str = "vega"
-    fitness: str = "auto"
-    algorithm: Algorithm | None = None
-    max_generations: int | None = None
-    restarts: int = 1
-    refine: bool = True
+    search: Search
+    loss: Loss = static()
+    capacity: int = static()  # the most segments
+    rows: int = static()  # with the padding
 
-    def __post_init__(self) -> None:
-        check_count("degree", self.degree, 0, 3)
-        check_choice("method", self.method, ("vega", "exact"))
-        check_choice("fitness", self.fitness, ("auto", "moments", "masked"))
-        check_algorithm(self.algorithm)
-        check_count("restarts", self.restarts, 1, 10_000)
-        _check_flag("continuous", self.continuous)
-        _check_flag("refine", self.refine)
-        if self.max_generations is not None:
-            check_count("max_generations", self.max_generations, 0)
-        if self.continuous and self.degree == 0:
-            raise ValueError("continuous=True with degree=0 is one flat line; use degree=1, or continuous=False")
-        if self.method == "exact" and (self.algorithm is not None or self.max_generations is not None):
-            raise ValueError('method="exact" runs no GA; drop algorithm and max_generations, or use method="vega"')
+    @property
+    def model(self) -> Model:
+        return self.loss.model
 
-    def model(self, covariates: int, fixed: int) -> Model:
-        """The model of data with these columns."""
-        model = Model(int(self.degree), bool(self.continuous), covariates, fixed)
-        if self.method == "exact" and not model.separable:
-            cause = "continuous=True" if model.continuous else "fixed_covariates or season"
-            raise ValueError(
-                f'method="exact" cannot search a model with {cause}, which ties segments together; use method="vega"'
-            )
-        return model
-
-    def plan(
-        self, model: Model, capacity: int, rows: int, min_size: int, effort: Effort
-    ) -> tuple[Plan, Algorithm | None]:
-        """The plan for padded data, and its algorithm: None where the search is exhaustive without one."""
-        straight, block = model.straight, table.block_size(min_size)
-        grid = effort.grid if straight else min(effort.grid, 512)
-        # Where refinement tries every partition, no GA could change its answer, so one runs only if asked for.
-        asked = self.algorithm is not None or self.max_generations is not None or self.fitness != "auto"
-        certain = self.refine and not asked
-        small = model.separable and rows <= max(grid, _ALWAYS_EXHAUSTIVE)
-        if capacity == 1 or self.method == "exact" or (certain and small):
-            return Plan(model, capacity, grid=rows), None
-        if certain and capacity == 2 and (model.separable or (straight and not model.fixed)):
-            return Plan(model, capacity, block), None
-        if not self.refine:  # the paper's budget; with refinement to follow, far less will do
-            default, generations = Vega(population_size=50 * capacity), 2 * capacity
-        elif model.separable:
-            default, generations = Vega(population_size=8 * capacity, elite_ratio=0.125, cell_samples=1), 3
-        else:
-            default, generations = (
-                Vega(population_size=12 * capacity, elite_ratio=0.125, cell_samples=1),
-                capacity + 1,
-            )
-        generations = generations if self.max_generations is None else int(self.max_generations)
-        search = block, generations, self.fitness == "masked", bool(self.refine)
-        return Plan(model, capacity, *search, min(grid, rows), effort.tries, effort.patience), self.algorithm or default
+    def finder(self, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+        """The search of one series, as a function of the number of segments."""
+        return self.search.prepare(self.loss, self.capacity, stream, data, cuts)
 
 
-def _check_flag(name: str, value: Any) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, not {value!r}")
+def choose(
+    settings: Settings, model: Model, segments: int, rows: int, min_size: int, effort: Effort, spare: bool = False
+) -> Plan:
+    """The plan for up to `segments` segments in `rows` padded rows.
+
+    With `spare`, it may have room for more segments, so that other numbers share its program.
+    """
+    loss, capacity = Squares(model), segments
+    if spare and settings.refine:  # a bare GA's budget is stated for its own number
+        capacity = -(-segments // _SHARED_CAPACITY) * _SHARED_CAPACITY
+    grid = effort.grid if model.straight else min(effort.grid, _GENERAL_GRID)
+    if segments == 1:
+        return Plan(NoBreak(), loss, 1, rows)
+    if settings.method == "exact":
+        return Plan(EveryPartition(), loss, capacity, rows)
+    if not settings.asks_for_ga:  # where refinement tries every partition, no GA could change its answer
+        if model.separable and rows <= max(grid, _ALWAYS_EXHAUSTIVE):
+            return Plan(EveryPartition(), loss, capacity, rows)
+        if segments == 2 and (model.separable or (model.straight and not model.fixed)):
+            return Plan(OneBreak(table.block_size(min_size)), loss, 2, rows)
+
+    solves_each = settings.fitness == "masked"
+    if effort.spare_rows and not solves_each and rows <= _MOST_ROUNDED_ROWS:
+        # A GA on moments takes long to compile, and spare rows or small blocks cost it little.
+        rows = max(1 << (rows - 1).bit_length(), _SHORT_ROWS if model.continuous else 0)
+        min_size = min(min_size, 2 if rows <= _SHORT_ROWS else 16)
+    algorithm, generations = _budget(settings, model, capacity)
+    block = table.block_size(min_size)
+    if not settings.refine:
+        return Plan(BareGenetic(algorithm, generations, block, solves_each), loss, capacity, rows)
+    refined = RefinedGenetic(algorithm, generations, block, solves_each, min(grid, rows), effort.tries)
+    return Plan(refined, loss, capacity, rows)
+
+
+def _budget(settings: Settings, model: Model, capacity: int) -> tuple[Algorithm, int]:
+    """The GA and its generations. With refinement to follow, far less than the paper's budget will do."""
+    if not settings.refine:
+        default, generations = Vega(population_size=50 * capacity), 2 * capacity
+    elif model.separable:
+        default, generations = Vega(population_size=8 * capacity, elite_ratio=0.125, cell_samples=1), 3
+    else:
+        default, generations = Vega(population_size=12 * capacity, elite_ratio=0.125, cell_samples=1), capacity + 1
+    if settings.max_generations is not None:
+        generations = int(settings.max_generations)
+    return settings.algorithm or default, generations

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from vega_jax._regression.model import Model
+from vega_jax._regression.model import Columns, Model
 
 
 class Scale(NamedTuple):
@@ -18,16 +18,17 @@ class Scale(NamedTuple):
     centres: Float[Any, " columns"]  # of y, the covariates, and the fixed covariates
     units: Float[Any, " columns"]
 
-    def apply(self, xp: Any, x: Any, y: Any, weights: Any, covariates: Any, fixed: Any) -> tuple[Any, ...]:
+    @property
+    def y_unit(self) -> Float[Any, ""]:
+        return self.units[0]
+
+    def apply(self, xp: Any, given: Columns) -> Columns:
         """The same columns, in the kernel's units."""
+        x, y, weights, covariates, fixed = given
         values = (xp.concatenate([y[None], covariates, fixed]) - self.centres[:, None]) / self.units[:, None]
         split = 1 + len(covariates)
-        return (
-            (x - self.x_centre) / self.x_unit,
-            values[0],
-            weights / self.weight_unit,
-            values[1:split],
-            values[split:],
+        return Columns(
+            (x - self.x_centre) / self.x_unit, values[0], weights / self.weight_unit, values[1:split], values[split:]
         )
 
     def restore(
@@ -35,10 +36,10 @@ class Scale(NamedTuple):
     ) -> tuple[Any, Any]:
         """A kernel's coefficients in the user's units, still about each segment's origin."""
         split = 1 + model.covariates
-        fixed = fixed * xp.broadcast_to(self.units[0] / self.units[split:], fixed.shape)
+        fixed = fixed * xp.broadcast_to(self.y_unit / self.units[split:], fixed.shape)
         own = {
             (factor, power): coefficients[..., i]
-            * self.units[0]
+            * self.y_unit
             / (self.units[factor] if factor else 1)
             / self.x_unit**power
             for i, (factor, power) in enumerate(model.terms)
@@ -55,11 +56,12 @@ class Scale(NamedTuple):
 
     def restore_rss(self, rss: Any) -> Any:
         """A kernel's residual sum of squares in the user's units."""
-        return rss * self.units[0] * self.weight_unit * self.units[0]
+        return rss * self.y_unit * self.weight_unit * self.y_unit
 
 
-def find_scale(xp: Any, x: Any, y: Any, weights: Any, covariates: Any, fixed: Any) -> Scale:
+def find_scale(xp: Any, given: Columns) -> Scale:
     """The scale of sorted, unpadded columns."""
+    x, y, weights, covariates, fixed = given
 
     def unit(size: Any) -> Any:
         return xp.ldexp(xp.ones_like(size), xp.frexp(size)[1] - 1)

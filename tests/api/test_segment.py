@@ -1,0 +1,106 @@
+"""`segment` and `fit_at` inside JAX programs."""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracle import brute_force, rss_at
+
+import vega_jax as vj
+
+RNG = np.random.default_rng(0)
+X = np.sort(RNG.uniform(0, 10, 40))
+Y = np.abs(X - 4.4) + 0.2 * RNG.normal(size=40)
+DX, DY = 0.01 * RNG.normal(size=(2, 40))
+
+
+def outputs(x, y, **options):
+    solution = vj.segment(0, x, y, 2, restarts=1, **options)
+    return (
+        solution.rss + solution.fitted[3] + solution.slopes[1] + 0.3 * solution.intercepts[0] + solution.breakpoints[0]
+    )
+
+
+@functools.cache
+def gradients(continuous):
+    return jax.jit(jax.vmap(jax.value_and_grad(functools.partial(outputs, continuous=continuous), (0, 1))))
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_gradients_match_finite_differences(x64, continuous):
+    steps = np.array([0, 1e-3, -1e-3])[:, None]
+    values, (in_x, in_y) = gradients(continuous)(X + steps * DX, Y + steps * DY)
+    assert in_x[0] @ DX + in_y[0] @ DY == pytest.approx(float(values[1] - values[2]) / 2e-3, rel=1e-5)
+
+
+def test_float32_agrees_with_float64_and_a_bad_member_spoils_nothing():
+    x, y = np.stack([X, X, X[::-1]]), np.stack([Y, Y * np.nan, Y])
+    values, narrow = gradients(False)(x, y)
+    with jax.enable_x64():
+        wide = np.array(gradients(False)(x, y)[1])
+    assert narrow[0].dtype == np.float32 and np.isnan(values).tolist() == [False, True, True]
+    np.testing.assert_allclose(narrow, wide, rtol=1e-3, atol=1e-3 * np.abs(wide).max(), equal_nan=False)
+
+
+def test_inside_scan_with_statuses_and_without_retracing():
+    @jax.jit
+    @chex.assert_max_traces(1)
+    def run(xs, ys):
+        def step(_, xy):
+            def loss(y):
+                solution = vj.segment(0, xy[0], y, 3)
+                return solution.rss, solution
+
+            return None, jax.jacfwd(loss, has_aux=True)(xy[1])
+
+        return jax.lax.scan(step, None, (xs, ys))[1]
+
+    xs, ys = np.stack([X, X, X[::-1], X // 4]), np.stack([Y, Y + np.inf, Y, Y])
+    run(xs + 1, ys)
+    gradient, solution = run(xs, ys)
+    assert solution.status.tolist() == [0, vj.Status.NOT_FINITE, vj.Status.UNSORTED, vj.Status.INFEASIBLE]
+    assert np.isnan(solution.fitted[1:]).all() and solution.rss[0] == pytest.approx(brute_force(X, Y, 3, 5), rel=1e-4)
+    np.testing.assert_allclose(gradient[0], 2 * (Y - solution.fitted[0]), atol=1e-4)
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_fit_at_with_every_option_and_its_gradients(x64, continuous):
+    rng = np.random.default_rng(1)
+    point = [np.array([3.3, 6.1]), rng.normal(size=40), rng.normal(size=40), rng.uniform(1, 2, 40)]
+    direction = [rng.normal(size=part.shape) for part in point]
+    waves = np.column_stack([np.cos(X * np.pi * 2 / 3), np.sin(X * np.pi * 2 / 3)])
+
+    def ours(places, z, w, weights):
+        return vj.fit_at(
+            X, Y, places, continuous, degree=2, covariates=z, fixed_covariates=w, season=3, weights=weights
+        ).rss
+
+    def theirs(step):
+        places, z, w, weights = (part + step * way for part, way in zip(point, direction))
+        return rss_at(X, Y, places, 2, continuous, z, np.column_stack([w, waves]), weights)
+
+    found = jax.jit(lambda: jax.jvp(ours, point, direction))()
+    np.testing.assert_allclose(found, [theirs(0), (theirs(1e-6) - theirs(-1e-6)) / 2e-6], rtol=1e-5)
+
+
+def test_fit_at_reports_an_empty_segment():
+    solution = jax.vmap(lambda places: vj.fit_at(X, Y, places))(jnp.array([[3.0, 6.0], [6.0, 3.0], [3.0, 99.0]]))
+    assert solution.status.tolist() == [0, -1, -1]
+    np.testing.assert_allclose(solution.slopes[0, 0], np.polyfit(X[X < 3], Y[X < 3], 1)[0], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"y": Y[1:]}, "one shape"),
+        ({"segments": 9}, "at most 8"),
+        ({"weights": Y[1:]}, "weights"),
+        ({"segments": jnp.array(2)}, "static"),
+    ],
+)
+def test_wrong_shapes_and_options_raise_when_traced(options, message):
+    with pytest.raises(ValueError, match=message):
+        vj.segment(**{"key": 0, "x": X, "y": Y, "segments": 2} | options)

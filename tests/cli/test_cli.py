@@ -1,0 +1,95 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracle import ROOT, python
+
+import vega_jax as vj
+from vega_jax._cli.main import main
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("VEGA_JAX_CACHE", "")
+    vj.datasets.load_nile().to_csv("nile.csv", index=False)
+    return lambda line: (main(line.split()), *capsys.readouterr())
+
+
+def test_the_demo_gives_one_answer_cold_and_warm(tmp_path):
+    env = {"VEGA_JAX_CACHE": str(tmp_path), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    cold = python("-m", "vega_jax", "demo", env=env)
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    warm = python("-m", "vega_jax", "demo", env=env)
+    assert (cold.returncode, cold.stderr, warm.stderr) == (0, "", "") and cold.stdout == warm.stdout
+    assert "after 1898" in cold.stdout and "5,000 replicates" in cold.stdout
+    assert len(written) == 2 and written == {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+
+
+def test_fit_prints_json_alone_and_writes_its_files(cli, nile):
+    status, out, err = cli("fit nile.csv --json --bootstrap 200 --plot p.png --table t.csv --save f.json")
+    (series,) = json.loads(out)["series"]
+    assert (status, series["name"], series["breakpoints"], series["rss"]) == (0, "volume", [1899], nile.rss)
+    assert "x is 'year' and y is 'volume'" in err and "used 100 of 100 rows" in err
+    limits = pd.read_csv("t.csv").loc[1, ["breakpoint_lower", "breakpoint_upper"]].tolist()
+    assert [limits] == series["bootstrap"]["intervals"]["breakpoints"]
+    assert vj.load("f.json").rss == nile.rss and Path("p.png").exists()
+
+
+def test_many_series_and_a_bad_one(cli):
+    dates, y = pd.date_range("2020", periods=40), np.arange(40) // 20 * 5.0
+    good = pd.DataFrame({"Land": "NA", "Day": dates, "v": np.where(np.arange(40) == 3, np.nan, y)})
+    pd.concat([good, good[:1].assign(Land="=A1")]).to_csv("long.csv", index=False)
+    status, out, err = cli("fit long.csv --by land --json --table t.csv")
+    first, second = json.loads(out)["series"]
+    assert (status, first["name"], first["breakpoints"]) == (0, "NA", ["2020-01-21"]) and "one distinct" in second[
+        "error"
+    ]
+    assert "at line 5" in err and "'=A1" in Path("t.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    "line, message",
+    [
+        ("", "demo or fit"),
+        ("fit nothing.csv", "cannot read"),
+        ("fit nile.csv --y flow", "1 'year', 2 'volume'"),
+        ("fit nile.csv --segments many", "--segments"),
+        ("fit nile.csv --segments 30", "at most 20"),
+        ("fit nile.csv --bootstrap 99999999", "limit"),
+        ("fit nile.csv --plot no/folder.png", "no folder"),
+        ("fit nile.csv --plot plot.bmp", ".svg"),
+        ("fit nile.csv --table nile.csv", "not the input"),
+        ("fit nile.csv --continuous --method exact", "continuous"),
+    ],
+)
+def test_a_mistake_is_one_line_before_any_work(cli, no_compiling, line, message):
+    status, out, err = cli(line)
+    assert (status, out, err.count("\n")) == (2, "", 1) and message in err
+
+
+def test_help_loads_nothing_heavy():
+    done = python("-X", "importtime", "-m", "vega_jax", "fit", "--help")
+    assert done.returncode == 0 and "examples:" in done.stdout and "numpy" not in done.stderr
+
+
+def test_ctrl_c_ends_a_run_on_standard_input_quietly(tmp_path):
+    # A background job inherits an ignored SIGINT, which a terminal's command does not.
+    script = "import signal, vega_jax._cli.main as m; signal.signal(signal.SIGINT, signal.default_int_handler); m.run()"
+    command = [sys.executable, "-c", script, "fit", "-", "--bootstrap", "1000000", "--save", "fit.json"]
+    pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(ROOT)}, **pipes) as process:
+        process.stdin.write(vj.datasets.load_nile().to_csv(index=False))
+        process.stdin.close()
+        assert "x is 'year'" in process.stderr.readline()
+        time.sleep(0.5)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(20) == 130 and "Traceback" not in process.stderr.read()
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,44 @@
+import json
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from oracle import ROOT
+
+import vega_jax as vj
+
+
+def test_a_saved_fit_comes_back_whole(awkward, tmp_path):
+    awkward.save(tmp_path / "fit.json")
+    json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)
+    loaded = vj.load(tmp_path / "fit.json")
+    assert loaded.summary() == awkward.summary() and loaded.criteria.equals(awkward.criteria)
+    assert loaded.to_frame().equals(awkward.to_frame())
+    np.testing.assert_array_equal(loaded.residuals, awkward.residuals)
+
+
+def test_format_1_still_opens():
+    fit = vj.load(ROOT / "tests" / "files" / "fixtures" / "format1.json")
+    assert (
+        fit.n == 59 and np.isnan(fit.fitted[5]) and list(fit.coefficients) == ["intercept", "slope", "price", "price:x"]
+    )
+    # Its series was made as |day - 20.5| + 2 price + 3 promotion + cos(2 pi day / 4), from 2024-01-01.
+    assert fit.predict(["2024-02-10"], {"price": [1.0]}, {"promotion": [1.0]}) == pytest.approx([25.5], abs=0.05)
+    assert "a knot at 2024-01-21" in fit.summary() and fit.plot(ax=Figure().subplots()).lines
+
+
+@pytest.mark.parametrize(
+    "damage, message",
+    [
+        (lambda text: text[:200], "damaged"),
+        (lambda text: text.replace("1120.0", "1121.0"), "checksum"),
+        (lambda text: text.replace('"season"', '"reason"'), "'season' is missing"),
+        (lambda text: text.replace('"format": 1', '"format": 2'), "newer"),
+        (lambda text: "[]", "not a saved fit"),
+    ],
+)
+def test_a_newer_or_damaged_file_is_refused_by_name(nile, tmp_path, damage, message):
+    nile.save(path := tmp_path / "nile.json")
+    path.write_text(damage(path.read_text()))
+    with pytest.raises(ValueError, match=f"nile.json.*{message}"):
+        vj.load(path)

@@ -1,0 +1,43 @@
+"""What the traced programs lower to for a GPU."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import vega_jax as vj
+from vega_jax._api.bootstrap import prepare
+from vega_jax._regression import kernels
+from vega_jax._runtime import programs
+
+X = np.linspace(0, 10, 40)
+Y, DX = np.random.default_rng(0).normal(size=(2, 40))
+
+
+def bootstrap_program():
+    data = vj.datasets.simulate(300, 3, noise=0.4)
+    shared = prepare(vj.fit(data.x, data.y, 3), "sieve", 0).shared
+    program = programs.build(kernels.replicate, programs.Layout(5000, 1))
+    return program, shared, np.zeros((1, 5000), "i4"), np.ones(1, "i4")
+
+
+PROGRAMS = {
+    "segment": lambda: (jax.jit(lambda y: vj.segment(0, X, y, 3, continuous=True, fixed_covariates=DX)), Y),
+    "bootstrap": bootstrap_program,
+    "minimize": lambda: (jax.jit(lambda key: vj.minimize(jnp.sum, X - 1, X, key)), 0),
+    "partition search": lambda: (
+        jax.jit(lambda key: vj.minimize(jnp.sum, X - 1, X, key, algorithm=vj.VoronoiPartitionSearch())),
+        0,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_cuda_lowering_is_clean(name):
+    program, *arguments = PROGRAMS[name]()
+    text = program.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()  # raises on a host callback
+    assert "stablehlo.while" in text and not re.search(r"[<x]f64|triangular_solve|cholesky", text)
+    assert set(re.findall(r"custom_call @([\w.]+)", text)) <= {"mhlo.topk"}
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)

@@ -1,0 +1,54 @@
+"""The GA's search against the exact one, and which search is chosen."""
+
+import numpy as np
+import pytest
+from oracle import brute_force, rss_at
+
+import vega_jax as vj
+from vega_jax._regression import plan
+from vega_jax._regression.model import Model
+from vega_jax._regression.settings import Settings
+
+
+@pytest.mark.parametrize(
+    "settings, model, segments, rows, expected",
+    [
+        (Settings(), Model(), 1, 4096, "NoBreak"),
+        (Settings(), Model(), 5, 2048, "EveryPartition"),
+        (Settings(method="exact"), Model(), 5, 4096, "EveryPartition"),
+        (Settings(), Model(), 2, 4096, "OneBreak"),
+        (Settings(), Model(continuous=True), 2, 128, "OneBreak"),
+        (Settings(), Model(fixed=1), 2, 128, "RefinedGenetic"),
+        (Settings(), Model(), 5, 4096, "RefinedGenetic"),
+        (Settings(max_generations=3), Model(), 5, 128, "RefinedGenetic"),
+        (Settings(refine=False), Model(), 2, 128, "BareGenetic"),
+    ],
+)
+def test_the_choice_of_search(settings, model, segments, rows, expected):
+    search = plan.choose(settings, model, segments, rows, 5, plan.THOROUGH, spare=True).search
+    assert type(search).__name__ == expected and search.proved == ("Genetic" not in expected)
+
+
+@pytest.mark.parametrize("segments", [4, 6])
+def test_the_ga_reaches_the_exact_optimum_beyond_the_grid(segments):
+    data = vj.datasets.simulate(2500, 4, 0.5, key=segments)
+    x = 1.7e9 + np.round(1500 * data.x)
+    found, exact = vj.fit(x, data.y, segments), vj.fit(x, data.y, segments, method="exact")
+    assert found.rss == pytest.approx(exact.rss, rel=1e-9)
+    assert found.rss == pytest.approx(rss_at(x, data.y, found.breakpoints), rel=1e-9)
+
+
+def test_sweeps_of_a_general_design_reach_the_exact_optimum():
+    rng = np.random.default_rng(0)
+    x, z = np.arange(150.0), rng.normal(size=150)
+    fit = vj.fit(x, np.where(x < 60, z, -z) + rng.normal(size=150), 2, degree=0, covariates=z)
+    boot = vj.bootstrap(fit, 8)
+    for i in (0, 7):
+        assert boot.rss[i] == pytest.approx(brute_force(x, boot.sample(i), 2, 5, degree=0, covariates=z), rel=1e-9)
+
+
+def test_the_bare_ga_takes_one_path_with_either_fitness():
+    data = vj.datasets.simulate(120, 3, 0.1)
+    bare = [vj.fit(data.x, data.y, 3, refine=False, restarts=2, fitness=name) for name in ("moments", "masked")]
+    assert bare[0].break_indices.tolist() == bare[1].break_indices.tolist()
+    assert 1 - 1e-9 < bare[0].rss / vj.fit(data.x, data.y, 3).rss < 1.5

@@ -1,0 +1,74 @@
+"""The layout: imports point down, with no circle, and importing the package starts nothing."""
+
+import ast
+import collections
+import graphlib
+
+import pytest
+from oracle import ROOT, python
+
+ROOMS = "_common _optimize _regression _runtime _series _inference _solving _files _report _api _cli".split()  # noqa: SIM905
+HOST_LIBRARIES = {"pandas", "matplotlib", "scipy"}
+# What a room may not import, though it lies below.
+STRANGERS = {
+    "_common": HOST_LIBRARIES,
+    "_optimize": HOST_LIBRARIES,
+    "_regression": HOST_LIBRARIES,
+    "_regression.losses": {"vega_jax._regression.searches"},
+    "_runtime": {"vega_jax._regression", *HOST_LIBRARIES},
+    "_series": {"vega_jax._runtime", "vega_jax._regression.searches", "vega_jax._regression.plan"},
+    "_inference": {"jax", "vega_jax._runtime", "vega_jax._regression.searches", "vega_jax._regression.plan"},
+    "_files": {"vega_jax._solving", "vega_jax._runtime", "vega_jax._regression.searches", "vega_jax._regression.plan"},
+    "_report": {"vega_jax._solving", "vega_jax._runtime", "vega_jax._regression.searches", "vega_jax._regression.plan"},
+    "_cli": {"vega_jax._solving", "vega_jax._regression"},
+}
+MODULES = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in (ROOT / "vega_jax").glob("_*/**/*.py")}
+
+
+def imports(module):
+    """Every import, those for annotations and inside functions too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            for alias in node.names:
+                yield name if (name := f"{node.module}.{alias.name}") in MODULES else node.module
+
+
+def within(name, packages):
+    return any(f"{name}.".startswith(f"{package}.") for package in packages)
+
+
+@pytest.mark.parametrize("room", sorted({*ROOMS, *STRANGERS}))
+def test_imports_point_down(room):
+    above = ROOMS[ROOMS.index(room.split(".")[0]) + 1 :]
+    banned = {f"vega_jax.{other}" for other in above} | STRANGERS.get(room, set())
+    members = [module for module in MODULES if within(module, [f"vega_jax.{room}"])]
+    assert members and not [(module, name) for module in members for name in imports(module) if within(name, banned)]
+
+
+def test_no_module_imports_itself_by_any_route():
+    graph = {module: [name for name in imports(module) if name in MODULES] for module in MODULES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_every_folder_is_a_room_of_modest_size():
+    assert {module.split(".")[1] for module in MODULES} == set(ROOMS)
+    sizes = collections.Counter(path.parent for path in MODULES.values() if path.stem != "__init__")
+    assert max(sizes.values()) <= 14
+
+
+def test_importing_changes_and_starts_nothing():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import vega_jax as vj
+vj.minimize, vj.segment
+assert not {"pandas", "matplotlib"} & set(sys.modules)
+[getattr(vj, name) for name in vj.__all__]
+assert "matplotlib" not in sys.modules and not jax._src.xla_bridge._backends
+assert all(jax.config.values[name] == value for name, value in before.items())
+"""
+    done = python("-c", script)
+    assert done.returncode == 0, done.stderr

@@ -1,1 +1,0 @@
-"""Segmented regression in the user's units: checks, choice of K, intervals, summaries and plots."""

@@ -1,0 +1,1 @@
+"""The public calls and result classes: each a few steps through the rooms below."""

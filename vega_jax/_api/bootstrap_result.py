@@ -1,0 +1,117 @@
+"""The result of `bootstrap`: a row for each replicate, and the intervals that follow."""
+
+import numbers
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from vega_jax._api.fit_result import Fit
+from vega_jax._api.quantities import Quantities
+from vega_jax._common.checks import check_choice, check_count
+from vega_jax._files import writers
+from vega_jax._inference import cautions
+from vega_jax._inference.intervals import Replicates
+from vega_jax._report import canvas, fit_plots, summaries, tables
+from vega_jax._series.columns import Vector
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Bootstrap(Quantities):
+    """Bootstrap replicates of `fit`. `resample` names the scheme that was used."""
+
+    def __init__(self, fit: Fit, record: Replicates, sample: Callable[[int], Vector]) -> None:
+        super().__init__(record.series, record.curves)
+        self.fit, self.resample, self.replicates = fit, record.resampling.name, record.count
+        self._record, self._sample = record, sample
+
+    @property
+    def rss(self) -> Float[np.ndarray, " replicates"]:
+        """Each replicate's residual sum of squares."""
+        return self._quantity("rss")
+
+    @property
+    def coefficients(self) -> Float[np.ndarray, "replicates segments p"]:
+        """In the order of `fit.coefficients`."""
+        return self._quantity("coefficients")
+
+    @property
+    def fixed_coefficients(self) -> Float[np.ndarray, "replicates fixed"]:
+        """In the order of `fit.fixed_coefficients`."""
+        return self._quantity("fixed_coefficients")
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the fit or these intervals, in plain words."""
+        return cautions.of_bootstrap(self._record)
+
+    def interval(self, name: str = "breakpoints", level: float = 0.95) -> np.ndarray:
+        """Percentile intervals of a quantity, with its shape and a last axis for the two ends."""
+        ends = self._record.interval(name, level)
+        return self._series.axis.values(ends) if name == "breakpoints" else ends
+
+    def standard_error(self, name: str = "breakpoints") -> np.ndarray:
+        """The standard deviation of a quantity over the replicates; in days for dates."""
+        return self._record.standard_error(name)
+
+    def stability(self, window: Any) -> Float[np.ndarray, " breaks"]:
+        """The share of replicates within `window` of each fitted break: in x's units, or days or a Timedelta."""
+        if self._series.axis.dated and (isinstance(window, np.timedelta64) or not isinstance(window, numbers.Real)):
+            window = pd.Timedelta(window) / pd.Timedelta(days=1)
+        if not isinstance(window, numbers.Real) or not float(window) >= 0:
+            raise ValueError(f"window must be a distance along x of 0 or more, not {window!r}")
+        return self._record.stability(float(window))
+
+    def sample(self, i: int) -> Vector:
+        """Replicate i's y, for the sorted, usable rows."""
+        check_count("i", i, 0, self.replicates - 1)
+        return self._sample(i)
+
+    def band(
+        self, x: Any, level: float = 0.95, *, covariates: Any = None, fixed_covariates: Any = None
+    ) -> Float[np.ndarray, "n 2"]:
+        """A pointwise confidence band for the mean at x."""
+        return self._record.band(self._series.new_points(x, covariates, fixed_covariates), level)
+
+    def prediction_interval(
+        self, x: Any, level: float = 0.95, *, covariates: Any = None, fixed_covariates: Any = None, weights: Any = None
+    ) -> Float[np.ndarray, "n 2"]:
+        """Where a new observation at x would fall, given no further break. A weighted fit needs its `weights`."""
+        series, points = self._series, self._series.new_points(x, covariates, fixed_covariates)
+        if weights is None and np.ptp(series.weights):
+            raise ValueError("the fit has weights, so a prediction interval needs weights= for the new rows")
+        weights = np.broadcast_to(np.asarray(series.weights[0] if weights is None else weights, float), points.x.shape)
+        if not (np.isfinite(weights) & (weights > 0)).all():
+            raise ValueError("weights must be positive and finite")
+        return self._record.prediction_interval(points, weights, level)
+
+    def summary(self, level: float = 0.95) -> str:
+        """The fit with its intervals, as text for a report."""
+        return summaries.of_bootstrap(self._record, level)
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each quantity: its estimate, standard error and interval."""
+        return pd.DataFrame(tables.interval_rows(self._record, level))
+
+    def to_csv(self, path: str | os.PathLike, level: float = 0.95) -> None:
+        """Write `to_frame`, atomically, so that a spreadsheet reads every name as text."""
+        writers.write_csv(self.to_frame(level), path)
+
+    def plot(
+        self, kind: str = "fit", *, level: float = 0.95, ax: "Axes | None" = None, path: str | os.PathLike | None = None
+    ) -> "Axes":
+        """Draw the "fit" with its intervals and band, or histograms of the "breaks"; to `path` if given."""
+        artists = {"fit": fit_plots.with_intervals, "breaks": fit_plots.histograms}
+        check_choice("kind", kind, tuple(artists))
+        return canvas.draw(lambda ax: artists[kind](ax, self._record, level), ax, path)
+
+    def __repr__(self) -> str:
+        return f"Bootstrap(replicates={self.replicates}, resample={self.resample!r}, fit={self.fit!r})"
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(self.to_frame())

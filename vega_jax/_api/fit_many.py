@@ -1,0 +1,58 @@
+"""`fit_many`: many series in one batch, and one table out."""
+
+import warnings
+from typing import Any
+
+import pandas as pd
+
+from vega_jax._api.fit import fit_tasks, with_defaults
+from vega_jax._api.fit_result import Fit, estimate_of
+from vega_jax._api.options import checked
+from vega_jax._regression import waves
+from vega_jax._report import tables
+from vega_jax._series.collection import EXTRAS, each_series
+from vega_jax._series.series import series_of
+from vega_jax._series.task import Task
+
+Outcome = tuple[Any, Fit | str]  # a series' name, and its fit or why it has none
+
+
+def fit_many(
+    data: Any, x: Any = None, y: Any = None, *, by: Any = None, segments: int | str = "auto", **options: Any
+) -> pd.DataFrame:
+    """Fit many series, batched on the device though their lengths differ. Other keywords are those of `fit`.
+
+    `data` is a DataFrame, or a 2-D array with a row for each series and NaN where one has no value. For a
+    DataFrame, `x` names a column (by default, the index), `y` one or several (by default, the others),
+    `by` a column of labels in a long table, and `weights` and the covariates name columns too. For an
+    array, `x` is one row or has the array's shape.
+
+    Returns a row for each segment. A series that cannot be fitted gets one row, with the reason in `error`.
+    """
+    outcomes = fit_all(data, x, y, by, segments, options)
+    if dropped := sum(estimate_of(fit).series.given - fit.n for _, fit in outcomes if isinstance(fit, Fit)):
+        warnings.warn(f"dropped {dropped} rows with a missing value; the column n counts those used", stacklevel=2)
+    return tidy(outcomes)
+
+
+def fit_all(data: Any, x: Any, y: Any, by: Any, segments: int | str, keywords: dict[str, Any]) -> list[Outcome]:
+    """Each series' outcome. Options that no series could use raise at once."""
+    keywords = with_defaults(segments, keywords)
+    options, periods = checked(keywords), waves.periods(keywords["season"])
+    has_fixed = bool(periods) or keywords["fixed_covariates"] is not None
+    options.settings.model(covariates=0, fixed=int(has_fixed))
+    prepared: list[tuple[Any, Task | str]] = []
+    for name, columns in each_series(data, x, y, by, [keywords[name] for name in EXTRAS]):
+        try:
+            prepared.append((name, options.task(series_of(*columns, periods))))
+        except ValueError as error:
+            prepared.append((name, str(error)))
+    if not prepared:
+        raise ValueError("there is no series to fit; give data with at least one numeric column besides x")
+    fits = iter(fit_tasks([task for _, task in prepared if isinstance(task, Task)], options, keywords["progress"]))
+    return [(name, next(fits) if isinstance(task, Task) else task) for name, task in prepared]
+
+
+def tidy(outcomes: list[Outcome]) -> pd.DataFrame:
+    """A row for each segment of each series."""
+    return tables.of_many([(name, fit if isinstance(fit, str) else estimate_of(fit)) for name, fit in outcomes])

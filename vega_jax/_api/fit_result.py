@@ -1,0 +1,148 @@
+"""The result of `fit`, and `load`, which reads one back."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from vega_jax._api.options import Options, from_saved, to_saved
+from vega_jax._api.quantities import Quantities
+from vega_jax._common.checks import check_choice
+from vega_jax._files import saved_fit, writers
+from vega_jax._files.saved_fit import SavedFit
+from vega_jax._inference import cautions
+from vega_jax._inference.estimate import Estimate
+from vega_jax._report import canvas, fit_plots, summaries, tables
+from vega_jax._series import labels
+from vega_jax._series.columns import Vector
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Fit(Quantities):
+    """A segmented regression, from `fit` or `load`."""
+
+    def __init__(self, estimate: Estimate, options: Options) -> None:
+        super().__init__(estimate.series, estimate.curve)
+        self._estimate, self._options = estimate, options
+
+    @property
+    def n(self) -> int:
+        """The usable rows."""
+        return self._series.n
+
+    @property
+    def n_segments(self) -> int:
+        """The number of segments; 1 means no break."""
+        return self._curve.segments
+
+    @property
+    def min_size(self) -> int:
+        """The fewest rows that a segment was allowed."""
+        return self._estimate.task.min_size
+
+    @property
+    def rss(self) -> float:
+        """The residual sum of squares, weighted if there are weights."""
+        return float(self._curve.rss)
+
+    @property
+    def fitted(self) -> Vector:
+        """The mean at each row, in the caller's order, with NaN for dropped rows."""
+        return self._series.in_callers_order(self._estimate.fitted)
+
+    @property
+    def residuals(self) -> Vector:
+        """y less `fitted`."""
+        return self._series.in_callers_order(self._estimate.residuals)
+
+    @property
+    def criteria(self) -> pd.Series:
+        """The criterion for each number of segments tried."""
+        return pd.Series(self._estimate.scores, name=self._options.selection.criterion).rename_axis("segments")
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """A row for each segment, and a column for each term that changes at a break."""
+        index = pd.RangeIndex(1, self.n_segments + 1, name="segment")
+        return pd.DataFrame(self._curve.coefficients, index, labels.terms(self._series, self._curve.model))
+
+    @property
+    def fixed_coefficients(self) -> pd.Series:
+        """The coefficients of the fixed covariates, and of the season's waves."""
+        series = self._series
+        return pd.Series(self._curve.fixed.copy(), [*series.fixed_covariates, *series.season.names])
+
+    @property
+    def ar_order(self) -> int:
+        """The order of the noise's autoregression; always 0 with `errors="iid"`."""
+        return 0 if self._options.selection.iid else len(self._estimate.noise.partials)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt this fit, in plain words."""
+        return cautions.of_fit(self._estimate)
+
+    def predict(self, x: Any, covariates: Any = None, fixed_covariates: Any = None) -> Vector:
+        """The mean at new x. Beyond the data, the first and last segments go on."""
+        points = self._series.new_points(x, covariates, fixed_covariates)
+        mean = np.where(np.isnan(points.x), np.nan, self._curve.mean(points))
+        return mean[0] if np.ndim(x) == 0 else mean
+
+    def seasonal_effect(self, x: Any) -> Vector:
+        """The season's share of the mean at x. It averages 0 over a cycle."""
+        series = self._series
+        columns = series.season.columns(series.axis, series.axis.numbers(x))
+        return self._curve.fixed[len(series.fixed_covariates) :] @ columns
+
+    def summary(self) -> str:
+        """The fit as text for a report."""
+        return summaries.of_fit(self._estimate)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each segment: its first and last x, its rows, and its coefficients."""
+        return pd.DataFrame(tables.segment_rows(self._estimate))
+
+    def to_csv(self, path: str | os.PathLike) -> None:
+        """Write `to_frame`, atomically, so that a spreadsheet reads every name as text."""
+        writers.write_csv(self.to_frame(), path)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fit and its data as versioned JSON, atomically. `load` reads it back."""
+        options = to_saved(self._options, self.min_size)
+        saved_fit.write(SavedFit(self._series, options, self._curve, self._estimate.scores), path)
+
+    def plot(self, kind: str = "fit", *, ax: "Axes | None" = None, path: str | os.PathLike | None = None) -> "Axes":
+        """Draw the "fit", the "criterion" against the number of segments, or the "residuals"; to `path` if given."""
+        artists = {"fit": fit_plots.fitted, "criterion": fit_plots.criterion, "residuals": fit_plots.residuals}
+        check_choice("kind", kind, tuple(artists))
+        return canvas.draw(lambda ax: artists[kind](ax, self._estimate), ax, path)
+
+    def __repr__(self) -> str:
+        places = ", ".join(labels.places(self._series, self._curve.places))
+        return f"Fit(n={self.n}, n_segments={self.n_segments}, breakpoints=[{places}], rss={self.rss:.6g})"
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(self.to_frame())
+
+
+def estimate_of(fit: Fit) -> Estimate:
+    """The plain record that the rooms below work on."""
+    return fit._estimate
+
+
+def options_of(fit: Fit) -> Options:
+    """The options that it was made with."""
+    return fit._options
+
+
+def load(path: str | os.PathLike) -> Fit:
+    """Read a fit that `Fit.save` wrote. It can predict, plot and be bootstrapped."""
+
+    def rebuild(saved: SavedFit) -> Fit:
+        options = from_saved(saved.options)
+        return Fit(Estimate(options.task(saved.series), options.selection, saved.curve, saved.criteria), options)
+
+    return saved_fit.read(path, rebuild)

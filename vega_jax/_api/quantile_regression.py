@@ -1,0 +1,114 @@
+"""`quantile_regression`: the paper's other application."""
+
+import dataclasses
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from vega_jax._optimize.streams import Key, host_stream
+from vega_jax._series.columns import as_numbers, check_aligned, named_columns, stacked
+from vega_jax._series.groups import members_of, per_group
+from vega_jax._solving import quantile_fit
+from vega_jax._solving.quantile_fit import Check
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class QuantileFit:
+    """With groups, `coefficients` has a row, and `tau` an entry, for each of `groups`."""
+
+    coefficients: Float[np.ndarray, "*groups p"]  # the intercept first
+    tau: Any
+    loss: float  # the check loss, summed over rows and weighted groups
+    names: list[str]
+    groups: list[Any] | None
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each group: τ and the coefficients."""
+        return pd.DataFrame(
+            np.column_stack([np.atleast_1d(self.tau), np.atleast_2d(self.coefficients)]),
+            self.groups,
+            ["tau", *self.names],
+        )
+
+
+def quantile_regression(
+    X: Any,
+    y: Any,
+    tau: Any = 0.5,
+    intercept: bool = True,
+    groups: Any = None,
+    group_weights: Any = None,
+    key: Key = 0,
+    *,
+    f: Callable[[float], Any] | None = None,
+    g: Callable[[float], Any] | None = None,
+    tau_bounds: tuple[float, float] | None = None,
+    refine: bool = True,
+) -> QuantileFit:
+    """Regress the τ quantile of y on the columns of X. Rows with a missing value are dropped, with a warning.
+
+    `tau` is a number, one for each group, or "estimate" for the asymmetric Laplace likelihood's. `groups` is a
+    label or a set of labels for each row, an (n, groups) boolean array, or a list or dict of masks or of row
+    positions; groups may overlap, and each has its own coefficients. `f(tau)` and `g(tau)` replace τ and 1 - τ
+    as the weights of positive and negative residuals; to estimate τ with them, give `tau_bounds`.
+    `refine` finishes the GA's answer exactly, by a linear program on the rows nearest to it.
+    """
+    check_aligned(X, y, groups)
+    values, stream = as_numbers("y", y), host_stream(key)
+    columns = named_columns("X", X, len(values))
+    if not columns and not intercept:
+        raise ValueError("X has no columns and intercept is False, so there is nothing to fit")
+    design, members = stacked(columns, len(values)), members_of(groups, len(values))
+    importance = np.ones(len(members)) if group_weights is None else per_group("group_weights", group_weights, members)
+    if not (importance >= 0).all() or not importance.any():
+        raise ValueError("group_weights must be 0 or more, and not all zero")
+    checks = _checks(tau, members, f, g, tau_bounds)
+    usable = ~np.isnan(values + design.sum(0))
+    for name, rows in members.items():
+        if (count := (rows & usable).sum()) < len(columns) + intercept:
+            where = "the data have" if groups is None else f"group {name!r} has"
+            raise ValueError(
+                f"{where} {count} usable rows, fewer than the {len(columns) + intercept} coefficients; give more rows"
+            )
+    if not usable.all():
+        warnings.warn(f"dropped {(~usable).sum()} of {len(values)} rows with a missing value", stacklevel=2)
+    fits = [
+        quantile_fit.solve(design[:, rows & usable], values[rows & usable], intercept, check, stream, refine)
+        for rows, check in zip(members.values(), checks)
+    ]
+    coefficients, taus, losses = map(np.array, zip(*fits))
+    names, loss = ["intercept", *columns] if intercept else list(columns), float(importance @ losses)
+    if groups is None:
+        return QuantileFit(coefficients[0], float(taus[0]), loss, names, None)
+    return QuantileFit(coefficients, taus, loss, names, list(members))
+
+
+def _checks(tau: Any, members: dict[Any, Any], f: Any, g: Any, bounds: Any) -> list[Check]:
+    if (f is None) != (g is None):
+        raise ValueError("give both f and g, or neither")
+    pair = None if f is None else (f, g)
+    if not isinstance(tau, str):
+        taus = per_group("tau", tau, members)
+        if bounds is not None:
+            raise ValueError('tau_bounds has no meaning for a given tau; use tau="estimate"')
+        if not (np.isfinite(taus) if pair else (taus > 0) & (taus < 1)).all():
+            raise ValueError(f"tau must lie strictly between 0 and 1, not {tau!r}")
+        return [Check((value, value), pair) for value in taus]
+    if tau != "estimate":
+        raise ValueError(f'tau must be a number between 0 and 1, or "estimate", not {tau!r}')
+    if pair and bounds is None:
+        raise ValueError("with f and g the loss may fall for ever as tau runs off; give tau_bounds=(low, high)")
+    bounds = (0.001, 0.999) if bounds is None else tuple(bounds)
+    least, most = (-np.inf, np.inf) if pair else (0, 1)
+    if (
+        len(bounds) != 2
+        or not all(isinstance(b, numbers.Real) for b in bounds)
+        or not least < bounds[0] <= bounds[1] < most
+    ):
+        raise ValueError(f"tau_bounds must be (low, high), strictly between {least} and {most}, not {bounds!r}")
+    return [Check(bounds, pair)] * len(members)

@@ -1,0 +1,131 @@
+"""What the commands print and write."""
+
+import json
+import os
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vega_jax._api.bootstrap import MOST_REPLICATES
+from vega_jax._api.bootstrap_result import Bootstrap
+from vega_jax._api.fit_many import Outcome, tidy
+from vega_jax._api.fit_result import Fit, estimate_of
+from vega_jax._common import atomic
+from vega_jax._common.checks import check_count
+from vega_jax._files import writers
+from vega_jax._report import canvas
+from vega_jax._report.text import printable
+
+_FORMAT = 1
+_MOST_PANELS = 24
+_WITH_INTERVALS = ("breakpoints", "break_indices", "slopes", "intercepts", "jumps", "slope_changes")
+
+
+def check(flags: Namespace) -> None:
+    """Refuse, before any work, what could not be delivered after it."""
+    check_count("--bootstrap", flags.bootstrap, 0, MOST_REPLICATES)
+    if not 0 < flags.level < 1:
+        raise ValueError(f"--level must lie between 0 and 1, such as 0.95, not {flags.level:g}")
+    if flags.plot_kind == "breaks" and not flags.bootstrap:
+        raise ValueError("--plot-kind breaks draws bootstrap replicates; add --bootstrap 2000")
+    paths = [path for path in (flags.plot, flags.table, flags.save) if path is not None]
+    for path in paths:
+        atomic.check_writable(path)
+    places = [os.path.realpath(path) for path in [*paths, getattr(flags, "file", "-")]]
+    if len(set(places)) < len(places):
+        raise ValueError("--plot, --table and --save must each name a file of their own, and not the input")
+    if flags.plot:
+        canvas.check_path(flags.plot)
+
+
+def check_series_count(flags: Namespace, count: int) -> None:
+    """Refuse outputs that cannot hold this many series."""
+    if flags.save and count > 1:
+        raise ValueError(f"--save holds one fit, and there are {count} series; use --table or --json")
+    if flags.plot and count > _MOST_PANELS:
+        raise ValueError(f"--plot holds at most {_MOST_PANELS} series, and there are {count}; plot some of them")
+
+
+def deliver(flags: Namespace, outcomes: list[Outcome], boots: list[Bootstrap | None]) -> None:
+    """Write the files, and print the summary or the JSON."""
+    fitted = [(name, fit, boot) for (name, fit), boot in zip(outcomes, boots) if isinstance(fit, Fit)]
+    if flags.save:
+        fitted[0][1].save(flags.save)
+    if flags.table:
+        writers.write_csv(_table(outcomes, boots, flags.level), flags.table)
+    if flags.plot:
+        axes = canvas.panels(len(fitted), for_file=True)
+        for ax, (name, fit, boot) in zip(axes, fitted):
+            if boot and flags.plot_kind in ("fit", "breaks"):
+                boot.plot(flags.plot_kind, level=flags.level, ax=ax)
+            else:
+                fit.plot(flags.plot_kind, ax=ax)
+            canvas.label(
+                ax,
+                ax.get_xlabel(),
+                ax.get_ylabel(),
+                ax.get_title("left").replace(estimate_of(fit).series.name, str(name), 1),
+            )
+        canvas.save(axes[0], flags.plot)
+    if flags.json:
+        series = [_entry(name, fit, boot, flags.level) for (name, fit), boot in zip(outcomes, boots)]
+        print(json.dumps({"format": _FORMAT, "series": series}, allow_nan=False, default=_plain))
+        return
+    texts = []
+    for (name, outcome), boot in zip(outcomes, boots):
+        heading = f"== {printable(str(name))} ==\n" if len(outcomes) > 1 else ""
+        if isinstance(outcome, str):
+            texts.append(heading + printable(f"Not fitted: {outcome}"))
+        else:
+            texts.append(heading + (boot.summary(flags.level) if boot else outcome.summary()))
+    print("\n\n".join(texts))
+
+
+def _table(outcomes: list[Outcome], boots: list[Bootstrap | None], level: float) -> pd.DataFrame:
+    """`fit_many`'s table, with the intervals of each segment's breakpoint, slope and intercept."""
+    frame = tidy(outcomes)
+    for name in ("breakpoint", "slope", "intercept") if any(boots) else ():
+        ends: list[Any] = []
+        for boot in boots:
+            if boot is None or name == "breakpoint":  # a series without a fit has one row; a first segment, no break
+                ends.append((None, None))
+            if boot is not None:
+                ends.extend(boot.interval(f"{name}s", level))
+        for end, values in zip(("upper", "lower"), list(zip(*ends))[::-1]):
+            frame.insert(
+                frame.columns.get_loc(name) + 1, f"{name}_{end}", pd.Series(list(values)), allow_duplicates=True
+            )
+    return frame
+
+
+def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> dict[str, Any]:
+    if isinstance(fit, str):
+        return {"name": str(name), "error": fit}
+    entry = {"name": str(name), "n": fit.n, "n_segments": fit.n_segments}
+    entry |= {key: getattr(fit, key) for key in (*_WITH_INTERVALS, "rss", "min_size", "ar_order")}
+    entry |= {
+        "x": estimate_of(fit).series.axis.name,
+        "coefficients": {str(term): column.to_numpy() for term, column in fit.coefficients.items()},
+        "fixed_coefficients": fit.fixed_coefficients.to_dict(),
+        "criterion": fit.criteria.name,
+        "criteria": fit.criteria.to_dict(),
+        "warnings": (boot or fit).warnings,
+    }
+    if boot:
+        entry["bootstrap"] = {
+            "replicates": boot.replicates,
+            "resample": boot.resample,
+            "level": level,
+            "intervals": {key: boot.interval(key, level) for key in _WITH_INTERVALS},
+            "standard_errors": {key: boot.standard_error(key) for key in _WITH_INTERVALS},
+        }
+    return entry
+
+
+def _plain(value: Any) -> Any:
+    """What JSON has no type for. Dates are ISO 8601."""
+    if isinstance(value, np.datetime64 | pd.Timestamp):
+        return pd.Timestamp(value).isoformat().removesuffix("T00:00:00")
+    return list(value) if isinstance(value, np.ndarray) else value.item()

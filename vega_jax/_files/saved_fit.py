@@ -1,0 +1,146 @@
+"""A fit as a file: format 1. Keys are spelt out, so that renaming a field in the code cannot change the format."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from vega_jax._files import source, writers
+from vega_jax._regression.model import Model
+from vega_jax._regression.waves import Wave
+from vega_jax._series.axis import Axis
+from vega_jax._series.curve import Curve
+from vega_jax._series.season import Season
+from vega_jax._series.series import Series
+
+T = TypeVar("T")
+
+_FORMAT = 1
+_KIND = "vega-jax fit"
+_MOST_BYTES = 4_000_000_000  # room for the largest series that can be fitted
+
+
+class SavedFit(NamedTuple):
+    """Everything needed to predict, plot and bootstrap."""
+
+    series: Series
+    options: dict[str, Any]  # `fit`'s keywords, as plain values
+    curve: Curve
+    criteria: dict[int, float]
+
+
+def write(saved: SavedFit, path: str | os.PathLike) -> None:
+    """Write the file, atomically."""
+    body = json.loads(json.dumps(_encode(saved), default=lambda value: np.asarray(value).tolist()))
+    writers.write_json({"kind": _KIND, "format": _FORMAT, "checksum": _checksum(body), **body}, path)
+
+
+def read(path: str | os.PathLike, rebuild: Callable[[SavedFit], T]) -> T:
+    """What `rebuild` makes of the file's contents, or an error that says what is wrong with them."""
+    name, data = os.fspath(path), source.read_bytes(path, _MOST_BYTES)
+    try:
+        document = json.loads(data)
+    except (ValueError, RecursionError):
+        raise ValueError(f"{name} is damaged or is not a saved fit: it is not whole JSON; save the fit again") from None
+    version = document.get("format") if isinstance(document, dict) else None
+    if isinstance(version, int) and version > _FORMAT:
+        raise ValueError(
+            f"{name} has format {version}, newer than the {_FORMAT} that this version reads; upgrade vega-jax"
+        )
+    if version != _FORMAT or document.get("kind") != _KIND:
+        raise ValueError(
+            f"{name} is not a saved fit; write one with fit.save or --save (what --json prints is only a report)"
+        )
+    try:
+        return rebuild(_decode(document))
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise ValueError(f"{name} is damaged: {cause}; save the fit again") from None
+
+
+def _encode(saved: SavedFit) -> dict[str, Any]:
+    series, curve, origin = saved.series, saved.curve, saved.series.axis.origin
+    return {
+        "data": {
+            "x_name": series.axis.name,
+            "y_name": series.name,
+            "first_date": origin and {"iso": origin.isoformat(), "unit": origin.unit, "zone": _zone(origin)},
+            "x": series.x,
+            "y": series.y,
+            "weights": series.weights,
+            "covariates": list(series.covariates.items()),
+            "fixed_covariates": list(series.fixed_covariates.items()),
+            "rows": series.rows,
+            "rows_given": series.given,
+            "precision": series.precision,
+        },
+        "season": {name: getattr(series.season, name) for name in ("waves", "means", "start", "months")},
+        "options": saved.options,
+        "fit": {
+            "break_indices": curve.breaks,
+            "breakpoints": curve.places,
+            "origins": curve.origins,
+            "coefficients": curve.local,
+            "fixed_coefficients": curve.fixed,
+            "rss": curve.rss,
+            "criteria": list(saved.criteria.items()),
+        },
+    }
+
+
+def _decode(document: dict[str, Any]) -> SavedFit:
+    body = {name: document[name] for name in ("data", "season", "options", "fit")}
+    if _checksum(body) != document["checksum"]:
+        raise ValueError("its contents do not match its checksum")
+    data, season, options, fit = body.values()
+    first = data["first_date"]
+    origin = first and pd.Timestamp(first["iso"]).as_unit(first["unit"])
+    x, y, weights = (np.array(data[name], float) for name in ("x", "y", "weights"))
+    breaking, shared = (
+        {label: np.array(v, float) for label, v in data[name]} for name in ("covariates", "fixed_covariates")
+    )
+    series = Series(
+        Axis(origin.tz_convert(first["zone"]) if first and first["zone"] else origin, data["x_name"]),
+        data["y_name"],
+        x,
+        y,
+        weights,
+        breaking,
+        shared,
+        Season(
+            tuple(Wave(*wave) for wave in season["waves"]), tuple(season["means"]), season["start"], season["months"]
+        ),
+        np.array(data["rows"], int),
+        data["rows_given"],
+        data["precision"],
+    )
+    curve = Curve(
+        model=Model(int(options["degree"]), bool(options["continuous"]), len(breaking), len(series.columns.fixed)),
+        breaks=np.array(fit["break_indices"], np.int64),
+        places=np.array(fit["breakpoints"], float),
+        origins=np.array(fit["origins"], float),
+        local=np.array(fit["coefficients"], float),
+        fixed=np.array(fit["fixed_coefficients"], float),
+        rss=np.array(fit["rss"], float),
+    )
+    return SavedFit(series, options, curve, dict(fit["criteria"]))
+
+
+def _zone(origin: pd.Timestamp) -> str | None:
+    """The name of a zone with daylight saving. A fixed offset is in the date itself."""
+    return getattr(origin.tz, "key", None) or getattr(origin.tz, "zone", None)
+
+
+def _checksum(body: dict[str, Any]) -> str:
+    def canonical(value: Any) -> Any:  # a tool that rewrites the file may turn 1.0 into 1
+        if isinstance(value, dict):
+            return {name: canonical(item) for name, item in value.items()}
+        if isinstance(value, list):
+            return [canonical(item) for item in value]
+        return float(value) + 0.0 if isinstance(value, int | float) else value
+
+    return hashlib.sha256(json.dumps(canonical(body), sort_keys=True).encode()).hexdigest()

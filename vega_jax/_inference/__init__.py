@@ -1,0 +1,1 @@
+"""Statistics in NumPy and the user's units. Knows nothing of devices or printing."""

@@ -1,0 +1,81 @@
+"""Autoregressions over the distinct x of a series, given by their partial autocorrelations."""
+
+import numpy as np
+from jaxtyping import Float
+
+from vega_jax._series.axis import typical_step
+from vega_jax._series.columns import Vector
+
+Partials = Float[np.ndarray, " order"]
+
+_HIGHEST_ORDER = 14  # two weekly cycles
+_LONG_GAP = 10  # typical steps, after which the noise has forgotten its past
+
+
+class Timeline:
+    """The distinct x in order. Rows that share an x share a time, and a long gap starts a new run."""
+
+    def __init__(self, x: Vector) -> None:
+        self.firsts = np.flatnonzero(np.diff(x, prepend=-np.inf))
+        self.counts = np.diff(self.firsts, append=len(x))
+        self.index = np.repeat(np.arange(len(self.firsts)), self.counts)
+        self.ties = len(x) - len(self.firsts)
+        time = np.arange(len(self.firsts))
+        fresh = np.diff(x[self.firsts], prepend=-np.inf) > _LONG_GAP * typical_step(x)
+        self.age = time - np.maximum.accumulate(np.where(fresh, time, 0))
+        self.highest_order = min(_HIGHEST_ORDER, len(time) // 7 if len(time) >= 12 else 0)
+
+    def between(self, values: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch times"]:
+        """Each time's mean, scaled to the variance of one row."""
+        return np.add.reduceat(values, self.firsts, -1) / np.sqrt(self.counts) if self.ties else values
+
+    def partials(self, series: Float[np.ndarray, " times"], most: int = _HIGHEST_ORDER) -> Partials:
+        """Burg's estimates up to the highest order. They are always stationary."""
+        forward, backward, result = series, series, []
+        for order in range(1, min(most, self.highest_order) + 1):
+            linked = self.age[order:] >= order
+            forward, backward = forward[1:] * linked, backward[:-1] * linked
+            k = 2 * float(forward @ backward) / (float(forward @ forward + backward @ backward) + 1e-300)
+            k = min(max(k, -0.9999), 0.9999)
+            forward, backward = forward - k * backward, backward - k * forward
+            result.append(k)
+        return np.array(result)
+
+    def whiten(self, values: Float[np.ndarray, "*batch n"], partials: Partials) -> tuple[np.ndarray, float]:
+        """Innovations in each time's first row and contrasts in its others, and the log determinant of doing so."""
+        series, order = self.between(values), len(partials)
+        white = series.copy()
+        for lag, coefficient in enumerate(polynomial(partials)[1:], 1):
+            white[..., lag:] += coefficient * series[..., :-lag]
+        log_determinant = 0.0
+        for age in range(order):  # too early in a run for the whole polynomial
+            at, shrink = np.flatnonzero(self.age == age), np.sqrt(np.prod(1 - partials[age:] ** 2))
+            white[..., at] = shrink * sum(c * series[..., at - lag] for lag, c in enumerate(polynomial(partials[:age])))
+            log_determinant += len(at) * np.log(shrink)
+        if not self.ties:
+            return white, log_determinant
+        before = np.cumsum(values, -1) - values
+        place = np.arange(len(self.index)) - self.firsts[self.index]
+        result = (values - (before - before[..., self.firsts[self.index]]) / np.maximum(place, 1)) * np.sqrt(
+            place / (place + 1)
+        )
+        result[..., self.firsts] = white
+        return result, log_determinant
+
+
+def best_order(partials: Partials, times: int) -> int:
+    """The order with the lowest BIC."""
+    return int(np.argmin(np.cumsum([0, *(times * np.log(1 - partials**2) + np.log(times))])))
+
+
+def memory(partials: Partials) -> float:
+    """The sum of the autoregression's coefficients: 0 for white noise, and 1 for a random walk."""
+    return float(1 - polynomial(partials).sum())
+
+
+def polynomial(partials: Partials) -> Float[np.ndarray, " order+1"]:
+    """The filter 1, -a1, -a2, ... that turns the series into its innovations."""
+    result = [1.0]
+    for k in partials:
+        result = [a - k * b for a, b in zip([*result, 0.0], [0.0, *result[::-1]])]
+    return np.array(result)

@@ -1,0 +1,103 @@
+"""Bootstrap replicates as a plain record, and the intervals that follow from them."""
+
+import dataclasses
+import numbers
+
+import numpy as np
+from jaxtyping import Float
+
+from vega_jax._common.checks import check_choice
+from vega_jax._inference.estimate import Estimate
+from vega_jax._inference.schemes import Resampling
+from vega_jax._series.axis import is_grid
+from vega_jax._series.columns import Vector
+from vega_jax._series.curve import Curve
+from vega_jax._series.series import Points, Series
+
+_BAND_CELLS = 2_000_000  # replicates x places held at once
+
+_QUANTITIES = {
+    "breakpoints": lambda curve, series: curve.places,
+    "break_indices": lambda curve, series: curve.breaks,
+    "slopes": lambda curve, series: curve.slopes,
+    "intercepts": lambda curve, series: curve.coefficients[..., 0],
+    "jumps": lambda curve, series: curve.changes(series)[0],
+    "slope_changes": lambda curve, series: curve.changes(series)[1],
+    "rss": lambda curve, series: curve.rss,
+    "coefficients": lambda curve, series: curve.coefficients,
+    "fixed_coefficients": lambda curve, series: curve.fixed,
+}
+
+
+def quantity(name: str, curve: Curve, series: Series) -> np.ndarray:
+    """A copy of what a curve, or each of a batch, estimates. Places are numbers on the axis."""
+    check_choice("name", name, tuple(_QUANTITIES))
+    return np.array(_QUANTITIES[name](curve, series))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Replicates:
+    """The plain record behind a `Bootstrap`."""
+
+    estimate: Estimate
+    curves: Curve
+    resampling: Resampling
+
+    @property
+    def series(self) -> Series:
+        return self.estimate.series
+
+    @property
+    def count(self) -> int:
+        return len(self.curves.rss)
+
+    def standard_error(self, name: str) -> np.ndarray:
+        return quantity(name, self.curves, self.series).std(0, ddof=min(self.count - 1, 1))
+
+    def interval(self, name: str, level: float) -> np.ndarray:
+        """Percentiles, with a last axis for the two ends. Those of a jump's place are rows."""
+        values, tails, x = quantity(name, self.curves, self.series), _tails(level), self.series.x
+        if not values.size:
+            return np.zeros((*values.shape[1:], 2), values.dtype)
+        on_rows = name == "break_indices" or (name == "breakpoints" and not self.curves.model.continuous)
+        if not on_rows:
+            return np.moveaxis(np.quantile(values, tails, 0), 0, -1)
+        low = np.quantile(values, tails[0], 0, method="lower")
+        high = np.quantile(values, tails[1], 0, method="higher")
+        if name == "breakpoints" and not self.resampling.papers and not is_grid(x):
+            low = x[np.searchsorted(x, low) - 1]  # the jump may lie anywhere in the gap before its first row
+        return np.stack([low, high], -1)
+
+    def stability(self, window: float) -> Float[np.ndarray, " breaks"]:
+        """The share of replicates within `window` of each fitted break."""
+        slack = 4 * np.spacing(np.abs(self.series.x).max())
+        return np.mean(np.abs(self.curves.places - self.estimate.curve.places) <= window + slack, 0)
+
+    def band(self, points: Points, level: float) -> Float[np.ndarray, "n 2"]:
+        """Pointwise percentiles of the mean."""
+        return self._percentiles(points, level, np.zeros(self.count), np.zeros(len(points.x)))
+
+    def prediction_interval(self, points: Points, weights: Vector, level: float) -> Float[np.ndarray, "n 2"]:
+        """Percentiles of the mean plus a residual, at the noise's size near each point."""
+        estimate, series = self.estimate, self.series
+        sizes, spent = estimate.noise.shape.sizes, estimate.task.model.free_coefficients(estimate.curve.segments)
+        pool = estimate.residuals * np.sqrt(series.weights) / sizes
+        pool = np.quantile(pool, (np.arange(self.count) + 0.5) / self.count, method="weibull")
+        shocks = np.random.default_rng(0).permutation(pool) * np.sqrt(series.n / max(series.n - spent, 1))
+        nearest = np.minimum(np.searchsorted(series.x, points.x), series.n - 1)
+        return self._percentiles(points, level, shocks, sizes[nearest] / np.sqrt(weights))
+
+    def _percentiles(self, points: Points, level: float, shocks: Vector, sizes: Vector) -> Float[np.ndarray, "n 2"]:
+        tails, step = _tails(level), max(_BAND_CELLS // self.count, 1)
+        result = np.empty((len(points.x), 2))
+        for start in range(0, len(result), step):
+            part = slice(start, start + step)
+            means = self.curves.mean(Points(*(values[..., part] for values in points)))
+            result[part] = np.quantile(means + shocks[:, None] * sizes[part], tails, 0).T
+        return np.where(np.isnan(points.x)[:, None], np.nan, result)
+
+
+def _tails(level: float) -> list[float]:
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+    return [(1 - level) / 2, (1 + level) / 2]

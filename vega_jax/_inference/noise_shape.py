@@ -1,0 +1,104 @@
+"""The size of the noise along x, and the weight of its tails."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from vega_jax._series.columns import Vector
+
+FEWEST = 20  # rows from which to estimate a variance of their own
+
+_TAILS = (8.0, 4.0, 2.5)  # the degrees of freedom that are tried
+_EQUAL_PARTS = (2, 3, 5, 8, 16)
+_MOST_ROWS = 50_000  # enough to see a shape
+_LEAST_SCALE = 1e-3  # of the variance; where most residuals are equal, Student's likelihood has no maximum
+_LEAST_PART = 1e-4  # of the largest part's variance
+_STEEPEST = 8  # change in the log of the size, from the first row to the last
+_SCALE_STEPS, _PART_STEPS, _TREND_STEPS = 6, 5, 4
+_TINY = 1e-300
+
+
+class Shape(NamedTuple):
+    """The noise's size at each row relative to the rest, and its degrees of freedom."""
+
+    sizes: Vector
+    tails: float = math.inf
+    parameters: int = 0
+    drifts: bool = False  # whether the size changes within a segment
+
+    @property
+    def heavy(self) -> bool:
+        return self.tails < math.inf
+
+
+def student(values: Vector, tails: float, floor: float = _TINY) -> tuple[float, Vector]:
+    """The deviance of values at their best scale, and their weights in a least-squares step."""
+    squares, n = values**2, len(values)
+    variance = max(squares.mean(), floor)
+    if tails == math.inf:
+        return n * (math.log(2 * math.pi * variance) + 1), np.full(n, 1 / variance)
+    floor = max(floor, _LEAST_SCALE * variance)
+    for _ in range(_SCALE_STEPS):
+        weights = 1 / (tails + squares / variance)
+        variance = max((weights @ squares) / weights.sum(), floor)
+    constant = math.log(math.pi * tails * variance) + 2 * (math.lgamma(tails / 2) - math.lgamma((tails + 1) / 2))
+    deviance = n * constant + (tails + 1) * np.log1p(squares / (tails * variance)).sum()
+    return deviance, (tails + 1) / (tails * variance + squares)
+
+
+def best_shape(rows: np.ndarray, innovations: Vector, breaks: np.ndarray, n: int) -> Shape:
+    """What best describes the innovations at some of n rows: level, trending, by segment, or in equal parts."""
+    thinning = -(-len(rows) // _MOST_ROWS)
+    rows, values = rows[::thinning], innovations[::thinning]
+    if len(rows) < 2 * FEWEST or not values.any():
+        return Shape(np.ones(n))
+
+    def bic(shape: Shape) -> float:
+        sizes = shape.sizes[rows]
+        deviance = student(values / sizes, shape.tails)[0] + 2 * np.log(sizes).sum()
+        return deviance + shape.parameters * math.log(len(rows))
+
+    candidates = _shapes(rows, values, breaks, n, math.inf)
+    normal_kurtosis, its_error = 3, math.sqrt(24 / len(rows))
+    if np.mean(values**4) > (normal_kurtosis + its_error) * np.mean(values**2) ** 2:
+        tails = min(_TAILS, key=lambda tails: student(values, tails)[0])
+        candidates += _shapes(rows, values, breaks, n, tails)
+    return min(candidates, key=bic)
+
+
+def _shapes(rows: np.ndarray, values: Vector, breaks: np.ndarray, n: int, tails: float) -> list[Shape]:
+    """Each way that the size may vary, fitted to the innovations at `rows`."""
+    for_tails = 0 if tails == math.inf else 1
+    trend = np.exp(_trend(rows / n, values, tails) * (np.arange(n) / n - 0.5))
+    shapes = [Shape(np.ones(n), tails, for_tails), Shape(trend, tails, for_tails + 1, drifts=True)]
+    for split in [breaks, *(np.arange(1, parts) * n // parts for parts in _EQUAL_PARTS)]:
+        starts = np.append(0, np.searchsorted(rows, split))
+        if len(split) and np.diff(starts, append=len(rows)).min() >= FEWEST:
+            variances = _variances(values, starts, tails)
+            sizes = np.repeat(np.sqrt(variances / variances.mean()), np.diff([0, *split, n]))
+            shapes.append(Shape(sizes, tails, for_tails + len(split), drifts=split is not breaks))
+    return shapes
+
+
+def _variances(values: Vector, starts: np.ndarray, tails: float) -> Vector:
+    """The squared scale of each part."""
+
+    def weighted(weights: Vector) -> Vector:
+        variances = np.add.reduceat(weights * values**2, starts) / np.add.reduceat(weights, starts)
+        return np.maximum(variances, _LEAST_PART * variances.max())
+
+    variances, counts = weighted(np.ones(len(values))), np.diff(starts, append=len(values))
+    for _ in range(0 if tails == math.inf else _PART_STEPS - 1):
+        variances = weighted(1 / (tails + values**2 / np.repeat(variances, counts)))
+    return variances
+
+
+def _trend(along: Vector, values: Vector, tails: float) -> float:
+    """The slope of the log of the noise's size, by Fisher scoring."""
+    along, slope = along - along.mean(), 0.0
+    for _ in range(_TREND_STEPS):
+        scaled = values * np.exp(-slope * along)
+        score = along @ (student(scaled, tails)[1] * scaled**2)
+        slope = float(np.clip(slope + score / (2 * along @ along) * (1 + 3 / tails), -_STEEPEST, _STEEPEST))
+    return slope

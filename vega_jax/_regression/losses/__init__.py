@@ -1,0 +1,1 @@
+"""A partition's loss, and its θ. `interface` says what a search may ask."""

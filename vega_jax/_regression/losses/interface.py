@@ -1,0 +1,38 @@
+"""Where a loss meets a search. A search sees a loss only through these two protocols."""
+
+from typing import Protocol
+
+from jaxtyping import Array, Float
+
+from vega_jax._regression.losses.fitness import Tables
+from vega_jax._regression.model import Data, Model, Partition, Theta
+
+
+class Scorer(Protocol):
+    """A loss, prepared for one series. Partitions are allowed ones, with any batch axes last."""
+
+    @property
+    def squares(self) -> Tables:
+        """The least squares that are this loss, or stand in for it, where a search needs a sum over segments."""
+
+    def score(self, partitions: Partition) -> Float[Array, "*batch"]:
+        """The loss at the best θ."""
+
+    def settle(self, partitions: Partition) -> tuple[Partition, Float[Array, " batch"]]:
+        """The knots moved to their best places between the same rows, and the losses there."""
+
+    def descend(self, current: Partition, lengths: Float[Array, " tries"]) -> Partition:
+        """All the knots moved downhill at once, by each of these shares of a Newton step."""
+
+
+class Loss(Protocol):
+    """A family of fits: a static, hashable value."""
+
+    @property
+    def model(self) -> Model: ...
+
+    def solve(self, data: Data, partition: Partition) -> Theta:
+        """The best θ of one partition, with its loss."""
+
+    def prepare(self, data: Data, block: int) -> Scorer:
+        """Do the work that no partition changes. No segment will be shorter than `block`."""

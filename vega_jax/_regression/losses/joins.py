@@ -1,0 +1,76 @@
+"""Continuity: what it costs to make separately fitted segments meet at their knots."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from vega_jax._regression import lstsq
+from vega_jax._regression.losses.moments import Line
+from vega_jax._regression.lstsq import Reduced, ratio
+from vega_jax._regression.model import Model
+
+Ends = Float[Array, "segments *batch"]
+
+
+def basis(model: Model, left: Ends, right: Ends) -> Float[Array, "free p segments *batch"]:
+    """Each continuous basis function, as coefficients of every segment's own columns.
+
+    There is a hat at each knot and, above degree 1, polynomials that vanish at both knots of a segment.
+    """
+    segments, batch = len(left), (1,) * (left.ndim - 1)
+    inverse = ratio(jnp.ones_like(left), right - left)
+    zero = jnp.zeros_like(left)
+
+    def polynomial(coefficients: list[Array], lowest: int = 0) -> Array:
+        return jnp.stack(([zero] * lowest + coefficients + [zero] * 2)[: model.degree + 1])[None]
+
+    def placed(rows: int, offset: int = 0) -> np.ndarray:
+        return np.eye(rows, segments, -offset, dtype=left.dtype).reshape(rows, 1, segments, *batch)
+
+    falling, rising = polynomial([right * inverse, -inverse]), polynomial([-left * inverse, inverse])
+    functions = [placed(segments + 1) * falling + placed(segments + 1, 1) * rising]
+    for power in range(model.degree - 1):
+        functions.append(placed(segments) * polynomial([left * right, -left - right, zero + 1], power))
+    one = jnp.concatenate(functions)
+    factors = 1 + model.covariates
+    each = np.eye(factors, dtype=left.dtype).reshape(factors, 1, factors, 1, 1, *batch) * one[None, :, None]
+    return each.reshape(factors * len(one), len(model.terms), *left.shape)
+
+
+def join(functions: Float[Array, "free p segments *batch"], parts: Reduced) -> tuple[Reduced, Array]:
+    """Fit the basis to the segments' reduced problems. The squares of the misfits add to their separate losses."""
+    batch = parts.weights.shape[2:]
+    design = (functions[:, :, None] * parts.design[None]).sum(1).reshape(len(functions), -1, *batch)
+    weights = parts.weights.reshape(-1, *batch)
+    joined, residuals = lstsq.eliminate(design, parts.targets.reshape(len(parts.targets), -1, *batch), weights)
+    return joined, residuals * root(weights)[None]
+
+
+def line_at(lines: Line, x: Float[Array, "*batch"]) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """Each separate line at x from its origin, and that value's variance for noise of size 1."""
+    one, x = jnp.ones_like(x), x - lines.mean_x
+    return lines.mean_y + lines.slope * x, ratio(one, lines.weight) + ratio(one, lines.spread) * x * x
+
+
+def line_misfits(lines: Line, left: Ends, right: Ends) -> Float[Array, "knots *batch"]:
+    """`join`'s misfits for plain lines, whose equations are tridiagonal: one sweep from left to right."""
+    level, tilt = ratio(jnp.ones_like(left), lines.weight), ratio(jnp.ones_like(left), lines.spread)
+    at_left, at_right = line_at(lines, left), line_at(lines, right)
+    left, right = left - lines.mean_x, right - lines.mean_x
+    shared, determinant = level + tilt * left * right, level * tilt * (right - left) ** 2
+
+    def meet(carry: tuple[Array, Array], segment: list[Array]) -> tuple[tuple[Array, Array], Array]:
+        value, variance = carry
+        start, start_variance, end, end_variance, shared, determinant = segment
+        weight = jnp.where(start_variance > 0, ratio(jnp.ones_like(value), variance + start_variance), 0)
+        gap = value - start
+        return (end + shared * weight * gap, (determinant + end_variance * variance) * weight), gap * root(weight)
+
+    rest = [part[1:] for part in (*at_left, *at_right, shared, determinant)]
+    return lax.scan(meet, (at_right[0][0], at_right[1][0]), rest)[1]
+
+
+def root(weights: Array) -> Array:
+    """A square root whose gradient is finite at 0."""
+    return jnp.where(weights > 0, jnp.sqrt(jnp.where(weights > 0, weights, 1)), 0)

@@ -1,0 +1,119 @@
+"""Precomputed moments, from which any segment's summary is four look-ups and three merges.
+
+Rows are cut into blocks no longer than `min_size`. A segment is then the tail of one block, a run of
+whole blocks, and the head of another; and the run is two entries of a disjoint sparse table.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from vega_jax._regression.losses import moments
+from vega_jax._regression.losses.moments import Moments
+from vega_jax._regression.model import Data, Model
+
+LARGEST_BLOCK = 32
+
+
+class Table(NamedTuple):
+    """Summaries whose last axes are [step, side, block]. Side 0 looks left, and side 1 looks right."""
+
+    within: Moments  # from a position to its block's start or end; the step counts the rows, less 1 on side 1
+    packed: Float[Array, "entries numbers"]  # those; from each block to the ends of its group of 2 ** step; zeros
+
+
+def block_size(min_size: int) -> int:
+    """The largest power of two that fits into a segment."""
+    return min(1 << (min_size.bit_length() - 1), LARGEST_BLOCK)
+
+
+def build(model: Model, data: Data, block: int) -> Table:
+    """The table of data whose padded length is a multiple of `block`."""
+
+    def both_ways(leaf: Array) -> Array:
+        leaf = jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, block), -1, 0)
+        return jnp.stack([leaf, leaf[::-1]], -2)
+
+    def add_row(run: Moments, row: Moments) -> tuple[Moments, Moments]:
+        return moments.merge(model, run, row), run
+
+    rows = jax.tree.map(both_ways, moments.of_rows(model, data))
+    whole, partial = lax.scan(add_row, jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), rows), rows)
+    blocks = len(data.x) // block
+    index, side = np.arange(blocks, dtype=np.int32)[None], np.arange(2, dtype=np.int32)[:, None]
+
+    def double(run: Moments, level: Array) -> tuple[Moments, Array]:
+        # Within the doubled group, one half gains the whole of the other: that half's far end sums it up.
+        start = (index >> level) << level
+        other = jnp.where(side == 0, start - 1, start + (1 << level))
+        gains = (((index >> level) & 1) != side) & (other < blocks)
+        numbers = _pack(run)
+        extra = jnp.take(numbers.reshape(len(numbers), -1), side * blocks + other, 1, mode="clip")
+        return moments.merge(model, run, _unpack(jnp.where(gains[None], extra, 0), run)), numbers
+
+    _, across = lax.scan(double, whole, jnp.arange(max((blocks - 1).bit_length(), 1), dtype=np.int32))
+    within = jax.tree.map(lambda part, all_: jnp.moveaxis(jnp.concatenate([part, all_[None]]), 0, -3), partial, whole)
+    packed = jnp.concatenate([_pack(within), across.swapaxes(0, 1), jnp.zeros_like(across[0])[:, None]], 1)
+    return Table(within, packed.reshape(len(packed), -1).T)
+
+
+def shape(table: Table) -> tuple[int, int]:
+    """The rows in a block, and the number of blocks."""
+    steps, _, blocks = table.within.rss.shape[-3:]
+    return steps - 1, blocks
+
+
+def summary(
+    model: Model, table: Table, start: Int[Array, "*batch"], end: Int[Array, "*batch"], rolled: bool = False
+) -> Moments:
+    """The rows from `start` up to `end`, which must reach a block's boundary. Empty if `end <= start`.
+
+    `rolled` merges in a loop, which keeps XLA from redoing the merges inside everything that uses the result.
+    """
+    block, blocks = shape(table)
+    start, end = jnp.broadcast_arrays(start, end)
+    shift = block.bit_length() - 1
+    first, last = (start + (block - 1)) >> shift, (end >> shift) - 1  # the whole blocks
+    level = jnp.maximum(31 - lax.clz(first ^ last), 0)
+    across, empty = 2 * (block + 1 + level) * blocks, len(table.packed) - 1
+    entries = [
+        jnp.where(start < end, (((first << shift) - start) * 2 + 1) * blocks + first - 1, empty),
+        jnp.where(start < end, (end & (block - 1)) * 2 * blocks + last + 1, empty),
+        jnp.where(first <= last, across + blocks + first, empty),
+        jnp.where(first < last, across + last, empty),
+    ]
+
+    def look_up(entry: Array) -> Moments:
+        found = table.packed.at[entry].get(mode="clip", wrap_negative_indices=False)
+        return _unpack(jnp.moveaxis(found, -1, 0), table.within)
+
+    if rolled:
+        nothing = jax.tree.map(jnp.zeros_like, look_up(start))
+        return lax.scan(
+            lambda run, entry: (moments.merge(model, run, look_up(entry)), None), nothing, jnp.stack(entries)
+        )[0]
+    found = look_up(jnp.stack(entries))
+    halves = moments.merge(model, take(found, slice(2), start.ndim), take(found, slice(2, 4), start.ndim))
+    return moments.merge(model, take(halves, 0, start.ndim), take(halves, 1, start.ndim))
+
+
+def take(summaries: Any, index: Any, trailing: int) -> Any:
+    """Index the batch axis that has `trailing` axes after it."""
+    return jax.tree.map(lambda leaf: leaf[(..., index) + (slice(None),) * trailing], summaries)
+
+
+def _pack(summaries: Moments) -> Float[Array, "numbers *batch"]:
+    """Each summary's numbers side by side, so that a look-up is one gather."""
+    return jnp.concatenate([leaf.reshape(-1, *summaries.rss.shape) for leaf in jax.tree.leaves(summaries)])
+
+
+def _unpack(packed: Float[Array, "numbers *batch"], like: Moments) -> Moments:
+    leaves, structure = jax.tree.flatten(like)
+    shapes = [leaf.shape[: leaf.ndim - like.rss.ndim] for leaf in leaves]
+    parts = jnp.split(packed, np.cumsum([math.prod(own) for own in shapes])[:-1])
+    return jax.tree.unflatten(structure, [part.reshape(own + part.shape[1:]) for part, own in zip(parts, shapes)])

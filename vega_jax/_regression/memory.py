@@ -1,0 +1,31 @@
+"""A bound on one search's working memory, from which batch sizes follow."""
+
+from vega_jax._regression.losses.moments import Line
+from vega_jax._regression.plan import Plan
+from vega_jax._regression.searches.genetic import SOLVED_CELLS
+
+# How many copies of each kind of array may be alive at once.
+_ROW_COPIES = 8
+_BLOCK_COPIES = 48
+_LOOK_UP_COPIES = 12
+_COPIES = 4  # of the others
+
+_KINDS_OF_MOVE = 8
+
+
+def working_bytes(plan: Plan, itemsize: int) -> int:
+    """For numbers of `itemsize` bytes."""
+    model, terms = plan.model, len(plan.model.terms)
+    block, population, tries, solves_each = plan.search.footprint(plan.capacity)
+    summary = len(Line._fields) if model.straight else 3 * (terms * terms + 2 * terms + 2)
+    summary *= 1 + model.fixed
+    candidates = population if model.separable else population + _KINDS_OF_MOVE * tries
+
+    cells = plan.rows * (_ROW_COPIES + _BLOCK_COPIES // block) * summary  # the table of moments
+    cells += _LOOK_UP_COPIES * plan.capacity * candidates * (1 + model.fixed // 2) * summary
+    cells += _COPIES * plan.rows * plan.capacity  # a dynamic program, or the masked solve
+    if model.continuous and not model.straight:  # the basis that joins each candidate's segments
+        cells += _COPIES * plan.capacity * model.free_coefficients(plan.capacity) * terms * candidates
+    if solves_each:
+        cells += _COPIES * min(plan.rows * population, SOLVED_CELLS) * (terms + 2)
+    return itemsize * cells

@@ -1,0 +1,1 @@
+"""Ways to find the breaks. `interface` says what each offers."""

@@ -1,0 +1,106 @@
+"""Dynamic programming over a list of places, in memory linear in their number."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from vega_jax._optimize.operators import lowest_at
+from vega_jax._regression.cuts import Cuts
+from vega_jax._regression.losses import moments, table
+from vega_jax._regression.losses.moments import Moments
+from vega_jax._regression.losses.table import Table
+from vega_jax._regression.model import Data, Model
+
+
+class Paths(NamedTuple):
+    """For each place and number of segments, where the last segment of the best partition up to it starts."""
+
+    places: Int[Array, " places"]  # sorted, from 0 to n
+    previous: Int[Array, "places capacity"]
+    losses: Float[Array, " capacity"]  # of all the rows, in 1, 2, ... segments
+
+
+def _program(
+    cuts: Cuts,
+    places: Array,
+    capacity: int,
+    dtype: Any,
+    costs_to: Callable[[Any, Array], tuple[Any, Array]],
+    memory: Any,
+) -> Paths:
+    """Bellman's recursion. `costs_to(memory, j)` gives the loss of a segment from every place to place j."""
+    index = jnp.arange(len(places), dtype=np.int32)
+    earliest = cuts.earliest[places]
+
+    def extend(carry: tuple[Array, Any], end: Array) -> tuple[tuple[Array, Any], Array]:
+        best, memory = carry
+        memory, costs = costs_to(memory, end)
+        totals = best[:-1] + jnp.where(earliest <= places[end], costs, jnp.inf)[None]
+        best = lax.dynamic_update_slice(best, totals.min(1, keepdims=True), (np.int32(1), end))
+        return (best, memory), lowest_at(totals)
+
+    best = jnp.full((capacity + 1, len(places)), jnp.inf, dtype).at[0, 0].set(0)
+    (best, _), previous = lax.scan(extend, (best, memory), index)
+    return Paths(places, previous, best[1:, -1])
+
+
+def trace_back(paths: Paths, segments: Int[ArrayLike, ""]) -> Int[Array, " breaks"]:
+    """The breaks of the best partition into `segments`."""
+
+    def back(end: Array, count: Array) -> tuple[Array, Array]:
+        start = jnp.where(count < segments, paths.previous[end, count], end)
+        return start, paths.places[start]
+
+    counts = jnp.arange(1, paths.previous.shape[1], dtype=np.int32)
+    return lax.scan(back, jnp.int32(len(paths.places) - 1), counts, reverse=True)[1]
+
+
+def over_shortlist(model: Model, source: Table, cuts: Cuts, places: Int[Array, " places"], capacity: int) -> Paths:
+    """The best partitions whose breaks are among a few sorted places."""
+    ends, starts = np.tril_indices(len(places), -1)
+    pairs = np.zeros((len(places), len(places)), np.int32)  # one with its end first is never allowed, or read
+    pairs[ends, starts] = np.arange(len(ends))
+    costs = table.summary(model, source, places[starts], places[ends], rolled=not model.straight).rss[pairs]
+    return _program(cuts, places, capacity, costs.dtype, lambda _, end: (None, costs[end]), None)
+
+
+def over_grid(model: Model, data: Data, cuts: Cuts, count: int, offset: ArrayLike, capacity: int) -> Paths:
+    """The best partitions on `count` evenly spread places, shifted by `offset` of their spacing.
+
+    With a place for every row, this is the exact search.
+    """
+    rows = moments.of_rows(model, data)
+    if count >= len(data.x):
+        places, between = jnp.minimum(jnp.arange(len(data.x), dtype=np.int32), data.n), rows
+    else:
+        spacing = jnp.maximum(data.n / np.float32(count - 2), 1)
+        inner = ((np.arange(count - 2, dtype=np.float32) + offset) * spacing).astype(np.int32)
+        places = jnp.concatenate([np.zeros(1, np.int32), cuts.up[jnp.minimum(inner, data.n)], data.n[None]])
+        between = _between(model, rows, places)
+    index = jnp.arange(len(places), dtype=np.int32)
+
+    def costs_to(runs: Moments, end: Array) -> tuple[Moments, Array]:
+        piece = table.take(between, jnp.maximum(end - 1, 0)[None], 0)
+        runs = _keep(index < end, moments.merge(model, runs, piece))
+        return runs, runs.rss
+
+    return _program(cuts, places, capacity, data.y.dtype, costs_to, jax.tree.map(jnp.zeros_like, between))
+
+
+def _between(model: Model, rows: Moments, places: Int[Array, " places"]) -> Moments:
+    """The summary of the rows from each place to the next."""
+    lengths = jnp.diff(places, append=places[-1:])
+
+    def add_row(step: Array, runs: Moments) -> Moments:
+        return moments.merge(model, runs, _keep(step < lengths, table.take(rows, places + step, 0)))
+
+    return lax.fori_loop(0, lengths.max(), add_row, jax.tree.map(jnp.zeros_like, table.take(rows, places, 0)))
+
+
+def _keep(wanted: Array, summaries: Moments) -> Moments:
+    return jax.tree.map(lambda leaf: jnp.where(jnp.broadcast_to(wanted, leaf.shape), leaf, 0), summaries)

@@ -1,0 +1,51 @@
+"""The searches that try every partition, and so prove their answer."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from vega_jax._optimize.streams import Stream
+from vega_jax._regression.cuts import Cuts, spare_unless_split
+from vega_jax._regression.losses.interface import Loss
+from vega_jax._regression.model import Data, between_rows
+from vega_jax._regression.searches import dynamic, single_knot, sweeps
+from vega_jax._regression.searches.interface import Finder, Footprint, Search, static, value
+
+
+@value
+class NoBreak(Search):
+    """One segment."""
+
+    description = "none needed"
+
+    def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+        return lambda segments: between_rows(jnp.zeros(0, np.int32), data.y.dtype)
+
+
+@value
+class EveryPartition(Search):
+    """Any number of segments, where the loss is a sum of squares over them."""
+
+    description = "dynamic programming"
+
+    def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+        paths = dynamic.over_grid(loss.model, data, cuts, len(data.x), 0.0, capacity)
+        return lambda segments: between_rows(dynamic.trace_back(paths, segments), data.y.dtype)
+
+
+@value
+class OneBreak(Search):
+    """At most two segments: with a jump, or as joined lines."""
+
+    description = "every place of one break"
+    block: int = static()
+
+    def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+        squares = loss.prepare(data, self.block).squares
+        if loss.model.continuous:
+            best = single_knot.best(loss.model, squares, cuts)
+        else:
+            best = between_rows(sweeps.best_splits(loss.model, squares.own, cuts, data.n[None]), data.y.dtype)
+        return lambda segments: best._replace(breaks=spare_unless_split(best.breaks, segments, cuts))
+
+    def footprint(self, capacity: int) -> Footprint:
+        return Footprint(self.block)

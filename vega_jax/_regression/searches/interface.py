@@ -1,0 +1,51 @@
+"""What every search for the breaks offers."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
+
+import jax
+from jaxtyping import Array, Int
+
+from vega_jax._optimize.streams import Stream
+from vega_jax._regression.cuts import Cuts
+from vega_jax._regression.losses.interface import Loss
+from vega_jax._regression.model import Data, Partition
+
+T = TypeVar("T")
+Finder = Callable[[Int[Array, ""]], Partition]  # from a number of segments to its best partition
+
+
+class Footprint(NamedTuple):
+    """What sets a search's memory."""
+
+    block: int = 1  # of the moments table
+    population: int = 0
+    tries: int = 0  # candidates of each kind of move
+    solves_each: bool = False  # whether every candidate is scored on all the rows
+
+
+def static() -> Any:
+    """A field that fixes shapes or code, so that a new value compiles anew."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def value(cls: type[T]) -> type[T]:
+    """Make a class an immutable pytree. Equal structures on equal shapes share one compiled program."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+class Search(abc.ABC):
+    """A way to find the breaks."""
+
+    description: ClassVar[str]
+    proved: ClassVar[bool] = True  # whether the answer is certain to be the best, so that restarts add nothing
+
+    @abc.abstractmethod
+    def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+        """Do the work that every number of segments up to `capacity` shares."""
+
+    def footprint(self, capacity: int) -> Footprint:
+        return Footprint()

@@ -1,0 +1,108 @@
+"""Refinement where segments are coupled, by knots or fixed covariates: try many moves, keep the best."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from vega_jax._optimize import streams
+from vega_jax._optimize.operators import ordered
+from vega_jax._optimize.streams import Stream
+from vega_jax._regression.cuts import Cuts, nearest_allowed
+from vega_jax._regression.losses.interface import Scorer
+from vega_jax._regression.model import Model, Partition
+
+_MOST_PASSES = 40
+_PATIENCE = 3  # whole passes that must gain nothing
+
+
+def refine(
+    model: Model, scorer: Scorer, cuts: Cuts, stream: Stream, start: Partition, segments: Array, tries: int
+) -> Partition:
+    """Move each break in turn, until that stops gaining. A kind of move has `tries` candidates."""
+    count = jnp.maximum(segments - 1, 1)
+    gain = 1 - max(8 * float(jnp.finfo(start.shares.dtype).eps), 1e-11)
+    Carry = tuple[Partition, Array, Array, Array]
+
+    def turn(carry: Carry) -> Carry:
+        current, loss, idle, turns = carry
+        which = turns % count
+        wide = _proposals(model, scorer, cuts, streams.fold(stream, turns), current, which, count, tries)
+        wide = _allowed(cuts, wide, segments)
+        winners = scorer.score(wide).argmin(-1)[None, :, None]
+        wide = jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, winners, 2)[..., 0], wide)
+        near = _neighbours(cuts, current, which, segments)
+        finalists = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, 1), near, wide)
+        finalists, losses = scorer.settle(finalists)
+        winner = losses.argmin()
+        best = jax.tree.map(lambda new, old: jnp.where(losses[winner] <= loss, new[:, winner], old), finalists, current)
+        return (
+            best,
+            jnp.minimum(losses[winner], loss),
+            jnp.where(losses[winner] < gain * loss, 0, idle + 1),
+            turns + 1,
+        )
+
+    def unfinished(carry: Carry) -> Array:
+        *_, idle, turns = carry
+        return (idle < _PATIENCE * count) & (turns < _MOST_PASSES * count) & (segments > 1)
+
+    zero = jnp.zeros((), np.int32)
+    return lax.while_loop(unfinished, turn, (start, jnp.asarray(jnp.inf, start.shares.dtype), zero, zero))[0]
+
+
+def _neighbours(cuts: Cuts, current: Partition, which: Array, segments: Array) -> Partition:
+    """The partition itself, and those where this break and the next step over one x."""
+    breaks, shares = current.breaks[:, None], current.shares[:, None]
+    steps = np.array(list(itertools.product((0, -1, 1), repeat=min(len(breaks), 2))), np.int32)
+    index = np.arange(len(breaks), dtype=np.int32)[:, None]
+    step = jnp.where(index == which, steps[None, :, 0], jnp.where(index == which + 1, steps[None, :, -1], 0))
+    moved = jnp.where(step < 0, cuts.down[jnp.maximum(breaks - 1, 0)], breaks + step)
+    return Partition(
+        nearest_allowed(cuts, moved, segments), jnp.where(step == 0, shares, (step < 0).astype(shares.dtype))
+    )
+
+
+def _proposals(
+    model: Model, scorer: Scorer, cuts: Cuts, stream: Stream, current: Partition, which: Array, count: Array, tries: int
+) -> Partition:
+    """Candidates of each kind, as [break, kind, try]. The best of each kind goes on to have its knots settled."""
+    n = cuts.room[0].astype(np.float32)
+    breaks = current.breaks[:, None]
+    index = np.arange(len(breaks), dtype=np.int32)[:, None]
+    jitter, widths, partners = streams.split(stream, 3)
+    even = (np.arange(tries, dtype=np.float32) + streams.uniform(jitter, (tries,)))[None] / tries
+
+    def rows(share: Array) -> Int[Array, "1 tries"]:  # from 1 to n, as many of each size as of twice that
+        return (n**share).astype(np.int32)
+
+    anywhere = jnp.where(n <= tries, np.arange(tries, dtype=np.int32)[None], (even * n).astype(np.int32))
+    offset = jnp.where(even < 0.5, -1, 1) * rows(jnp.abs(2 * even - 1))
+    width = cuts.min_size - 1 + rows(streams.uniform(widths, (1, tries)))
+    partner = (which + 1 + streams.integers(partners, (1, tries), jnp.maximum(count - 1, 1))) % count
+    this, following = index == which, index == which + 1
+    kinds = [jnp.where(this, anywhere, breaks), breaks + this * offset]
+    if len(breaks) > 1:
+        kinds += [
+            breaks + (this | following) * offset,
+            breaks + this * offset - following * offset,
+            jnp.where(this, anywhere, jnp.where(index == partner, anywhere + width, breaks)),
+            jnp.where(this, breaks[partner[0], 0][None] + jnp.sign(offset) * width, breaks),
+        ]
+    shares: list[Float[Array, "breaks tries"]] = [
+        jnp.where(kind == breaks, current.shares[:, None], 0.5) for kind in kinds
+    ]
+    if model.continuous and len(breaks) > 1:
+        together = scorer.descend(current, 2 * even[0] ** 2)
+        kinds.append(together.breaks)
+        shares.append(together.shares)
+    spare = (index >= count)[:, None]
+    return Partition(jnp.where(spare, cuts.room[0], jnp.stack(kinds, 1)), jnp.stack(shares, 1))
+
+
+def _allowed(cuts: Cuts, candidates: Partition, segments: Array) -> Partition:
+    breaks = jnp.moveaxis(ordered(jnp.moveaxis(candidates.breaks, 0, -1)), -1, 0)
+    return Partition(nearest_allowed(cuts, breaks, segments), candidates.shares)

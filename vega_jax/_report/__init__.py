@@ -1,0 +1,1 @@
+"""Text, tables and plots, made from plain records."""

@@ -1,0 +1,102 @@
+"""Runs a kernel over many items, in bounded memory, on every core, device and host."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from vega_jax._common import progress as bars
+from vega_jax._runtime import programs
+from vega_jax._runtime.programs import Kernel, Layout
+
+_CPU_BYTES = 1 << 30  # for all the threads together
+_CPU_BATCH_BYTES = 1 << 24  # about what stays in cache
+_CPU_BATCH = 32  # items at most
+_CPU_STEPS = 8
+_UNKNOWN_DEVICE_BYTES = 4 << 30
+
+
+def layout_for(count: int, item_bytes: int, device_bytes: int | None, devices: int, alone: bool = False) -> Layout:
+    """How to run `count` items. `device_bytes` is None for a CPU, where the batch does not depend on the count."""
+    if device_bytes is None:
+        fitting = max(_CPU_BATCH_BYTES // item_bytes, 1)
+        return Layout(1, 1) if alone else Layout(min(1 << (fitting.bit_length() - 1), _CPU_BATCH), _CPU_STEPS)
+    share = -(-count // devices)
+    steps = -(-share // max(device_bytes // 2 // item_bytes, 1))
+    return Layout(-(-share // steps), steps)
+
+
+def run(
+    kernel: Kernel,
+    shared: Any,
+    items: Callable[[np.ndarray], Any],
+    count: int,
+    item_bytes: int,
+    *,
+    wide: bool,
+    alone: bool = False,
+    progress: tuple[str, str] | None = None,
+) -> Any:
+    """`kernel(shared, item)` for each item, as NumPy arrays with a leading axis of `count`.
+
+    `items(indices)` stacks some of the items. `wide` turns float64 on, for this call alone. `alone` says that
+    an item is large enough to keep a CPU busy without a batch. `progress` names the job and its unit.
+    """
+    devices = jax.devices() if count > 1 else jax.local_devices()[:1]
+    on_cpu = devices[0].platform == "cpu"
+    layout = layout_for(count, item_bytes, None if on_cpu else _device_bytes(), len(devices), alone)
+    mesh = Mesh(np.array(devices), ("items",)) if len(devices) > 1 else None
+    batches = -(-count // layout.batch)
+    workers = max(min(_cores(), batches, _CPU_BYTES // (item_bytes * layout.batch)), 1) if on_cpu and not mesh else 1
+    used = min(layout.steps, -(-batches // (workers * len(devices))))
+    starts = range(0, batches, used * len(devices))
+
+    def arguments(start: int) -> tuple[Any, ...]:
+        first = start + used * np.arange(len(devices))
+        numbers = (first[:, None] + np.minimum(np.arange(layout.steps), used - 1)).reshape(-1, 1) * layout.batch
+        numbers = np.minimum(numbers + np.arange(layout.batch), count - 1).astype(np.int32)
+        stacked = jax.tree.map(lambda leaf: leaf.reshape(*numbers.shape, *leaf.shape[1:]), items(numbers.ravel()))
+        own = stacked, np.clip(batches - first, 0, used).astype(np.int32)
+        return (shared, *own) if mesh is None else (_place(shared, mesh), *_place(own, mesh, "items"))
+
+    def in_use(leaf: Array) -> np.ndarray:
+        steps = np.asarray(leaf).reshape(len(devices), layout.steps, *leaf.shape[1:])[:, :used]
+        return steps.reshape(len(devices) * used * layout.batch, *leaf.shape[2:]).copy()
+
+    def call(start: int) -> Any:
+        with jax.enable_x64(wide):
+            return jax.tree.map(in_use, program(*(arguments(start) if start else first_arguments)))
+
+    parts, pool = [], ThreadPoolExecutor(workers)
+    with bars.bar(progress is not None, count, *(progress or ("", ""))) as bar:
+        with jax.enable_x64(wide):
+            first_arguments = arguments(0)
+            program = programs.compiled(kernel, layout, mesh, first_arguments)
+        try:
+            for start, part in zip(starts, pool.map(call, starts) if workers > 1 else map(call, starts)):
+                parts.append(part)
+                bars.advance(bar, min(used * len(devices) * layout.batch, count - start * layout.batch))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
+def _place(tree: Any, mesh: Mesh, *axes: str) -> Any:
+    """Arrays that every host holds whole, laid out over the devices."""
+    sharding = NamedSharding(mesh, PartitionSpec(*axes))
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_callback(np.shape(leaf), sharding, np.asarray(leaf).__getitem__), tree
+    )
+
+
+def _device_bytes() -> int:
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

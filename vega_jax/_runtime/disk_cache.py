@@ -1,0 +1,85 @@
+"""Compiled programs kept on disk between processes.
+
+JAX's own cache would still trace every program, which is most of a short run, and it never replaces a damaged
+entry. Here an entry is JAX's serialised executable, written atomically under a checksum, and named by
+everything that it depends on. One that cannot be used is compiled again.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+from vega_jax._common.atomic import atomically
+
+_MOST_ENTRIES = 200
+
+
+def open_folder() -> Path | None:
+    """The cache's folder; None if it is turned off, cannot be made, or others could write to it."""
+    try:
+        given = os.environ.get("VEGA_JAX_CACHE")
+        if given == "":
+            return None
+        folder = Path(given or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vega-jax")
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError):
+        return None
+    private = not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+    return folder if private else None  # an entry is code, and will be run
+
+
+@functools.cache
+def _environment() -> bytes:
+    """What a program depends on besides its arguments: our source, JAX and its settings, and the processor."""
+    device, info = jax.local_devices()[0], Path("/proc/cpuinfo")
+    features = (
+        {line for line in info.read_text().splitlines() if line.startswith(("flags", "Features"))}
+        if info.exists()
+        else ()
+    )
+    settings = sorted((name, value) for name, value in os.environ.items() if name.startswith(("XLA_", "JAX_")))
+    facts = (
+        jax.__version__,
+        jaxlib.__version__,
+        np.__version__,
+        sys.version,
+        device.device_kind,
+        device.client.platform_version,
+    )
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return repr((facts, platform.machine(), sorted(features) or platform.node(), settings)).encode() + sources
+
+
+def fetch(folder: Path, name: str, compile_it: Callable[[], Any]) -> Any:
+    """The program of this name, compiled and stored unless a sound copy is in the folder."""
+    digest = hashlib.sha256(_environment() + name.encode()).digest()
+    path = folder / f"{digest.hex()[:32]}.program"
+    with contextlib.suppress(Exception):
+        stored = path.read_bytes()
+        if hashlib.sha256(digest + stored[32:]).digest() == stored[:32]:
+            code, inputs, outputs = pickle.loads(zlib.decompress(stored[32:]))
+            return serialize_executable.deserialize_and_load(
+                code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+            )
+    compiled = compile_it()
+    with contextlib.suppress(Exception):
+        body = zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1)
+        with atomically(path) as temporary:
+            temporary.write_bytes(hashlib.sha256(digest + body).digest() + body)
+        for old in sorted(folder.glob("*.program"), key=os.path.getmtime)[:-_MOST_ENTRIES]:
+            old.unlink()
+    return compiled

@@ -1,0 +1,70 @@
+"""A table or an array of many series, one series at a time."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+EXTRAS = ("weights", "covariates", "fixed_covariates")
+
+
+class Unchecked(NamedTuple):
+    """One series' columns, as the user gave them."""
+
+    x: Any
+    y: Any
+    weights: Any
+    covariates: Any
+    fixed: Any
+
+
+def each_series(data: Any, x: Any, y: Any, by: Any, extras: list[Any]) -> Iterator[tuple[Any, Unchecked]]:
+    """Each series' name and columns. The arguments are those of `fit_many`, with `extras` in the order of `EXTRAS`."""
+    return (_of_frame if isinstance(data, pd.DataFrame) else _of_array)(data, x, y, by, extras)
+
+
+def _of_frame(data: pd.DataFrame, x: Any, y: Any, by: Any, extras: list[Any]) -> Iterator[tuple[Any, Unchecked]]:
+    def named(option: str, labels: Any) -> list[Any]:
+        labels = [] if labels is None else [labels] if np.ndim(labels) == 0 else list(labels)
+        for label in labels:
+            if label not in data.columns:
+                raise ValueError(
+                    f"{option} names no column: {label!r}; the columns are {', '.join(map(repr, data.columns[:60]))}"
+                )
+        return labels
+
+    if not data.columns.is_unique:
+        raise ValueError("data has two columns of the same name; rename one")
+    weights, breaking, shared = (named(option, labels) for option, labels in zip(EXTRAS, extras))
+    used = {*named("x", x), *named("by", by), *weights, *breaking, *shared}
+    targets = named("y", y) or [
+        label for label in data if label not in used and (by is None or data[label].dtype.kind in "biuf")
+    ]
+    for group, part in [(None, data)] if by is None else data.groupby(by, sort=False, dropna=False, observed=True):
+        columns = Unchecked(
+            x=part.index if x is None else part[x],
+            y=None,
+            weights=part[weights[0]] if weights else None,
+            covariates=part[breaking] if breaking else None,
+            fixed=part[shared] if shared else None,
+        )
+        for label in targets:
+            name = label if by is None else group if len(targets) == 1 else f"{group}: {label}"
+            yield name, columns._replace(y=part[label])
+
+
+def _of_array(data: Any, x: Any, y: Any, by: Any, extras: list[Any]) -> Iterator[tuple[Any, Unchecked]]:
+    if y is not None or by is not None:
+        raise ValueError("y and by name columns of a DataFrame; with an array, pass fit_many(array, x)")
+    if not all(np.ndim(row) == 1 for row in data):
+        raise ValueError("data must be a DataFrame, or a 2-D array with a row for each series; for one series use fit")
+    own_x = x is not None and np.ndim(next(iter(x))) == 1
+    if x is not None and len(x) != (len(data) if own_x else len(data[0])):
+        raise ValueError(
+            f"data has {len(data)} series of {len(data[0])} values, and x has length {len(x)}; each row is a series"
+        )
+    weights, covariates, fixed = extras
+    for i, row in enumerate(data):
+        places = np.arange(len(row)) if x is None else x[i] if own_x else x
+        yield i, Unchecked(places, row, weights[i] if np.ndim(weights) == 2 else weights, covariates, fixed)

@@ -1,0 +1,89 @@
+"""Fitted means in the user's units: one, or a batch of bootstrap replicates."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from vega_jax._regression import scale
+from vega_jax._regression.model import Model, columns
+from vega_jax._series.columns import Vector
+from vega_jax._series.series import Points, Series
+
+
+class Curve(NamedTuple):
+    """A segment's polynomials are in x less its origin, so that a large x costs no digits."""
+
+    model: Model
+    breaks: Int[np.ndarray, "*batch breaks"]
+    places: Float[np.ndarray, "*batch breaks"]
+    origins: Float[np.ndarray, "*batch segments"]
+    local: Float[np.ndarray, "*batch segments p"]
+    fixed: Float[np.ndarray, "*batch fixed"]
+    rss: Float[np.ndarray, "*batch"]
+
+    @property
+    def segments(self) -> int:
+        return self.origins.shape[-1]
+
+    @property
+    def coefficients(self) -> Float[np.ndarray, "*batch segments p"]:
+        """Of polynomials in x itself."""
+        return scale.moved(np, self.model, self.local, -self.origins)
+
+    @property
+    def slopes(self) -> Float[np.ndarray, "*batch segments"]:
+        return scale.slopes(self.model, self.coefficients)
+
+    @property
+    def parameters(self) -> int:
+        """The coefficients and the breaks."""
+        return self.model.free_coefficients(self.segments) + self.segments - 1
+
+    def mean(self, points: Points, segment: int | None = None) -> Float[np.ndarray, "*batch n"]:
+        """The mean at x, on the segment that holds each x unless one is named."""
+        x, covariates, fixed = points
+        at = np.full((*self.rss.shape, len(x)), segment or 0)
+        for k in range(self.segments - 1 if segment is None else 0):
+            at += self.places[..., k, None] <= x
+        design = columns(self.model, x - np.take_along_axis(self.origins, at, -1), covariates, np)
+        return (
+            sum(column * np.take_along_axis(self.local[..., i], at, -1) for i, column in enumerate(design))
+            + self.fixed @ fixed
+        )
+
+    def fitted(self, series: Series) -> Float[np.ndarray, "*batch n"]:
+        """The mean at each of a series' rows."""
+        return self.mean(series.own_points)
+
+    def residuals(self, series: Series) -> Vector:
+        """y less one fitted mean, in sorted order."""
+        return series.y - self.fitted(series)
+
+    def bounds(self, series: Series) -> Int[np.ndarray, " segments+1"]:
+        """One curve's breaks, between 0 and n."""
+        return np.array([0, *self.breaks, series.n])
+
+    def changes(self, series: Series) -> tuple[np.ndarray, np.ndarray]:
+        """The jump and the change of slope at each break, with the covariates held at their means."""
+        before = scale.moved(np, self.model, self.local[..., :-1, :], self.places - self.origins[..., :-1])
+        change = scale.moved(np, self.model, self.local[..., 1:, :], self.places - self.origins[..., 1:]) - before
+        factors = [1.0, *series.columns.covariates.mean(1)]
+        jump, bend = (change @ [factors[f] * (power == order) for f, power in self.model.terms] for order in (0, 1))
+        return np.zeros_like(jump) if self.model.continuous else jump, bend
+
+    def design(self, series: Series) -> Float[np.ndarray, "free n"]:
+        """Columns that span one curve's model at its breaks."""
+        model, bounds, units = self.model, self.bounds(series), series.scale
+        x, _, _, covariates, fixed = units.apply(np, series.columns)
+        knots = (np.concatenate([series.x[:1], self.places, series.x[-1:]]) - units.x_centre) / units.x_unit
+        result = np.zeros((model.free_coefficients(self.segments), series.n))
+        result[: model.fixed], row = fixed, model.fixed
+        for k, (start, end) in enumerate(zip(bounds, bounds[1:])):
+            # A continuous term rises from 0 across its segment, and then stays level.
+            inside = slice(start, None if model.continuous else end)
+            along = np.clip((x[inside] - knots[k]) / ((knots[k + 1] - knots[k]) or 1), 0, 1)
+            for (_, power), column in zip(model.terms, columns(model, along, covariates[:, inside], np)):
+                if power or k == 0 or not model.continuous:
+                    result[row, inside], row = column, row + 1
+        return result

@@ -1,0 +1,89 @@
+"""Seasons on the user's axis, where a period counts days, or calendar steps for monthly and quarterly dates."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float
+
+from vega_jax._regression.waves import Wave, waves
+from vega_jax._series.axis import Axis, typical_step
+from vega_jax._series.columns import Vector
+
+_YEAR = 365.25
+
+
+@dataclasses.dataclass(frozen=True)
+class Season:
+    """Columns that are independent on the fitted rows, and average 0 over a cycle."""
+
+    waves: tuple[Wave, ...] = ()
+    means: tuple[float, ...] = ()
+    start: float = 0.0  # where every cycle has phase 0
+    months: int = 0  # in one step of a period; 0 where periods are in x's own units
+
+    def columns(self, axis: Axis, x: Vector) -> Float[np.ndarray, "waves n"]:
+        """The seasonal design at x."""
+        if not self.waves:
+            return np.zeros((0, len(x)))
+        time = _time(axis, x, self.months) - self.start
+        return np.stack([wave.at(np, time) - mean for wave, mean in zip(self.waves, self.means)])
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each column."""
+        return [f"season {wave.period:g} {'sin' if wave.sine else 'cos'} {wave.harmonic}" for wave in self.waves]
+
+    def describe(self, axis: Axis) -> str:
+        """The periods, with their unit."""
+        unit = {0: "" if axis.origin is None else " days", 1: " months", 3: " quarters"}.get(self.months, " steps")
+        return " and ".join(dict.fromkeys(f"{wave.period:g}{unit}" for wave in self.waves))
+
+
+def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
+    """The columns for these periods on sorted x."""
+    if not periods:
+        return Season()
+    months = months_per_step(axis, x)
+    time = np.unique(_time(axis, x, months))
+    start, time, step = float(time[0]), time - time[0], typical_step(time)
+    kept, means, basis = [], [], [np.full(len(time), len(time) ** -0.5)]
+    for period in periods:
+        if months and period >= 360:  # a year or more, given in days
+            period = round(period / _YEAR * 12) / months
+        if period < 1.75 * step or period > time[-1]:
+            raise ValueError(
+                f"season={period:g} must lie between two steps of x ({2 * step:g}) and its whole span ({time[-1]:g}); "
+                "a period is in x's units, which for dates are days, or months or quarters where the dates are"
+            )
+        cycles = [days for days in (1, 7, _YEAR) if abs(period * step / days - 1) < 0.01]
+        if axis.origin is not None and not months and abs(step - 1) > 0.1 and cycles and period not in (1, 7):
+            raise ValueError(
+                f"season={period:g} would mean {period:g} days, not rows; for that cycle use season={cycles[0]:g}"
+            )
+        phases = np.unique(np.round(time % period / period, 9) % 1) * period
+        for wave in waves(period, period / step):
+            column = wave.at(np, time)
+            for unit in basis:
+                column = column - (column @ unit) * unit
+            if column @ column > 1e-6 * len(time):
+                basis.append(column / np.sqrt(column @ column))
+                kept.append(wave)
+                means.append(round(float(wave.at(np, phases).mean()), 7))
+    return Season(tuple(kept), tuple(means), start, months)
+
+
+def months_per_step(axis: Axis, x: Vector) -> int:
+    """The months between rows where dates are monthly or sparser; otherwise 0."""
+    if axis.origin is None or typical_step(x) < 27.5:
+        return 0
+    steps = np.diff(_time(axis, np.unique(x), 1)).astype(int)
+    return int(np.gcd.reduce(steps)) if steps.min() > 0 else 0
+
+
+def _time(axis: Axis, x: Vector, months: int) -> Vector:
+    if axis.origin is None or not (months or axis.origin.tz):
+        return x
+    clock = axis.clock(x)
+    if months:
+        return np.asarray(12 * clock.year + clock.month, float) / months
+    return np.asarray((clock - axis.origin.tz_localize(None)) / np.timedelta64(1, "D"))

@@ -1,0 +1,149 @@
+"""The user's columns, checked, stripped of missing rows, and sorted."""
+
+import dataclasses
+import functools
+from collections.abc import Sized
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from vega_jax._regression.model import Columns
+from vega_jax._regression.scale import Scale, find_scale
+from vega_jax._series.axis import Axis, axis_of
+from vega_jax._series.columns import (
+    Named,
+    Vector,
+    as_numbers,
+    check_aligned,
+    matching,
+    name_of,
+    named_columns,
+    of_length,
+    stacked,
+)
+from vega_jax._series.season import Season, season_of
+
+MOST_ROWS = 20_000_000
+
+
+class Points(NamedTuple):
+    """Rows without a y."""
+
+    x: Vector
+    covariates: Float[np.ndarray, "covariates n"]
+    fixed: Float[np.ndarray, "fixed n"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Series:
+    """The usable rows, sorted by x."""
+
+    axis: Axis
+    name: str
+    x: Vector
+    y: Vector
+    weights: Vector
+    covariates: Named
+    fixed_covariates: Named
+    season: Season
+    rows: Int[np.ndarray, " n"]  # where each was in the caller's order
+    given: int  # the caller's rows, dropped ones included
+    precision: float  # the relative rounding error of the caller's numbers
+
+    @functools.cached_property
+    def columns(self) -> Columns:
+        """The numbers that are fitted."""
+        fixed = np.concatenate([stacked(self.fixed_covariates, self.n), self.season.columns(self.axis, self.x)])
+        return Columns(self.x, self.y, self.weights, stacked(self.covariates, self.n), fixed)
+
+    @functools.cached_property
+    def scale(self) -> Scale:
+        """Units in which those numbers are near 1."""
+        return find_scale(np, self.columns)
+
+    @property
+    def n(self) -> int:
+        return len(self.x)
+
+    @property
+    def weighted(self) -> bool:
+        return bool((self.weights != 1).any())
+
+    @property
+    def own_points(self) -> Points:
+        """The rows, as places at which to take a mean."""
+        return Points(self.x, self.columns.covariates, self.columns.fixed)
+
+    def new_points(self, x: Any, covariates: Any, fixed: Any) -> Points:
+        """The user's new rows, checked against these."""
+        places = self.axis.numbers([x] if np.ndim(x) == 0 else x)
+        breaking = matching("covariates", covariates, self.covariates, len(places))
+        shared = matching("fixed_covariates", fixed, self.fixed_covariates, len(places))
+        season = self.season.columns(self.axis, np.where(np.isnan(places), self.x[0], places))
+        return Points(places, breaking, np.concatenate([shared, season]))
+
+    def typical_points(self, x: Vector) -> Points:
+        """Rows at x, with the covariates at their means and no season."""
+        covariates, fixed = self.columns.covariates.mean(1), self.columns.fixed.mean(1)
+        fixed[len(self.fixed_covariates) :] = 0
+        return Points(x, np.repeat(covariates[:, None], len(x), 1), np.repeat(fixed[:, None], len(x), 1))
+
+    def in_callers_order(self, values: Vector) -> Vector:
+        """A value for each usable row, put back among the caller's rows, with NaN for the dropped."""
+        result = np.full(self.given, np.nan)
+        result[self.rows] = values
+        return result
+
+    def dropped(self) -> str | None:
+        """What to tell the user about rows that were not used."""
+        if not (count := self.given - len(self.x)):
+            return None
+        cause = "a missing value or a weight of 0" if self.weighted else "a missing value"
+        return f"dropped {count} of {self.given} rows with {cause}"
+
+
+def series_of(
+    x: Any, y: Any, weights: Any = None, covariates: Any = None, fixed: Any = None, periods: tuple[float, ...] = ()
+) -> Series:
+    """Check the user's columns."""
+    check_aligned(x, y, weights, covariates, fixed)
+    if isinstance(x, Sized) and getattr(x, "shape", None) != () and len(x) > MOST_ROWS:
+        raise ValueError(f"x has {len(x):,} rows, and the limit is {MOST_ROWS:,}; aggregate or thin the series")
+    axis, places = axis_of(x)
+    n, values = len(places), as_numbers("y", y)
+    if len(values) != n:
+        raise ValueError(f"x has {n} values and y has {len(values)}; give them equal lengths")
+    precisions = np.ones(n) if weights is None else of_length("weights", weights, n)
+    if (negative := np.flatnonzero(precisions < 0)).size:
+        raise ValueError(f"weights is negative at position {negative[0]}; weights are inverse variances, so 0 or more")
+    if n and not (precisions > 0).any():
+        raise ValueError("weights are all zero or missing; give some rows a positive weight")
+    breaking, shared = named_columns("covariates", covariates, n), named_columns("fixed_covariates", fixed, n)
+    for label, column in breaking.items():
+        if label in shared and np.array_equal(column, shared[label], equal_nan=True):
+            raise ValueError(f"{label!r} is in both covariates and fixed_covariates; keep it in one")
+    usable = np.flatnonzero(~np.isnan(sum([places, values, *breaking.values(), *shared.values()])) & (precisions > 0))
+    if not usable.size:
+        raise ValueError(f"there are no usable rows: of {n} given, none has all its values; check for an empty column")
+    rows = usable[np.argsort(places[usable], kind="stable")]
+    if places[rows[0]] == places[rows[-1]]:
+        raise ValueError("x has only one distinct value; a fit needs at least two")
+    if axis.origin is not None and places[rows[0]]:  # the first date was in a dropped row
+        axis = Axis(pd.Timestamp(axis.values(places[rows[:1]])[0]).as_unit(axis.origin.unit), axis.name)
+        places = axis.numbers(x)
+    narrow = any(str(getattr(column, "dtype", "")).lower() == "float32" for column in (x, y))
+    return Series(
+        axis,
+        name_of(y, "y"),
+        places[rows],
+        values[rows],
+        precisions[rows],
+        {label: column[rows] for label, column in breaking.items()},
+        {label: column[rows] for label, column in shared.items()},
+        season_of(axis, places[rows], periods),
+        rows,
+        n,
+        float(np.finfo(np.float32 if narrow else np.float64).eps),
+    )

@@ -1,0 +1,1 @@
+"""Between a series and the kernels: pad it, run them, and bring their answers back."""

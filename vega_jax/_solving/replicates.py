@@ -1,0 +1,68 @@
+"""Running a kernel on resampled copies of a fitted series."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from vega_jax._inference.estimate import Estimate
+from vega_jax._optimize.streams import Stream
+from vega_jax._regression import kernels, memory
+from vega_jax._regression.cuts import Cuts
+from vega_jax._regression.kernels import Population
+from vega_jax._regression.plan import BATCHED, choose
+from vega_jax._regression.resampling import Scheme
+from vega_jax._regression.settings import Settings
+from vega_jax._runtime import batches
+from vega_jax._runtime.programs import Kernel
+from vega_jax._series.columns import Vector
+from vega_jax._solving import padding
+
+# What float32 needs: noise beside the mean's range, a segment's width beside x's, and a weight beside the largest.
+_LEAST_NOISE, _LEAST_WIDTH, _LEAST_WEIGHT = 2e-3, 1e-5, 1e-6
+
+_noise = jax.jit(kernels.noise)
+
+
+def population(estimate: Estimate, settings: Settings, segments: int, scheme: Scheme, stream: Stream) -> Population:
+    """What the replicates share, for a search of up to `segments` segments."""
+    task = estimate.task
+    plan = choose(settings, task.model, segments, padding.rows_for(task.n), task.min_size, BATCHED)
+    cuts = padding.cuts(task, plan.rows, segments)
+    dtype = np.float32 if settings.method != "exact" and _fits_float32(estimate, cuts) else np.float64
+    scheme = jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, scheme)
+    return Population(plan, stream, padding.data(task.series, plan.rows, dtype, estimate.fitted), cuts, scheme)
+
+
+def item_bytes(shared: Population) -> int:
+    """The memory that one replicate needs."""
+    return memory.working_bytes(shared.plan, shared.data.y.dtype.itemsize)
+
+
+def run(kernel: Kernel, shared: Population, count: int, progress: bool) -> Any:
+    """A kernel's result for each replicate."""
+    wide, label = shared.data.y.dtype == np.float64, ("bootstrap", "replicates") if progress else None
+    return batches.run(
+        kernel, shared, lambda numbers: numbers, int(count), item_bytes(shared), wide=wide, progress=label
+    )
+
+
+def sample(estimate: Estimate, scheme: Scheme, stream: Stream, number: int) -> Vector:
+    """One replicate's y, in the user's units."""
+    with jax.enable_x64():
+        noise = np.asarray(_noise(stream, scheme, np.int32(number)))[: estimate.series.n]
+    return estimate.fitted + noise * estimate.series.scale.y_unit
+
+
+def _fits_float32(estimate: Estimate, cuts: Cuts) -> bool:
+    """Whether rounding x and y to float32 stays far below the noise, and leaves the shortest segment its width."""
+    series, curve, x = estimate.series, estimate.curve, estimate.series.x
+    if curve.model.fixed or not curve.model.straight:
+        return False
+    noise = np.sqrt(curve.rss / series.weights.sum())
+    reach = max(np.ptp(series.y), np.abs(curve.slopes).max() * np.ptp(x) / 10)
+    ends = np.asarray(cuts.earliest[: series.n])
+    widths = (x[np.minimum(ends, series.n) - 1] - x)[ends <= series.n]
+    narrow = curve.model.degree and widths.min(initial=np.inf) < _LEAST_WIDTH * np.ptp(x)
+    light = series.weights.min() <= _LEAST_WEIGHT * series.weights.max()
+    return bool(noise > _LEAST_NOISE * reach and not narrow and not light)
