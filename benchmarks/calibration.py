@@ -2,30 +2,32 @@
 
 Noise has a standard deviation of 1: independent, AR(1) 0.6, growing threefold along x, or t(3). A jump is 2
 with a change of slope of 2; a kink is a change of slope of 16; x spans [0, 1]. Series are searched in batches,
-through the functions behind `fit_many`, so that both recipes judge the same fits.
+through the functions behind `fit_many`, so that both recipes and the test judge the same fits.
 """
 
 import dataclasses
 import itertools
+import re
 
 import numpy as np
-from common import arguments, header, row
-from scipy.signal import lfilter
+from common import arguments, autoregression, header, row
 
 import vega_jax as vj
 from vega_jax._api import break_test
 from vega_jax._api.fit import with_defaults
 from vega_jax._api.options import checked
-from vega_jax._inference.estimate import Estimate, best_of
+from vega_jax._inference import outliers
+from vega_jax._inference.estimate import best_of
 from vega_jax._series.series import series_of
 from vega_jax._solving.best_curves import best_curves
 
 NOISES = {
     "independent": lambda rng, x: rng.standard_normal(len(x)),
-    "AR(1) 0.6": lambda rng, x: 0.8 * lfilter([1], [1, -0.6], rng.standard_normal(len(x) + 50))[50:],
+    "AR(1) 0.6": lambda rng, x: autoregression(rng, len(x)),
     "unequal": lambda rng, x: (0.5 + x) / 1.04 * rng.standard_normal(len(x)),
     "t(3)": lambda rng, x: rng.standard_t(3, len(x)) / 3**0.5,
 }
+CELLS = list(itertools.product(NOISES, ("even", "random"), (30, 60, 200, 600)))
 PLACE = 0.5
 PAPERS_SERIES = 100  # of each cell, on which the paper's intervals are tried as well
 MEANS = {"jump": lambda x: (x >= PLACE) * (2 + 2 * (x - PLACE)), "kink": lambda x: 16 * np.maximum(x - PLACE, 0)}
@@ -45,8 +47,12 @@ def search(cell, mean, segments, **keywords):
 
 def chosen(options, task, curves):
     """The number of segments by default, and by the paper's recipe."""
-    papers = dataclasses.replace(options.selection, errors="iid")
-    return [best_of(task, selection, curves).curve.segments for selection in (options.selection, papers)]
+    if outliers.suspects(task).found.any():  # the default then searches other rows
+        (ours,) = options.solver().estimates([task])
+    else:
+        ours = best_of(task, options.selection, curves)
+    papers = best_of(task, dataclasses.replace(options.selection, errors="iid"), curves)
+    return ours.curve.segments, papers.curve.segments
 
 
 def without_break(cell, shape):
@@ -54,22 +60,20 @@ def without_break(cell, shape):
     quiet, rejected = [], []
     for own, task, curves in search(cell, np.zeros_like, "auto", **options):
         quiet.append(np.equal(chosen(own, task, curves), 1))
-        rejected.append(
-            break_test.compare(Estimate(task, own.selection, curves[1]), curves[2], own, 59, "auto").p_value <= 0.05
-        )
+        rejected.append(break_test.compare(task, curves, own, 59, "auto").p_value <= 0.05)
     return percent(np.mean(quiet, 0)), f"{100 * np.mean(rejected):.1f}"
 
 
 def two_jumps(cell):
     found = search(cell, lambda x: 3.0 * ((x >= 1 / 3) & (x < 2 / 3)), "auto")
-    return percent(np.mean([np.equal(chosen(*pair), 3) for pair in found], 0))
+    return percent(np.mean([np.equal(chosen(*one), 3) for one in found], 0))
 
 
 def intervals(cell, shape):
     """Coverage of the place and of the worse slope, and median widths over the estimator's true 95% spread."""
     ours, papers, errors = [], [], []
     for i, (own, task, curves) in enumerate(search(cell, MEANS[shape], 2, continuous=shape == "kink")):
-        fit, x = vj.Fit(Estimate(task, own.selection, curves[2]), own), task.series.x
+        fit, x = vj.Fit(best_of(task, own.selection, curves), own), task.series.x
         on_grid = shape == "jump" and cell[1] == "even"  # there a jump's place is its first row
         truth = np.array([x[x >= PLACE][0] if on_grid else PLACE, *SLOPES[shape]])
         errors.append(np.append(fit.breakpoints, fit.slopes) - truth)
@@ -86,13 +90,11 @@ def percent(pair):
     return "{:.1f} ({:.0f})".format(*100 * pair)
 
 
-CELLS = list(itertools.product(NOISES, ("even", "random"), (200, 600)))
-
 if __name__ == "__main__":
     flags = arguments(__doc__, series=500, replicates=191, seed=1, shapes="jump,kink", only="")
-    cells = [cell for cell in CELLS if flags.only in " ".join(map(str, cell))]
+    cells = [cell for cell in CELLS if re.search(flags.only, " ".join(map(str, cell)))]
     if flags.quick:
-        flags.series, flags.shapes, cells = 20, "jump", cells[4:5] or cells
+        flags.series, flags.shapes, cells = 20, "jump", cells[:1]
     for shape in flags.shapes.split(","):
         names = [
             "no break found %",
@@ -102,7 +104,7 @@ if __name__ == "__main__":
             "place width",
             "slope width",
         ]
-        header(f"{shape}s: noise", "x", "n", *names, *["K = 3 found %"] * (shape == "jump"))
+        header(f"{shape}s: noise", "x", "n", *names, *(["K = 3 found %"] if shape == "jump" else []))
         for cell in cells:
             found = [two_jumps(cell) if cell[2] == 600 else ""] if shape == "jump" else []
             row(*cell, *without_break(cell, shape), *intervals(cell, shape), *found)

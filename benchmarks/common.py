@@ -7,6 +7,7 @@ import sys
 import time
 
 import numpy as np
+from scipy.signal import lfilter
 
 import vega_jax as vj
 from vega_jax._api.fit_result import estimate_of, options_of
@@ -44,6 +45,11 @@ def row(*cells):
         "| " + " | ".join(f"{c:.3g}" if isinstance(c, float | np.floating) else str(c) for c in cells) + " |",
         flush=True,
     )
+
+
+def autoregression(rng, n, memory=0.6):
+    """An AR(1) with a standard deviation of 1."""
+    return (1 - memory**2) ** 0.5 * lfilter([1], [1, -memory], rng.standard_normal(n + 50))[50:]
 
 
 def papers_job(continuous=False, n=1992, key=0):

@@ -17,3 +17,10 @@ def test_the_break_test_has_its_size_and_power():
     assert found.p_value == 1 / 200
     assert found.statistic == pytest.approx(120 * np.log(rss_at(X, y, []) / brute_force(X, y, 2, 5)))
     assert vj.test_break(X, y, 2, replicates=199).p_value > 0.05
+
+
+@pytest.mark.parametrize("size", [3, 10, 1000])
+@pytest.mark.parametrize("breaks", [[40, 80], [9, 20, 28, 41, 47, 60, 69, 75, 88, 95, 104, 113]])
+def test_shifts_that_come_back_are_not_taken_for_noise(size, breaks):
+    y = noise(0) + (size if len(breaks) == 2 else 3 * size) * (np.searchsorted(breaks, X, side="right") % 2)
+    assert vj.test_break(X, y, replicates=99, degree=0).p_value == 1 / 100

@@ -40,6 +40,7 @@ def test_fit_prints_json_alone_and_writes_its_files(cli, nile):
     assert "x is 'year' and y is 'volume'" in err and "used 100 of 100 rows" in err
     limits = pd.read_csv("t.csv").loc[1, ["breakpoint_lower", "breakpoint_upper"]].tolist()
     assert [limits] == series["bootstrap"]["intervals"]["breakpoints"]
+    assert series["evidence"][0]["stands_out"] is True and series["outliers"] == []
     assert vj.load("f.json").rss == nile.rss and Path("p.png").exists()
 
 
@@ -63,6 +64,7 @@ def test_many_series_and_a_bad_one(cli):
         ("fit nile.csv --y flow", "1 'year', 2 'volume'"),
         ("fit nile.csv --segments many", "--segments"),
         ("fit nile.csv --segments 30", "at most 20"),
+        ("fit nile.csv --season auto 7", "not both"),
         ("fit nile.csv --bootstrap 99999999", "limit"),
         ("fit nile.csv --plot no/folder.png", "no folder"),
         ("fit nile.csv --plot plot.bmp", ".svg"),

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from oracle import ROOT
+from oracle import ROOT, noise
 
 import vega_jax as vj
 
@@ -33,7 +33,7 @@ def test_format_1_still_opens():
         (lambda text: text[:200], "damaged"),
         (lambda text: text.replace("1120.0", "1121.0"), "checksum"),
         (lambda text: text.replace('"season"', '"reason"'), "'season' is missing"),
-        (lambda text: text.replace('"format": 1', '"format": 2'), "newer"),
+        (lambda text: text.replace('"format": 2', '"format": 3'), "newer"),
         (lambda text: "[]", "not a saved fit"),
     ],
 )
@@ -42,3 +42,20 @@ def test_a_newer_or_damaged_file_is_refused_by_name(nile, tmp_path, damage, mess
     path.write_text(damage(path.read_text()))
     with pytest.raises(ValueError, match=f"nile.json.*{message}"):
         vj.load(path)
+
+
+@pytest.mark.parametrize("added", [9 * (np.arange(40) >= 37) + 50 * (np.arange(40) == 8), np.zeros(40)])
+def test_outliers_and_other_answers_are_saved_too(added, tmp_path):
+    fit = vj.fit(np.arange(40), noise(0, n=40) + added)
+    fit.save(tmp_path / "fit.json")
+    loaded = vj.load(tmp_path / "fit.json")
+    assert ("changed the answer" if added.any() else "best candidate") in fit.summary() == loaded.summary()
+    assert loaded.outliers.tolist() == ([8] if added.any() else []) and loaded.evidence.equals(fit.evidence)
+    np.testing.assert_array_equal(vj.bootstrap(loaded, 9).slopes, vj.bootstrap(fit, 9).slopes)
+
+
+def test_format_2_still_opens():
+    fit = vj.load(ROOT / "tests" / "files" / "fixtures" / "format2.json")
+    # Its series was made as 5 (x >= 20) + 40 (x == 8) + 0.1 sin(x * x), for x from 0 to 39.
+    assert (fit.n, fit.outliers.tolist(), fit.break_indices.tolist()) == (40, [8], [20])
+    assert fit.predict([8, 30]) == pytest.approx([0, 5], abs=0.1)

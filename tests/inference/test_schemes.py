@@ -30,3 +30,9 @@ def test_auto_picks_from_the_residuals():
     fit = picks[2].fit
     np.testing.assert_allclose(np.abs(picks[2].sample(0) - fit.fitted), np.abs(fit.residuals), rtol=0.02)
     assert vj.bootstrap(vj.fit(X, noise(0, 0.7), 1, errors="iid"), 10).resample == "shuffle"
+
+
+def test_a_short_series_allows_for_correlation_that_it_cannot_show():
+    boots = [vj.bootstrap(vj.fit(X[:30], noise(seed, 0.6, 30), 1), 200) for seed in range(60)]
+    assert {boot.resample for boot in boots} == {"sieve"}
+    assert np.mean([boot.interval("slopes").prod() <= 0 for boot in boots]) >= 0.88

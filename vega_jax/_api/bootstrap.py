@@ -47,8 +47,8 @@ def prepare(fit: Fit, resample: str, key: Key) -> Job:
     """All that comes before the device call."""
     estimate, stream = estimate_of(fit), host_stream(key)
     resampling = schemes.pick(resample, estimate)
-    scheme = schemes.build(resampling, estimate, padding.rows_for(fit.n))
-    shared = resampled.population(estimate, options_of(fit).settings, fit.n_segments, scheme, stream)
+    scheme = schemes.build(resampling, estimate, padding.rows_for(estimate.series.n, replicates=True))
+    shared = resampled.population(estimate, estimate.fitted, options_of(fit).settings, fit.n_segments, scheme, stream)
     return Job(resampling, shared, functools.partial(resampled.sample, estimate, scheme, stream))
 
 

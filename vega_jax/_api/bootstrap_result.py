@@ -46,6 +46,11 @@ class Bootstrap(Quantities):
         return self._quantity("fixed_coefficients")
 
     @property
+    def found_again(self) -> Float[np.ndarray, " breaks"]:
+        """For each fitted break, the share of replicates that have any break within `min_size` rows of it."""
+        return self._record.found_again()[0]
+
+    @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the fit or these intervals, in plain words."""
         return cautions.of_bootstrap(self._record)

@@ -6,14 +6,11 @@ from typing import Any
 from vega_jax._api.fit_result import Fit
 from vega_jax._api.options import Options
 from vega_jax._inference.criteria import Selection
-from vega_jax._inference.estimate import best_of
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.streams import Key, host_stream
-from vega_jax._regression import waves
 from vega_jax._regression.settings import Settings
 from vega_jax._series.series import series_of
 from vega_jax._series.task import Task
-from vega_jax._solving.best_curves import best_curves
 
 
 def fit(
@@ -29,7 +26,7 @@ def fit(
     fixed_covariates: Any = None,
     season: Any = None,
     weights: Any = None,
-    criterion: str = "bic",
+    criterion: str = "auto",
     errors: str = "auto",
     method: str = "vega",
     fitness: str = "auto",
@@ -46,14 +43,15 @@ def fit(
         x: Numbers or dates, in any order. Dates give slopes per day, and intercepts at the first date.
         y: Numbers.
         segments: How many; 1 means no break. "auto" takes the best `criterion` up to `max_segments`.
-        min_size: The fewest rows in a segment: by default 2% of them, and at least 5.
+        min_size: The fewest rows in a segment: by default 2% of them, and at least 5 from 30 rows on.
         degree: Of each segment's polynomial in x, from 0 (level shifts) to 3.
         continuous: Join the segments at knots, which may lie between observations.
         covariates: Columns whose coefficients change at each break.
         fixed_covariates: Columns whose coefficients do not.
-        season: A period in x's units, or several, as effects that do not break.
+        season: A period in x's units, or several, as effects that do not break; "auto" finds them.
         weights: Inverse variances.
-        criterion: "bic", "mdl", "lwz" or "aic".
+        criterion: "auto" reports the breaks that stand out from the noise or from the plot, and sets isolated
+            outliers aside. "bic", "mdl", "lwz" and "aic" are formulas.
         errors: "auto" allows for serial correlation, drifting variance and heavy tails; "iid" is the paper's.
         method: "vega", or "exact" for dynamic programming where the segments are not tied together.
         fitness: How the GA scores candidates: "moments" (the choice of "auto") or "masked".
@@ -64,7 +62,7 @@ def fit(
     """
     settings = Settings(degree, continuous, method, fitness, algorithm, max_generations, restarts, refine)
     options = Options(settings, Selection(segments, max_segments, criterion, errors), min_size, host_stream(key))
-    task = options.task(series_of(x, y, weights, covariates, fixed_covariates, waves.periods(season)))
+    task = options.seasonal_task(series_of(x, y, weights, covariates, fixed_covariates), season)
     if dropped := task.series.dropped():
         warnings.warn(dropped, stacklevel=2)
     return fit_tasks([task], options, progress)[0]
@@ -78,7 +76,10 @@ def with_defaults(segments: int | str, keywords: dict[str, Any]) -> dict[str, An
     return defaults | keywords | {"segments": segments}
 
 
-def fit_tasks(tasks: list[Task], options: Options, progress: bool = False) -> list[Fit]:
-    """Search all the tasks together, and choose each one's number of segments."""
-    found = best_curves(tasks, options.settings, options.stream, progress)
-    return [Fit(best_of(task, options.selection, curves), options) for task, curves in zip(tasks, found)]
+def fit_tasks(tasks: list[Task], options: Options, progress: bool = False, warned: bool = True) -> list[Fit]:
+    """Solve all the tasks together. Unless `warned`, nobody will read the warnings, and their search is spared."""
+    solver = options.solver(progress)
+    estimates = solver.estimates(tasks)
+    if warned and options.min_size is None:
+        estimates = solver.with_shorter_segments(estimates)
+    return [Fit(estimate, options) for estimate in estimates]

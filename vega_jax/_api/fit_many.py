@@ -7,7 +7,7 @@ import pandas as pd
 
 from vega_jax._api.fit import fit_tasks, with_defaults
 from vega_jax._api.fit_result import Fit, estimate_of
-from vega_jax._api.options import checked
+from vega_jax._api.options import checked, is_auto
 from vega_jax._regression import waves
 from vega_jax._report import tables
 from vega_jax._series.collection import EXTRAS, each_series
@@ -27,29 +27,34 @@ def fit_many(
     `by` a column of labels in a long table, and `weights` and the covariates name columns too. For an
     array, `x` is one row or has the array's shape.
 
-    Returns a row for each segment. A series that cannot be fitted gets one row, with the reason in `error`.
+    Returns a row for each segment; `outliers` counts a series' isolated outliers. A series
+    that cannot be fitted gets one row, with the reason in `error`.
     """
-    outcomes = fit_all(data, x, y, by, segments, options)
+    outcomes = fit_all(data, x, y, by, segments, options, warned=False)
     if dropped := sum(estimate_of(fit).series.given - fit.n for _, fit in outcomes if isinstance(fit, Fit)):
         warnings.warn(f"dropped {dropped} rows with a missing value; the column n counts those used", stacklevel=2)
     return tidy(outcomes)
 
 
-def fit_all(data: Any, x: Any, y: Any, by: Any, segments: int | str, keywords: dict[str, Any]) -> list[Outcome]:
+def fit_all(
+    data: Any, x: Any, y: Any, by: Any, segments: int | str, keywords: dict[str, Any], warned: bool = True
+) -> list[Outcome]:
     """Each series' outcome. Options that no series could use raise at once."""
     keywords = with_defaults(segments, keywords)
-    options, periods = checked(keywords), waves.periods(keywords["season"])
+    options, season = checked(keywords), keywords["season"]
+    periods = () if is_auto(season) else waves.periods(season)
     has_fixed = bool(periods) or keywords["fixed_covariates"] is not None
     options.settings.model(covariates=0, fixed=int(has_fixed))
     prepared: list[tuple[Any, Task | str]] = []
     for name, columns in each_series(data, x, y, by, [keywords[name] for name in EXTRAS]):
         try:
-            prepared.append((name, options.task(series_of(*columns, periods))))
+            prepared.append((name, options.seasonal_task(series_of(*columns), season)))
         except ValueError as error:
             prepared.append((name, str(error)))
     if not prepared:
         raise ValueError("there is no series to fit; give data with at least one numeric column besides x")
-    fits = iter(fit_tasks([task for _, task in prepared if isinstance(task, Task)], options, keywords["progress"]))
+    tasks = [task for _, task in prepared if isinstance(task, Task)]
+    fits = iter(fit_tasks(tasks, options, keywords["progress"], warned))
     return [(name, next(fits) if isinstance(task, Task) else task) for name, task in prepared]
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from vega_jax._api.options import Options, from_saved, to_saved
 from vega_jax._api.quantities import Quantities
@@ -30,8 +31,8 @@ class Fit(Quantities):
 
     @property
     def n(self) -> int:
-        """The usable rows."""
-        return self._series.n
+        """The usable rows, outliers included."""
+        return self._series.usable.n
 
     @property
     def n_segments(self) -> int:
@@ -45,23 +46,23 @@ class Fit(Quantities):
 
     @property
     def rss(self) -> float:
-        """The residual sum of squares, weighted if there are weights."""
+        """The residual sum of squares, weighted if there are weights, and without any outliers set aside."""
         return float(self._curve.rss)
 
     @property
     def fitted(self) -> Vector:
         """The mean at each row, in the caller's order, with NaN for dropped rows."""
-        return self._series.in_callers_order(self._estimate.fitted)
+        return self._series.usable.in_callers_order(self._curve.fitted(self._series.usable))
 
     @property
     def residuals(self) -> Vector:
         """y less `fitted`."""
-        return self._series.in_callers_order(self._estimate.residuals)
+        return self._series.usable.in_callers_order(self._curve.residuals(self._series.usable))
 
     @property
     def criteria(self) -> pd.Series:
         """The criterion for each number of segments tried."""
-        return pd.Series(self._estimate.scores, name=self._options.selection.criterion).rename_axis("segments")
+        return pd.Series(self._estimate.scores, name=self._options.selection.rule).rename_axis("segments")
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -79,6 +80,16 @@ class Fit(Quantities):
     def ar_order(self) -> int:
         """The order of the noise's autoregression; always 0 with `errors="iid"`."""
         return 0 if self._options.selection.iid else len(self._estimate.noise.partials)
+
+    @property
+    def evidence(self) -> pd.DataFrame:
+        """A row for each break: its size, the share of the loss that it explains, and whether it stands out."""
+        return tables.of_evidence(self._estimate)
+
+    @property
+    def outliers(self) -> Int[np.ndarray, " outliers"]:
+        """The positions of isolated outliers, in the caller's order. The default criterion leaves them out."""
+        return np.sort(self._series.usable.rows[self._estimate.outliers])
 
     @property
     def warnings(self) -> list[str]:
@@ -112,7 +123,10 @@ class Fit(Quantities):
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit and its data as versioned JSON, atomically. `load` reads it back."""
         options = to_saved(self._options, self.min_size)
-        saved_fit.write(SavedFit(self._series, options, self._curve, self._estimate.scores), path)
+        saved_fit.write(
+            SavedFit(self._series, options, self._curve, self._estimate.choice._replace(scores=self._estimate.scores)),
+            path,
+        )
 
     def plot(self, kind: str = "fit", *, ax: "Axes | None" = None, path: str | os.PathLike | None = None) -> "Axes":
         """Draw the "fit", the "criterion" against the number of segments, or the "residuals"; to `path` if given."""
@@ -143,6 +157,6 @@ def load(path: str | os.PathLike) -> Fit:
 
     def rebuild(saved: SavedFit) -> Fit:
         options = from_saved(saved.options)
-        return Fit(Estimate(options.task(saved.series), options.selection, saved.curve, saved.criteria), options)
+        return Fit(Estimate(options.task(saved.series), options.selection, saved.curve, saved.choice), options)
 
     return saved_fit.read(path, rebuild)

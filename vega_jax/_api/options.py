@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from vega_jax._common.checks import check_count
+from vega_jax._inference import cycles
 from vega_jax._inference.criteria import Selection
 from vega_jax._optimize.adaptive import AdaptiveVega
 from vega_jax._optimize.paper import EliteWeighted, RandomMating, Vega, VoronoiPartitionSearch
 from vega_jax._optimize.streams import Stream, host_stream
+from vega_jax._regression import waves
 from vega_jax._regression.settings import Settings
 from vega_jax._series.series import Series
 from vega_jax._series.task import Task, task_of
+from vega_jax._solving.estimates import Solver
 
 _ALGORITHMS: dict[str, Any] = {
     kind.__name__: kind for kind in (AdaptiveVega, EliteWeighted, RandomMating, Vega, VoronoiPartitionSearch)
@@ -32,10 +35,24 @@ class Options:
         if self.min_size is not None:
             check_count("min_size", self.min_size)
 
+    def solver(self, progress: bool = False) -> Solver:
+        return Solver(self.selection, self.settings, self.stream, progress)
+
+    def seasonal_task(self, series: Series, season: Any) -> Task:
+        """The task of a series that has no season yet."""
+        if not is_auto(season):
+            return self.task(series.with_season(waves.periods(season)))
+        return self.task(series.with_season(cycles.periods_of(self.task(series))))
+
     def task(self, series: Series) -> Task:
         """What these options ask of a series."""
         model = self.settings.model(len(series.covariates), len(series.columns.fixed))
         return task_of(series, model, self.selection.segments, self.selection.max_segments, self.min_size)
+
+
+def is_auto(season: Any) -> bool:
+    """Whether the option `season` asks for its periods to be found."""
+    return isinstance(season, str) and season == "auto"
 
 
 def checked(keywords: dict[str, Any]) -> Options:

@@ -46,7 +46,7 @@ def segment(
     given = _columns(x, y, weights, covariates, fixed_covariates, season, degree)
     model, n = settings.model(len(given.covariates), len(given.fixed)), len(given.x)
     segments = check_count("segments", segments, 1, MOST_SEGMENTS)
-    min_size = default_min_size(n, len(model.terms)) if min_size is None else check_count("min_size", min_size)
+    min_size = default_min_size(n, model) if min_size is None else check_count("min_size", min_size)
     if segments > (most := max(n // max(min_size, degree + 1), 1)):
         raise ValueError(
             f"{n} rows hold at most {most} segments of min_size={min_size}, not {segments}; lower one of them"

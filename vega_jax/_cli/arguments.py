@@ -39,6 +39,13 @@ def _segments(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
+def _period(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a number or auto, not {text!r}") from None
+
+
 def parser() -> argparse.ArgumentParser:
     """The parser of both commands."""
     top = _Parser(prog="vega-jax", description="Where did this series change, and how sure are we?", epilog=_EXAMPLES)
@@ -67,11 +74,11 @@ def parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group("model").add_argument
     add("--segments", metavar="K|auto", type=_segments, default="auto", help="1 means no break (default: auto)")
     add("--max-segments", metavar="K", type=int, default=10, help="the most that auto tries (default: 10)")
-    add("--min-size", metavar="N", type=int, help="fewest rows in a segment (default: 2%% of them, at least 5)")
+    add("--min-size", metavar="N", type=int, help="fewest rows in a segment (default: 2%%, and mostly 5 or more)")
     add("--degree", type=int, choices=range(4), default=1, help="0 for level shifts (default: 1, lines)")
     add("--continuous", action="store_true", help="join the segments at knots")
-    add("--season", metavar="PERIOD", type=float, help="7 for daily data, 12 for monthly", **several)
-    add("--criterion", choices=("bic", "mdl", "lwz", "aic"), default="bic", help="for auto (default: bic)")
+    add("--season", metavar="PERIOD", type=_period, help="7 for daily data, 12 for monthly, or auto", **several)
+    add("--criterion", choices=("auto", "bic", "mdl", "lwz", "aic"), default="auto", help="for K (default: auto)")
     add("--errors", choices=("auto", "iid"), default="auto", help="iid ignores serial correlation (default: auto)")
 
     add = fit.add_argument_group("search").add_argument

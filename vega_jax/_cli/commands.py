@@ -52,6 +52,10 @@ def _fit_file(flags: Namespace, options: dict[str, Any]) -> list[Outcome]:
     from vega_jax._files.reader import Table
 
     options |= {name: getattr(flags, name) for name in _PASSED_ON.split()}
+    if "auto" in flags.season:
+        if len(flags.season) > 1:
+            raise ValueError("--season takes auto or periods, and not both")
+        options["season"] = "auto"
     options["algorithm"] = flags.algorithm and getattr(vega_jax, ALGORITHMS[flags.algorithm])()
     checked(with_defaults(flags.segments, options))
     reading = {

@@ -111,6 +111,11 @@ def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> d
         "fixed_coefficients": fit.fixed_coefficients.to_dict(),
         "criterion": fit.criteria.name,
         "criteria": fit.criteria.to_dict(),
+        "evidence": fit.evidence.to_dict("records"),
+        "outliers": fit.outliers,
+        "outliers_left_out": estimate_of(fit).selection.rule == "auto",
+        "searched": estimate_of(fit).task.most > 1,
+        "season": estimate_of(fit).series.season.periods,
         "warnings": (boot or fit).warnings,
     }
     if boot:
@@ -119,6 +124,7 @@ def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> d
             "resample": boot.resample,
             "level": level,
             "intervals": {key: boot.interval(key, level) for key in _WITH_INTERVALS},
+            "found_again": boot.found_again,
             "standard_errors": {key: boot.standard_error(key) for key in _WITH_INTERVALS},
         }
     return entry

@@ -1,4 +1,4 @@
-"""A fit as a file: format 1. Keys are spelt out, so that renaming a field in the code cannot change the format."""
+"""A fit as a file. Keys are spelt out, so that renaming a field in the code cannot change the format."""
 
 import hashlib
 import json
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from vega_jax._files import source, writers
+from vega_jax._inference.estimate import Alternative, Choice
 from vega_jax._regression.model import Model
 from vega_jax._regression.waves import Wave
 from vega_jax._series.axis import Axis
@@ -19,7 +20,7 @@ from vega_jax._series.series import Series
 
 T = TypeVar("T")
 
-_FORMAT = 1
+_FORMAT = 2
 _KIND = "vega-jax fit"
 _MOST_BYTES = 4_000_000_000  # room for the largest series that can be fitted
 
@@ -30,7 +31,7 @@ class SavedFit(NamedTuple):
     series: Series
     options: dict[str, Any]  # `fit`'s keywords, as plain values
     curve: Curve
-    criteria: dict[int, float]
+    choice: Choice
 
 
 def write(saved: SavedFit, path: str | os.PathLike) -> None:
@@ -51,7 +52,7 @@ def read(path: str | os.PathLike, rebuild: Callable[[SavedFit], T]) -> T:
         raise ValueError(
             f"{name} has format {version}, newer than the {_FORMAT} that this version reads; upgrade vega-jax"
         )
-    if version != _FORMAT or document.get("kind") != _KIND:
+    if version not in (1, _FORMAT) or document.get("kind") != _KIND:
         raise ValueError(
             f"{name} is not a saved fit; write one with fit.save or --save (what --json prints is only a report)"
         )
@@ -63,7 +64,7 @@ def read(path: str | os.PathLike, rebuild: Callable[[SavedFit], T]) -> T:
 
 
 def _encode(saved: SavedFit) -> dict[str, Any]:
-    series, curve, origin = saved.series, saved.curve, saved.series.axis.origin
+    series, curve, choice, origin = saved.series.usable, saved.curve, saved.choice, saved.series.axis.origin
     return {
         "data": {
             "x_name": series.axis.name,
@@ -87,7 +88,11 @@ def _encode(saved: SavedFit) -> dict[str, Any]:
             "coefficients": curve.local,
             "fixed_coefficients": curve.fixed,
             "rss": curve.rss,
-            "criteria": list(saved.criteria.items()),
+            "criteria": list((choice.scores or {}).items()),
+            "set_aside": np.flatnonzero(~saved.series.kept),
+            "by_plot": choice.by_plot,
+            "passed_over": _encode_alternative(choice.passed_over),
+            "shorter": _encode_alternative(choice.shorter),
         },
     }
 
@@ -97,6 +102,8 @@ def _decode(document: dict[str, Any]) -> SavedFit:
     if _checksum(body) != document["checksum"]:
         raise ValueError("its contents do not match its checksum")
     data, season, options, fit = body.values()
+    if document["format"] == 1:  # it fitted every row, and kept no other answer
+        fit = fit | {"set_aside": [], "by_plot": False, "passed_over": None, "shorter": None}
     first = data["first_date"]
     origin = first and pd.Timestamp(first["iso"]).as_unit(first["unit"])
     x, y, weights = (np.array(data[name], float) for name in ("x", "y", "weights"))
@@ -127,7 +134,17 @@ def _decode(document: dict[str, Any]) -> SavedFit:
         fixed=np.array(fit["fixed_coefficients"], float),
         rss=np.array(fit["rss"], float),
     )
-    return SavedFit(series, options, curve, dict(fit["criteria"]))
+    others = _decode_alternative(fit["passed_over"]), _decode_alternative(fit["shorter"])
+    kept = ~np.isin(np.arange(series.n), fit["set_aside"])
+    return SavedFit(series.only(kept), options, curve, Choice(dict(fit["criteria"]), bool(fit["by_plot"]), *others))
+
+
+def _encode_alternative(other: Alternative | None) -> dict[str, Any] | None:
+    return None if other is None else {"breakpoints": other.places, "rss": other.rss, "min_size": other.min_size}
+
+
+def _decode_alternative(saved: dict[str, Any] | None) -> Alternative | None:
+    return None if saved is None else Alternative(saved["breakpoints"], saved["rss"], saved["min_size"])
 
 
 def _zone(origin: pd.Timestamp) -> str | None:

@@ -1,5 +1,7 @@
 """Autoregressions over the distinct x of a series, given by their partial autocorrelations."""
 
+import math
+
 import numpy as np
 from jaxtyping import Float
 
@@ -23,6 +25,7 @@ class Timeline:
         time = np.arange(len(self.firsts))
         fresh = np.diff(x[self.firsts], prepend=-np.inf) > _LONG_GAP * typical_step(x)
         self.age = time - np.maximum.accumulate(np.where(fresh, time, 0))
+        self.has_gaps = bool(fresh[1:].any())
         self.highest_order = min(_HIGHEST_ORDER, len(time) // 7 if len(time) >= 12 else 0)
 
     def between(self, values: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch times"]:
@@ -33,8 +36,10 @@ class Timeline:
         """Burg's estimates up to the highest order. They are always stationary."""
         forward, backward, result = series, series, []
         for order in range(1, min(most, self.highest_order) + 1):
-            linked = self.age[order:] >= order
-            forward, backward = forward[1:] * linked, backward[:-1] * linked
+            forward, backward = forward[1:], backward[:-1]
+            if self.has_gaps:
+                linked = self.age[order:] >= order
+                forward, backward = forward * linked, backward * linked
             k = 2 * float(forward @ backward) / (float(forward @ forward + backward @ backward) + 1e-300)
             k = min(max(k, -0.9999), 0.9999)
             forward, backward = forward - k * backward, backward - k * forward
@@ -49,7 +54,7 @@ class Timeline:
             white[..., lag:] += coefficient * series[..., :-lag]
         log_determinant = 0.0
         for age in range(order):  # too early in a run for the whole polynomial
-            at, shrink = np.flatnonzero(self.age == age), np.sqrt(np.prod(1 - partials[age:] ** 2))
+            at, shrink = np.flatnonzero(self.age == age), math.sqrt(math.prod(1 - partials[age:] ** 2))
             white[..., at] = shrink * sum(c * series[..., at - lag] for lag, c in enumerate(polynomial(partials[:age])))
             log_determinant += len(at) * np.log(shrink)
         if not self.ties:

@@ -1,66 +1,35 @@
 """Warnings, in plain words, that an answer is fragile."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from vega_jax._inference import autoregression, cycles
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.intervals import Replicates
+from vega_jax._regression.cuts import smallest_min_size
 from vega_jax._series import labels
 
 _NO_JUMPS = "No jump is clearly different from zero, so a continuous model (continuous=True) would serve."
+_CLEAR = 3  # standard errors
+_UNIT_ROOT = 0.9
+_LARGE_SHARE = 0.25  # of the loss, from which breaks that were passed over are worth a warning
+_CYCLE_SHARE = 0.05  # the same for a cycle
+_TRADED = 0.025  # of the replicates: enough to reach an end of a 95% interval
+_FEWEST_REPLICATES = 100
 
 
 def of_fit(estimate: Estimate) -> list[str]:
     """What can be seen without a bootstrap."""
-    task, fitted, noise, selection = estimate.task, estimate.curve, estimate.noise, estimate.selection
-    notes, k = [], fitted.segments
-    if selection.automatic and k == task.most > 1:
-        fix = "raise max_segments" if k == selection.max_segments else "lower min_size"
-        notes.append(
-            f"The number of segments is at its maximum of {k}, so there may be more: "
-            f"{fix}, or look for a cycle or curvature."
-        )
-    lengths = np.diff(fitted.bounds(task.series))
-    if k > 1 and (short := np.flatnonzero(lengths <= task.min_size) + 1).size:
-        notes.append(
-            f"A break is pressed against min_size: only {task.min_size} rows are in segment "
-            f"{', '.join(map(str, short))}. "
-            "That can mean outliers, or a change shorter than min_size allows."
-        )
-    if estimate.perfect:
-        return notes
-    held = [factor > 0 for factor, _ in task.model.terms]
-    if (fitted.local[:, held] == 0).any() or (fitted.fixed[: len(task.series.fixed_covariates)] == 0).any():
-        notes.append(
-            "A covariate is collinear with other columns, so its effect cannot be told apart; "
-            "its coefficient is given as 0."
-        )
-    if noise.dependent and selection.iid:
-        notes.append('The residuals are correlated, and errors="iid" then finds too many breaks. Use errors="auto".')
-    if (memory := autoregression.memory(noise.partials)) > 0.9:
-        notes.append(
-            f"The noise is near a unit root (its autoregression sums to {memory:.2f}). Such a series wanders "
-            "without any break, so these may be spurious: consider fitting its differences."
-        )
-    if (period := cycles.period_of(task.series, estimate.residuals)) is not None:
-        notes.append(f"The residuals have a cycle that the model leaves out; try season={period:.5g}.")
-    if k > 1 and task.model.degree and not task.model.continuous and _jumps_are_small(estimate):
-        notes.append(_NO_JUMPS)
+    notes = [*_limits(estimate), *_fitted_outliers(estimate)]
+    if not estimate.perfect:
+        notes += [*_passed_over(estimate), *_weak_breaks(estimate), *_model(estimate)]
     return notes
 
 
 def of_bootstrap(boot: Replicates) -> list[str]:
     """The fit's warnings, and those that its replicates give."""
-    task, notes = boot.estimate.task, of_fit(boot.estimate)
-    for k, rows in enumerate(boot.curves.breaks.T):
-        if (split := _valley(rows, task.min_size)) is not None:
-            sides = rows[rows <= split], rows[rows > split]
-            places = labels.places(task.series, task.series.x[[int(np.median(side)) for side in sides]])
-            shares = " and ".join(f"{len(side) / len(rows):.0%} near {place}" for side, place in zip(sides, places))
-            notes.append(
-                f"The replicates of break {k + 1} fall in separate clusters ({shares}). Its interval, and those "
-                "of the segments beside it, mix different answers."
-            )
+    notes = [*of_fit(boot.estimate), *_scattered_breaks(boot)]
     if boot.estimate.noise.dependent and not boot.resampling.serial:
         notes.append(
             f'"{boot.resampling.name}" ignores the residuals\' correlation, so these intervals are too narrow. '
@@ -68,15 +37,146 @@ def of_bootstrap(boot: Replicates) -> list[str]:
         )
     if _NO_JUMPS in notes and (boot.interval("jumps", 0.95).prod(-1) > 0).any():
         notes.remove(_NO_JUMPS)
-    if boot.count < 100:
+    if boot.count < _FEWEST_REPLICATES:
         notes.append(f"{boot.count} replicates are too few for a 95% interval; use 1000 or more.")
     return notes
+
+
+def _limits(estimate: Estimate) -> Iterator[str]:
+    """Where `max_segments` or `min_size` decided."""
+    task, curve, selection = estimate.task, estimate.curve, estimate.selection
+    if selection.automatic and task.most == 1 < selection.max_segments:
+        yield (
+            f"No break was searched for: {task.n} rows are too few for two segments of min_size={task.min_size}, "
+            "or leave nothing to judge them by. Give more rows, a smaller min_size, or a simpler model."
+        )
+    if selection.automatic and curve.segments == task.most > 1 and not estimate.perfect:
+        fix = "raise max_segments" if task.most == selection.max_segments else "lower min_size"
+        if task.most == selection.max_segments or task.min_size > smallest_min_size(task.model):
+            yield (
+                f"The number of segments is at its maximum of {task.most}, so there may be more: "
+                f"{fix}, or look for a cycle or curvature."
+            )
+    short = np.flatnonzero(np.diff(curve.bounds(task.series)) <= task.min_size) + 1
+    if (other := estimate.choice.shorter) is not None:
+        yield (
+            f"The default min_size={task.min_size} changed the answer. With min_size={other.min_size} there would be "
+            f"{_breaks_at(estimate, other.places)}, and a loss {1 - other.rss / curve.rss:.1%} lower."
+        )
+    elif curve.segments > 1 and short.size:
+        yield (
+            f"A break is pressed against min_size: only {task.min_size} rows are in segment "
+            f"{labels.listed(list(map(str, short)))}. That can mean outliers, or a change shorter than min_size allows."
+        )
+
+
+def _fitted_outliers(estimate: Estimate) -> Iterator[str]:
+    series = estimate.series
+    if estimate.selection.rule != "auto" and estimate.outliers.any():
+        yield (
+            f"Isolated outliers, at {labels.listed(labels.places(series, series.x[estimate.outliers]))}, were fitted "
+            "like any other row, and may have made or moved a break. Drop fit.outliers and compare, or leave "
+            "segments, criterion and errors at their defaults, which set them aside."
+        )
+
+
+def _passed_over(estimate: Estimate) -> Iterator[str]:
+    other = estimate.choice.passed_over
+    if other is None or (share := 1 - other.rss / estimate.curve.rss) < _LARGE_SHARE:
+        return
+    yield (
+        f"This is no proof that nothing changed: {_breaks_at(estimate, other.places)} would cut the loss by "
+        f"{share:.0%}, which {estimate.task.n:,} rows of such noise could do by chance. "
+        f"Use segments={len(other.places) + 1} to see that fit."
+    )
+
+
+def _weak_breaks(estimate: Estimate) -> Iterator[str]:
+    walks = [k for k, own in enumerate(estimate.evidence, 1) if own.may_be_walk]
+    weak = [k for k, own in enumerate(estimate.evidence, 1) if not own.stands_out and not own.may_be_walk]
+    memory = autoregression.memory(estimate.noise.partials)
+    if walks:
+        yield (
+            f"The series could be a random walk. Its path turns at {_numbered(walks)}, but wandering alone can make "
+            "such turns: read them as a description, and not as proof that something changed."
+        )
+    elif memory > _UNIT_ROOT:
+        yield (
+            f"The noise is near a unit root (its autoregression sums to {memory:.2f}), so the series could be a random "
+            "walk about this fit. Consider fitting its differences too."
+        )
+    if weak:
+        yield f"The evidence for {_numbered(weak)} is weak: noise like this can do as much."
+
+
+def _model(estimate: Estimate) -> Iterator[str]:
+    """Where another model would suit."""
+    series, curve, model = estimate.series, estimate.curve, estimate.task.model
+    of_covariates = [factor > 0 for factor, _ in model.terms]
+    if (curve.local[:, of_covariates] == 0).any() or (curve.fixed[: len(series.fixed_covariates)] == 0).any():
+        yield (
+            "A covariate is collinear with other columns, so its effect cannot be told apart; "
+            "its coefficient is given as 0."
+        )
+    if estimate.noise.dependent and estimate.selection.iid:
+        yield 'The residuals are correlated, and errors="iid" then finds too many breaks. Use errors="auto".'
+    if estimate.cycles:
+        share = 1 - estimate.leftover.without(cycles.columns_of(series, estimate.cycles)).rss / curve.rss
+        periods = sorted({*series.season.periods, *estimate.cycles})
+        option = ", ".join(f"{period:g}" for period in periods)
+        if share > _CYCLE_SHARE:
+            yield (
+                f"The residuals have a cycle that the model leaves out, and that is {share:.0%} of the loss; "
+                f"try season={option if len(periods) == 1 else f'[{option}]'}."
+            )
+    if curve.segments > 1 and model.degree and not model.continuous and _jumps_are_small(estimate):
+        yield _NO_JUMPS
+
+
+def _scattered_breaks(boot: Replicates) -> Iterator[str]:
+    """Where the replicates disagree on which breaks there are."""
+    series, fitted, drawn = boot.series, boot.estimate.curve.breaks, boot.curves.breaks
+    splits = {k: split for k, rows in enumerate(drawn.T) if (split := _valley(rows, boot.estimate.task.min_size))}
+    if len(fitted) > 1:
+        nearest = np.abs(drawn[:, :, None] - fitted[None, None]).argmin(-1)
+        traded = (nearest != np.arange(len(fitted))).mean(0) > _TRADED
+        if traded.any():
+            shares, near = boot.found_again()
+            mixed = sorted({*np.flatnonzero(traded), *splits})
+            each = ", ".join(
+                f"{at} in {share:.0%}" for at, share in zip(labels.places(series, series.x[fitted]), shares)
+            )
+            yield (
+                f"Replicates trade one break for another, and fall in separate clusters, so intervals at and beside "
+                f"{_numbered([k + 1 for k in mixed])} mix different answers. Within {near} rows, each break is found "
+                f"again this often: {each}."
+            )
+            return
+    for k, split in splits.items():
+        rows = drawn[:, k]
+        sides = rows[rows <= split], rows[rows > split]
+        places = labels.places(series, series.x[[int(np.median(side)) for side in sides]])
+        each = " and ".join(f"{len(side) / len(rows):.0%} near {place}" for side, place in zip(sides, places))
+        yield (
+            f"The replicates of break {k + 1} fall in separate clusters ({each}). Its interval, and those "
+            "of the segments beside it, mix different answers."
+        )
+
+
+def _breaks_at(estimate: Estimate, places: list[float]) -> str:
+    where = labels.listed(labels.places(estimate.series, np.array(places)), most=10)
+    return f"breaks at {where}" if len(places) > 1 else f"a break at {where}"
+
+
+def _numbered(breaks: list[int]) -> str:
+    return f"{'breaks' if len(breaks) > 1 else 'break'} {labels.listed(list(map(str, breaks)), most=10)}"
 
 
 def _jumps_are_small(estimate: Estimate) -> bool:
     """Whether each jump is cheap to close: where it is, or by moving its break to where the segments cross.
 
-    Cheap is three standard errors, since the search chose the jump for its size.
+    Cheap is three standard errors, since the search chose the jump for its size. Correlated noise is no
+    excuse for a jump that towers over the residuals.
     """
     task, fitted, noise = estimate.task, estimate.curve, estimate.noise
     lengths, weights = np.diff(fitted.bounds(task.series)), task.series.weights
@@ -86,7 +186,8 @@ def _jumps_are_small(estimate: Estimate) -> bool:
     for k in np.flatnonzero(bends):
         places = fitted.places - (np.arange(len(jumps)) == k) * jumps[k] / bends[k]
         costs[k] = min(costs[k], weights @ fitted._replace(places=places).residuals(task.series) ** 2 - fitted.rss)
-    return bool((costs < 9 * variance).all())
+    visible = weights.mean() * jumps**2 > _CLEAR**2 * fitted.rss / task.n
+    return bool((costs < _CLEAR**2 * np.where(visible, fitted.rss / task.n, variance)).all())
 
 
 def _valley(rows: np.ndarray, min_size: int) -> float | None:

@@ -1,4 +1,4 @@
-"""The choice of the number of segments."""
+"""The options for choosing the number of segments, and the named criteria."""
 
 import dataclasses
 import math
@@ -6,8 +6,7 @@ import math
 import numpy as np
 
 from vega_jax._common.checks import check_choice, check_count
-from vega_jax._inference import noise
-from vega_jax._inference.autoregression import Timeline
+from vega_jax._inference import leftover, noise
 from vega_jax._inference.noise import Noise
 from vega_jax._regression.settings import MOST_SEGMENTS
 from vega_jax._series.curve import Curve
@@ -29,7 +28,7 @@ class Selection:
         elif self.segments != "auto":
             raise ValueError(f'segments must be a whole number or "auto", not {self.segments!r}')
         check_count("max_segments", self.max_segments, 1, MOST_SEGMENTS)
-        check_choice("criterion", self.criterion, ("bic", "mdl", "lwz", "aic"))
+        check_choice("criterion", self.criterion, ("auto", "bic", "mdl", "lwz", "aic"))
         check_choice("errors", self.errors, ("auto", "iid"))
 
     @property
@@ -40,26 +39,28 @@ class Selection:
     def iid(self) -> bool:
         return self.errors == "iid"
 
+    @property
+    def rule(self) -> str:
+        """The criterion in force. "auto" is BIC in the paper's analysis, and where there is nothing to choose."""
+        return "bic" if self.criterion == "auto" and (self.iid or not self.automatic) else self.criterion
+
 
 def scores_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> dict[int, float]:
-    """The criterion for each number of segments; the lowest wins."""
+    """A named criterion for each number of segments; the lowest wins."""
+
+    lefts = {k: leftover.of_curve(task.series, curve) for k, curve in curves.items()}
 
     def scores(noises: dict[int, Noise]) -> dict[int, float]:
-        return {
-            k: noises[k].deviance + _penalty(selection.criterion, task, curves[k], noises[k].parameters) for k in curves
-        }
+        return {k: noises[k].deviance + _penalty(selection.rule, task, curves[k], noises[k].parameters) for k in curves}
 
     if selection.iid or any(curve.rss <= task.least_rss for curve in curves.values()):
-        return scores({k: noise.plain(task, curve) for k, curve in curves.items()})
-    # Size and tails come from one pilot fit and serve every K, so that K answers to the mean alone.
-    times = Timeline(task.series.x)
-    noises = {k: noise.estimate(task, curve, times) for k, curve in curves.items()}
-    first = scores(noises)
-    pilot = min(first, key=first.__getitem__)
-    shape = noise.shape_of(task, curves[pilot], times, noises[pilot])
-    if not shape.parameters:
-        return first
-    return scores({k: noise.estimate(task, curve, times, shape) for k, curve in curves.items()})
+        return scores({k: noise.plain(task, left) for k, left in lefts.items()})
+    return scores(noise.about_each(task, lefts, lambda noises: lowest(scores(noises))))
+
+
+def lowest(scores: dict[int, float]) -> int:
+    """The number of segments that wins."""
+    return min(scores, key=scores.__getitem__)
 
 
 def _penalty(criterion: str, task: Task, curve: Curve, noise_parameters: int) -> float:
@@ -70,7 +71,7 @@ def _penalty(criterion: str, task: Task, curve: Curve, noise_parameters: int) ->
     if criterion == "lwz":
         return n * math.log(n / max(n - count + 1, 1)) + (count - 1) * 0.299 * math.log(n) ** 2.1
     if criterion == "mdl":
-        own = model.free_coefficients(2) - model.free_coefficients(1)
+        own = model.added_coefficients
         shared = count - breaks - own * curve.segments
         lengths = np.diff(curve.bounds(task.series))
         return 2 * math.log(curve.segments) + (2 * breaks + shared) * math.log(n) + own * float(np.log(lengths).sum())

@@ -1,35 +1,157 @@
-"""Cycles that a model leaves in its residuals."""
+"""Cycles in a series, found without knowing its breaks."""
+
+import math
 
 import numpy as np
+from scipy import ndimage, special
 
+from vega_jax._inference import leftover
+from vega_jax._inference.leftover import Design, Leftover
+from vega_jax._regression.waves import waves
 from vega_jax._series.axis import is_grid, typical_step
 from vega_jax._series.columns import Vector
-from vega_jax._series.season import months_per_step
-from vega_jax._series.series import Series
+from vega_jax._series.curve import Curve
+from vega_jax._series.season import YEAR, cycle_time, is_period, months_per_step, season_of
+from vega_jax._series.series import Points, Series
+from vega_jax._series.task import Task
 
-_FINE = 4  # frequencies of the periodogram for each of the usual ones
+_FEWEST_TIMES = 20
+_MOST_TIMES = 20_000  # enough to see a cycle
+_MOST_CYCLES = 2  # such as a week and a year
+_FEWEST_REPEATS, _FEWEST_CALENDAR_REPEATS = 6, 2.5
+_APART = 4.5  # the least ratio of two periods
+_LAGS = 3
+_FINE = 8  # frequencies of the periodogram for each of the usual ones
+_PEAKS = 3
+_MULTIPLES = (1, 2, 3, 4)  # a peak may be a harmonic
+_DRIFT = 0.25  # of a cycle over the whole series, within which a period is rounded
+_SLIDE = 2  # rows
+_CLIP = 6  # median steps, beyond which a step is a jump or a spike
+_FALSE_ALARMS = 1e-3
 
 
-def period_of(series: Series, residuals: Vector) -> float | None:
-    """The period, in `season`'s units, of a sharp peak in the residuals' periodogram."""
-    x = series.x
-    if series.n < 48 or not is_grid(x):
+def periods_of(task: Task) -> tuple[float, ...]:
+    """The periods that the model leaves out, strongest first, in the units of the option `season`."""
+    series = task.series
+    if task.n < _FEWEST_TIMES or not is_grid(series.x):
+        return ()
+    months = months_per_step(series.axis, series.x)
+    left = leftover.unbroken(series, task.model)
+    time, which = np.unique(cycle_time(series.axis, series.x, months), return_inverse=True)
+    if len(time) < _FEWEST_TIMES or left.rss <= task.least_rss:
+        return ()
+    values = (np.bincount(which, left.values) / np.bincount(which))[:_MOST_TIMES]
+    time = time[:_MOST_TIMES] - time[0]
+    calendar = _calendar(months) if series.axis.dated else []
+    known = series.season.periods
+    values = _without_jumps(values)
+    found: list[float] = []
+    while len(found) < _MOST_CYCLES and (period := _strongest(time, values, calendar, [*known, *found])):
+        found.append(period)
+    return tuple(period for period in found if is_period(series.axis, series.x, period))
+
+
+def columns_of(series: Series, periods: tuple[float, ...]) -> Design:
+    """The weighted waves of these periods."""
+    return season_of(series.axis, series.x, periods).columns(series.axis, series.x) * np.sqrt(series.weights)
+
+
+def left_by(series: Series, curve: Curve, cycles: Design) -> Leftover:
+    """What a curve leaves once these waves are fitted too. A cycle pulls jumps off their rows, so they may move."""
+    left = leftover.of_curve(series, curve).without(cycles)
+    if not len(cycles) or curve.model.continuous or np.diff(curve.bounds(series)).min() <= 2 * _SLIDE:
+        return left
+    breaks = curve.breaks.copy()
+    for k, row in enumerate(curve.breaks):
+        near = slice(row - _SLIDE, row + _SLIDE)
+        points = Points(*(values[..., near] for values in series.own_points))
+        jumps = (curve.mean(points, k + 1) - curve.mean(points, k)) * np.sqrt(series.weights[near])
+        if_right = left.values[near] - np.where(np.arange(2 * _SLIDE) < _SLIDE, jumps, 0)
+        costs = np.append(0, np.cumsum((if_right + jumps) ** 2 - if_right**2))  # of rows that go left instead
+        breaks[k] = np.searchsorted(series.x, series.x[row - _SLIDE + costs.argmin()])
+    if (breaks == curve.breaks).all():
+        return left
+    moved = leftover.at_breaks(series, curve.model, breaks, series.x[breaks]).without(cycles)
+    return min(left, moved, key=lambda own: own.rss)
+
+
+def _calendar(months: int) -> list[float]:
+    return [12 / months] if months else [1.0, 7.0, YEAR]
+
+
+def _without_jumps(values: Vector) -> Vector:
+    steps = np.diff(values)
+    limit = _CLIP * np.median(np.abs(steps))
+    return np.append(0, np.cumsum(np.clip(steps, -limit, limit))) if limit else values
+
+
+def _strongest(time: Vector, values: Vector, calendar: list[float], known: list[float]) -> float | None:
+    """The period whose waves add most surely to an autoregression with a trend and the known cycles."""
+    step, span = typical_step(time), time[-1]
+
+    def wave_columns(period: float) -> Design:
+        return np.array([wave.at(np, time[_LAGS:]) for wave in waves(period, period / step)])
+
+    target, count = values[_LAGS:], len(values) - _LAGS
+    lagged = [values[_LAGS - lag : -lag] for lag in range(1, _LAGS + 1)]
+    base = np.vstack([np.ones(count), time[_LAGS:] / span, *lagged, *map(wave_columns, known)])
+    innovations = leftover.projected_out(base, target)
+    if innovations @ innovations <= 1e-16 * (target @ target):
         return None
-    step = typical_step(x)
-    slots = np.concatenate([[0], np.cumsum(np.round(np.diff(x) / step))]).astype(int)
-    if not 48 <= slots[-1] <= 4 * series.n:
+
+    def log_p(period: float) -> float:
+        """Of the F test, counting the frequencies among which a period off the calendar was chosen."""
+        columns = wave_columns(period)
+        spare = count - len(base) - len(columns)
+        if spare < len(columns) / 2:
+            return 0.0
+        rest = leftover.projected_out(np.vstack([base, columns]), innovations)
+        share = min(max(rest @ rest / (innovations @ innovations), 1e-16), 1)
+        return _log_beta_tail(spare / 2, len(columns) / 2, share) + (0 if period in calendar else math.log(count))
+
+    natural = [p for p in calendar if 1.9 * step < p <= span / _FEWEST_CALENDAR_REPEATS]
+    others = [p for p in _peaks(time[_LAGS:], innovations, step) if 1.9 * step < p <= span / _FEWEST_REPEATS]
+    scores = {period: log_p(period) for period in [*natural, *others] if _is_new(period, known)}
+    best = min(scores, key=scores.__getitem__, default=None)
+    if best is None or scores[best] > math.log(_FALSE_ALARMS):
         return None
-    values = np.bincount(slots, residuals)
-    power = np.abs(np.fft.rfft(values, _FINE * len(values))) ** 2
-    peaks = np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:])) + 1
-    peaks = peaks[(peaks >= 5 * _FINE) & (power[peaks] > 0.03 * power.sum() / _FINE)]
-    for peak in sorted(peaks, key=power.__getitem__, reverse=True):
-        reach = min(peak - _FINE, 25 * _FINE)
-        if power[peak] > 6 * np.log(len(values)) * np.median(power[peak - reach : peak + reach + 1]):
-            unit = 1 if months_per_step(series.axis, x) else step
-            steps = _FINE * len(values) / peak
-            # The peak may be a harmonic of a whole number of steps, or of a year.
-            year = [365.25 / unit] if series.axis.dated else []
-            cycles = [(c, h) for h in (1, 2, 3) for c in (*year, round(h * steps))]
-            return unit * next((c for c, h in cycles if abs(h * steps / c - 1) < 0.01), steps)
-    return None
+    wholes = [p for p in natural if _is_new(p, known) and _divides(best, p)]  # half a year is part of a yearly cycle
+    return wholes[0] if wholes else best
+
+
+def _is_new(period: float, known: list[float]) -> bool:
+    """A period near a known one is that cycle, changing its size."""
+    return all(max(period / other, other / period) > _APART for other in known)
+
+
+def _divides(part: float, whole: float) -> bool:
+    return any(abs(count * part / whole - 1) < 0.02 for count in (*_MULTIPLES, 6))
+
+
+def _peaks(time: Vector, innovations: Vector, step: float) -> list[float]:
+    """The periodogram's peaks and their multiples, as round numbers or whole steps where those keep the phase."""
+    slots = np.append(0, np.cumsum(np.round(np.diff(time) / step))).astype(int)
+    if slots[-1] > 4 * len(time):
+        return []
+    length = 2 * (_FINE * (slots[-1] + 1) // 2)
+    power = np.abs(np.fft.rfft(np.bincount(slots, innovations), length)) ** 2
+    tops = np.flatnonzero(power == ndimage.maximum_filter1d(power, _FINE + 1, mode="mirror"))
+    chance = math.log(len(time)) * power.mean()  # about the highest peak of noise alone
+    tops = tops[(tops >= _FEWEST_REPEATS * _FINE) & (power[tops] > chance)]
+    periods, time_step = [], (time[-1] - time[0]) / slots[-1]
+    for top in tops[np.argsort(-power[tops])[:_PEAKS]]:
+        for multiple in _MULTIPLES:
+            period = multiple * length / top * time_step
+            if len(waves(period, period / step)) < len(waves(period / multiple, period / multiple / step)):
+                break  # a longer cycle has only a few harmonics, and would win by being cheaper
+            tolerance = _DRIFT * _FINE / top
+            simple = [float(f"{period:.2g}"), round(period / step) * step]
+            periods.append(float(f"{next((p for p in simple if abs(p / period - 1) < tolerance), period):.6g}"))
+    return periods
+
+
+def _log_beta_tail(a: float, b: float, share: float) -> float:
+    """The log of the beta distribution function, by its leading term where that underflows."""
+    if (tail := special.betainc(a, b, share)) > 1e-300:
+        return math.log(tail)
+    return a * math.log(share) + (b - 1) * math.log1p(-share) - math.log(a) - special.betaln(a, b)

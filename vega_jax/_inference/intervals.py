@@ -18,7 +18,7 @@ _BAND_CELLS = 2_000_000  # replicates x places held at once
 
 _QUANTITIES = {
     "breakpoints": lambda curve, series: curve.places,
-    "break_indices": lambda curve, series: curve.breaks,
+    "break_indices": lambda curve, series: curve.among_usable(series).breaks,
     "slopes": lambda curve, series: curve.slopes,
     "intercepts": lambda curve, series: curve.coefficients[..., 0],
     "jumps": lambda curve, series: curve.changes(series)[0],
@@ -52,7 +52,7 @@ class Replicates:
         return len(self.curves.rss)
 
     def standard_error(self, name: str) -> np.ndarray:
-        return quantity(name, self.curves, self.series).std(0, ddof=min(self.count - 1, 1))
+        return spread(quantity(name, self.curves, self.series))
 
     def interval(self, name: str, level: float) -> np.ndarray:
         """Percentiles, with a last axis for the two ends. Those of a jump's place are rows."""
@@ -61,7 +61,7 @@ class Replicates:
             return np.zeros((*values.shape[1:], 2), values.dtype)
         on_rows = name == "break_indices" or (name == "breakpoints" and not self.curves.model.continuous)
         if not on_rows:
-            return np.moveaxis(np.quantile(values, tails, 0), 0, -1)
+            return percentiles(values, level)
         low = np.quantile(values, tails[0], 0, method="lower")
         high = np.quantile(values, tails[1], 0, method="higher")
         if name == "breakpoints" and not self.resampling.papers and not is_grid(x):
@@ -72,6 +72,12 @@ class Replicates:
         """The share of replicates within `window` of each fitted break."""
         slack = 4 * np.spacing(np.abs(self.series.x).max())
         return np.mean(np.abs(self.curves.places - self.estimate.curve.places) <= window + slack, 0)
+
+    def found_again(self) -> tuple[Float[np.ndarray, " breaks"], int]:
+        """For each fitted break, the share of replicates with any break near it; and the rows that count as near."""
+        near = self.estimate.task.min_size
+        distances = np.abs(self.curves.breaks[:, None, :] - self.estimate.curve.breaks[None, :, None])
+        return (distances <= near).any(-1).mean(0), near
 
     def band(self, points: Points, level: float) -> Float[np.ndarray, "n 2"]:
         """Pointwise percentiles of the mean."""
@@ -95,6 +101,16 @@ class Replicates:
             means = self.curves.mean(Points(*(values[..., part] for values in points)))
             result[part] = np.quantile(means + shocks[:, None] * sizes[part], tails, 0).T
         return np.where(np.isnan(points.x)[:, None], np.nan, result)
+
+
+def spread(values: Float[np.ndarray, "replicates *shape"]) -> Float[np.ndarray, "*shape"]:
+    """The standard error of each quantity."""
+    return values.std(0, ddof=min(len(values) - 1, 1))
+
+
+def percentiles(values: Float[np.ndarray, "replicates *shape"], level: float) -> Float[np.ndarray, "*shape 2"]:
+    """The central interval of each quantity."""
+    return np.moveaxis(np.quantile(values, _tails(level), 0), 0, -1)
 
 
 def _tails(level: float) -> list[float]:

@@ -5,15 +5,16 @@ stays only if it lowers BIC, so plain noise gives the plain likelihood.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from vega_jax._inference import autoregression
 from vega_jax._inference.autoregression import Partials, Timeline
+from vega_jax._inference.leftover import Leftover, regress
 from vega_jax._inference.noise_shape import FEWEST, Shape, best_shape, student
 from vega_jax._series.columns import Vector
-from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task
 
 
@@ -37,70 +38,78 @@ class Noise(NamedTuple):
     shape: Shape
 
     @property
+    def bic(self) -> float:
+        """The deviance, with the noise's own parameters charged."""
+        return self.deviance + self.parameters * math.log(len(self.shape.sizes))
+
+    @property
     def dependent(self) -> bool:
         return bool(len(self.partials)) or self.shared
 
 
-def plain(task: Task, fitted: Curve) -> Noise:
+def plain(task: Task, left: Leftover, floor: float = 0.0) -> Noise:
     """Independent normal noise of one size."""
-    deviance = task.n * (math.log(max(float(fitted.rss), task.least_rss) / task.n) + 1 + math.log(2 * math.pi))
+    deviance = task.n * (math.log(max(left.rss, task.least_rss, floor) / task.n) + 1 + math.log(2 * math.pi))
     return Noise(deviance, 0, np.zeros(0), False, Shape(np.ones(task.n)))
 
 
-def standardised(task: Task, fitted: Curve, shape: Shape) -> Vector:
-    """Residuals that have one size."""
-    return fitted.residuals(task.series) * np.sqrt(task.series.weights) / shape.sizes
-
-
-def about(task: Task, fitted: Curve) -> Noise:
+def about(task: Task, left: Leftover) -> Noise:
     """The noise about one curve."""
+    return about_each(task, {0: left}, min)[0]
+
+
+def about_each(task: Task, lefts: dict[int, Leftover], choose: Callable[[dict[int, Noise]], int]) -> dict[int, Noise]:
+    """The noise about a curve for each number of segments.
+
+    Size and tails come from the one that `choose` takes at first and serve them all, so that K answers to the mean.
+    """
     times = Timeline(task.series.x)
-    first = estimate(task, fitted, times)
-    shape = shape_of(task, fitted, times, first)
-    return estimate(task, fitted, times, shape) if shape.parameters else first
+    first = {k: estimate(task, left, times) for k, left in lefts.items()}
+    pilot = choose(first)
+    shape = shape_of(task, lefts[pilot], times, first[pilot])
+    return {k: estimate(task, left, times, shape) for k, left in lefts.items()} if shape.parameters else first
 
 
-def estimate(task: Task, fitted: Curve, times: Timeline, shape: Shape | None = None) -> Noise:
+def estimate(task: Task, left: Leftover, times: Timeline, shape: Shape | None = None) -> Noise:
     """The best autoregression for noise of this shape, with the coefficients refitted under it."""
-    simplest = plain(task, fitted)
-    if fitted.rss <= task.least_rss:
+    simplest = plain(task, left)
+    if left.rss <= task.least_rss:
         return simplest
     shape = shape or simplest.shape
-    residuals = standardised(task, fitted, shape)
-    order = autoregression.best_order(_partials(fitted, times, residuals), len(times.firsts))
+    residuals = left.values / shape.sizes
+    order = autoregression.best_order(_partials(left, times, residuals), len(times.firsts))
     may_share = times.ties >= FEWEST
     forms = {_Form(order, order > 0 and may_share), _Form(0, may_share), _INDEPENDENT}
     candidates = [
-        _refit(task, fitted, residuals, times, shape, form) if shape.parameters or form != _INDEPENDENT else simplest
+        _refit(task, left, residuals, times, shape, form) if shape.parameters or form != _INDEPENDENT else simplest
         for form in sorted(forms)
     ]
-    return min(candidates, key=lambda noise: noise.deviance + noise.parameters * math.log(task.n))
+    return min(candidates, key=lambda noise: noise.bic)
 
 
-def shape_of(task: Task, fitted: Curve, times: Timeline, noise: Noise) -> Shape:
+def shape_of(task: Task, left: Leftover, times: Timeline, noise: Noise) -> Shape:
     """The size and tails that best describe a curve's innovations."""
     level = Shape(np.ones(task.n))
-    if fitted.rss <= task.least_rss or task.n < 2 * FEWEST:
+    if left.rss <= task.least_rss:
         return level
-    values = standardised(task, fitted, level)
-    innovations = times.whiten(values, noise.partials)[0] if noise.dependent else values
+    innovations = times.whiten(left.values, noise.partials)[0] if noise.dependent else left.values
     rows = times.firsts if noise.shared else np.arange(task.n)
-    return best_shape(rows, innovations[rows], fitted.breaks, task.n)
+    return best_shape(rows, innovations[rows], left.breaks, task.n)
 
 
-def _partials(fitted: Curve, times: Timeline, residuals: Vector, order: int | None = None) -> Partials:
+def _partials(left: Leftover, times: Timeline, residuals: Vector, order: int | None = None) -> Partials:
     """The residuals' partial autocorrelations, with the negative ones shrunk.
 
     Spare breaks leave residuals that alternate, and an autoregression that believed them would call for more.
     """
     partials = times.partials(times.between(residuals), times.highest_order if order is None else order)
-    bias = 2 * (fitted.parameters - fitted.model.fixed) / len(times.firsts)
+    bias = 2 * (left.parameters - left.fixed) / len(times.firsts)
     return np.where(partials < 0, np.minimum(partials + bias * (1 + partials), 0), partials)
 
 
-def _refit(task: Task, fitted: Curve, residuals: Vector, times: Timeline, shape: Shape, form: _Form) -> Noise:
+def _refit(task: Task, left: Leftover, residuals: Vector, times: Timeline, shape: Shape, form: _Form) -> Noise:
     """Generalised least squares, reweighted for heavy tails. It corrects the residuals, so few digits are needed."""
-    design = fitted.design(task.series) * (np.sqrt(task.series.weights) / shape.sizes)
+    design = left.build_design() / shape.sizes
     first = np.zeros(task.n, bool)
     first[times.firsts] = True
     classes = [first, ~first] if form.shared else [np.ones(task.n, bool)]  # each has a variance of its own
@@ -109,7 +118,7 @@ def _refit(task: Task, fitted: Curve, residuals: Vector, times: Timeline, shape:
         return (values, 0.0) if form == _INDEPENDENT else times.whiten(values, partials)
 
     def assess(residuals: Vector) -> tuple[float, Partials, Vector, Vector]:
-        partials = _partials(fitted, times, residuals, form.order)
+        partials = _partials(left, times, residuals, form.order)
         innovations, log_determinant = white(residuals, partials)
         deviance, weights = 2 * np.log(shape.sizes).sum() - 2 * log_determinant, np.empty(task.n)
         for rows in classes:
@@ -122,11 +131,3 @@ def _refit(task: Task, fitted: Curve, residuals: Vector, times: Timeline, shape:
         residuals = residuals - regress(white(design, partials)[0], innovations, weights) @ design
         deviance, partials, innovations, weights = assess(residuals)
     return Noise(deviance, form.order + int(form.shared) + shape.parameters, partials, form.shared, shape)
-
-
-def regress(columns: np.ndarray, target: Vector, weights: Vector) -> Vector:
-    """Weighted least-squares coefficients of well-scaled columns, to the few digits that a correction needs."""
-    weighted = columns * weights
-    gram = weighted @ columns.T
-    unit = 1 / np.sqrt(np.maximum(np.diag(gram), 1e-300))
-    return unit * np.linalg.lstsq(gram * unit * unit[:, None], unit * (weighted @ target), rcond=1e-12)[0]

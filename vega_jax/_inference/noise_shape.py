@@ -8,6 +8,7 @@ import numpy as np
 from vega_jax._series.columns import Vector
 
 FEWEST = 20  # rows from which to estimate a variance of their own
+_FEWEST_FOR_SHAPE = 25
 
 _TAILS = (8.0, 4.0, 2.5)  # the degrees of freedom that are tried
 _EQUAL_PARTS = (2, 3, 5, 8, 16)
@@ -51,7 +52,7 @@ def best_shape(rows: np.ndarray, innovations: Vector, breaks: np.ndarray, n: int
     """What best describes the innovations at some of n rows: level, trending, by segment, or in equal parts."""
     thinning = -(-len(rows) // _MOST_ROWS)
     rows, values = rows[::thinning], innovations[::thinning]
-    if len(rows) < 2 * FEWEST or not values.any():
+    if len(rows) < _FEWEST_FOR_SHAPE or not values.any():
         return Shape(np.ones(n))
 
     def bic(shape: Shape) -> float:
@@ -100,5 +101,5 @@ def _trend(along: Vector, values: Vector, tails: float) -> float:
     for _ in range(_TREND_STEPS):
         scaled = values * np.exp(-slope * along)
         score = along @ (student(scaled, tails)[1] * scaled**2)
-        slope = float(np.clip(slope + score / (2 * along @ along) * (1 + 3 / tails), -_STEEPEST, _STEEPEST))
+        slope = min(max(slope + float(score / (2 * along @ along) * (1 + 3 / tails)), -_STEEPEST), _STEEPEST)
     return slope

@@ -1,21 +1,29 @@
 """From a fit's residuals to a scheme that a kernel can draw noise from, in float64 and the kernel's units."""
 
-import statistics
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
+from scipy import special
 
-from vega_jax._inference import autoregression, noise
+from vega_jax._inference import autoregression
 from vega_jax._inference.autoregression import Partials, Timeline
 from vega_jax._inference.estimate import Estimate
 from vega_jax._regression.resampling import Block, Scheme, Shuffle, Sieve, Times, Wild
 from vega_jax._series.columns import Vector
 
+Filters = Float[np.ndarray, "variants lags"]
+
 NAMES = ("auto", "shuffle", "wild", "sieve", "block")
 
 _VARIANTS = 32
+_SHARES = (np.arange(_VARIANTS) + 0.5) / _VARIANTS
+_STRIDE = 13  # pairs each variant's size with an unrelated correlation
 _LAGS = 16
+_FEWEST_FREE, _COLLINEAR, _TINY = 5, 1e-9, 1e-60
 _DOUBT = 0.5  # of the partials' standard error that the variants span; the bias correction widens too
+_TOO_FEW_TO_TELL = range(12, 80)  # distinct x: enough to fit an autoregression, but not to dismiss one
+_CORRELATIONS = np.linspace(-0.6, 0.96, 27)
 _LEAST_REACH = 15  # rows on each side of a break that draw from their neighbours
 _NEIGHBOURHOOD = 3  # times as many rows as that to draw from
 _MOST_LEVERAGE = 0.95
@@ -44,20 +52,27 @@ def pick(resample: str, estimate: Estimate) -> Resampling:
         return Resampling("shuffle", 'picked because errors="iid"', papers=True)
     if estimate.noise.dependent:
         return Resampling("sieve", "picked because the residuals are correlated")
+    if _is_short(estimate):
+        return Resampling("sieve", "picked because so few rows cannot rule out correlation")
     if estimate.noise.shape.drifts:
         return Resampling("wild", "picked because the residuals vary in size")
     return Resampling("shuffle", "picked because the residuals look independent")
 
 
+def _is_short(estimate: Estimate) -> bool:
+    times = len(np.unique(estimate.series.x))
+    return times in _TOO_FEW_TO_TELL and times - estimate.curve.parameters >= _FEWEST_FREE and not estimate.perfect
+
+
 def build(resampling: Resampling, estimate: Estimate, rows: int, for_test: bool = False) -> Scheme:
-    """The scheme, padded to `rows`. A test's statistic is studentised, so its sieve needs no variants."""
+    """The scheme, padded to `rows`. A test's statistic is studentised, so its sieve needs less doubt."""
     if resampling.name == "shuffle":
         return _shuffle(estimate, rows, draw_levels=for_test or not resampling.papers)
     if resampling.name == "wild":
         return _wild(estimate, rows)
     if resampling.name == "block":
         return _block(estimate, rows)
-    return _sieve(estimate, rows, doubt=0.0 if for_test else _DOUBT)
+    return _sieve(estimate, rows, for_test)
 
 
 def _shuffle(estimate: Estimate, rows: int, draw_levels: bool) -> Shuffle:
@@ -95,7 +110,7 @@ def _wild(estimate: Estimate, rows: int) -> Wild:
 
 
 def _leverages(estimate: Estimate) -> Vector:
-    design = estimate.curve.design(estimate.series) * np.sqrt(estimate.series.weights)
+    design = estimate.leftover.build_design()
     design /= np.maximum(np.linalg.norm(design, axis=1, keepdims=True), 1e-300)
     return ((np.linalg.pinv(design @ design.T, 1e-12, hermitian=True) @ design) * design).sum(0)
 
@@ -112,7 +127,7 @@ class _Serial(NamedTuple):
 
 def _serial(estimate: Estimate, rows: int) -> _Serial:
     series, found, timeline = estimate.series, estimate.noise, Timeline(estimate.series.x)
-    by_row = noise.standardised(estimate.task, estimate.curve, found.shape) / series.scale.y_unit
+    by_row = estimate.leftover.values / found.shape.sizes / series.scale.y_unit
     by_time = timeline.between(by_row)
     shared, sizes = 1 / np.sqrt(timeline.counts)[timeline.index], found.shape.sizes / np.sqrt(series.weights)
     times = Times(
@@ -134,23 +149,55 @@ def _block(estimate: Estimate, rows: int) -> Block:
     return Block(_pad((values - values.mean()) * inflation, rows), _count(length), times)
 
 
-def _sieve(estimate: Estimate, rows: int, doubt: float) -> Sieve:
+def _sieve(estimate: Estimate, rows: int, for_test: bool) -> Sieve:
     timeline, by_row, by_time, partials, times = _serial(estimate, rows)
     count, curve = len(by_time), estimate.curve
     innovations = timeline.whiten(by_row, partials)[0][timeline.firsts]
     innovations = (innovations - innovations.mean()) * _inflation(count, curve.parameters + len(partials))
+    if _is_short(estimate):
+        filters = _likely_filters(estimate, timeline, partials, float(innovations.std()), for_test)
+    else:
+        filters = _corrected_filters(estimate, partials, count, doubt=0.0 if for_test else _DOUBT)
+    polynomials: Any = np.pad(filters, [(0, 0), (0, _LAGS - filters.shape[1])])
+    return Sieve(_pad(innovations, rows), polynomials, times)
+
+
+def _corrected_filters(estimate: Estimate, partials: Partials, count: int, doubt: float) -> Filters:
+    """The estimated autoregression, corrected for its bias, and shifted by up to a few standard errors."""
     # Fitting smooth columns takes the slowest part out of the residuals, and so lowers every partial autocorrelation.
-    partials = partials + (curve.parameters - curve.model.fixed) * (1 + partials) / count
+    partials = partials + (estimate.curve.parameters - estimate.curve.model.fixed) * (1 + partials) / count
     partials[:1] += 2 * partials[:1] / count
     limit = 1 - 1 / count
     partials = np.clip(partials, -limit, limit)
     errors = np.sqrt((1 - partials**2) / (count * max(len(partials), 1)))
-    polynomials: Any = np.zeros((_VARIANTS, _LAGS))
-    for i in range(_VARIANTS):
-        z = statistics.NormalDist().inv_cdf((i + 0.5) / _VARIANTS)
-        variant = np.clip(partials + doubt * z * errors, -limit, limit)
-        polynomials[i, : len(partials) + 1] = autoregression.polynomial(variant)
-    return Sieve(_pad(innovations, rows), polynomials, times)
+    variants = [np.clip(partials + doubt * z * errors, -limit, limit) for z in special.ndtri(_SHARES)]
+    return np.array([autoregression.polynomial(variant) for variant in variants])
+
+
+def _likely_filters(estimate: Estimate, timeline: Timeline, partials: Partials, size: float, for_test: bool) -> Filters:
+    """Autoregressions in proportion to their restricted likelihood, which allows for what the fit has taken out.
+
+    In a short series the lag-1 correlation and the noise's size are both in doubt, far beyond a standard error.
+    """
+    left, sizes = estimate.leftover, estimate.noise.shape.sizes
+    both = timeline.between(np.vstack([left.values / estimate.series.scale.y_unit, left.build_design()]) / sizes)
+    distinct = Timeline(estimate.series.x[timeline.firsts])
+    free = len(timeline.firsts) - left.parameters
+    forms = [np.append(correlation, partials[1:]) for correlation in _CORRELATIONS]
+    whites, log_determinants = map(np.array, zip(*(distinct.whiten(both, form) for form in forms)))
+    targets, designs = whites[:, 0], whites[:, 1:]
+    _, volumes, directions = np.linalg.svd(designs, full_matrices=False)
+    independent = volumes > _COLLINEAR * volumes[:, :1]
+    explained = (np.einsum("cpt,ct->cp", directions, targets) ** 2 * independent).sum(1)
+    rss = np.maximum((targets**2).sum(1) - explained, _TINY)
+    log_likelihoods = log_determinants - np.log(np.where(independent, volumes, 1)).sum(1) - free / 2 * np.log(rss)
+    weights = np.exp(log_likelihoods - np.max(log_likelihoods))
+    picks = np.searchsorted(np.cumsum(weights) / weights.sum(), _SHARES)
+    doubts = np.sqrt(free / special.chdtri(free, _SHARES[np.arange(_VARIANTS) * _STRIDE % _VARIANTS]))
+    if for_test:
+        doubts = np.ones(_VARIANTS)
+    filters = np.array([autoregression.polynomial(forms[i]) for i in picks])
+    return filters * ((size or 1.0) / (np.sqrt(rss[picks] / free) * doubts))[:, None]
 
 
 def _inflation(count: int, spent: float) -> float:

@@ -7,6 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from vega_jax._regression.model import Model
+
 
 class Cuts(NamedTuple):
     """Look-up tables by position, where position i lies just before row i."""
@@ -41,9 +43,16 @@ def find_cuts(xp: Any, x: Float[Any, " rows"], n: Any, min_size: int, degree: in
     return Cuts(*(xp.asarray(table, np.int32) for table in (up, down, earliest, latest, xp.stack(room), min_size)))
 
 
-def default_min_size(n: int, coefficients: int) -> int:
-    """2% of the rows, at least 5, and more than a segment has coefficients."""
-    return max(-(-n // 50), 5, coefficients + 1)
+def smallest_min_size(model: Model) -> int:
+    """One row more than the coefficients that a segment adds."""
+    return max(model.added_coefficients, model.degree) + 1
+
+
+def default_min_size(n: int, model: Model) -> int:
+    """2% of the rows, and at least 5 unless that is over a sixth of them."""
+    if n >= 30:
+        return max(-(-n // 50), 5, len(model.terms) + 1)
+    return max(n // 6, smallest_min_size(model))
 
 
 def spare_unless_split(only_break: Int[Array, " 1"], segments: Array, cuts: Cuts) -> Int[Array, " 1"]:

@@ -35,6 +35,11 @@ class Model:
         return segments * len(self.terms) - tied + self.fixed
 
     @property
+    def added_coefficients(self) -> int:
+        """How many a further segment adds."""
+        return self.free_coefficients(2) - self.free_coefficients(1)
+
+    @property
     def separable(self) -> bool:
         """Whether the loss is a sum over segments, which makes dynamic programming exact."""
         return not self.continuous and not self.fixed

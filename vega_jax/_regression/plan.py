@@ -72,7 +72,8 @@ def choose(
         if model.separable and rows <= max(grid, _ALWAYS_EXHAUSTIVE):
             return Plan(EveryPartition(), loss, capacity, rows)
         if segments == 2 and (model.separable or (model.straight and not model.fixed)):
-            return Plan(OneBreak(table.block_size(min_size)), loss, 2, rows)
+            small = effort.spare_rows and rows <= _SHORT_ROWS  # so that every min_size shares the program
+            return Plan(OneBreak(table.block_size(min(min_size, 2) if small else min_size)), loss, 2, rows)
 
     solves_each = settings.fitness == "masked"
     if effort.spare_rows and not solves_each and rows <= _MOST_ROUNDED_ROWS:

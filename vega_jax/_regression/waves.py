@@ -27,7 +27,8 @@ def periods(season: Any) -> tuple[float, ...]:
     given = () if season is None else tuple(season) if isinstance(season, list | tuple | np.ndarray) else (season,)
     if not all(isinstance(p, numbers.Real) and not isinstance(p, bool) and 0 < float(p) < np.inf for p in given):
         raise ValueError(
-            f"season must be a positive period or a list of them, such as 7 or [7, 365.25], not {season!r}"
+            f"season must be a positive period or a list of them, such as 7 or [7, 365.25], not {season!r}; "
+            'outside a traced function it may also be "auto"'
         )
     return tuple(dict.fromkeys(map(float, given)))
 

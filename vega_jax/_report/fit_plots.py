@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.intervals import Replicates
@@ -15,26 +16,31 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_POINTS = 50_000
+_LANE, _ALL_LANES, _BAR_GAP = 0.035, 0.25, 0.01  # shares of the axes
 
 
 def fitted(ax: "Axes", fit: Estimate) -> None:
     """The data, the segments and the breaks."""
-    series, best = fit.series, fit.curve
+    series, best = fit.series.usable, fit.curve.among_usable(fit.series)
     _scatter(ax, fit, series.y, "data")
     edges = np.concatenate([series.x[:1], best.places, series.x[-1:]])
     ends = edges[1:] if best.model.continuous else series.x[[*(best.breaks - 1), -1]]
     adjusted = bool(best.model.covariates or best.model.fixed)
     if adjusted:
         thin = slice(None, None, fit.series.n // _MOST_POINTS + 1)
-        whole = fit.fitted[thin]
+        whole = best.fitted(series)[thin]
         ax.plot(_on_axis(fit, series.x[thin]), whole, color=MEAN, alpha=0.35, linewidth=0.6, label="fitted values")
     for k, (start, end) in enumerate(zip(edges, ends)):
         x = np.linspace(start, end, 100)
         name = ("trend" if adjusted else "fitted mean") if k == 0 else None
-        ax.plot(_on_axis(fit, x), best.mean(series.typical_points(x), segment=k), color=MEAN, linewidth=2, label=name)
+        ax.plot(
+            _on_axis(fit, x), best.mean(fit.series.typical_points(x), segment=k), color=MEAN, linewidth=2, label=name
+        )
     _breaks(ax, fit)
     places = labels.places(series, best.places)
-    title = "no break" if not places else f"{'breaks' if len(places) > 1 else 'break'} at {', '.join(places)}"
+    title = f"{'breaks' if len(places) > 1 else 'break'} at {', '.join(places)}"
+    if not places:
+        title = "no break chosen" if fit.task.most > 1 else "one segment, with no search for breaks"
     label(ax, series.axis.name, series.name, f"{series.name}: {title if len(places) < 5 else f'{len(places)} breaks'}")
     legend(ax)
 
@@ -47,10 +53,27 @@ def with_intervals(ax: "Axes", boot: Replicates, level: float) -> None:
     x = np.unique(places[np.linspace(0, fit.series.n - 1, 400).astype(int)])
     band = boot.band(fit.series.typical_points(x), level)
     ax.fill_between(_on_axis(fit, x), *band.T, color=MEAN, alpha=0.18, linewidth=0, label=f"{100 * level:g}% band")
-    for k, ends in enumerate(boot.interval("breakpoints", level)):
-        name = f"{100 * level:g}% interval" if k == 0 else None
-        ax.axvspan(*_on_axis(fit, ends), color=BREAK, alpha=0.2, linewidth=0, label=name, zorder=0)
+    _interval_bars(ax, fit, boot.interval("breakpoints", level), f"{100 * level:g}% interval")
     legend(ax)
+
+
+def _interval_bars(ax: "Axes", fit: Estimate, intervals: Float[np.ndarray, "breaks 2"], name: str) -> None:
+    """A bar under the data for each break, with a dot at its estimate. Bars that would touch get separate lanes."""
+    reached: list[float] = []  # how far each lane is taken
+    lanes, gap = [], _BAR_GAP * np.ptp(fit.series.x)
+    for (low, high), place in zip(intervals, fit.curve.places):
+        lanes.append(next((i for i, end in enumerate(reached) if end + gap < min(low, place)), len(reached)))
+        reached[lanes[-1] : lanes[-1] + 1] = [max(high, place)]
+    if not lanes:
+        return
+    height = min(_LANE, _ALL_LANES / len(reached))
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(top - (top - bottom) / (1 - height * (len(reached) + 0.5)), top)
+    for k, (ends, lane, place) in enumerate(zip(intervals, lanes, _as_floats(fit, fit.curve.places))):
+        middle = height * (len(reached) - lane - 0.25)
+        span = {"ymin": middle - height / 4, "ymax": middle + height / 4, "label": None if k else name}
+        ax.axvspan(*_as_floats(fit, ends), color=BREAK, alpha=0.55, linewidth=1, **span)  # type: ignore[arg-type, misc]
+        ax.plot(place, middle, "o", color=BREAK, markersize=4, transform=ax.get_xaxis_transform())
 
 
 def histograms(ax: "Axes", boot: Replicates, level: float) -> None:
@@ -82,7 +105,7 @@ def criterion(ax: "Axes", fit: Estimate) -> None:
     ax.plot(counts, list(fit.scores.values()), "o-", color=DATA)
     ax.plot(chosen, fit.scores[chosen], "o", color=MEAN, markersize=10, label="chosen")
     ax.set_xticks(counts[:: len(counts) // 21 + 1])
-    name = fit.selection.criterion.upper()
+    name = "score" if fit.selection.rule == "auto" else fit.selection.rule.upper()
     label(ax, "segments", f"{name} (lower is better)", f"{fit.series.name}: the number of segments")
     legend(ax)
 
@@ -90,7 +113,7 @@ def criterion(ax: "Axes", fit: Estimate) -> None:
 def residuals(ax: "Axes", fit: Estimate) -> None:
     """The residuals along x."""
     series = fit.series
-    _scatter(ax, fit, fit.residuals, "residual")
+    _scatter(ax, fit, fit.curve.residuals(series.usable), "residual")
     ax.axhline(0, color=MEAN, linewidth=1)
     _breaks(ax, fit)
     label(ax, series.axis.name, "residual", f"{series.name}: residuals")
@@ -99,9 +122,13 @@ def residuals(ax: "Axes", fit: Estimate) -> None:
 
 def _scatter(ax: "Axes", fit: Estimate, values: Vector, name: str) -> None:
     thinning = fit.series.n // _MOST_POINTS + 1
-    x, size = _on_axis(fit, fit.series.x[::thinning]), float(np.clip(60 / fit.series.n**0.5, 1.5, 6))
+    x, size = _on_axis(fit, fit.series.usable.x[::thinning]), float(np.clip(60 / fit.series.n**0.5, 1.5, 6))
     name = f"{name} (1 in {thinning})" if thinning > 1 else name
     ax.plot(x, values[::thinning], ".", color=DATA, markersize=size, label=name, rasterized=fit.series.n > 5000)
+    if fit.outliers.any():
+        name = "outlier, left out" if fit.selection.rule == "auto" else "outlier"
+        x = _on_axis(fit, fit.series.usable.x[fit.outliers])
+        ax.plot(x, values[fit.outliers], "o", color="black", fillstyle="none", markeredgewidth=0.7, label=name)
 
 
 def _breaks(ax: "Axes", fit: Estimate, name: str = "break") -> None:

@@ -10,11 +10,12 @@ from vega_jax._inference.intervals import Replicates, quantity
 from vega_jax._series import labels
 
 _LEADING = ["series", "n", "n_segments", "rss", "segment", "breakpoint", "start", "end", "rows", "slope", "intercept"]
+_TRAILING = ["outliers", "error"]
 
 
 def segment_rows(estimate: Estimate) -> list[dict[str, Any]]:
     """A row for each segment."""
-    series, curve = estimate.series, estimate.curve
+    series, curve = estimate.series.usable, estimate.curve.among_usable(estimate.series)
     bounds, coefficients, slopes = curve.bounds(series), curve.coefficients, curve.slopes
     starts, ends = series.axis.values(series.x[bounds[:-1]]), series.axis.values(series.x[bounds[1:] - 1])
     breakpoints = [pd.NaT if series.axis.dated else np.nan, *series.axis.values(curve.places)]
@@ -23,7 +24,7 @@ def segment_rows(estimate: Estimate) -> list[dict[str, Any]]:
         row = {"segment": k + 1, "breakpoint": breakpoints[k], "start": starts[k], "end": ends[k]}
         row |= {"rows": int(bounds[k + 1] - bounds[k]), "slope": slopes[k], "intercept": coefficients[k, 0]}
         for name, value in [*zip(names[first:], coefficients[k, first:]), *zip(series.fixed_covariates, curve.fixed)]:
-            while name in row or name in (*_LEADING, "error"):
+            while name in row or name in (*_LEADING, *_TRAILING):
                 name += " coefficient"
             row[name] = value
         rows.append(row)
@@ -38,22 +39,37 @@ def of_many(outcomes: list[tuple[Any, Estimate | str]]) -> pd.DataFrame:
             rows.append({"series": name, "error": outcome})
         else:
             curve = outcome.curve
-            whole = {"series": name, "n": outcome.series.n, "n_segments": curve.segments, "rss": float(curve.rss)}
+            whole = {"series": name, "n": outcome.series.usable.n, "n_segments": curve.segments}
+            whole |= {"rss": float(curve.rss), "outliers": int(outcome.outliers.sum())}
             rows += [whole | row for row in segment_rows(outcome)]
     frame = pd.DataFrame(rows)
-    frame = frame.reindex(columns=[*_LEADING, *frame.columns.difference([*_LEADING, "error"], sort=False), "error"])
-    return frame.astype(dict.fromkeys(("n", "n_segments", "segment", "rows"), "Int64") | {"error": object})
+    frame = frame.reindex(columns=[*_LEADING, *frame.columns.difference(_LEADING + _TRAILING, sort=False), *_TRAILING])
+    return frame.astype(dict.fromkeys(("n", "n_segments", "segment", "rows", "outliers"), "Int64") | {"error": object})
 
 
-def interval_rows(boot: Replicates, level: float, as_x: bool = True) -> list[dict[str, Any]]:
-    """A row for each quantity, with its interval. Places are numbers on the axis unless `as_x`."""
+def of_evidence(estimate: Estimate) -> pd.DataFrame:
+    """A row for each break."""
+    series, curve, evidence = estimate.series, estimate.curve, estimate.evidence
+    jumps, slope_changes = curve.changes(series)
+    columns = {
+        "breakpoint": series.axis.values(curve.places),
+        "jump": jumps,
+        "slope_change": slope_changes,
+        "explained": np.array([own.explained for own in evidence], float),
+        "stands_out": np.array([own.stands_out for own in evidence], bool),
+    }
+    return pd.DataFrame(columns, pd.RangeIndex(1, curve.segments, name="break"))
+
+
+def interval_rows(boot: Replicates, level: float) -> list[dict[str, Any]]:
+    """A row for each quantity, with its interval."""
     series, curve, rows = boot.series, boot.estimate.curve, []
 
     def add(name: str, parts: list[tuple[str, str]]) -> None:
         estimates, errors = quantity(name, curve, series).ravel(), boot.standard_error(name).ravel()
         ends = boot.interval(name, level).reshape(-1, 2)
         for (part, what), estimate, error, (low, high) in zip(parts, estimates, errors, ends):
-            if name == "breakpoints" and as_x:
+            if name == "breakpoints":
                 estimate, low, high = pd.Index(series.axis.values(np.array([estimate, low, high])))
             row = {"of": part, "quantity": what, "estimate": estimate}
             rows.append(row | {"standard_error": error, "lower": low, "upper": high})

@@ -3,7 +3,7 @@
 
 def number(value: float) -> str:
     """Four significant digits, without an exponent for everyday sizes."""
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e10 else f"{value + 0.0:.4g}"
 
 
 def printable(text: str) -> str:

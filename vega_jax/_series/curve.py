@@ -60,6 +60,17 @@ class Curve(NamedTuple):
         """y less one fitted mean, in sorted order."""
         return series.y - self.fitted(series)
 
+    def among_usable(self, series: Series) -> "Curve":
+        """The same mean, with its breaks counted among the rows that were set aside too."""
+        return self if series.whole is None else self._replace(breaks=np.searchsorted(series.whole.x, self.places))
+
+    def from_starts(self, series: Series, starts: Vector) -> Float[np.ndarray, "*batch segments p"]:
+        """Coefficients in x less each segment's start. The first is the level there, at typical covariates."""
+        coefficients = scale.moved(np, self.model, self.local, starts - self.origins)
+        for k, start in enumerate(starts):
+            coefficients[..., k, 0] = self.mean(series.typical_points(np.array([start])), segment=k)[..., 0]
+        return coefficients
+
     def bounds(self, series: Series) -> Int[np.ndarray, " segments+1"]:
         """One curve's breaks, between 0 and n."""
         return np.array([0, *self.breaks, series.n])
@@ -71,19 +82,3 @@ class Curve(NamedTuple):
         factors = [1.0, *series.columns.covariates.mean(1)]
         jump, bend = (change @ [factors[f] * (power == order) for f, power in self.model.terms] for order in (0, 1))
         return np.zeros_like(jump) if self.model.continuous else jump, bend
-
-    def design(self, series: Series) -> Float[np.ndarray, "free n"]:
-        """Columns that span one curve's model at its breaks."""
-        model, bounds, units = self.model, self.bounds(series), series.scale
-        x, _, _, covariates, fixed = units.apply(np, series.columns)
-        knots = (np.concatenate([series.x[:1], self.places, series.x[-1:]]) - units.x_centre) / units.x_unit
-        result = np.zeros((model.free_coefficients(self.segments), series.n))
-        result[: model.fixed], row = fixed, model.fixed
-        for k, (start, end) in enumerate(zip(bounds, bounds[1:])):
-            # A continuous term rises from 0 across its segment, and then stays level.
-            inside = slice(start, None if model.continuous else end)
-            along = np.clip((x[inside] - knots[k]) / ((knots[k + 1] - knots[k]) or 1), 0, 1)
-            for (_, power), column in zip(model.terms, columns(model, along, covariates[:, inside], np)):
-                if power or k == 0 or not model.continuous:
-                    result[row, inside], row = column, row + 1
-        return result

@@ -9,7 +9,7 @@ from vega_jax._regression.waves import Wave, waves
 from vega_jax._series.axis import Axis, typical_step
 from vega_jax._series.columns import Vector
 
-_YEAR = 365.25
+YEAR = 365.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,8 +25,12 @@ class Season:
         """The seasonal design at x."""
         if not self.waves:
             return np.zeros((0, len(x)))
-        time = _time(axis, x, self.months) - self.start
+        time = cycle_time(axis, x, self.months) - self.start
         return np.stack([wave.at(np, time) - mean for wave, mean in zip(self.waves, self.means)])
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return tuple(dict.fromkeys(wave.period for wave in self.waves))
 
     @property
     def names(self) -> list[str]:
@@ -36,7 +40,7 @@ class Season:
     def describe(self, axis: Axis) -> str:
         """The periods, with their unit."""
         unit = {0: "" if axis.origin is None else " days", 1: " months", 3: " quarters"}.get(self.months, " steps")
-        return " and ".join(dict.fromkeys(f"{wave.period:g}{unit}" for wave in self.waves))
+        return " and ".join(f"{period:g}{unit}" for period in self.periods)
 
 
 def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
@@ -44,18 +48,18 @@ def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
     if not periods:
         return Season()
     months = months_per_step(axis, x)
-    time = np.unique(_time(axis, x, months))
+    time = np.unique(cycle_time(axis, x, months))
     start, time, step = float(time[0]), time - time[0], typical_step(time)
     kept, means, basis = [], [], [np.full(len(time), len(time) ** -0.5)]
     for period in periods:
         if months and period >= 360:  # a year or more, given in days
-            period = round(period / _YEAR * 12) / months
+            period = round(period / YEAR * 12) / months
         if period < 1.75 * step or period > time[-1]:
             raise ValueError(
                 f"season={period:g} must lie between two steps of x ({2 * step:g}) and its whole span ({time[-1]:g}); "
                 "a period is in x's units, which for dates are days, or months or quarters where the dates are"
             )
-        cycles = [days for days in (1, 7, _YEAR) if abs(period * step / days - 1) < 0.01]
+        cycles = [days for days in (1, 7, YEAR) if abs(period * step / days - 1) < 0.01]
         if axis.origin is not None and not months and abs(step - 1) > 0.1 and cycles and period not in (1, 7):
             raise ValueError(
                 f"season={period:g} would mean {period:g} days, not rows; for that cycle use season={cycles[0]:g}"
@@ -72,15 +76,24 @@ def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
     return Season(tuple(kept), tuple(means), start, months)
 
 
+def is_period(axis: Axis, x: Vector, period: float) -> bool:
+    """Whether `season_of` would take it."""
+    try:
+        return bool(season_of(axis, x, (period,)).waves)
+    except ValueError:
+        return False
+
+
 def months_per_step(axis: Axis, x: Vector) -> int:
     """The months between rows where dates are monthly or sparser; otherwise 0."""
     if axis.origin is None or typical_step(x) < 27.5:
         return 0
-    steps = np.diff(_time(axis, np.unique(x), 1)).astype(int)
+    steps = np.diff(cycle_time(axis, np.unique(x), 1)).astype(int)
     return int(np.gcd.reduce(steps)) if steps.min() > 0 else 0
 
 
-def _time(axis: Axis, x: Vector, months: int) -> Vector:
+def cycle_time(axis: Axis, x: Vector, months: int) -> Vector:
+    """x in the units of a period, on the local clock."""
     if axis.origin is None or not (months or axis.origin.tz):
         return x
     clock = axis.clock(x)

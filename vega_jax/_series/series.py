@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from vega_jax._regression.model import Columns
 from vega_jax._regression.scale import Scale, find_scale
@@ -51,6 +51,7 @@ class Series:
     rows: Int[np.ndarray, " n"]  # where each was in the caller's order
     given: int  # the caller's rows, dropped ones included
     precision: float  # the relative rounding error of the caller's numbers
+    whole: "Series | None" = None  # all the usable rows, where these are only some
 
     @functools.cached_property
     def columns(self) -> Columns:
@@ -66,6 +67,16 @@ class Series:
     @property
     def n(self) -> int:
         return len(self.x)
+
+    @property
+    def usable(self) -> "Series":
+        """These rows, and any that were set aside."""
+        return self.whole or self
+
+    @property
+    def kept(self) -> Bool[np.ndarray, " usable"]:
+        """Which of the usable rows these are."""
+        return np.isin(self.usable.rows, self.rows)
 
     @property
     def weighted(self) -> bool:
@@ -90,6 +101,25 @@ class Series:
         fixed[len(self.fixed_covariates) :] = 0
         return Points(x, np.repeat(covariates[:, None], len(x), 1), np.repeat(fixed[:, None], len(x), 1))
 
+    def only(self, kept: Bool[np.ndarray, " n"]) -> "Series":
+        """Some of the rows, on the same axis and with the same season."""
+        if kept.all():
+            return self
+        return dataclasses.replace(
+            self,
+            x=self.x[kept],
+            y=self.y[kept],
+            weights=self.weights[kept],
+            covariates={label: column[kept] for label, column in self.covariates.items()},
+            fixed_covariates={label: column[kept] for label, column in self.fixed_covariates.items()},
+            rows=self.rows[kept],
+            whole=self.usable,
+        )
+
+    def with_season(self, periods: tuple[float, ...]) -> "Series":
+        """The same rows with this season."""
+        return dataclasses.replace(self, season=season_of(self.axis, self.x, periods))
+
     def in_callers_order(self, values: Vector) -> Vector:
         """A value for each usable row, put back among the caller's rows, with NaN for the dropped."""
         result = np.full(self.given, np.nan)
@@ -104,9 +134,7 @@ class Series:
         return f"dropped {count} of {self.given} rows with {cause}"
 
 
-def series_of(
-    x: Any, y: Any, weights: Any = None, covariates: Any = None, fixed: Any = None, periods: tuple[float, ...] = ()
-) -> Series:
+def series_of(x: Any, y: Any, weights: Any = None, covariates: Any = None, fixed: Any = None) -> Series:
     """Check the user's columns."""
     check_aligned(x, y, weights, covariates, fixed)
     if isinstance(x, Sized) and getattr(x, "shape", None) != () and len(x) > MOST_ROWS:
@@ -142,7 +170,7 @@ def series_of(
         precisions[rows],
         {label: column[rows] for label, column in breaking.items()},
         {label: column[rows] for label, column in shared.items()},
-        season_of(axis, places[rows], periods),
+        Season(),
         rows,
         n,
         float(np.finfo(np.float32 if narrow else np.float64).eps),

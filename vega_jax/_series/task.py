@@ -38,7 +38,7 @@ class Task:
 def task_of(series: Series, model: Model, segments: int | str, max_segments: int, min_size: int | None) -> Task:
     """The task for these options, or an error that says why the series cannot hold it."""
     n, degree = series.n, model.degree
-    min_size = int(min_size or default_min_size(n, len(model.terms)))
+    min_size = int(min_size or default_min_size(n, model))
     if (distinct := 1 + np.count_nonzero(np.diff(series.x))) <= degree:
         raise ValueError(f"degree={degree} needs {degree + 1} distinct x, and there are {distinct}; lower the degree")
     wanted = int(max_segments if segments == "auto" else segments)

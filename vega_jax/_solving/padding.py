@@ -13,13 +13,14 @@ from vega_jax._series.curve import Curve
 from vega_jax._series.series import Series
 from vega_jax._series.task import Task
 
-_FEWEST_ROWS = 128
+_FEWEST_ROWS, _FEWEST_IN_REPLICATES = 128, 64  # one search waits for the compiler, and thousands for the rows
 
 
-def rows_for(n: int) -> int:
+def rows_for(n: int, replicates: bool = False) -> int:
     """The padded length of n rows. There are four lengths an octave, so that nearby n share a compiled program."""
     step = max(LARGEST_BLOCK, 1 << max(n.bit_length() - 3, 0))
-    return max((n // step + 1) * step, _FEWEST_ROWS)
+    fewest = _FEWEST_IN_REPLICATES if replicates and n < _FEWEST_IN_REPLICATES else _FEWEST_ROWS
+    return max((n // step + 1) * step, fewest)
 
 
 def data(series: Series, rows: int, dtype: Any, y: Vector | None = None) -> Data:

@@ -24,14 +24,16 @@ _LEAST_NOISE, _LEAST_WIDTH, _LEAST_WEIGHT = 2e-3, 1e-5, 1e-6
 _noise = jax.jit(kernels.noise)
 
 
-def population(estimate: Estimate, settings: Settings, segments: int, scheme: Scheme, stream: Stream) -> Population:
-    """What the replicates share, for a search of up to `segments` segments."""
+def population(
+    estimate: Estimate, mean: Vector, settings: Settings, segments: int, scheme: Scheme, stream: Stream
+) -> Population:
+    """What replicates share: the estimate's noise about `mean`, and a search of up to `segments` segments."""
     task = estimate.task
-    plan = choose(settings, task.model, segments, padding.rows_for(task.n), task.min_size, BATCHED)
+    plan = choose(settings, task.model, segments, padding.rows_for(task.n, replicates=True), task.min_size, BATCHED)
     cuts = padding.cuts(task, plan.rows, segments)
     dtype = np.float32 if settings.method != "exact" and _fits_float32(estimate, cuts) else np.float64
     scheme = jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, scheme)
-    return Population(plan, stream, padding.data(task.series, plan.rows, dtype, estimate.fitted), cuts, scheme)
+    return Population(plan, stream, padding.data(task.series, plan.rows, dtype, mean), cuts, scheme)
 
 
 def item_bytes(shared: Population) -> int:
@@ -48,10 +50,13 @@ def run(kernel: Kernel, shared: Population, count: int, progress: bool) -> Any:
 
 
 def sample(estimate: Estimate, scheme: Scheme, stream: Stream, number: int) -> Vector:
-    """One replicate's y, in the user's units."""
+    """One replicate's y at every usable row, in the user's units. Rows that were set aside keep their own."""
+    series = estimate.series
     with jax.enable_x64():
-        noise = np.asarray(_noise(stream, scheme, np.int32(number)))[: estimate.series.n]
-    return estimate.fitted + noise * estimate.series.scale.y_unit
+        noise = np.asarray(_noise(stream, scheme, np.int32(number)))[: series.n]
+    y = series.usable.y.copy()
+    y[series.kept] = estimate.fitted + noise * series.scale.y_unit
+    return y
 
 
 def _fits_float32(estimate: Estimate, cuts: Cuts) -> bool:

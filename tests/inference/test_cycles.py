@@ -1,0 +1,49 @@
+import numpy as np
+import pandas as pd
+import pytest
+from oracle import noise
+
+import vega_jax as vj
+from vega_jax._inference import cycles
+from vega_jax._regression.model import Model
+from vega_jax._series.series import series_of
+from vega_jax._series.task import task_of
+
+
+def periods(x, y):
+    return cycles.periods_of(task_of(series_of(x, y), Model(), 1, 1, None))
+
+
+def wave(n, period, size=3):
+    return size * np.sin(2 * np.pi * np.arange(n) / period)
+
+
+@pytest.mark.parametrize(
+    "x, y, expected",
+    [
+        (pd.date_range("2001", periods=48, freq="MS"), wave(48, 6), [12]),
+        (pd.date_range("2001", periods=40, freq="QS"), wave(40, 4), [4]),
+        (pd.date_range("2001", periods=300, freq="h"), wave(300, 24), [1]),
+        (pd.date_range("2001", periods=1500), wave(1500, 7) + wave(1500, 365.25, 2), [7, 365.25]),
+        (np.arange(200), wave(200, 6) + wave(200, 12, 1.5), [12]),
+        (np.arange(200) / 12, wave(200, 12) + 300 * (np.arange(200) > 90), [1]),
+        (np.arange(300), wave(300, 17.3), [17.3]),
+    ],
+)
+def test_the_period_is_named_in_the_units_of_season(x, y, expected):
+    assert sorted(periods(x, y + noise(0, n=len(y)))) == pytest.approx(expected, rel=5e-3)
+
+
+def test_noise_walks_and_steps_have_no_cycle():
+    x = np.arange(120)
+    series = [
+        make for seed in range(10) for make in (noise(seed), np.cumsum(noise(seed)), noise(seed) + 9 * (x // 20 % 2))
+    ]
+    assert sum(bool(periods(x, y)) for y in series) <= 1
+
+
+def test_season_auto_is_the_season_that_the_hint_names():
+    months, y = pd.date_range("2001-01", periods=60, freq="ME"), wave(60, 6) + noise(0, n=60)
+    assert "season=12." in " ".join(vj.fit(months, y, 1).warnings)
+    assert vj.fit(months, y, 1, season="auto").summary() == vj.fit(months, y, 1, season=12).summary()
+    assert vj.fit(months, noise(0, n=60), 1, season="auto").fixed_coefficients.empty

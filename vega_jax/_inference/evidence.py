@@ -1,0 +1,59 @@
+"""How much each break explains, and whether the noise alone could have made it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vega_jax._inference import auto_criterion, autoregression, cycles, leftover, noise
+from vega_jax._inference.autoregression import Timeline
+from vega_jax._inference.leftover import Design, Leftover
+from vega_jax._series.curve import Curve
+from vega_jax._series.task import Task
+
+_WALK_BOUND = 25  # n (1 - memory) of a random walk about a line is rarely above this, as in Dickey and Fuller's test
+_LEAST_WALK_MEMORY = 0.4
+_WALK_PRICE = 1.5  # times the usual one: by chance, a walk gains that much more than steady noise does
+
+
+class Evidence(NamedTuple):
+    """For one break."""
+
+    explained: float  # the share that it removes of the loss of a fit with only the other breaks
+    stands_out: bool
+    may_be_walk: bool  # whether, without the breaks that do not stand out, the rest could be a random walk
+
+
+def of_breaks(task: Task, curve: Curve, waves: Design) -> list[Evidence]:
+    """The evidence for each break, with these cycles allowed for.
+
+    Breaks are ranked by what the likelihood loses without each. Those stand out that pay their price when added in
+    that order, with the noise's model fitted afresh each time. Breaks fitted to a walk only prop each other up.
+    """
+    count = curve.segments - 1
+    if not count:
+        return []
+
+    def with_only(breaks: np.ndarray) -> Leftover:
+        return leftover.at_breaks(task.series, task.model, curve.breaks[breaks], curve.places[breaks])
+
+    full, times = cycles.left_by(task.series, curve, waves), Timeline(task.series.x)
+    shape = noise.about(task, full).shape
+    lacking = [with_only(np.delete(np.arange(count), k)) for k in range(count)]
+    ranked = np.argsort([-noise.estimate(task, left.without(waves), times, shape).bic for left in lacking])
+    lefts = [*(with_only(np.sort(ranked[:k])).without(waves) for k in range(count)), full]
+    noises = [noise.estimate(task, left, times, shape) for left in lefts]
+    walk_memory = max(1 - _WALK_BOUND / len(times.firsts), _LEAST_WALK_MEMORY)
+    walks = [autoregression.memory(own.partials) > walk_memory for own in noises]
+    profits = [0.0]
+    for k in range(count):
+        price = auto_criterion.price(task, task.n) * (_WALK_PRICE if walks[k] else 1)
+        profits.append(profits[-1] + auto_criterion.gain(lefts[k + 1], noises[k].bic - noises[k + 1].bic) - price)
+    standing = int(np.argmax(profits))
+    return [
+        Evidence(
+            explained=max(1 - float(curve.rss) / left.rss, 0.0) if left.rss > task.least_rss else 0.0,
+            stands_out=k in ranked[:standing],
+            may_be_walk=k not in ranked[:standing] and walks[standing],
+        )
+        for k, left in enumerate(lacking)
+    ]

@@ -1,0 +1,73 @@
+"""From tasks to their answers: set outliers aside, search, choose, and see whether `min_size` mattered."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from vega_jax._inference import outliers
+from vega_jax._inference.criteria import Selection
+from vega_jax._inference.estimate import Alternative, Estimate, best_of
+from vega_jax._inference.outliers import Mask
+from vega_jax._optimize.streams import Stream
+from vega_jax._regression.cuts import smallest_min_size
+from vega_jax._regression.settings import Settings
+from vega_jax._series.task import Task, task_of
+from vega_jax._solving.best_curves import best_curves, plan_for
+
+_MOST_PROBED_ROWS = 16_384  # beyond these, a second search costs too much for a warning
+_SAME_LOSS = 1e-6
+
+
+class Solver(NamedTuple):
+    """The options that tasks are solved with."""
+
+    selection: Selection
+    settings: Settings
+    stream: Stream
+    progress: bool = False
+
+    def estimates(self, tasks: list[Task]) -> list[Estimate]:
+        """Each task's answer."""
+        if self.selection.rule != "auto":
+            return self._solve(tasks)
+        suspects = [outliers.suspects(task) for task in tasks]
+        results = self._solve([self._without(task, own.found) for task, own in zip(tasks, suspects)])
+        again = {}
+        for i, (task, own) in enumerate(zip(tasks, suspects)):
+            if own.found.any():
+                confirmed = own.confirmed(results[i].curve.residuals(task.series) * np.sqrt(task.series.weights))
+                if (confirmed != own.found).any():
+                    again[i] = self._without(task, confirmed)
+        for i, result in zip(again, self._solve(list(again.values()))):
+            results[i] = result
+        return results
+
+    def with_shorter_segments(self, estimates: list[Estimate]) -> list[Estimate]:
+        """The same answers, each with the one that a smaller `min_size` gives, where that is another."""
+        tasks = {i: task for i, estimate in enumerate(estimates) if (task := self._relaxed(estimate))}
+        results = list(estimates)
+        for i, other in zip(tasks, self._solve(list(tasks.values()))):
+            own, shortest = estimates[i], np.diff(other.curve.bounds(other.series)).min()
+            if shortest < own.task.min_size and other.curve.rss < (1 - _SAME_LOSS) * own.curve.rss:
+                choice = own.choice._replace(shorter=Alternative.of(other.task, other.curve))
+                results[i] = dataclasses.replace(own, choice=choice)
+        return results
+
+    def _solve(self, tasks: list[Task]) -> list[Estimate]:
+        found = best_curves(tasks, self.settings, self.stream, self.progress)
+        return [best_of(task, self.selection, curves) for task, curves in zip(tasks, found)]
+
+    def _without(self, task: Task, aside: Mask) -> Task:
+        if not aside.any() or len(np.unique(task.series.x[~aside])) <= max(task.model.degree, 1):
+            return task
+        return task_of(task.series.only(~aside), task.model, "auto", self.selection.max_segments, task.min_size)
+
+    def _relaxed(self, estimate: Estimate) -> Task | None:
+        """The task with the shortest segments that its compiled program allows, if those are shorter."""
+        task = estimate.task
+        if task.most == 1 or estimate.perfect or task.n > _MOST_PROBED_ROWS or not self.settings.refine:
+            return None
+        plan = plan_for(task, self.settings)
+        min_size = max(smallest_min_size(task.model), plan.search.footprint(plan.capacity).block)
+        return dataclasses.replace(task, min_size=min_size) if min_size < task.min_size else None
