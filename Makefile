@@ -1,7 +1,7 @@
 # Each target makes its own virtual environment, and installs into it again when pyproject.toml changes.
 PYTHON ?= python3
 
-.PHONY: demo test
+.PHONY: demo test test-lowest
 
 demo: .venv-demo/installed
 	.venv-demo/bin/vega-jax demo
@@ -9,9 +9,15 @@ demo: .venv-demo/installed
 test: .venv-test/installed
 	.venv-test/bin/python -m pytest -q -n 2 --dist loadfile
 
+# The tests again, on the lowest version of each dependency that pyproject.toml allows.
+test-lowest: .venv-lowest/installed
+	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadfile
+
+.venv-lowest/installed: EXTRAS = [test]
+.venv-lowest/installed: PINS = $(shell grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | sed 's/>=/==/' | sort -u)
 .venv-test/installed: EXTRAS = [test,lint]
 
 .venv-%/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet --disable-pip-version-check --editable ".$(EXTRAS)"
+	.venv-$*/bin/python -m pip install --quiet --disable-pip-version-check --editable ".$(EXTRAS)" $(PINS)
 	touch $@

@@ -25,10 +25,10 @@ if TYPE_CHECKING:
     from vega_jax._files.reader import read_table as read_table
     from vega_jax._optimize.adaptive import AdaptiveVega as AdaptiveVega
     from vega_jax._optimize.base import State as State
-    from vega_jax._optimize.host import host_objective as host_objective
-    from vega_jax._optimize.inner import optax_inner as optax_inner
     from vega_jax._optimize.minimize import Result as Result
     from vega_jax._optimize.minimize import minimize as minimize
+    from vega_jax._optimize.objectives.host import host_objective as host_objective
+    from vega_jax._optimize.objectives.inner import optax_inner as optax_inner
     from vega_jax._optimize.paper import EliteWeighted as EliteWeighted
     from vega_jax._optimize.paper import RandomMating as RandomMating
     from vega_jax._optimize.paper import Vega as Vega
@@ -52,8 +52,8 @@ _MODULES = {
     "_files.reader": "read_table",
     "_optimize.adaptive": "AdaptiveVega",
     "_optimize.base": "State",
-    "_optimize.host": "host_objective",
-    "_optimize.inner": "optax_inner",
+    "_optimize.objectives.host": "host_objective",
+    "_optimize.objectives.inner": "optax_inner",
     "_optimize.minimize": "Result minimize",
     "_optimize.paper": "EliteWeighted RandomMating Vega VoronoiPartitionSearch",
     "_optimize.problem": "Problem",

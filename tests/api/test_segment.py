@@ -104,3 +104,12 @@ def test_fit_at_reports_an_empty_segment():
 def test_wrong_shapes_and_options_raise_when_traced(options, message):
     with pytest.raises(ValueError, match=message):
         vj.segment(**{"key": 0, "x": X, "y": Y, "segments": 2} | options)
+
+
+def test_a_knots_second_derivative(x64):
+    def knot_and_slope(step):
+        solution = vj.segment(0, X, Y + 30 * step * DY, 2, continuous=True)
+        return solution.breakpoints[0] + solution.slopes[1]
+
+    slope = jax.jit(jax.jacfwd(knot_and_slope))
+    assert jax.jacfwd(slope)(0.0) == pytest.approx(float(slope(1e-4) - slope(-1e-4)) / 2e-4, rel=1e-5)

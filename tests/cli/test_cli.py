@@ -95,3 +95,11 @@ def test_ctrl_c_ends_a_run_on_standard_input_quietly(tmp_path):
         process.send_signal(signal.SIGINT)
         assert process.wait(20) == 130 and "Traceback" not in process.stderr.read()
     assert not list(tmp_path.iterdir())
+
+
+def test_unlabelled_rows_are_counted_and_a_covariate_may_be_labels(cli):
+    frame = pd.DataFrame({"who": ["a"] * 38 + [None] * 2, "t": range(40), "shift": ["day", "night"] * 20})
+    frame.assign(v=3.0 * (frame["shift"] == "night")).to_csv("long.csv", index=False)
+    status, out, err = cli("fit long.csv --by who --fixed-covariates shift --segments 1 --json")
+    (series,) = json.loads(out)["series"]
+    assert series["fixed_coefficients"] == pytest.approx({"shift[night]": 3}) and "used 38 of 40 rows" in err

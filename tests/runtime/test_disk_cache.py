@@ -1,6 +1,7 @@
 import functools
 
 import jax
+from oracle import python
 
 from vega_jax._runtime import disk_cache
 
@@ -22,3 +23,22 @@ def test_the_cache_replaces_damage_and_avoids_unsafe_folders(tmp_path, monkeypat
     assert disk_cache.open_folder() is None
     monkeypatch.setenv("VEGA_JAX_CACHE", str(entry / "under a file"))
     assert disk_cache.open_folder() is None
+
+
+def test_a_stored_program_that_fails_to_run_is_compiled_again(tmp_path, monkeypatch):
+    def compile_it():
+        return jax.jit(lambda v: v + 1).lower(1.0).compile()
+
+    def broken(_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function add not found")
+
+    disk_cache.fetch(tmp_path, "name", compile_it)
+    monkeypatch.setattr(disk_cache.serialize_executable, "deserialize_and_load", lambda *_, **__: broken)
+    assert disk_cache.fetch(tmp_path, "name", compile_it)(1.0) == 2
+
+
+def test_a_warm_cache_of_jaxs_own_does_not_spoil_ours(tmp_path):
+    env = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    for ours in ("", tmp_path / "ours", tmp_path / "ours"):
+        done = python("-m", "vega_jax", "demo", "--bootstrap", 0, env=env | {"VEGA_JAX_CACHE": str(ours)})
+        assert "after 1898" in done.stdout, done.stderr

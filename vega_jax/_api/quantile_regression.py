@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from vega_jax._optimize.streams import Key, host_stream
-from vega_jax._series.columns import as_numbers, check_aligned, named_columns, stacked
+from vega_jax._series.columns import as_named, as_numbers, check_aligned, labelled, levels_of, stacked
 from vega_jax._series.groups import members_of, per_group
 from vega_jax._solving import quantile_fit
 from vega_jax._solving.quantile_fit import Check
@@ -60,7 +60,8 @@ def quantile_regression(
     """
     check_aligned(X, y, groups)
     values, stream = as_numbers("y", y), host_stream(key)
-    columns = named_columns("X", X, len(values))
+    given = labelled("X", X, len(values))
+    columns = as_named("X", given, len(values), levels_of(given), with_first=not intercept)
     if not columns and not intercept:
         raise ValueError("X has no columns and intercept is False, so there is nothing to fit")
     design, members = stacked(columns, len(values)), members_of(groups, len(values))

@@ -1,5 +1,6 @@
 """`segment` and `fit_at`: segmented regression inside a JAX program."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from vega_jax._common.checks import check_count
+from vega_jax._common.contexts import usual_promotion, with_auto_axes
 from vega_jax._optimize import streams
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.streams import Key
@@ -18,6 +20,7 @@ from vega_jax._regression.settings import MOST_SEGMENTS, Settings
 from vega_jax._regression.traced import Solution
 
 
+@usual_promotion()
 def segment(
     key: Key,
     x: ArrayLike,
@@ -53,9 +56,11 @@ def segment(
         )
     plan = choose(settings, model, segments, traced.padded_rows(n), min_size, EMBEDDED)
     restarts = 1 if plan.search.proved else restarts
-    return traced.search_and_solve(plan, min_size, restarts, streams.as_stream(key), given)
+    solve = functools.partial(traced.search_and_solve, min_size, restarts)
+    return with_auto_axes(solve, plan, streams.as_stream(key), given)
 
 
+@usual_promotion()
 def fit_at(
     x: ArrayLike,
     y: ArrayLike,
@@ -74,7 +79,8 @@ def fit_at(
     places = jnp.asarray(breakpoints, given.x.dtype)
     if places.ndim != 1:
         raise ValueError(f"breakpoints must have shape (segments - 1,), not {places.shape}; use jax.vmap for several")
-    return traced.solve_at(settings.model(len(given.covariates), len(given.fixed)), given, places)
+    model = settings.model(len(given.covariates), len(given.fixed))
+    return with_auto_axes(functools.partial(traced.solve_at, model), given, places)
 
 
 def _columns(x: Any, y: Any, weights: Any, covariates: Any, fixed: Any, season: Any, degree: int) -> Columns:

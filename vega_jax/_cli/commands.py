@@ -83,7 +83,15 @@ def _fit_file(flags: Namespace, options: dict[str, Any]) -> list[Outcome]:
     if x in ys or (by and by[0] in (x, *ys)):
         raise ValueError("--x, --y and --by must be different columns")
     rows = pd.Series(np.arange(1, len(table.lines) + 1), table.lines, name="row number") if x is None else table.axis(x)
-    needed = [rows, *(table.numbers(i) for i in dict.fromkeys([*weights, *breaking, *shared]) if i != x)]
+
+    def explanatory(i: int) -> pd.Series:
+        return table.labels(i).astype("category") if table.kind(i) == "text" and i not in weights else table.numbers(i)
+
+    needed = [
+        rows,
+        *(explanatory(i) for i in dict.fromkeys([*weights, *breaking, *shared]) if i != x),
+        *map(table.labels, by),
+    ]
     values, unread = [], {}
     for i in ys:
         try:
@@ -92,13 +100,14 @@ def _fit_file(flags: Namespace, options: dict[str, Any]) -> list[Outcome]:
             if len(ys) == 1 or "ambiguous" in str(error):
                 raise
             unread[table.names[i]] = str(error)
-    frame = pd.DataFrame({column.name: column for column in [*needed, *values, *map(table.labels, by)]})
-    several = len(ys) > 1 or (by and frame[table.names[by[0]]].nunique(dropna=False) > 1)
-    delivery.check_series_count(flags, len(ys) * (frame[table.names[by[0]]].nunique(dropna=False) if by else 1))
+    frame = pd.DataFrame({column.name: column for column in [*needed, *values]})
+    several = len(ys) > 1 or (by and frame[table.names[by[0]]].nunique() > 1)
+    delivery.check_series_count(flags, len(ys) * (frame[table.names[by[0]]].nunique() if by else 1))
     for option, columns in {"weights": weights, "covariates": breaking, "fixed_covariates": shared}.items():
         options[option] = [table.names[i] for i in columns] or None
     names, label = [column.name for column in values], table.names[by[0]] if by else None
-    outcomes = fit_all(frame, rows.name, names, label, flags.segments, options) if names else []
+    labelled = frame.dropna(subset=[label]) if by else frame
+    outcomes = fit_all(labelled, rows.name, names, label, flags.segments, options) if names else []
     outcomes += unread.items()
     if not by:
         outcomes.sort(key=lambda outcome: [table.names[i] for i in ys].index(outcome[0]))

@@ -2,10 +2,12 @@
 
 import datetime
 import re
-import warnings
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+
+from vega_jax._series.calendars import on_own_calendar
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"(?:,?[ T]+\d{1,2}:\d\d.*)?"
@@ -26,6 +28,14 @@ _FORMS = {
     "year and name": rf"(?P<y>\d{{4}})[-/ ](?P<name>{_MONTH})(?:[-/ ](?P<d>\d\d?))?",
 }
 _PATTERNS = [re.compile(form, re.IGNORECASE) for form in _FORMS.values()]
+_RANGE = re.compile(r"(?P<start>\d\d?:\d\d(?::\d\d)?)(?P<dash> ?[-–] ?| to )(?P<end>\d\d?:\d\d(?::\d\d)?)")
+_TIME = re.compile(
+    r"(?P<hours>\d\d?):(?P<minutes>\d\d)(?::(?P<seconds>\d\d)(?:[.,](?P<fraction>\d+))?)?\s*(?:(?P<half>[ap])\.?m\.?)?"
+    r"\s*(?P<zone>[a-z]{1,5})?\s*(?:(?P<sign>[-+])(?P<oh>\d\d?)(?::?(?P<om>\d\d)(?::(?P<os>\d\d))?)?)?"
+    r"(?:\s*\(.*\)|\[.*\]|\s[a-z]{2,5})?",
+    re.IGNORECASE,
+)
+_LARGEST_OFFSET = datetime.timedelta(hours=16)
 _NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 
 
@@ -83,16 +93,56 @@ def parse(name: str, texts: pd.Series, dayfirst: bool | None, notes: list[str]) 
             raise refuse(texts.index[0], "has a two-digit year, and the dates span a century; write years in full")
         notes.append(f"read the two-digit years in {name!r} as {dates.min().year} to {dates.max().year}")
     clocks = fields["clock"].fillna("").map(lambda clock: clock.lstrip(", Tt"))
-    if (clocks != "").any():
-        zoned = clocks.map(lambda clock: bool(re.search(r"(Z|UTC|GMT|[+-]\d\d:?\d*)$", clock))).any()
-        with warnings.catch_warnings(action="ignore"):
-            stamps = dates.dt.strftime("%Y-%m-%d ") + clocks
-            dates = pd.to_datetime(stamps, format="ISO8601", errors="coerce", utc=bool(zoned))
-            if dates.isna().any():
-                dates = pd.to_datetime(stamps, format="mixed", errors="coerce", utc=bool(zoned))
-        if dates.isna().any():
-            raise refuse(dates.isna().idxmax())
-    return dates
+    return _with_clocks(name, dates, clocks, refuse, notes) if (clocks != "").any() else dates
+
+
+def _with_clocks(
+    name: str, days: pd.Series, clocks: pd.Series, refuse: Callable[[int], ValueError], notes: list[str]
+) -> pd.Series:
+    """Days and their times, on the file's own calendar."""
+    distinct = clocks.unique()
+    if _are_ranges([clock for clock in distinct if clock]):
+        notes.append(f"read the ranges of time in {name!r} as their starts")
+        clocks = clocks.map(lambda clock: _RANGE.sub(r"\g<start>", clock))
+    parsed = {clock: _clock(clock) for clock in clocks.unique()}
+    if bad := [clock for clock, found in parsed.items() if found is None]:
+        raise refuse(clocks.isin(bad).idxmax())
+    times, offsets = zip(*map(parsed.__getitem__, clocks))
+    nanoseconds = np.array(times, np.int64)
+    fine = (nanoseconds % 1000).any() and days.dt.year.between(1678, 2261).all()
+    local = days.to_numpy() + (nanoseconds.astype("m8[ns]") if fine else (nanoseconds // 1000).astype("m8[us]"))
+    stamps = on_own_calendar(pd.DatetimeIndex(local), list(offsets))
+    if len(set(offsets)) > 1:
+        kept = "as the clock showed them" if stamps.tz is None else f"in the zone {stamps.tz}"
+        notes.append(f"the times in {name!r} have several offsets; read them {kept}")
+    return pd.Series(stamps, days.index)
+
+
+def _are_ranges(clocks: list[str]) -> bool:
+    """Whether 10:00-11:00 is an hour, and no time in Samoa. Offsets stay still, or nearly, while the time moves."""
+    matches = [_RANGE.fullmatch(clock) for clock in clocks]
+    spans = [(match["start"].zfill(5), match["end"].zfill(5), match["dash"]) for match in matches if match]
+    if len(spans) < len(clocks) or any(start.count(":") != end.count(":") for start, end, _ in spans):
+        return False
+    return len({end for _, end, _ in spans}) > 2 or all(end > start or dash != "-" for start, end, dash in spans)
+
+
+def _clock(text: str) -> tuple[int, datetime.timedelta | None] | None:
+    """Nanoseconds since midnight, and the offset from UTC if one is given; None if it is no time of day."""
+    if not (match := _TIME.fullmatch(text or "0:00")):
+        return None
+    hours, minutes, seconds = (int(match[part] or 0) for part in ("hours", "minutes", "seconds"))
+    if match["half"]:
+        if hours > 12:
+            return None
+        hours = hours % 12 + (12 if match["half"].lower() == "p" else 0)
+    if minutes > 59 or seconds > 59 or (hours, minutes, seconds) > (24, 0, 0):
+        return None
+    time = (3600 * hours + 60 * minutes + seconds) * 10**9 + int((match["fraction"] or "")[:9].ljust(9, "0"))
+    if not match["sign"]:
+        return time, datetime.timedelta(0) if (match["zone"] or "").upper() in ("Z", "UTC", "GMT") else None
+    offset = datetime.timedelta(hours=int(match["oh"]), minutes=int(match["om"] or 0), seconds=int(match["os"] or 0))
+    return (time, -offset if match["sign"] == "-" else offset) if offset < _LARGEST_OFFSET else None
 
 
 def from_digits(name: str, values: pd.Series) -> pd.Series | None:

@@ -1,16 +1,20 @@
 """Where the table is in a file: its delimiter, its header, and its first and last rows."""
 
-import csv
+import collections
 import dataclasses
-import io
 import re
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from vega_jax._files import dates, numerals
+from vega_jax._files import numerals, records
+from vega_jax._files.records import Record, is_value
 
-_MOST_FIELDS = 20_000
+_MOST_FIELDS, _MOST_CELLS = 20_000, 300_000_000
+_MOST_HEADER_ROWS = 3
+_STRAY_WORDS = 0.1  # of a column's cells, such as totals and footnotes
+_RULE = re.compile(r"[-=_+: ]*")
+_NO_ROWS = "the file has no rows of numbers; check that it is a table, or name its separator with --delimiter"
 _SAMPLE = 400  # rows from which to judge the rest
 
 
@@ -25,11 +29,6 @@ class Layout:
     doubt: str | None  # why the names may not belong to the columns under them
 
 
-def is_value(cell: object) -> bool:
-    """Whether a cell holds a number or a date."""
-    return not isinstance(cell, str) or numerals.is_number(cell) or dates.is_date(cell)
-
-
 def sample(rows: pd.DataFrame) -> pd.DataFrame:
     """Rows from all over a table."""
     return rows.iloc[:: len(rows) // _SAMPLE + 1]
@@ -37,117 +36,153 @@ def sample(rows: pd.DataFrame) -> pd.DataFrame:
 
 def from_text(text: str, delimiter: str | None, notes: list[str]) -> Layout:
     """Split delimited text into cells, and find the table among them."""
-    lines = re.split(r"\r\n|\r|\n", text)
-    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
+    lines = records.lines_of(text)
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0].rstrip("\r\n").strip(" "))):
         delimiter, lines[0] = delimiter or declared[1], ""
-    comments = {i + 1: line for i, line in enumerate(lines) if re.match(r"\s*(#(?!N/?A)|//)", line)}
-    lines = ["" if i in comments else line for i, line in enumerate(lines, 1)]
-    delimiter = delimiter or _delimiter(lines)
-    cells = _split(lines, delimiter)
-    layout = find_table(cells, delimiter, notes, comments)
+    delimiter = delimiter or records.delimiter_of(lines)
+    rows, comments = _without_comments(list(records.split(lines, delimiter)))
+    layout = find_table({row.line: row.cells for row in rows}, delimiter, notes, comments)
     first = layout.cells.index[0]
-    if inside := [line for line in comments if line > first]:
-        notes.append(f"skipped {len(inside)} comment lines, from line {inside[0]}")
     if layout.doubt and "row names" in layout.doubt and lines[first - 1].startswith('"'):  # R quotes its row names
         return Layout(layout.cells, ["column 1", *layout.names[:-1]], [[], *layout.aliases[:-1]], delimiter, None)
     return layout
 
 
-def _delimiter(lines: list[str]) -> str:
-    numeric = [line for line in lines[:: len(lines) // _SAMPLE + 1] if re.search(r"\d", line)]
+def _without_comments(everything: list[Record]) -> tuple[list[Record], list[Record]]:
+    """The rows, and the comments. In a first column of labels, "#1" is a label."""
+    marked = [record for record in everything if record.marked]
+    if not marked:
+        return everything, []
+    plain = [record for record in everything if not record.marked and any(record.cells)]
+    examples = [r for r in plain[:: len(plain) // _SAMPLE + 1] if any(map(is_value, r.cells))]
+    if sum(is_value(record.cells[0]) for record in examples) > len(examples) / 2:
+        return [record for record in everything if not record.marked], marked
+    widths = collections.Counter(len(r.cells) for r in examples or marked if any(map(is_value, r.cells[1:])))
+    width = max(widths, key=widths.__getitem__, default=0)
+    has_header = bool(plain) and not any(map(is_value, plain[0].cells))
 
-    def share(delimiter: str) -> float:
-        """Of the lines' cells, how many are values."""
-        rows = [
-            next(csv.reader([line[:10_000].strip(" ")], delimiter=delimiter, skipinitialspace=True)) for line in numeric
-        ]
-        return sum(sum(is_value(cell.strip()) for cell in row) / len(row) for row in rows if len(row) > 1)
+    def is_comment(record: Record) -> bool:
+        if not record.marked:
+            return False
+        if len(record.cells) != width or (has_header and record.line < plain[0].line):
+            return True
+        return not any(map(is_value, record.cells[1:])) and not all(map(numerals.is_missing, record.cells[1:]))
 
-    whole = sum(is_value(line.strip().strip('"')) for line in numeric)
-    for delimiter in "\t;|":
-        if sum(delimiter in line.strip() for line in numeric) > len(numeric) / 2 and share(delimiter):
-            return delimiter
-    best = max(",; \t", key=share)
-    return best if share(best) and (best == "," or whole <= share(best)) else "\x1f"  # one column
-
-
-def _split(lines: list[str], delimiter: str) -> pd.DataFrame:
-    width = 1 + max(len(line.split()) if delimiter == " " else line.count(delimiter) for line in lines)
-    if width > _MOST_FIELDS or width * len(lines) > 300_000_000:
-        raise ValueError(
-            f"a line has {width:,} fields, beyond the limit of {_MOST_FIELDS:,} (or 300 million cells); "
-            "keep fewer columns"
-        )
-    options = {"header": None, "names": range(width), "dtype": object, "na_filter": False, "skip_blank_lines": False}
-    text = "\n".join(line if line.strip() else '""' for line in lines)
-    try:
-        cells = pd.read_csv(
-            io.StringIO(text), sep=r"\s+" if delimiter == " " else delimiter, skipinitialspace=True, **options
-        )
-    except pd.errors.ParserError as error:
-        where = re.search(r"row (\d+)", str(error))
-        raise ValueError(
-            f"a quotation mark{f' near line {int(where[1]) + 1}' if where else ''} is never closed; close or remove it"
-        ) from None
-    cells = cells.fillna("")
-    if '"' in text and len(cells) < len(lines):  # a quoted cell runs over several lines
-        breaks = cells.map(lambda cell: cell.count("\n")).sum(axis=1).to_numpy()
-        for row in np.flatnonzero(breaks > 1):
-            swallowed = "\n".join(cells.iloc[row]).split("\n")[1:]
-            if sum(sum(map(is_value, line.split(delimiter))) > 1 for line in swallowed) > 1:
-                raise ValueError(f"a quotation mark near line {row + 1} swallows the rows after it; close or remove it")
-        cells.index = cells.index + np.cumsum(breaks) - breaks
-    return cells.map(str.strip).astype(object)
+    return [r for r in everything if not is_comment(r)], [r for r in marked if is_comment(r)]
 
 
-def find_table(cells: pd.DataFrame, delimiter: str, notes: list[str], comments: dict[int, str]) -> Layout:
-    """Tell the header and the data from titles, blank rows and footers."""
-    cells = cells.set_axis(cells.index + 1)
-    cells = cells[(cells != "").any(axis=1)]
-    valued = sample(cells).map(is_value).astype(bool)
-    numeric = valued.any(axis=1)
-    if not numeric.any():
-        raise ValueError(
-            "the file has no rows of numbers; check that it is a table, or name its separator with --delimiter"
-        )
-    filled = ~sample(cells)[numeric].map(numerals.is_missing).astype(bool)
-    typed = [c for c in cells if valued[c][numeric].sum() > filled[c].sum() / 2]
-    key = next((c for c in typed if valued[c][numeric].mean() > 0.5), valued.sum().idxmax())
+def find_table(rows: dict[int, list[Any]], delimiter: str, notes: list[str], comments: list[Record]) -> Layout:
+    """Tell the header and the data from the rest, among rows by line number. A note counts all that is left out."""
+    cells = _as_frame(rows)
     widths = pd.Series(cells.shape[1] - (cells != "").to_numpy()[:, ::-1].argmax(1), cells.index)
-    usual = int(widths[numeric.index[numeric]].mode().max())
+    typed, key, usual = _columns(cells, widths)
+    lines = list(cells.index)
 
     def is_data(line: int, whole: bool = True) -> bool:
         return is_value(cells.at[line, key]) and (not whole or widths[line] >= min(usual, 2))
 
-    lines = list(cells.index)
-    first = next(i for i, line in enumerate(lines) if is_data(line))
+    def lacks_key(line: int) -> bool:
+        """Whether it is a row of data with missing values, and no words where numbers belong."""
+        fitting = all(is_value(cell) or numerals.is_missing(cell) for cell in cells.loc[line, typed])
+        return fitting and (len(rows[line]) >= usual or len(typed) >= usual)
+
+    first = next((i for i, line in enumerate(lines) if is_data(line)), None)
+    if first is None:
+        raise ValueError(_NO_ROWS)
     while first and is_data(lines[first - 1], whole=False):
         first -= 1
     last = next(i for i in range(len(lines) - 1, -1, -1) if is_data(lines[i]))
-    while last + 1 < len(lines) and lines[last + 1] == lines[last] + 1 and is_data(lines[last + 1], whole=False):
+    while last + 1 < len(lines):
+        following = lines[last + 1]
+        next_to_it = following == lines[last] + 1 + sum(str(cell).count("\n") for cell in rows[lines[last]])
+        if not next_to_it or not (is_data(following, whole=False) or (0 not in typed and lacks_key(following))):
+            break
         last += 1
-    if footer := lines[last + 1 :]:
-        notes.append(f"skipped {len(footer)} footer lines, from line {footer[0]}")
-    above = [
-        line for line in lines[:first] if not all(re.fullmatch(r"[-=_+: ]*", str(cell)) for cell in cells.loc[line])
-    ]
-    # A row without an x, between the header and the first whole row, is data.
-    while len(above) > 1 and all(is_value(c) or numerals.is_missing(c) for c in cells.loc[above[-1]]):
+    above = [line for line in lines[:first] if not all(_RULE.fullmatch(str(cell)) for cell in cells.loc[line])]
+    while len(above) > 1 and lacks_key(above[-1]):
         first = lines.index(above.pop())
+    if not above and _counts_columns(cells.iloc[first : first + 2]):
+        above, first = [lines[first]], first + 1
+        notes.append(f"took line {above[0]} for the header, since it numbers the columns as pandas does")
+
     header: list[list[str]] = []
-    for line in reversed(above[-3:]):
+    for line in reversed(above[-_MOST_HEADER_ROWS:]):
         if widths[line] < min(usual, 2) and (header or delimiter != "," or len(above) > 1):
             break
         header.append([" ".join(str(cell).split()) for cell in cells.loc[line]][: widths[line]])
-    if not header and (before := [line for line in comments if line < lines[first]]):
-        names = list(_split([comments[before[-1]].lstrip("#/ \t")], delimiter or ",").iloc[0])
-        header = [names[:usual]] if sum(map(bool, names)) in (usual, usual - 1) else []
     data = cells.iloc[first : last + 1]
-    if header:
-        data = data[data[key] != cells.at[above[-1], key]] if above and cells.at[above[-1], key] else data
+    repeats = data.index[data[key] == cells.at[above[-1], key]] if header and cells.at[above[-1], key] else []
+    skipped = {
+        "lines above the header": above[: len(above) - len(header)],
+        "repeats of the header": [line for line in repeats if not is_value(cells.at[line, key])],
+        "comment lines": [comment.line for comment in comments if comment.line > lines[first]],
+        "empty rows": [
+            line for line in rows if lines[first] < line < lines[last] and not any(map(_filled, rows[line]))
+        ],
+        "footer lines": lines[last + 1 :],
+    }
+    notes += [f"skipped {len(found)} {what}, from line {found[0]}" for what, found in skipped.items() if found]
+    data = data.drop(skipped["repeats of the header"])
+    header = header or _commented_header([comment for comment in comments if comment.line < lines[first]], usual)
+    if not header:
+        notes.append(f"found no header, so line {lines[first]} is the first row of data")
     width = max(int(widths[data.index].max()), len(header[0]) if header else 0)
     doubt = _check_widths(data, widths[data.index], len(header[0]) if header else 0, usual, delimiter)
-    return Layout(data.iloc[:, :width], *_names(header, width), delimiter, doubt)
+    return Layout(data.reindex(columns=range(width), fill_value=""), *_names(header, width), delimiter, doubt)
+
+
+def _filled(cell: object) -> bool:
+    return cell != ""
+
+
+def _as_frame(rows: dict[int, list[Any]]) -> pd.DataFrame:
+    """The rows that are not empty, at one width."""
+    filled = {line: row for line, row in rows.items() if any(map(_filled, row))}
+    if not filled:
+        raise ValueError(_NO_ROWS)
+    width = max(map(len, filled.values()))
+    if width > _MOST_FIELDS or width * len(filled) > _MOST_CELLS:
+        raise ValueError(
+            f"a line has {width:,} fields, beyond the limit of {_MOST_FIELDS:,} (or {_MOST_CELLS:,} cells); "
+            "keep fewer columns"
+        )
+    padded = [row + [""] * (width - len(row)) if len(row) < width else row for row in filled.values()]
+    return pd.DataFrame(padded, list(filled), dtype=object)
+
+
+def _columns(cells: pd.DataFrame, widths: pd.Series) -> tuple[list[int], int, int]:
+    """The columns of numbers or dates, the one of them that marks a row of data, and such a row's usual width."""
+    valued = sample(cells).map(is_value).astype(bool)
+    numeric = valued.any(axis=1)
+    if not numeric.any():
+        raise ValueError(_NO_ROWS)
+    filled = ~sample(cells)[numeric].map(numerals.is_missing).astype(bool)
+    typed = [c for c in cells if valued[c][numeric].sum() > filled[c].sum() / 2]
+    # Labels may be numbers too, so the column with the fewest words among its values is trusted first.
+    words = {c: (filled[c] & ~valued[c][numeric]).iloc[1:-1].sum() for c in typed if valued[c][numeric].mean() > 0.5}
+    key = min(words, key=lambda c: words[c] > _STRAY_WORDS * numeric.sum(), default=valued.sum().idxmax())
+    return [c for c in typed if c >= key], key, int(widths[numeric.index[numeric]].mode().max())
+
+
+def _counts_columns(top: pd.DataFrame) -> bool:
+    """Whether the first row is 0, 1, 2, ..., and the second does not go on from it as data would."""
+    names = [str(cell) for cell in top.iloc[0] if _filled(cell)]
+    if len(top) < 2 or len(names) < 2 or names != [str(i) for i in range(len(names))]:
+        return False
+    second = [str(cell) for cell in top.iloc[1]]
+    return not _filled(top.iat[0, 0]) or not second[0].isdecimal() or second[0] == "0"
+
+
+def _commented_header(comments: list[Record], usual: int) -> list[list[str]]:
+    """The last comment above the data, if it has a name for each column. The name with its mark is an alias."""
+    if not comments:
+        return []
+    marked, *others = comments[-1].cells
+    first = marked.lstrip("#/ \t")
+    if not first and len(others) == usual:  # the mark stood apart, among whitespace columns
+        return [others]
+    names = [first, *others]
+    return [names[:usual], [marked]] if sum(map(bool, names)) in (usual, usual - 1) else []
 
 
 def _names(header: list[list[str]], width: int) -> tuple[list[str], list[list[str]]]:

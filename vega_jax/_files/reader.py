@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vega_jax._files import dates, layout, numerals, source
+from vega_jax._files import dates, layout, numerals, records, source, workbook
 
 _DELIMITERS = {"tab": "\t", r"\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _TIME_NAMES = re.compile(
     r"(?i)(.*\b)?(x|t|date|datum|time|timestamp|year|jahr|quarter|month|week|day|period|ds)(\b.*)?"
 )
+_DATE_NAMES = re.compile(r"(?i)dat[eu]|fecha|(^|[\W_])(day|week|month|quarter|period|time(stamp)?|when|ds)($|[\W_])")
+_SERIAL_DAYS = 10_000, 80_000  # a spreadsheet's counts for 1927 to 2119
 _MOST_LISTED = 60
 _SENTINELS = (-9.99, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999)
 
@@ -44,8 +46,8 @@ class Table:
             str(marker).strip() for marker in ([missing] if isinstance(missing, str | int | float) else missing)
         ]
         data = source.read_bytes(file)
-        if source.is_workbook(data):
-            self._layout = layout.find_table(source.worksheet(data, sheet, self.notes), "", self.notes, {})
+        if workbook.is_workbook(data):
+            self._layout = layout.find_table(workbook.read(data, sheet, self.notes), "", self.notes, [])
         else:
             self._layout = layout.from_text(source.decode(data, encoding, self.notes), delimiter, self.notes)
         self.names, self.lines = self._layout.names, self._layout.cells.index
@@ -82,7 +84,7 @@ class Table:
             "date"
             if dated > len(cells) / 2
             else "number"
-            if sum(map(layout.is_value, cells)) >= len(cells) / 2
+            if sum(map(records.is_value, cells)) >= len(cells) / 2
             else "text"
         )
 
@@ -103,6 +105,10 @@ class Table:
         values = values.mask(values.isin(markers))
         if (low := values.min()) in _SENTINELS and values[values > low].min() > low / 2:
             self.notes.append(f"{name!r} holds {low:g}, taken as a number; if it means no value, use --missing {low:g}")
+        if _DATE_NAMES.search(name) and values.notna().any() and values.dropna().between(*_SERIAL_DAYS).all():
+            self.notes.append(
+                f"{name!r} was read as numbers; if it holds a spreadsheet's day counts, format it as dates"
+            )
         return values
 
     def axis(self, index: int) -> pd.Series:
@@ -113,10 +119,6 @@ class Table:
             return dates.parse(name, texts, self._dayfirst, self.notes).reindex(self.lines).rename(name)
         values = self.numbers(index)
         if (compact := dates.from_digits(name, values)) is None:
-            if re.search(r"(?i)dat[eu]", name) and values.dropna().between(10_000, 80_000).all():
-                self.notes.append(
-                    f"{name!r} was read as numbers; if it holds a spreadsheet's day counts, format it as dates"
-                )
             return values
         self.notes.append(f"read the digits in {name!r} as dates")
         return compact.rename(name)

@@ -1,8 +1,10 @@
 """A fit as a file. Keys are spelt out, so that renaming a field in the code cannot change the format."""
 
+import datetime
 import hashlib
 import json
 import os
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -78,6 +80,7 @@ def _encode(saved: SavedFit) -> dict[str, Any]:
             "rows": series.rows,
             "rows_given": series.given,
             "precision": series.precision,
+            "levels": list(series.levels.items()),
         },
         "season": {name: getattr(series.season, name) for name in ("waves", "means", "start", "months")},
         "options": saved.options,
@@ -105,13 +108,12 @@ def _decode(document: dict[str, Any]) -> SavedFit:
     if document["format"] == 1:  # it fitted every row, and kept no other answer
         fit = fit | {"set_aside": [], "by_plot": False, "passed_over": None, "shorter": None}
     first = data["first_date"]
-    origin = first and pd.Timestamp(first["iso"]).as_unit(first["unit"])
     x, y, weights = (np.array(data[name], float) for name in ("x", "y", "weights"))
     breaking, shared = (
         {label: np.array(v, float) for label, v in data[name]} for name in ("covariates", "fixed_covariates")
     )
     series = Series(
-        Axis(origin.tz_convert(first["zone"]) if first and first["zone"] else origin, data["x_name"]),
+        Axis(first and _origin(first["iso"], first["unit"], first["zone"]), data["x_name"]),
         data["y_name"],
         x,
         y,
@@ -124,6 +126,7 @@ def _decode(document: dict[str, Any]) -> SavedFit:
         np.array(data["rows"], int),
         data["rows_given"],
         data["precision"],
+        dict(data.get("levels", ())),
     )
     curve = Curve(
         model=Model(int(options["degree"]), bool(options["continuous"]), len(breaking), len(series.columns.fixed)),
@@ -147,9 +150,25 @@ def _decode_alternative(saved: dict[str, Any] | None) -> Alternative | None:
     return None if saved is None else Alternative(saved["breakpoints"], saved["rss"], saved["min_size"])
 
 
+def _origin(iso: str, unit: str, zone: str | None) -> pd.Timestamp:
+    """The first date. Before standard time an offset had seconds, such as -04:56:02, which pandas does not parse."""
+    offset = re.search(r"([-+])(\d\d):(\d\d)(?::(\d\d))?$", iso)
+    text = iso[: offset.start()] if offset else iso
+    clock = np.datetime64(text, "ns" if unit == "ns" else "us")
+    if offset is None:
+        return pd.Timestamp(clock)
+    seconds = 3600 * int(offset[2]) + 60 * int(offset[3]) + int(offset[4] or 0)
+    seconds = -seconds if offset[1] == "-" else seconds
+    instant = pd.Timestamp(clock - np.timedelta64(seconds, "s")).tz_localize("UTC")
+    return instant.tz_convert(zone or datetime.timezone(datetime.timedelta(seconds=seconds)))
+
+
 def _zone(origin: pd.Timestamp) -> str | None:
     """The name of a zone with daylight saving. A fixed offset is in the date itself."""
-    return getattr(origin.tz, "key", None) or getattr(origin.tz, "zone", None)
+    in_dateutil = re.search(r"tzfile\('(?:.*zoneinfo/)?(\w+/.+)'\)", repr(origin.tz))
+    return (
+        getattr(origin.tz, "key", None) or getattr(origin.tz, "zone", None) or (in_dateutil[1] if in_dateutil else None)
+    )
 
 
 def _checksum(body: dict[str, Any]) -> str:

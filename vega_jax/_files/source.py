@@ -1,15 +1,10 @@
-"""From a path or a stream to its text, or to a worksheet's cells."""
+"""From a path or a stream to its bytes and its text."""
 
 import codecs
-import io
 import os
 import re
 import sys
-import warnings
-import zipfile
 from typing import Any
-
-import pandas as pd
 
 MOST_BYTES = 500_000_000
 
@@ -79,36 +74,3 @@ def _detect(data: bytes, notes: list[str]) -> str:
     encoding = "cp1252" if western else best.encoding if best else "latin-1"
     notes.append(f"read the text as {encoding}; if names look wrong, use --encoding")
     return encoding
-
-
-def is_workbook(data: bytes) -> bool:
-    """Whether the bytes are a zip archive, as an .xlsx file is."""
-    return data.startswith(b"PK\x03\x04")
-
-
-def worksheet(data: bytes, sheet: str | int | None, notes: list[str]) -> pd.DataFrame:
-    """The cells of the named sheet, or of the first with a table. Numbers and dates keep their types."""
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-        with warnings.catch_warnings(action="ignore"):
-            options = {"header": None, "dtype": object, "keep_default_na": False, "engine": "openpyxl"}
-            sheets = None if unpacked > MOST_BYTES else pd.read_excel(io.BytesIO(data), sheet_name=None, **options)
-    except Exception:  # openpyxl has no one class for a damaged file
-        raise ValueError(
-            "the file is a zip archive, but not a readable .xlsx workbook; save it again, or as CSV"
-        ) from None
-    if sheets is None:
-        raise ValueError(f"the workbook unpacks to more than the limit of {MOST_BYTES // 10**6} MB; export it as CSV")
-    names = list(sheets)
-    if sheet is None:
-        name = max(names, key=lambda name: (min(len(sheets[name]), 5), min(sheets[name].shape[1], 2)))
-        if len(names) > 1:
-            notes.append(f"read sheet {name!r} of {len(names)}; choose another with --sheet")
-    else:
-        spellings = {str(i): name for i, name in enumerate(names, 1)} | {
-            name.strip().casefold(): name for name in names
-        }
-        if (name := spellings.get(str(sheet).strip().casefold())) is None:
-            raise ValueError(f"there is no sheet {sheet!r}; the sheets are {', '.join(map(repr, names))}")
-    return sheets[name].fillna("").map(lambda cell: cell.strip() if isinstance(cell, str) else cell).astype(object)

@@ -1,18 +1,19 @@
 """The default algorithm: elites in separate basins, searched through their Voronoi cells and by adapted steps."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.checks import check_count
-from vega_jax._optimize import cells, operators, steps, streams
+from vega_jax._common.contexts import cond
+from vega_jax._optimize import cells, operators, steps, streams, zoom
 from vega_jax._optimize.base import Algorithm, Landscape, State, algorithm, record, size
 from vega_jax._optimize.operators import Losses, Points
+from vega_jax._optimize.problem import Problem
 from vega_jax._optimize.steps import Steps
 from vega_jax._optimize.streams import Stream
 
@@ -38,6 +39,7 @@ class _Memory(NamedTuple):
     elites: Points
     losses: Losses
     descent: _Descent
+    zoom: Any = ()
 
 
 @algorithm
@@ -86,45 +88,58 @@ class AdaptiveVega(Algorithm):
         descent = _Descent(
             steps.around(points[top[0]], _FIRST_STEP), zero, zero + 1, zero, zero, unknown[0], noise, unknown
         )
-        return _Memory(points[top], losses[top], descent)
+        return _Memory(points[top], losses[top], descent, zoom.unused(points, losses))
+
+    def _finest(self, state: State) -> tuple[Array, Array]:
+        return state.memory.zoom.best, state.memory.zoom.best_loss
 
     def _evolve(self, stream: Stream, state: State, problem: Landscape) -> State:
         stepping, sampling, restarting = streams.split(stream, 3)
         memory, count = state.memory, len(state.losses) - self._in_cells()
         noise = streams.normal(stepping, (count, problem.genes), problem.dtype)
         owners, samples = _sample_cells(sampling, memory, self._in_cells(), whole=False)
-        points, losses = problem.evaluate(jnp.concatenate([steps.take(memory.descent.steps, noise), samples]))
+        offsets = steps.offsets(memory.descent.steps, noise)
+        points = jnp.concatenate([steps.into_cube(memory.descent.steps.centre[None] + offsets), samples])
+        if isinstance(problem, Problem):
+            close = zoom.engaged(memory.zoom, problem, memory.descent.steps)
+            close, points, losses = zoom.evaluate(close, problem, points, offsets)
+            memory = memory._replace(zoom=close)
+        else:
+            points, losses = problem.evaluate(points)
         owners = jnp.concatenate([jnp.full(count, memory.descent.elite), owners])
         memory = _promote(memory, owners, points, losses, count)
-        descent, finished = self._learn(memory, noise, losses[:count])
-        memory = memory._replace(descent=descent)
+        descent, shift, finished = self._learn(memory, noise, losses[:count])
+        close = memory.zoom._replace(anchor=memory.zoom.anchor + memory.zoom.scale * shift)
+        memory = memory._replace(descent=descent, zoom=close)
         if self.restart:
             fresh = self._restarted(restarting, memory)
             memory = jax.tree.map(lambda new, old: jnp.where(finished, new, old), fresh, memory)
         stalled = jnp.where(losses.min() < state.best_loss, 0, state.stalled + 1)
         return record(state, points, losses)._replace(population=points, losses=losses, stalled=stalled, memory=memory)
 
-    def _learn(self, memory: _Memory, noise: Points, losses: Losses) -> tuple[_Descent, Bool[Array, ""]]:
-        """Pool a generation. When the pool is full, adapt the steps, and say whether the descent is over."""
+    def _learn(self, memory: _Memory, noise: Points, losses: Losses) -> tuple[_Descent, Array, Bool[Array, ""]]:
+        """Pool a generation. When the pool is full, adapt the steps. Gives their shift, and whether they are done."""
         old, (count, genes) = memory.descent, noise.shape
         noise, losses = (jnp.concatenate([noise, old.noise[:-count]]), jnp.concatenate([losses, old.losses[:-count]]))
         descent, pooled = old._replace(age=old.age + 1, noise=noise, losses=losses), count * old.rounds
 
-        def update() -> tuple[_Descent, Array]:
-            new = steps.adapt(old.steps, noise, losses, pooled, self.adapt_shape)
+        def update() -> tuple[_Descent, Array, Array]:
+            new, shift = steps.adapt(old.steps, noise, losses, pooled, self.adapt_shape)
             finite = (np.arange(len(losses), dtype=np.int32) < pooled) & jnp.isfinite(losses)
             low, high = jnp.where(finite, losses, jnp.inf).min(), jnp.where(finite, losses, -jnp.inf).max()
             spread = jnp.where(finite.sum() > 2, high - low, jnp.inf)
             idle = jnp.where(low < old.typical, 0, old.idle + 1)
-            converged = (new.size < max(jnp.finfo(noise.dtype).eps / 4, 1e-12)) | ~(new.size < 10)
+            converged = zoom.is_resolved(memory.zoom, new) | ~(new.size < 10)
             flat = (spread <= 2 * jnp.finfo(losses.dtype).eps * jnp.abs(low)) & (idle > 1)
             outclassed = spread < 1e-3 * (low - memory.losses.min())
             stuck = (idle > 30 + 60 * genes // pooled) | ((low == jnp.inf) & (old.typical == jnp.inf))
             over = converged | flat | (outclassed & (descent.age > 10)) | stuck
             new = jax.tree.map(lambda a, b: jnp.where(converged, b, a), new, old.steps)
-            return descent._replace(steps=new, idle=idle, typical=jnp.minimum(low, old.typical)), over
+            learnt = descent._replace(steps=new, idle=idle, typical=jnp.minimum(low, old.typical))
+            return learnt, jnp.where(converged, 0, shift), over
 
-        return lax.cond(descent.age % old.rounds == 0, update, lambda: (descent, jnp.asarray(False)))
+        waiting = descent, jnp.zeros_like(noise[0]), jnp.asarray(False)
+        return cond(descent.age % old.rounds == 0, update, lambda: waiting)
 
     def _restarted(self, stream: Stream, memory: _Memory) -> _Memory:
         """A new descent, which takes the place of the worst elite."""
@@ -137,7 +152,8 @@ class AdaptiveVega(Algorithm):
         around = steps.around(start, _FIRST_STEP * 0.3 ** streams.uniform(sizing, ()))
         rounds, unknown = jnp.minimum(2 * old.rounds, self._growth()), jnp.full_like(old.typical, jnp.inf)
         descent = old._replace(steps=around, elite=worst, rounds=rounds, age=0 * worst, idle=0 * worst, typical=unknown)
-        return _Memory(memory.elites.at[worst].set(start), memory.losses.at[worst].set(jnp.inf), descent)
+        elites, losses = memory.elites.at[worst].set(start), memory.losses.at[worst].set(jnp.inf)
+        return _Memory(elites, losses, descent, memory.zoom.released())
 
 
 def _sample_cells(stream: Stream, memory: _Memory, count: int, whole: bool) -> tuple[Int[Array, " count"], Points]:
@@ -165,4 +181,5 @@ def _promote(memory: _Memory, owners: Int[Array, " size"], points: Points, losse
     far = jnp.abs(elites[at] - memory.elites[at]) > 2 * descent.steps.size
     centre = jnp.where(moved & far, steps.out_of_cube(elites[at]), descent.steps.centre)
     descent = descent._replace(steps=descent.steps._replace(centre=centre))
-    return _Memory(elites, jnp.minimum(own.min(1), memory.losses), descent)
+    close = memory.zoom._replace(scale=jnp.where(moved & far, 0, memory.zoom.scale))
+    return _Memory(elites, jnp.minimum(own.min(1), memory.losses), descent, close)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from vega_jax._common.contexts import usual_promotion
 from vega_jax._optimize import streams
 from vega_jax._optimize.operators import Losses, Points
 from vega_jax._optimize.streams import Key, Stream
@@ -40,6 +41,7 @@ class State(NamedTuple):
     evaluations: Int[Array, ""]
     stalled: Int[Array, ""]  # generations since the population's best improved
     memory: Any = ()  # whatever else the algorithm carries
+    stamp: Any = ()  # from `minimize`: what the losses were scored on, and the best point in the user's units
 
 
 def record(state: State, points: Points, losses: Losses) -> State:
@@ -80,6 +82,7 @@ def algorithm(cls: type[T]) -> type[T]:
 class Algorithm(abc.ABC):
     """An immutable search strategy. `init` and `step` are pure, and work under `jit` and `vmap`."""
 
+    @usual_promotion()
     def init(self, key: Key, problem: Landscape, start: Points | None = None) -> State:
         """Evaluate a uniform population, whose first members are `start` (in the unit cube) if given."""
         count = self._size(problem.genes)
@@ -89,15 +92,22 @@ class Algorithm(abc.ABC):
             if len(start) > count:
                 raise ValueError(f"{len(start)} starting points need a population_size of at least that many")
             points = points.at[: len(start)].set(start)
-        points, losses = problem.evaluate(points)
+        return self._first_state(*problem.evaluate(points))
+
+    def _first_state(self, points: Points, losses: Losses) -> State:
         zero = jnp.zeros((), np.int32)
         state = State(points, losses, points[0], losses[0], zero, zero, zero)
         return record(state, points, losses)._replace(memory=self._first_memory(points, losses))
 
+    @usual_promotion()
     def step(self, key: Key, state: State, problem: Landscape) -> State:
         """One generation. The key is mixed with the generation's number, so one key serves a whole run."""
         state = state._replace(generation=state.generation + 1)
         return self._evolve(streams.fold(streams.as_stream(key), state.generation), state, problem)
+
+    def _finest(self, state: State) -> tuple[Array, Array] | None:
+        """A point in the user's units and its loss, if the algorithm resolves finer than the cube can."""
+        return None
 
     def _first_memory(self, points: Points, losses: Losses) -> Any:
         return ()

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from vega_jax._common.contexts import varying_like
 from vega_jax._optimize import streams
 from vega_jax._optimize.operators import Points
 from vega_jax._optimize.streams import Stream
@@ -72,7 +73,7 @@ def sample_cells(stream: Stream, elites: Points, cells: Walls, count: int) -> Sa
         return points.at[..., gene].set(moved), slack - normals * (moved - value)[..., None]
 
     start = jnp.repeat(elites[:, None], count, 1), jnp.repeat(cells.slack[:, None], count, 1)
-    return lax.fori_loop(0, max(2 * genes, 24), walk, start)[0]
+    return lax.fori_loop(0, max(2 * genes, 24), walk, varying_like(start, stream))[0]
 
 
 def pull_inside(elites: Points, cells: Walls, points: Samples) -> Samples:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool
 
+from vega_jax._common.contexts import cond
 from vega_jax._optimize import streams
 from vega_jax._optimize.streams import Stream
 
@@ -32,7 +32,7 @@ class Islands(NamedTuple):
             own = jax.vmap(streams.fold, (None, 0))(stream, np.arange(self.number))
             return jax.tree.map(_flatten, jax.vmap(operator)(own, *jax.tree.map(self._deal, arrays)))
 
-        return lax.cond(self.merged, lambda: operator(stream, *arrays), apart)
+        return cond(self.merged, lambda: operator(stream, *arrays), apart)
 
     def join(self, first: Any, second: Any) -> Any:
         """Each island's share of `first`, followed by its share of `second`."""

@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from vega_jax._common.contexts import varying_like
+from vega_jax._optimize import streams
 from vega_jax._optimize.base import Algorithm, Landscape, State
 from vega_jax._optimize.streams import Key
 
@@ -32,6 +34,7 @@ def evolve(
         watch(state)
         return state, state.best_loss
 
+    state = varying_like(state, streams.as_stream(key))
     if patience is None or generations == 0:
         # A fixed trip count lets a GPU run the whole loop without asking the host.
         with jax.named_scope("generations"):
@@ -49,5 +52,7 @@ def evolve(
 
     zero = jnp.zeros((), np.int32)
     start = state, jnp.zeros(generations, state.best_loss.dtype), zero, zero
-    state, history, done, idle = lax.while_loop(lambda c: (c[2] < generations) & (c[3] < patience), turn, start)
+    state, history, done, idle = lax.while_loop(
+        lambda c: (c[2] < generations) & (c[3] < patience), turn, varying_like(start)
+    )
     return state, jnp.where(jnp.arange(generations) < done, history, state.best_loss), idle >= patience

@@ -13,10 +13,12 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from vega_jax._common import progress as bars
 from vega_jax._common.checks import check_count, check_rate
-from vega_jax._optimize import loop, streams
+from vega_jax._common.contexts import usual_promotion, varying_like, with_auto_axes
+from vega_jax._optimize import loop, starts, streams
 from vega_jax._optimize.adaptive import AdaptiveVega
 from vega_jax._optimize.base import Algorithm, State, check_algorithm
-from vega_jax._optimize.host import HostObjective
+from vega_jax._optimize.objectives import envelope, host
+from vega_jax._optimize.objectives.host import HostObjective
 from vega_jax._optimize.problem import Problem, as_arrays, checked_bounds, is_traced
 from vega_jax._optimize.status import Status
 from vega_jax._optimize.streams import Key, Stream
@@ -55,6 +57,22 @@ class _Job(NamedTuple):
     progress: bool
 
 
+class _Traced(NamedTuple):
+    """Everything else."""
+
+    stream: Stream
+    lower: PyTree
+    upper: PyTree
+    arrays: list[Any]  # the other leaves of args
+    algorithm: Algorithm
+    tol: Any
+    patience: Any
+    x0: PyTree
+    state: State | None
+    bar: Any  # the number of the progress bar
+    run: Any  # and of the host's record
+
+
 class _Unhashable(_Job):
     """A job with a part that cannot be compared with an earlier call's, and so compiles every time."""
 
@@ -64,6 +82,7 @@ class _Unhashable(_Job):
         return self is other
 
 
+@usual_promotion()
 def minimize(
     fun: Callable[..., Any],
     lower: Any,
@@ -87,8 +106,12 @@ def minimize(
     With `inner`, `theta = inner(z, *args)` and the objective is `fun(z, theta, *args)`. +inf and NaN mark
     infeasible points. The run ends at `max_generations` or `max_evaluations`, or, if `tol` or `patience` is
     given, after `patience` (20) generations in a row that each gain no more than the share `tol` (0).
-    `x0` holds starting points, `state` continues a run, and `restarts` independent runs share the
-    evaluations. Works under `jit` and `vmap`; `result.fun` is differentiable in `args` and in closed-over values.
+    `x0` holds starting points, and `restarts` independent runs share the evaluations. `state` continues a run,
+    and is scored again if `fun`, `args` or the bounds have changed.
+
+    Works under `jit` and `vmap`. `result.fun` has a first derivative in `args` and in closed-over values, by the
+    envelope theorem: that of `fun` with z held at the solution. It is right where `fun` is smooth in z there, or z
+    rests on a bound or a flat step. It is wrong at a kink in z, or at a wall of +inf, that moves with the inputs.
     """
     algorithm = check_algorithm(algorithm) or AdaptiveVega()
     if not callable(fun) or not (inner is None or callable(inner)):
@@ -120,16 +143,19 @@ def minimize(
     except TypeError:
         job = _Unhashable(*job)
     # A plain Python objective is in float64, and outside any trace the search can be too.
-    widen = isinstance(fun, HostObjective) and not jax.config.read("jax_enable_x64")
-    widen = widen and not is_traced((key, lower, upper, arrays, x0, state, algorithm, tol, jnp.add(0, 0)))
+    eager_host = isinstance(fun, HostObjective)
+    eager_host = eager_host and not is_traced((key, lower, upper, arrays, x0, state, algorithm, tol, jnp.add(0, 0)))
+    widen = eager_host and not jax.config.read("jax_enable_x64")
     with (
         jax.enable_x64() if widen else contextlib.nullcontext(),
+        host.watched() if eager_host else contextlib.nullcontext(0) as run,
         bars.bar(job.progress, generations * restarts, "minimize", "generations") as bar,
     ):
-        stream = streams.as_stream(key)
-        result = _run(
-            job, stream, lower, upper, arrays, algorithm, 0.0 if tol is None else tol, patience, x0, state, bar
-        )
+        tol = 0.0 if tol is None else tol
+        given = _Traced(streams.as_stream(key), lower, upper, arrays, algorithm, tol, patience, x0, state, bar, run)
+        result = with_auto_axes(functools.partial(_run, job), given)
+        if eager_host:
+            jax.block_until_ready(result)
         if progress:
             jax.effects_barrier()
         return jax.tree.map(np.asarray, result) if widen else result
@@ -164,7 +190,7 @@ def _budget(
         check_count("max_generations", generations, 0)
     if evaluations is None:
         return algorithm._default_generations(genes) if generations is None else generations, Status.OK
-    first = algorithm._size(genes) if fresh else 0
+    first = algorithm._size(genes) if fresh else algorithm._size(genes) + 1  # a state may need scoring again
     if check_count("max_evaluations", evaluations, most=2**31 - 1) < first * restarts:
         raise ValueError(
             f"max_evaluations is {evaluations}, but the first population needs {first * restarts}; "
@@ -177,58 +203,48 @@ def _budget(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _run(
-    job: _Job,
-    stream: Stream,
-    lower: PyTree,
-    upper: PyTree,
-    arrays: list[Any],
-    algorithm: Algorithm,
-    tol: Any,
-    patience: Any,
-    x0: PyTree,
-    state: State | None,
-    bar: Any,
-) -> Result:
-    lower, upper, algorithm, x0, state = lax.stop_gradient((lower, upper, algorithm, x0, state))
-    args = jax.tree.unflatten(job.structure, [c if a is None else a for a, c in zip(arrays, job.constants)])
-    given = Problem(job.fun, lower, upper, args, job.inner)
-    objective, inputs = jax.closure_convert(given._value, given.decode(jnp.zeros(given.genes, given.dtype)))
+def _run(job: _Job, given: _Traced) -> Result:
+    lower, upper, algorithm, x0, state = lax.stop_gradient(
+        (given.lower, given.upper, given.algorithm, given.x0, given.state)
+    )
+    args = jax.tree.unflatten(job.structure, [c if a is None else a for a, c in zip(given.arrays, job.constants)])
+    fun = functools.partial(job.fun.in_run, given.run) if isinstance(job.fun, HostObjective) else job.fun
+    problem = Problem(fun, lower, upper, args, job.inner)
+    anywhere = varying_like(jnp.zeros(problem.genes, problem.dtype), given)
+    objective, inputs, text = envelope.opened(problem._value, problem.decode(anywhere))
     frozen = Problem(objective, lower, upper, tuple(lax.stop_gradient(inputs)))
+    stream, state = varying_like((given.stream, state), anywhere, inputs)
+    digest = starts.digest_of(f"{id(job.fun)} {id(job.inner)} {text}", [frozen._low, frozen._high, *frozen._args])
+    may_differ_unseen = "callback" in text  # the host's data are in no digest
 
     def watch(state: State) -> None:
         if job.progress:
-            jax.debug.callback(lambda bar, best: bars.advance(bar, best=best), bar, state.best_loss)
+            jax.debug.callback(lambda bar, best: bars.advance(bar, best=best), given.bar, state.best_loss)
 
     def search(stream: Stream, before: State | None) -> tuple[Any, ...]:
-        start = before or algorithm.init(stream, frozen, None if x0 is None else given._encode(x0))
-        after, history, stalled = loop.evolve(algorithm, stream, frozen, start, job.generations, tol, patience, watch)
+        if before is None:
+            start, exact = starts.fresh(algorithm, stream, frozen, None if x0 is None else frozen._places_of(x0))
+        else:
+            start, exact = starts.resumed(algorithm, frozen, before, None if may_differ_unseen else digest)
+        after, history, stalled = loop.evolve(
+            algorithm, stream, frozen, start, job.generations, given.tol, given.patience, watch
+        )
+        place = starts.best_place(algorithm, frozen, after, exact)
+        if before is None or before.stamp:  # a state keeps its structure, so that a loop can carry it
+            after = after._replace(stamp=starts.Stamp(digest, frozen._low, frozen._high, place))
         nfev = after.evaluations - (before.evaluations if before else 0)
-        return after, history, stalled, after.generation - start.generation, nfev
+        return after, place, history, stalled, after.generation - start.generation, nfev
 
     if job.restarts == 1:
-        state, history, stalled, nit, nfev = search(stream, state)
-        best, loss = state.best, state.best_loss
+        state, place, history, stalled, nit, nfev = search(stream, state)
+        loss = state.best_loss
     else:
         own = jax.vmap(streams.fold, (None, 0))(stream, np.arange(job.restarts))
-        state, history, stalled, nit, nfev = jax.vmap(search)(own, state)
-        best, loss, history = state.best[state.best_loss.argmin()], state.best_loss.min(), history.min(0)
+        state, places, history, stalled, nit, nfev = jax.vmap(search)(own, state)
+        place, loss, history = places[state.best_loss.argmin()], state.best_loss.min(), history.min(0)
         stalled, nit, nfev = stalled.all(), nit.max(), nfev.sum(dtype=np.int32)
     status = jnp.where(loss < jnp.inf, jnp.where(stalled, Status.STALLED, job.ending), Status.INFEASIBLE)
-    status = jnp.where(given._is_box(), status, Status.BAD_BOUNDS).astype(np.int32)
-    x = jax.tree.map(lambda leaf: jnp.where(status >= 0, leaf, jnp.nan), given.decode(best))
-    value = jnp.where(status >= 0, _at_solution(objective, loss, x, inputs), jnp.nan)
-    return Result(x, value, given._theta(x), nit, nfev, status, history, state)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _at_solution(objective: Callable[..., Array], loss: Array, x: PyTree, inputs: list[Array]) -> Array:
-    """The loss already found, with the envelope theorem's derivative. Only a derivative calls `fun` again."""
-    return loss
-
-
-@_at_solution.defjvp
-def _envelope(objective: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    loss, x, inputs = primals
-    change = jax.jvp(lambda inputs: objective(x, *inputs), (inputs,), (tangents[2],))[1]
-    return _at_solution(objective, loss, x, inputs), change
+    status = jnp.where(problem._is_box(), status, Status.BAD_BOUNDS).astype(np.int32)
+    x = problem._shaped(jnp.where(status >= 0, place, jnp.nan))
+    value = jnp.where(status >= 0, envelope.at_solution(objective, loss, x, inputs), jnp.nan)
+    return Result(x, value, problem._theta(x), nit, nfev, status, history, state)

@@ -10,6 +10,14 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from vega_jax._optimize.operators import Losses, Points
 
+Places = Float[Array, "size genes"]  # points in the user's units, which resolve finer than the cube near 0
+
+_NOT_TRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be checked."""
@@ -75,18 +83,35 @@ class Problem:
 
     def decode(self, point: Float[Array, " genes"]) -> PyTree:
         """A point of the unit cube in the user's units, with the structure of the bounds."""
-        flat = jnp.clip((1 - point) * self._low + point * self._high, self._low, self._high)
-        parts = jnp.split(flat, np.cumsum([leaf.size for leaf in self._leaves])[:-1])
-        leaves = [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in zip(parts, self._leaves)]
-        return jax.tree.unflatten(self._structure, leaves)
+        return self._shaped(self._place(point[None])[0])
 
     def evaluate(self, points: Points) -> tuple[Points, Losses]:
         """The points and their losses, with +inf for NaN."""
-        losses = jax.vmap(lambda point: self._value(self.decode(point)))(points)
-        return points, jnp.where(jnp.isnan(losses), jnp.inf, losses)
+        return points, self._score(self._place(points))
 
-    def _encode(self, starts: PyTree) -> Points:
-        """One point in the user's units, or several along a leading axis, in the unit cube."""
+    def _place(self, points: Points) -> Places:
+        low, high = self._low[None], self._high[None]
+        return jnp.clip((1 - points) * low + points * high, low, high)
+
+    def _encode(self, places: Places) -> Points:
+        """The nearest points of the cube."""
+        width = self._high - self._low
+        return jnp.clip((places - self._low[None]) / jnp.where(width > 0, width, 1)[None], 0, 1)
+
+    def _clip(self, places: Places) -> Places:
+        return jnp.clip(places, self._low[None], self._high[None])
+
+    def _score(self, places: Places) -> Losses:
+        losses = jax.vmap(lambda place: self._value(self._shaped(place)))(places)
+        return jnp.where(jnp.isnan(losses), jnp.inf, losses)
+
+    def _shaped(self, place: Float[Array, " genes"]) -> PyTree:
+        parts = jnp.split(place, np.cumsum([leaf.size for leaf in self._leaves])[:-1])
+        leaves = [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in zip(parts, self._leaves)]
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def _places_of(self, starts: PyTree) -> Places:
+        """One point in the user's units, or several along a leading axis, each as a flat row."""
         leaves, structure = jax.tree.flatten(starts)
         shapes = [leaf.shape for leaf in self._leaves]
         if [leaf.shape for leaf in leaves] == shapes:
@@ -94,14 +119,20 @@ class Problem:
         alike = structure == self._structure  # type: ignore[operator]
         if not alike or [leaf.shape[1:] for leaf in leaves] != shapes or not leaves[0].ndim:
             raise ValueError(f"x0 must be shaped like the bounds, {shapes}, or have one more leading axis")
-        width = self._high - self._low
-        return jnp.clip((jax.vmap(self._flat)(leaves) - self._low[None]) / jnp.where(width > 0, width, 1)[None], 0, 1)
+        return self._clip(jax.vmap(self._flat)(leaves))
 
     def _theta(self, z: PyTree) -> Any:
         return None if self._inner is None else self._inner(z, *self._args)
 
     def _value(self, z: PyTree) -> Float[Array, ""]:
-        value = jnp.asarray(self._fun(z, *(() if self._inner is None else (self._theta(z),)), *self._args))
+        arguments = self._args if self._inner is None else (self._theta(z), *self._args)
+        try:
+            value = jnp.asarray(self._fun(z, *arguments))
+        except _NOT_TRACEABLE as error:
+            raise TypeError(
+                "fun uses NumPy or Python on values that JAX is tracing; write it with jax.numpy, "
+                "or pass vj.host_objective(fun)"
+            ) from error
         if value.shape or jnp.iscomplexobj(value):
             raise ValueError(f"fun must return one real number, not {value.dtype} of shape {value.shape}")
         return (

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from vega_jax._optimize.operators import Losses, Points, ranks
 
 _MARGIN = 0.05
+FOLD_CURVATURE = 1 / (4 * _MARGIN)  # of `into_cube`, near a face
 
 
 class Steps(NamedTuple):
@@ -44,13 +45,21 @@ def around(point: Float[Array, " genes"], size: Array | float) -> Steps:
     return Steps(out_of_cube(point), jnp.asarray(size, point.dtype), eye, jnp.zeros_like(point))
 
 
-def take(steps: Steps, noise: Points) -> Points:
-    """The points that standard normal noise leads to."""
-    return into_cube(steps.centre[None] + steps.size * _product(noise, steps.shape.T))
+def offsets(steps: Steps, noise: Points) -> Points:
+    """How far from the centre standard normal noise leads."""
+    return steps.size * _product(noise, steps.shape.T)
 
 
-def adapt(steps: Steps, noise: Points, losses: Losses, count: Int[Array, ""], reshape: bool) -> Steps:
-    """Learn from the ranks of the first `count` draws. The rates are those of Hansen's CMA-ES tutorial."""
+def lengths(steps: Steps) -> Float[Array, " genes"]:
+    """The standard deviation of each gene's step."""
+    return steps.size * jnp.sqrt(jnp.square(steps.shape).sum(1))
+
+
+def adapt(steps: Steps, noise: Points, losses: Losses, count: Int[Array, ""], reshape: bool) -> tuple[Steps, Array]:
+    """Learn from the ranks of the first `count` draws, at the rates of Hansen's CMA-ES tutorial.
+
+    Also returns the centre's shift, which may be too fine for the centre to show.
+    """
     genes, dtype = noise.shape[1], noise.dtype
     used = np.arange(len(losses), dtype=np.int32) < count
     place = ranks(jnp.where(used, losses, jnp.inf)).astype(dtype)
@@ -64,9 +73,10 @@ def adapt(steps: Steps, noise: Points, losses: Losses, count: Int[Array, ""], re
     expected = genes**0.5 * (1 - 1 / (4 * genes) + 1 / (21 * genes**2))
     damping = 1 + forget + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (genes + 1)) - 1, 0)
     size = steps.size * jnp.exp(jnp.minimum(forget / damping * (jnp.sqrt(jnp.square(path).sum()) / expected - 1), 1))
-    centre = steps.centre + steps.size * (steps.shape * move[None]).sum(1)
+    shift = steps.size * (steps.shape * move[None]).sum(1)
+    centre = steps.centre + shift
     if not reshape:
-        return Steps(centre, size, steps.shape, path)
+        return Steps(centre, size, steps.shape, path), shift
     path_rate = 2 / ((genes + 1.3) ** 2 + mass)
     rate = jnp.minimum(1 - path_rate, 3 * (mass - 1.75 + 1 / mass) / ((genes + 2) ** 2 + mass))
     shrink = jnp.minimum(1 + path_rate / rate, (1 - path_rate - rate) / (genes * rate))
@@ -76,7 +86,7 @@ def adapt(steps: Steps, noise: Points, losses: Losses, count: Int[Array, ""], re
     change = _product(_product(steps.shape, directions.T), rates[:, None] * directions)
     shape = (1 - (path_rate + rate * (1 - shrink)) / 2) * steps.shape + change
     scale = jnp.sqrt(jnp.square(shape).sum() / genes)
-    return Steps(centre, size * scale, shape / scale, path)
+    return Steps(centre, size * scale, shape / scale, path), shift
 
 
 def _product(left: Array, right: Array) -> Array:

@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
+from vega_jax._common.contexts import varying_like
+
 Key = Any  # an integer seed, a JAX key (typed or raw), or a Stream
 
 
@@ -32,14 +34,25 @@ def as_stream(key: Key) -> Stream:
     if isinstance(key, int | np.integer):
         words = np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
     elif isinstance(key, jax.Array | np.ndarray):
-        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-            words = jax.random.key_data(key)
-        elif jnp.issubdtype(key.dtype, jnp.integer):
-            words = key.astype(np.uint32)
-            words = jnp.stack([0 * words, words]) if key.ndim == 0 else words
+        words = _words(key)
     if words is None or words.shape not in ((2,), (4,)):
         raise ValueError(f"key must be one integer or one JAX key, not {key!r}; use jax.vmap for several")
-    return Stream(words[0], words[1]) if len(words) == 2 else Stream(words[0] + 3 * words[2], words[1] + words[3])
+    high, low = (words[0], words[1]) if len(words) == 2 else (words[0] + 3 * words[2], words[1] + words[3])
+    # A small negative seed has a high word of all ones in 64 bits, and of 0 in 32. It is one seed.
+    widened = (high == np.uint32(2**32 - 1)) & (low >= np.uint32(2**31))
+    return Stream(high + widened.astype(np.uint32) if isinstance(high, jax.Array) else high * ~widened, low)
+
+
+def _words(key: Any) -> UInt32[Array, " words"] | None:
+    if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        words = jax.random.key_data(key)
+        return jnp.concatenate([0 * words, words]) if words.shape == (1,) else words
+    if not jnp.issubdtype(key.dtype, jnp.integer):
+        return None
+    if key.ndim:
+        return key.astype(np.uint32)
+    high = key >> 32 if key.dtype.itemsize == 8 else 0 * key
+    return jnp.stack([high.astype(np.uint32), key.astype(np.uint32)])
 
 
 def host_stream(key: Key) -> Stream:
@@ -106,4 +119,4 @@ def permute(
         coin = scramble(jnp.maximum(index, partner).astype(np.uint32) ^ word) >> 31
         return jnp.where(coin == 1, partner, index)
 
-    return lax.fori_loop(0, 16, swap, index.astype(np.int32))
+    return lax.fori_loop(0, 16, swap, varying_like(index.astype(np.int32), seed, modulus))

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from vega_jax._common.contexts import varying_like
 from vega_jax._regression.model import Model
 
 
@@ -70,4 +71,4 @@ def nearest_allowed(cuts: Cuts, breaks: Int[Array, "breaks *batch"], segments: A
         return position, position
 
     following = segments - 1 - np.arange(len(breaks), dtype=np.int32)
-    return lax.scan(place, jnp.zeros(breaks.shape[1:], np.int32), (breaks, following))[1]
+    return lax.scan(place, varying_like(jnp.zeros(breaks.shape[1:], np.int32), breaks, cuts), (breaks, following))[1]

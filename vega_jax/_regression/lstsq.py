@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from vega_jax._common.contexts import varying_like
+
 
 class Reduced(NamedTuple):
     """A least-squares problem with as many rows as columns, and the same solution as the original."""
@@ -62,7 +64,8 @@ def eliminate(
         return columns - row[:, None] * column, (size, row)
 
     p = len(design)
-    columns, found = lax.scan(pivot, jnp.concatenate([design, targets]), jnp.arange(p, dtype=np.int32))
+    columns = varying_like(jnp.concatenate([design, targets]), weights, floors)
+    columns, found = lax.scan(pivot, columns, jnp.arange(p, dtype=np.int32))
     size, rows = found[0], found[1].swapaxes(0, 1)
     return Reduced(size, rows[:p], rows[p:]), columns[p:]
 

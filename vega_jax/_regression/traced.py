@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from vega_jax._common.contexts import varying_like
 from vega_jax._optimize import streams
 from vega_jax._optimize.status import Status
 from vega_jax._optimize.streams import Stream
@@ -50,9 +51,10 @@ def _prepare(given: Columns) -> tuple[Int[Array, ""], Data, Scale, Data]:
     return status, padded(jnp, rows, given), units, padded(jnp, rows, units.apply(jnp, given))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def search_and_solve(plan: Plan, min_size: int, restarts: int, stream: Stream, given: Columns) -> Solution:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def search_and_solve(min_size: int, restarts: int, plan: Plan, stream: Stream, given: Columns) -> Solution:
     """The best fit with `plan.capacity` segments."""
+    plan, stream, given = varying_like((plan, stream, given))
     status, raw, units, data = _prepare(given)
     model, still, plan = plan.model, lax.stop_gradient(data), lax.stop_gradient(plan)
     cuts = find_cuts(
@@ -76,6 +78,7 @@ def search_and_solve(plan: Plan, min_size: int, restarts: int, stream: Stream, g
 @functools.partial(jax.jit, static_argnums=0)
 def solve_at(model: Model, given: Columns, places: Float[Array, " breaks"]) -> Solution:
     """The best fit with these breakpoints."""
+    given, places = varying_like((given, places))
     status, raw, units, data = _prepare(given)
     status = jnp.where((status == 0) & ~jnp.isfinite(places).all(), Status.NOT_FINITE, status)
     places = jnp.where(status == 0, places, 0)

@@ -1,16 +1,19 @@
 """Runs a kernel over many items, in bounded memory, on every core, device and host."""
 
+import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from vega_jax._common import progress as bars
+from vega_jax._common.contexts import usual_promotion
 from vega_jax._runtime import programs
 from vega_jax._runtime.programs import Kernel, Layout
 
@@ -47,9 +50,9 @@ def run(
     `items(indices)` stacks some of the items. `wide` turns float64 on, for this call alone. `alone` says that
     an item is large enough to keep a CPU busy without a batch. `progress` names the job and its unit.
     """
-    devices = jax.devices() if count > 1 else jax.local_devices()[:1]
+    devices = _devices(count)
     on_cpu = devices[0].platform == "cpu"
-    layout = layout_for(count, item_bytes, None if on_cpu else _device_bytes(), len(devices), alone)
+    layout = layout_for(count, item_bytes, None if on_cpu else _device_bytes(devices), len(devices), alone)
     mesh = Mesh(np.array(devices), ("items",)) if len(devices) > 1 else None
     batches = -(-count // layout.batch)
     workers = max(min(_cores(), batches, _CPU_BYTES // (item_bytes * layout.batch)), 1) if on_cpu and not mesh else 1
@@ -69,12 +72,12 @@ def run(
         return steps.reshape(len(devices) * used * layout.batch, *leaf.shape[2:]).copy()
 
     def call(start: int) -> Any:
-        with jax.enable_x64(wide):
+        with _own_settings(wide, devices):
             return jax.tree.map(in_use, program(*(arguments(start) if start else first_arguments)))
 
     parts, pool = [], ThreadPoolExecutor(workers)
     with bars.bar(progress is not None, count, *(progress or ("", ""))) as bar:
-        with jax.enable_x64(wide):
+        with _own_settings(wide, devices):
             first_arguments = arguments(0)
             program = programs.compiled(kernel, layout, mesh, first_arguments)
         try:
@@ -94,8 +97,32 @@ def _place(tree: Any, mesh: Mesh, *axes: str) -> Any:
     )
 
 
-def _device_bytes() -> int:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES)
+def _devices(count: int) -> list[Any]:
+    """The caller's default device, or those of the caller's mesh, or else all."""
+    default, mesh = jax.config.jax_default_device, jax.sharding.get_mesh()  # type: ignore[attr-defined]
+    if default is not None and not isinstance(default, str):
+        return [default]
+    devices = jax.devices(default) if mesh.empty else list(mesh.devices.flat)
+    own = [device for device in devices if device.process_index == jax.process_index()]
+    return devices if count > 1 else own[:1]
+
+
+@contextlib.contextmanager
+def _own_settings(wide: bool, devices: list[Any]) -> Iterator[None]:
+    """What programs are compiled and run under, whatever the caller has set, and in whichever thread."""
+    device = devices[0] if len(devices) == 1 else None
+    with jax.enable_x64(wide), jax.set_mesh(None), jax.default_device(device), usual_promotion():
+        yield
+
+
+def _device_bytes(devices: list[Any]) -> int:
+    """The memory of the smallest device of any host, since all must run one program."""
+    own = [device for device in devices if device.process_index == jax.process_index()]
+    least = min((device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES) for device in own)
+    if len(own) == len(devices):
+        return least
+    with jax.set_mesh(None):
+        return int(multihost_utils.process_allgather(np.int32(least >> 20)).min()) << 20
 
 
 def _cores() -> int:

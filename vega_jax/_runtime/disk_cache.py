@@ -12,8 +12,9 @@ import os
 import pickle
 import platform
 import sys
+import threading
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -68,18 +69,67 @@ def fetch(folder: Path, name: str, compile_it: Callable[[], Any]) -> Any:
     """The program of this name, compiled and stored unless a sound copy is in the folder."""
     digest = hashlib.sha256(_environment() + name.encode()).digest()
     path = folder / f"{digest.hex()[:32]}.program"
+
+    def compile_and_store() -> Any:
+        with _hits_of_jaxs_cache() as hits:
+            compiled = compile_it()
+        if not hits:  # a program that JAX loaded from its own cache is serialised without its kernels
+            _store(path, digest, compiled)
+        return compiled
+
     with contextlib.suppress(Exception):
         stored = path.read_bytes()
         if hashlib.sha256(digest + stored[32:]).digest() == stored[:32]:
             code, inputs, outputs = pickle.loads(zlib.decompress(stored[32:]))
-            return serialize_executable.deserialize_and_load(
-                code, inputs, outputs, execution_devices=jax.local_devices()[:1]
-            )
-    compiled = compile_it()
+            devices = [jax.config.values["jax_default_device"] or jax.local_devices()[0]]
+            loaded = serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
+            return _OnTrial(loaded, path, compile_and_store)
+    return compile_and_store()
+
+
+class _OnTrial:
+    """A stored program. If its first run fails, it is deleted and compiled again."""
+
+    def __init__(self, program: Any, path: Path, replacement: Callable[[], Any]) -> None:
+        self._program, self._path, self._replacement = program, path, replacement
+        self._trusted, self._lock = False, threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        program = self._program
+        if self._trusted:
+            return program(*arguments)
+        try:
+            result = jax.block_until_ready(program(*arguments))
+        except jax.errors.JaxRuntimeError:
+            with self._lock:
+                if self._program is program:  # and no other thread has replaced it
+                    with contextlib.suppress(OSError):
+                        self._path.unlink()
+                    self._program = self._replacement()
+            result = self._program(*arguments)
+        self._trusted = True
+        return result
+
+
+@contextlib.contextmanager
+def _hits_of_jaxs_cache() -> Iterator[list[str]]:
+    hits: list[str] = []
+
+    def listen(event: str, **_: Any) -> None:
+        if event.endswith("compilation_cache/cache_hits"):
+            hits.append(event)
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        yield hits
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+
+
+def _store(path: Path, digest: bytes, compiled: Any) -> None:
     with contextlib.suppress(Exception):
         body = zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1)
         with atomically(path) as temporary:
             temporary.write_bytes(hashlib.sha256(digest + body).digest() + body)
-        for old in sorted(folder.glob("*.program"), key=os.path.getmtime)[:-_MOST_ENTRIES]:
+        for old in sorted(path.parent.glob("*.program"), key=os.path.getmtime)[:-_MOST_ENTRIES]:
             old.unlink()
-    return compiled

@@ -1,31 +1,16 @@
 """The x axis: numbers, or dates as days since the first."""
 
 import dataclasses
-import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from vega_jax._series.columns import Vector, as_numbers, name_of, one_column
+from vega_jax._series.calendars import as_dates, days_since
+from vega_jax._series.columns import Vector, as_numbers, name_of
 
-
-def as_dates(values: Any) -> pd.DatetimeIndex | None:
-    """A column of dates as an index; None if it holds something else."""
-    if isinstance(getattr(values, "dtype", None), pd.DatetimeTZDtype):
-        return pd.DatetimeIndex(values)
-    array = one_column("x", values)
-    if array.dtype.kind == "O" and (present := array[~pd.isna(array)]).size:
-        if all(isinstance(value, pd.Period) for value in present):
-            return pd.PeriodIndex(array).to_timestamp()
-        if not all(isinstance(value, datetime.date | np.datetime64) for value in present):
-            return None
-        zones = {str(getattr(value, "tzinfo", None)) for value in present}
-        if len(zones) > 1 and "None" in zones:
-            raise ValueError("x mixes dates with and without a time zone; give them all one, or none")
-        return pd.DatetimeIndex(pd.to_datetime(array, utc=len(zones) > 1))
-    return pd.DatetimeIndex(array) if array.dtype.kind == "M" else None
+_NANOSECOND_DAYS = 100_000  # nearly the 292 years that 64 bits of nanoseconds span
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,21 +39,21 @@ class Axis:
             dates = dates.tz_localize(self.origin.tz)
         if dates.tz is not None and self.origin.tz is None:
             raise ValueError("x has a time zone, and the fit's dates had none; remove it with tz_localize(None)")
-        return np.asarray((dates - self.origin) / pd.Timedelta(days=1), np.float64)
+        return days_since(self.origin, dates)
 
     def values(self, x: Float[np.ndarray, "*shape"]) -> np.ndarray:
         """Numbers as the user's x: datetime64, or Timestamps where there is a time zone."""
         if self.origin is None:
             return x
-        unit = "ns" if self.origin.unit == "ns" else "us"
+        unit = "ns" if self.origin.unit == "ns" and np.abs(x).max(initial=0) < _NANOSECOND_DAYS else "us"
         ticks = np.timedelta64(1, "D") / np.timedelta64(1, unit)  # type: ignore[call-overload]
         days = np.floor(x)
         offsets = days.astype("m8[D]") + np.round((x - days) * ticks).astype(f"m8[{unit}]")
         # Far from the origin, float64 days hold fewer digits than the unit has.
         grain = 10 ** np.ceil(np.log10(np.maximum(4 * np.spacing(np.abs(x)) * ticks, 1))).astype(np.int64)
-        dates = self.origin.to_datetime64() + ((offsets.astype(np.int64) + grain // 2) // grain * grain).astype(
-            f"m8[{unit}]"
-        )
+        dates = self.origin.to_datetime64().astype(f"M8[{unit}]") + (
+            (offsets.astype(np.int64) + grain // 2) // grain * grain
+        ).astype(f"m8[{unit}]")
         if self.origin.tz is None:
             return dates
         return pd.DatetimeIndex(dates.ravel(), tz="UTC").tz_convert(self.origin.tz).to_numpy(object).reshape(x.shape)
@@ -85,7 +70,8 @@ def axis_of(x: Any) -> tuple[Axis, Vector]:
         return Axis(None, name), as_numbers("x", x)
     if dates.isna().all():
         return Axis(None, name), np.full(len(dates), np.nan)
-    axis = Axis(dates.min().as_unit("ns" if (dates.nanosecond > 0).any() else "us"), name)
+    fine = (dates.nanosecond > 0).any() and np.nanmax(days_since(dates.min(), dates)) < _NANOSECOND_DAYS
+    axis = Axis(dates.min().as_unit("ns" if fine else "us"), name)
     return axis, axis.numbers(dates)
 
 

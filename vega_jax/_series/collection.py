@@ -1,10 +1,13 @@
 """A table or an array of many series, one series at a time."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from vega_jax._series.containers import as_pandas
 
 EXTRAS = ("weights", "covariates", "fixed_covariates")
 
@@ -21,6 +24,7 @@ class Unchecked(NamedTuple):
 
 def each_series(data: Any, x: Any, y: Any, by: Any, extras: list[Any]) -> Iterator[tuple[Any, Unchecked]]:
     """Each series' name and columns. The arguments are those of `fit_many`, with `extras` in the order of `EXTRAS`."""
+    data = as_pandas(data)
     return (_of_frame if isinstance(data, pd.DataFrame) else _of_array)(data, x, y, by, extras)
 
 
@@ -41,7 +45,9 @@ def _of_frame(data: pd.DataFrame, x: Any, y: Any, by: Any, extras: list[Any]) ->
     targets = named("y", y) or [
         label for label in data if label not in used and (by is None or data[label].dtype.kind in "biuf")
     ]
-    for group, part in [(None, data)] if by is None else data.groupby(by, sort=False, dropna=False, observed=True):
+    if by is not None and (unlabelled := int(data[named("by", by)].isna().any(axis=1).sum())):
+        warnings.warn(f"dropped {unlabelled} rows with no label in {by!r}", stacklevel=4)
+    for group, part in [(None, data)] if by is None else data.groupby(by, sort=False, dropna=True, observed=True):
         columns = Unchecked(
             x=part.index if x is None else part[x],
             y=None,
@@ -59,6 +65,7 @@ def _of_array(data: Any, x: Any, y: Any, by: Any, extras: list[Any]) -> Iterator
         raise ValueError("y and by name columns of a DataFrame; with an array, pass fit_many(array, x)")
     if not all(np.ndim(row) == 1 for row in data):
         raise ValueError("data must be a DataFrame, or a 2-D array with a row for each series; for one series use fit")
+    x = as_pandas(x)
     own_x = x is not None and np.ndim(next(iter(x))) == 1
     if x is not None and len(x) != (len(data) if own_x else len(data[0])):
         raise ValueError(

@@ -8,14 +8,23 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from vega_jax._series.containers import as_pandas
+
 MOST_COLUMNS = 50
 
 Vector = Float[np.ndarray, " n"]
 Named = dict[str, Vector]
+Levels = dict[str, list[str]]
+
+# Bits after the point. Half precision counts two more: with so few, a margin for earlier sums would hide real noise.
+_SPARE_BITS = 2
+_NARROW_BITS = {"float32": 23, "float[": 23, "float16": 10 + _SPARE_BITS, "halffloat": 10 + _SPARE_BITS}
+_WIDE_BITS = 52
 
 
 def as_numbers(name: str, values: Any) -> Vector:
     """One column as float64, with NaN where it is missing, or an error that names what else it holds."""
+    values = as_pandas(values)
     if isinstance(values, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(object))
     array = one_column(name, values)
@@ -26,6 +35,8 @@ def as_numbers(name: str, values: Any) -> Vector:
             if not isinstance(array[row], numbers.Number | np.bool_) or isinstance(array[row], complex):
                 kind = "text" if isinstance(array[row], str | bytes) else f"a {type(array[row]).__name__}"
                 fix = "pandas.to_numeric or, for dates, pandas.to_datetime" if name == "x" else "pandas.to_numeric"
+                if " column " in name:
+                    fix += ' or, for labels, .astype("category")'
                 raise ValueError(
                     f"{name} holds {kind} at position {row} ({array[row]!r}), not a number; convert it with {fix}"
                 )
@@ -67,13 +78,14 @@ def stacked(columns: Named, n: int) -> Float[np.ndarray, "columns n"]:
     return np.array(list(columns.values())).reshape(len(columns), n)
 
 
-def named_columns(name: str, values: Any, n: int) -> Named:
-    """A DataFrame, a dict, one column or an (n, columns) array, as named columns of n numbers."""
+def labelled(name: str, values: Any, n: int) -> dict[str, Any]:
+    """A table, a dict, one column or an (n, columns) array, as columns by name."""
     stem = {"covariates": "covariate", "fixed_covariates": "fixed"}.get(name, name.lower())
+    values = as_pandas(values)
     if values is None:
         return {}
     if isinstance(values, pd.DataFrame | Mapping):
-        pairs = [(str(label), column) for label, column in values.items()]
+        pairs = [(str(label), as_pandas(column)) for label, column in values.items()]
     elif np.ndim(values) == 2:
         array = np.asanyarray(values)
         if len(array) != n:
@@ -83,9 +95,61 @@ def named_columns(name: str, values: Any, n: int) -> Named:
         pairs = [(name_of(values, f"{stem}1"), values)]
     if len(dict(pairs)) < len(pairs):
         raise ValueError(f"{name} has two columns of the same name; rename one")
-    if len(pairs) > MOST_COLUMNS:
-        raise ValueError(f"{name} has {len(pairs)} columns, and the limit is {MOST_COLUMNS}")
-    return {label: of_length(f"{name} column {label!r}", column, n) for label, column in pairs}
+    return dict(pairs)
+
+
+def levels_of(columns: dict[str, Any]) -> Levels:
+    """The levels that occur in each categorical column, in its own order."""
+    return {
+        label: [_level(level) for level in pd.Categorical(column).remove_unused_categories().categories]
+        for label, column in columns.items()
+        if isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
+    }
+
+
+def as_named(name: str, columns: dict[str, Any], n: int, levels: Levels, with_first: bool = False) -> Named:
+    """Columns of n numbers. A categorical one becomes an indicator of each level after its first."""
+    count = sum(len(levels[label]) - 1 if label in levels else 1 for label in columns)
+    if count > MOST_COLUMNS:
+        raise ValueError(
+            f"{name} has {count} columns, counting each level of a category, and the limit is {MOST_COLUMNS}"
+        )
+    pairs = []
+    for label, column in columns.items():
+        where = f"{name} column {label!r}"
+        if label not in levels:
+            pairs.append((label, of_length(where, column, n)))
+            continue
+        codes = of_length(where, _codes(where, column, levels[label]), n)
+        for code, level in list(enumerate(levels[label]))[0 if with_first else 1 :]:
+            pairs.append((f"{label}[{level}]", np.where(np.isnan(codes), np.nan, codes == code)))
+        with_first = False  # the first category's levels stand in for an intercept
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError(f"{name} has two columns of the same name; rename one")
+    return dict(pairs)
+
+
+def _level(value: Any) -> str:
+    return str(int(value)) if isinstance(value, float | np.floating) and value.is_integer() else str(value)
+
+
+def _codes(where: str, column: Any, levels: list[str]) -> Vector:
+    codes, found = pd.factorize(pd.Series(list(column), dtype=object))
+    if unknown := [level for level in map(_level, found) if level not in levels]:
+        raise ValueError(f"{where} holds {unknown[0]!r}, which the fit never saw; its levels are {', '.join(levels)}")
+    return np.array([*(levels.index(_level(level)) for level in found), np.nan])[codes]
+
+
+def precision_of(x: Any, places: Vector, y: Any) -> float:
+    """The relative rounding error of the narrower of x and y. Small whole x are exact in any type."""
+
+    def bits(column: Any) -> int:
+        column = column.iloc[:, 0] if isinstance(column, pd.DataFrame) else column
+        kind = str(column.dtype if hasattr(column, "dtype") else np.asarray(column).dtype).lower()
+        return next((count for start, count in _NARROW_BITS.items() if kind.startswith(start)), _WIDE_BITS)
+
+    exact_x = not np.nansum(places % 1) and np.nanmax(np.abs(places)) <= 2.0 ** (bits(x) - _SPARE_BITS)
+    return 2.0 ** -(bits(y) if exact_x else min(bits(x), bits(y)))
 
 
 def of_length(name: str, values: Any, n: int) -> Vector:
@@ -98,7 +162,8 @@ def of_length(name: str, values: Any, n: int) -> Vector:
 
 def check_aligned(*columns: Any) -> None:
     """Refuse pandas columns with the same labels in different orders: rows are paired by position."""
-    first, *others = [c.index for c in columns if isinstance(c, pd.Series | pd.DataFrame)] or [None]
+    parts = [part for column in columns for part in (column.values() if isinstance(column, Mapping) else [column])]
+    first, *others = [c.index for c in parts if isinstance(c, pd.Series | pd.DataFrame)] or [None]
     for other in others:
         if len(other) == len(first) and not other.equals(first) and other.isin(first).all() and first.isin(other).all():
             raise ValueError(
@@ -106,14 +171,16 @@ def check_aligned(*columns: Any) -> None:
             )
 
 
-def matching(name: str, given: Any, fitted: Named, n: int) -> Float[np.ndarray, "columns n"]:
+def matching(name: str, given: Any, fitted: Named, levels: Levels, n: int) -> Float[np.ndarray, "columns n"]:
     """New values of a fit's covariates, matched by name where they have names."""
     if given is not None and not fitted:
         raise ValueError(f"the fit has no {name}; leave them out")
-    if isinstance(given, pd.DataFrame | dict):
-        labelled = {str(label): column for label, column in given.items()}
-        given = {label: labelled[label] for label in fitted if label in labelled}
-    columns = named_columns(name, given, n)
-    if len(columns) != len(fitted):
-        raise ValueError(f"the fit needs {name}= with a value of {', '.join(map(repr, fitted))} for each x")
-    return stacked(columns, n)
+    sources = {f"{label}[{level}]": label for label, own in levels.items() for level in own}
+    needed = list(dict.fromkeys(sources.get(label, label) for label in fitted))
+    columns = labelled(name, given, n)
+    by_name = isinstance(as_pandas(given), pd.DataFrame | Mapping)
+    if not by_name and len(columns) == len(needed):
+        columns = dict(zip(needed, columns.values()))
+    if not set(needed) <= set(columns) or (not by_name and len(columns) != len(needed)):
+        raise ValueError(f"the fit needs {name}= with a value of {', '.join(map(repr, needed))} for each x")
+    return stacked(as_named(name, {label: columns[label] for label in needed}, n, levels), n)

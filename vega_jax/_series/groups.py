@@ -8,10 +8,12 @@ import pandas as pd
 from jaxtyping import Bool
 
 from vega_jax._series.columns import Vector, of_length
+from vega_jax._series.containers import as_pandas
 
 
 def members_of(groups: Any, n: int) -> dict[Any, Bool[np.ndarray, " n"]]:
     """Each group's rows."""
+    groups = as_pandas(groups)
     if groups is None:
         return {0: np.ones(n, bool)}
     if isinstance(groups, pd.DataFrame | Mapping):
@@ -41,8 +43,15 @@ def _mask(rows: Any, n: int) -> Bool[np.ndarray, " n"]:
 
 def per_group(name: str, values: Any, members: dict[Any, Any]) -> Vector:
     """One number, or one for each group, as a number for each."""
+    if isinstance(values, pd.Series):
+        unlabelled = values.index.equals(pd.RangeIndex(len(values))) and not set(members) <= set(values.index)
+        if not values.index.is_unique:
+            raise ValueError(f"{name} has a label twice in its index; give each group one value")
+        values = values.to_numpy() if unlabelled else values.to_dict()
     if isinstance(values, Mapping):
-        values = [values.get(group) for group in members]
+        if absent := [group for group in members if group not in values]:
+            raise ValueError(f"{name} has no value for group {absent[0]!r}; label its values by group")
+        values = [values[group] for group in members]
     if np.ndim(values) == 1 and len(values) != len(members):
         raise ValueError(f"{name} has {len(values)} values; give one for each of the {len(members)} groups")
     return of_length(name, np.broadcast_to(values, len(members)), len(members))

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from vega_jax._regression.waves import Wave, waves
 from vega_jax._series.axis import Axis, typical_step
+from vega_jax._series.calendars import days_since
 from vega_jax._series.columns import Vector
 
 YEAR = 365.25
@@ -99,4 +100,4 @@ def cycle_time(axis: Axis, x: Vector, months: int) -> Vector:
     clock = axis.clock(x)
     if months:
         return np.asarray(12 * clock.year + clock.month, float) / months
-    return np.asarray((clock - axis.origin.tz_localize(None)) / np.timedelta64(1, "D"))
+    return days_since(axis.origin.tz_localize(None), clock)

@@ -13,16 +13,21 @@ from vega_jax._regression.model import Columns
 from vega_jax._regression.scale import Scale, find_scale
 from vega_jax._series.axis import Axis, axis_of
 from vega_jax._series.columns import (
+    Levels,
     Named,
     Vector,
+    as_named,
     as_numbers,
     check_aligned,
+    labelled,
+    levels_of,
     matching,
     name_of,
-    named_columns,
     of_length,
+    precision_of,
     stacked,
 )
+from vega_jax._series.containers import as_pandas
 from vega_jax._series.season import Season, season_of
 
 MOST_ROWS = 20_000_000
@@ -51,6 +56,7 @@ class Series:
     rows: Int[np.ndarray, " n"]  # where each was in the caller's order
     given: int  # the caller's rows, dropped ones included
     precision: float  # the relative rounding error of the caller's numbers
+    levels: Levels  # of the covariates that were categorical
     whole: "Series | None" = None  # all the usable rows, where these are only some
 
     @functools.cached_property
@@ -90,8 +96,8 @@ class Series:
     def new_points(self, x: Any, covariates: Any, fixed: Any) -> Points:
         """The user's new rows, checked against these."""
         places = self.axis.numbers([x] if np.ndim(x) == 0 else x)
-        breaking = matching("covariates", covariates, self.covariates, len(places))
-        shared = matching("fixed_covariates", fixed, self.fixed_covariates, len(places))
+        breaking = matching("covariates", covariates, self.covariates, self.levels, len(places))
+        shared = matching("fixed_covariates", fixed, self.fixed_covariates, self.levels, len(places))
         season = self.season.columns(self.axis, np.where(np.isnan(places), self.x[0], places))
         return Points(places, breaking, np.concatenate([shared, season]))
 
@@ -137,6 +143,7 @@ class Series:
 def series_of(x: Any, y: Any, weights: Any = None, covariates: Any = None, fixed: Any = None) -> Series:
     """Check the user's columns."""
     check_aligned(x, y, weights, covariates, fixed)
+    x, y = as_pandas(x), as_pandas(y)
     if isinstance(x, Sized) and getattr(x, "shape", None) != () and len(x) > MOST_ROWS:
         raise ValueError(f"x has {len(x):,} rows, and the limit is {MOST_ROWS:,}; aggregate or thin the series")
     axis, places = axis_of(x)
@@ -148,7 +155,9 @@ def series_of(x: Any, y: Any, weights: Any = None, covariates: Any = None, fixed
         raise ValueError(f"weights is negative at position {negative[0]}; weights are inverse variances, so 0 or more")
     if n and not (precisions > 0).any():
         raise ValueError("weights are all zero or missing; give some rows a positive weight")
-    breaking, shared = named_columns("covariates", covariates, n), named_columns("fixed_covariates", fixed, n)
+    covariates, fixed = labelled("covariates", covariates, n), labelled("fixed_covariates", fixed, n)
+    levels = levels_of(covariates) | levels_of(fixed)
+    breaking, shared = as_named("covariates", covariates, n, levels), as_named("fixed_covariates", fixed, n, levels)
     for label, column in breaking.items():
         if label in shared and np.array_equal(column, shared[label], equal_nan=True):
             raise ValueError(f"{label!r} is in both covariates and fixed_covariates; keep it in one")
@@ -161,7 +170,6 @@ def series_of(x: Any, y: Any, weights: Any = None, covariates: Any = None, fixed
     if axis.origin is not None and places[rows[0]]:  # the first date was in a dropped row
         axis = Axis(pd.Timestamp(axis.values(places[rows[:1]])[0]).as_unit(axis.origin.unit), axis.name)
         places = axis.numbers(x)
-    narrow = any(str(getattr(column, "dtype", "")).lower() == "float32" for column in (x, y))
     return Series(
         axis,
         name_of(y, "y"),
@@ -173,5 +181,6 @@ def series_of(x: Any, y: Any, weights: Any = None, covariates: Any = None, fixed
         Season(),
         rows,
         n,
-        float(np.finfo(np.float32 if narrow else np.float64).eps),
+        precision_of(x, places, y),
+        levels,
     )

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from vega_jax._common.contexts import usual_promotion
 from vega_jax._inference.estimate import Estimate
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import kernels, memory
@@ -52,7 +53,7 @@ def run(kernel: Kernel, shared: Population, count: int, progress: bool) -> Any:
 def sample(estimate: Estimate, scheme: Scheme, stream: Stream, number: int) -> Vector:
     """One replicate's y at every usable row, in the user's units. Rows that were set aside keep their own."""
     series = estimate.series
-    with jax.enable_x64():
+    with jax.enable_x64(), jax.set_mesh(None), usual_promotion():
         noise = np.asarray(_noise(stream, scheme, np.int32(number)))[: series.n]
     y = series.usable.y.copy()
     y[series.kept] = estimate.fitted + noise * series.scale.y_unit

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from vega_jax._common.contexts import usual_promotion
 from vega_jax._regression import lstsq
 from vega_jax._regression.losses import fitness, masked
 from vega_jax._regression.losses.fitness import Tables
@@ -82,8 +83,10 @@ def follow(model: Model, data: Data, partition: Partition, fits: Separate) -> Fl
 
 
 @follow.defjvp
+@usual_promotion()
 def _follow_jvp(model: Model, primals: tuple[Data, Partition, Separate], tangents: Any) -> tuple[Array, Array]:
-    data, (breaks, shares), fits = primals
+    data, (breaks, _), fits = primals
+    shares = follow(model, *primals)  # and not the given ones, so that a second derivative sees them move
 
     def slope(shares: Array, data: Data, fits: Separate) -> Array:
         return jax.grad(lambda shares: masked.combine(model, data, Partition(breaks, shares), fits).rss)(shares)

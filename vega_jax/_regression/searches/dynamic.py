@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from vega_jax._common.contexts import varying_like
 from vega_jax._optimize.operators import lowest_at
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.losses import moments, table
@@ -45,7 +46,7 @@ def _program(
         return (best, memory), lowest_at(totals)
 
     best = jnp.full((capacity + 1, len(places)), jnp.inf, dtype).at[0, 0].set(0)
-    (best, _), previous = lax.scan(extend, (best, memory), index)
+    (best, _), previous = lax.scan(extend, varying_like((best, memory), cuts), index)
     return Paths(places, previous, best[1:, -1])
 
 
@@ -57,7 +58,7 @@ def trace_back(paths: Paths, segments: Int[ArrayLike, ""]) -> Int[Array, " break
         return start, paths.places[start]
 
     counts = jnp.arange(1, paths.previous.shape[1], dtype=np.int32)
-    return lax.scan(back, jnp.int32(len(paths.places) - 1), counts, reverse=True)[1]
+    return lax.scan(back, varying_like(jnp.int32(len(paths.places) - 1), paths), counts, reverse=True)[1]
 
 
 def over_shortlist(model: Model, source: Table, cuts: Cuts, places: Int[Array, " places"], capacity: int) -> Paths:

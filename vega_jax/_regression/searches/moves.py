@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from vega_jax._common.contexts import varying_like
 from vega_jax._optimize import streams
 from vega_jax._optimize.operators import ordered
 from vega_jax._optimize.streams import Stream
@@ -51,7 +52,8 @@ def refine(
         return (idle < _PATIENCE * count) & (turns < _MOST_PASSES * count) & (segments > 1)
 
     zero = jnp.zeros((), np.int32)
-    return lax.while_loop(unfinished, turn, (start, jnp.asarray(jnp.inf, start.shares.dtype), zero, zero))[0]
+    first = start, jnp.asarray(jnp.inf, start.shares.dtype), zero, zero
+    return lax.while_loop(unfinished, turn, varying_like(first, cuts))[0]
 
 
 def _neighbours(cuts: Cuts, current: Partition, which: Array, segments: Array) -> Partition:

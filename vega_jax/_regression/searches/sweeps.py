@@ -6,6 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
+from vega_jax._common.contexts import varying_like
 from vega_jax._optimize.operators import lowest_at, ranks
 from vega_jax._regression.cuts import Cuts, spare_unless_split
 from vega_jax._regression.losses import moments, table
@@ -32,7 +33,7 @@ def refine(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " breaks"
         return jnp.where(better, new, breaks), new_loss, better & (new != breaks).any(), rounds + 1
 
     start = breaks, jnp.asarray(jnp.inf, source.within.rss.dtype), jnp.asarray(True), jnp.zeros((), np.int32)
-    return lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_ROUNDS), improve, start)[0]
+    return lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_ROUNDS), improve, varying_like(start, source))[0]
 
 
 def best_splits(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " breaks"]) -> Int[Array, " places"]:

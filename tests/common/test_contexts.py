@@ -1,0 +1,81 @@
+"""Our calls under JAX's other settings: strict promotion, any key, meshes and a default device."""
+
+import jax
+import numpy as np
+import pytest
+from oracle import python
+
+import vega_jax as vj
+from vega_jax._optimize.streams import as_stream
+
+X = np.linspace(0, 1, 40, dtype=np.float32)
+Y = np.abs(X - 0.41) + 0.01 * np.sin(99 * X)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda y: vj.segment(0, X, y, 2, continuous=True).breakpoints[0],
+        lambda y: vj.fit_at(X, y, [0.5]).rss,
+        lambda y: vj.minimize(lambda z: ((y - z) ** 2).sum(), 0.0, 1.0, algorithm=vj.Vega(population_size=20)).fun,
+    ],
+    ids=["segment", "fit_at", "Vega"],
+)
+def test_strict_promotion(call):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        strict = jax.grad(call)(Y)
+    np.testing.assert_array_equal(strict, jax.grad(call)(Y))
+
+
+@pytest.mark.parametrize("seed, wide", [(-1, False), (-1, True), (7, False), (2**40 + 3, True), (-(2**40), True)])
+def test_a_seed_is_one_stream_however_it_is_passed(seed, wide):
+    with jax.enable_x64(wide):
+        streams = as_stream(seed), jax.jit(as_stream)(seed), as_stream(jax.random.key(seed))
+    assert len({tuple(map(int, stream)) for stream in streams}) == 1
+
+
+@pytest.mark.parametrize("kind", ["philox2x32", "rbg"])
+def test_every_kind_of_key(kind):
+    try:
+        keys = [jax.random.key(seed, impl=kind) for seed in (1, 2)]
+    except ValueError:
+        pytest.skip(f"this JAX has no {kind}")
+    assert len({tuple(map(int, as_stream(key))) for key in keys}) == 2
+
+
+SHARDED = """
+import jax, jax.numpy as jnp, numpy as np, vega_jax as vj
+from jax.sharding import NamedSharding, PartitionSpec as P
+from vega_jax._runtime import batches
+
+x, rows = np.linspace(0, 1, 40), np.random.default_rng(0).normal(size=(8, 40)).astype("f4")
+
+def both(y):
+    def lowest(algorithm):
+        return vj.minimize(lambda z: (z - y[0]) ** 2 + y[1], -5.0, 5.0, algorithm=algorithm, max_generations=60).fun
+    return vj.segment(0, x, y, 3).rss + lowest(None) + lowest(vj.Vega(population_size=20, islands=2))
+
+each, mesh = jax.vmap(jax.value_and_grad(both)), jax.make_mesh((4,), ("series",))
+expected, split = jax.jit(each)(rows), jax.device_put(rows, NamedSharding(mesh, P("series")))
+for sharded in (each, jax.shard_map(each, mesh=mesh, in_specs=P("series"), out_specs=P("series"))):
+    for found, known in zip(jax.jit(sharded)(split), expected):
+        np.testing.assert_allclose(found, known, atol=1e-2)
+        assert len(found.sharding.device_set) == 4 and not found.is_fully_replicated
+joined = jax.vmap(lambda y: vj.segment(0, x, y, 3, continuous=True, fixed_covariates=x**2).rss)
+jax.jit(jax.shard_map(joined, mesh=mesh, in_specs=P("series"), out_specs=P("series"))).lower(split)
+
+boot = vj.bootstrap(vj.fit(x, rows[0], 2), 50)
+with jax.set_mesh(mesh):
+    again = vj.bootstrap(vj.fit(x, rows[0], 2), 50)
+    assert (again.break_indices == boot.break_indices).all() and (again.sample(1) == boot.sample(1)).all()
+with jax.default_device(jax.devices()[2]):
+    compiled, used = batches.programs.compiled, []
+    batches.programs.compiled = lambda *given: used.append(compiled(*given)) or used[-1]
+    assert (vj.bootstrap(boot.fit, 50).break_indices == boot.break_indices).all()
+    assert jax.tree.leaves(used[0].output_shardings)[0].device_set == {jax.devices()[2]}
+"""
+
+
+def test_meshes_and_a_default_device():
+    done = python("-c", SHARDED, env={"JAX_NUM_CPU_DEVICES": "4"})
+    assert done.returncode == 0, done.stderr[-3000:]

@@ -1,0 +1,56 @@
+"""Our traced code under the caller's JAX settings: strict promotion, explicit mesh axes, and `shard_map`."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import PartitionSpec
+
+T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """JAX's default rules, which our arithmetic of indices, masks and floats is written for."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def with_auto_axes(function: Callable[..., T], *arguments: Any) -> T:
+    """Call it with explicit mesh axes left to the compiler: JAX cannot infer how a batched gather is sharded."""
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(array).sharding.mesh for array in arrays)]
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(*arguments)
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The axes of an enclosing `shard_map` along which any leaf differs."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+
+
+def varying_like(tree: T, *others: Any) -> T:
+    """The same values, marked as differing wherever they or the others do. `shard_map` asks that of a loop's start."""
+    axes = varying_axes((tree, others))
+    return jax.tree.map(functools.partial(_vary, axes), tree) if axes else tree
+
+
+def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`. JAX cannot batch one whose predicate varies under `shard_map`, so there both sides run."""
+    if not varying_axes(predicate):
+        return lax.cond(predicate, if_true, if_false)
+    return jax.tree.map(lambda one, other: jnp.where(predicate, one, other), if_true(), if_false())
+
+
+def _vary(axes: frozenset[Any], leaf: Any) -> Any:
+    missing = axes - varying_axes(leaf)
+    return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf

@@ -1,0 +1,1 @@
+"""Objectives on the host, inner solvers, and the derivative of a minimum."""

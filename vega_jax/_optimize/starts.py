@@ -1,0 +1,112 @@
+"""How a run of `minimize` starts: from the user's points, or from an earlier run that may have had another problem."""
+
+import hashlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, UInt32
+
+from vega_jax._common.contexts import cond
+from vega_jax._optimize import streams
+from vega_jax._optimize.base import Algorithm, State, record
+from vega_jax._optimize.operators import Losses, Points
+from vega_jax._optimize.problem import Places, Problem
+from vega_jax._optimize.streams import Stream
+
+Digest = UInt32[Array, " 2"]
+
+
+class Exact(NamedTuple):
+    """A point in the user's units, flat, with its loss. The cube may have no point just there."""
+
+    place: Float[Array, " genes"]
+    loss: Float[Array, ""]
+
+
+class Stamp(NamedTuple):
+    """What a state's losses were scored on, and its best point."""
+
+    digest: Digest
+    low: Float[Array, " genes"]
+    high: Float[Array, " genes"]
+    best: Float[Array, " genes"]
+
+
+class _Starting:
+    """A landscape whose first points are scored just where the user put them."""
+
+    def __init__(self, problem: Problem, starts: Places) -> None:
+        self.genes, self.dtype, self._problem, self._starts = problem.genes, problem.dtype, problem, starts
+
+    def evaluate(self, points: Points) -> tuple[Points, Losses]:
+        return points, self._problem._score(self._problem._place(points).at[: len(self._starts)].set(self._starts))
+
+
+def fresh(algorithm: Algorithm, stream: Stream, problem: Problem, starts: Places | None) -> tuple[State, Exact | None]:
+    """A first population, and the best of the user's points in it."""
+    if starts is None:
+        return algorithm.init(stream, problem), None
+    state = algorithm.init(stream, _Starting(problem, starts), problem._encode(starts))
+    losses = state.losses[: len(starts)]
+    return state, Exact(starts[losses.argmin()], losses.min())
+
+
+def resumed(algorithm: Algorithm, problem: Problem, state: State, digest: Digest | None) -> tuple[State, Exact]:
+    """An earlier state, scored again unless its stamp has this digest. Points keep their places if the bounds moved."""
+    stamp, state = state.stamp, state._replace(stamp=())
+    if stamp:
+        places = (1 - state.population) * stamp.low[None] + state.population * stamp.high[None]
+        same_box = (stamp.low == problem._low).all() & (stamp.high == problem._high).all()
+    else:
+        places, same_box = problem._place(state.population), jnp.asarray(True)
+    best = stamp.best if stamp else problem._place(state.best[None])[0]
+
+    def rescored() -> tuple[State, Exact]:
+        inside = problem._clip(jnp.concatenate([best[None], places]))
+        losses = problem._score(inside)
+        points = jnp.concatenate([problem._encode(inside[:1]), state.population])
+        points = jnp.where(same_box, points, problem._encode(inside))
+        # The best point takes the place of the worst, and what the algorithm had learnt is forgotten.
+        members = jnp.arange(1, len(losses)).at[losses[1:].argmax()].set(0)
+        anew = record(algorithm._first_state(points[members], losses[members]), points, losses)
+        evaluations = state.evaluations + len(losses)
+        anew = anew._replace(generation=state.generation, evaluations=evaluations)
+        if jax.tree.structure(anew) == jax.tree.structure(state):  # type: ignore[operator]
+            unchanged = same_box & (losses[0] == state.best_loss) & (losses[1:] == state.losses).all()
+            anew = jax.tree.map(lambda a, b: jnp.where(unchanged, a, b), state._replace(evaluations=evaluations), anew)
+        return anew, Exact(inside[losses.argmin()], losses.min())
+
+    if digest is None or not stamp:
+        return rescored()
+    kept = state, Exact(best, state.best_loss)
+    return cond((stamp.digest == digest).all(), lambda: kept, rescored)
+
+
+def best_place(algorithm: Algorithm, problem: Problem, state: State, start: Exact | None) -> Float[Array, " genes"]:
+    """Where the state's best loss was scored."""
+    place = problem._place(state.best[None])[0]
+    for known in (algorithm._finest(state), start):
+        if known is not None:
+            place = jnp.where(known[1] == state.best_loss, known[0], place)
+    return place
+
+
+def digest_of(program: str, arrays: list[Any]) -> Digest:
+    """64 bits that tell one objective, with its data and bounds, from another."""
+    digest = jnp.asarray(np.frombuffer(hashlib.sha256(program.encode()).digest()[:8], np.uint32))
+    for array in arrays:
+        words = _as_words(jnp.asarray(array)).ravel()
+        salted = streams.scramble(jnp.arange(len(words), dtype=np.uint32)[None] + digest[:, None])
+        digest = streams.scramble(digest + streams.scramble(salted ^ words[None]).sum(1, dtype=np.uint32))
+    return digest
+
+
+def _as_words(array: Array) -> UInt32[Array, "*shape"]:
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return jax.random.key_data(array)
+    if jnp.iscomplexobj(array):
+        array = jnp.stack([array.real, array.imag])
+    return lax.bitcast_convert_type(array if array.dtype.itemsize >= 4 else array.astype(np.float32), np.uint32)
