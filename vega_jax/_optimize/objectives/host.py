@@ -101,7 +101,9 @@ class _Crossing:
 
     def own(self, array: np.ndarray) -> Any:
         """A copy for one call of the function."""
-        return array.copy() if self._key_kind is None else jax.random.wrap_key_data(array, impl=self._key_kind)
+        if self._key_kind is None:
+            return array.copy()
+        return jax.random.wrap_key_data(jnp.asarray(array), impl=self._key_kind)
 
     def _plain(self, array: Array) -> Array:
         return array if self._key_kind is None else jax.random.key_data(array)
