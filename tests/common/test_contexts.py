@@ -52,7 +52,8 @@ x, rows = np.linspace(0, 1, 40), np.random.default_rng(0).normal(size=(8, 40)).a
 
 def both(y):
     def lowest(algorithm):
-        return vj.minimize(lambda z: (z - y[0]) ** 2 + y[1], -5.0, 5.0, algorithm=algorithm, max_generations=60).fun
+        options = {"args": (y,), "algorithm": algorithm, "max_generations": 60}
+        return vj.minimize(lambda z, y: (z - y[0]) ** 2 + y[1], -5.0, 5.0, **options).fun
     return vj.segment(0, x, y, 3).rss + lowest(None) + lowest(vj.Vega(population_size=20, islands=2))
 
 each, mesh = jax.vmap(jax.value_and_grad(both)), jax.make_mesh((4,), ("series",))
@@ -61,6 +62,12 @@ for sharded in (each, jax.shard_map(each, mesh=mesh, in_specs=P("series"), out_s
     for found, known in zip(jax.jit(sharded)(split), expected):
         np.testing.assert_allclose(found, known, atol=1e-2)
         assert len(found.sharding.device_set) == 4 and not found.is_fully_replicated
+closing = jax.vmap(lambda y: vj.minimize(lambda z: (z - y[0]) ** 2, -5.0, 5.0, max_generations=3).fun)
+jax.jit(jax.shard_map(closing, mesh=mesh, in_specs=P("series"), out_specs=P("series"))).lower(split)
+try:
+    jax.jit(closing).lower(split)
+except Exception as error:
+    assert any("through args=" in note for note in error.__notes__)
 joined = jax.vmap(lambda y: vj.segment(0, x, y, 3, continuous=True, fixed_covariates=x**2).rss)
 jax.jit(jax.shard_map(joined, mesh=mesh, in_specs=P("series"), out_specs=P("series"))).lower(split)
 

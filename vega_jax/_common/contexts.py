@@ -31,6 +31,17 @@ def with_auto_axes(function: Callable[..., T], *arguments: Any) -> T:
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(*arguments)
 
 
+@contextlib.contextmanager
+def advice_on_closures() -> Iterator[None]:
+    """JAX can leave only a function's arguments to the compiler, and not the arrays that it closes over."""
+    try:
+        yield
+    except Exception as error:
+        if type(error).__name__ == "ShardingTypeError" or "should match the aval mesh" in str(error):
+            error.add_note("With explicit mesh axes, pass sharded arrays through args=, and not in a closure.")
+        raise
+
+
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The axes of an enclosing `shard_map` along which any leaf differs."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

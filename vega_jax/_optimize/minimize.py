@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from vega_jax._common import progress as bars
 from vega_jax._common.checks import check_count, check_rate
-from vega_jax._common.contexts import usual_promotion, varying_like, with_auto_axes
+from vega_jax._common.contexts import advice_on_closures, usual_promotion, varying_like, with_auto_axes
 from vega_jax._optimize import loop, starts, streams
 from vega_jax._optimize.adaptive import AdaptiveVega
 from vega_jax._optimize.base import Algorithm, State, check_algorithm
@@ -150,6 +150,7 @@ def minimize(
         jax.enable_x64() if widen else contextlib.nullcontext(),
         host.watched() if eager_host else contextlib.nullcontext(0) as run,
         bars.bar(job.progress, generations * restarts, "minimize", "generations") as bar,
+        advice_on_closures(),
     ):
         tol = 0.0 if tol is None else tol
         given = _Traced(streams.as_stream(key), lower, upper, arrays, algorithm, tol, patience, x0, state, bar, run)

@@ -76,7 +76,8 @@ def back_substitute(design: Float[Array, "p p"], target: Float[Array, " p"]) -> 
     def solve(coefficients: Array, index: Array) -> tuple[Array, None]:
         return coefficients.at[index].set(target[index] - (design[:, index] * coefficients).sum()), None
 
-    return lax.scan(solve, jnp.zeros_like(target), jnp.arange(len(target), dtype=np.int32), reverse=True)[0]
+    start = varying_like(jnp.zeros_like(target), design)
+    return lax.scan(solve, start, jnp.arange(len(target), dtype=np.int32), reverse=True)[0]
 
 
 def solve(design: Float[Array, "p rows"], target: Float[Array, " rows"], weights: Float[Array, " rows"]) -> Array:
