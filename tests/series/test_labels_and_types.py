@@ -43,7 +43,11 @@ def test_centuries_of_dates(first, unit, zone):
 
 @pytest.mark.parametrize("zone, first", [("America/New_York", "1880"), ("dateutil/Europe/Berlin", "2020-03")])
 def test_a_saved_fit_keeps_any_zone(zone, first, tmp_path):
-    fit = vj.fit(pd.date_range(first, periods=60, tz=zone), Y)
+    try:
+        dates = pd.date_range(first, periods=60, tz=zone)
+    except AttributeError:
+        pytest.skip("this pandas cannot use the zones of this dateutil")
+    fit = vj.fit(dates, Y)
     fit.save(tmp_path / "fit.json")
     assert vj.load(tmp_path / "fit.json").summary() == fit.summary()
 

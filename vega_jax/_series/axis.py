@@ -45,22 +45,29 @@ class Axis:
         """Numbers as the user's x: datetime64, or Timestamps where there is a time zone."""
         if self.origin is None:
             return x
+        if self.origin.tz is None:
+            return self._instants(x)
+        return self._local(x.ravel()).to_numpy(object).reshape(x.shape)
+
+    def clock(self, x: Vector) -> pd.DatetimeIndex:
+        """The local calendar and clock at each x."""
+        return self._local(x).tz_localize(None)
+
+    def _local(self, x: Vector) -> pd.DatetimeIndex:
+        assert self.origin is not None
+        return pd.DatetimeIndex(self._instants(x), tz="UTC").tz_convert(self.origin.tz)
+
+    def _instants(self, x: Float[np.ndarray, "*shape"]) -> np.ndarray:
+        assert self.origin is not None
         unit = "ns" if self.origin.unit == "ns" and np.abs(x).max(initial=0) < _NANOSECOND_DAYS else "us"
         ticks = np.timedelta64(1, "D") / np.timedelta64(1, unit)  # type: ignore[call-overload]
         days = np.floor(x)
         offsets = days.astype("m8[D]") + np.round((x - days) * ticks).astype(f"m8[{unit}]")
         # Far from the origin, float64 days hold fewer digits than the unit has.
         grain = 10 ** np.ceil(np.log10(np.maximum(4 * np.spacing(np.abs(x)) * ticks, 1))).astype(np.int64)
-        dates = self.origin.to_datetime64().astype(f"M8[{unit}]") + (
+        return self.origin.to_datetime64().astype(f"M8[{unit}]") + (
             (offsets.astype(np.int64) + grain // 2) // grain * grain
         ).astype(f"m8[{unit}]")
-        if self.origin.tz is None:
-            return dates
-        return pd.DatetimeIndex(dates.ravel(), tz="UTC").tz_convert(self.origin.tz).to_numpy(object).reshape(x.shape)
-
-    def clock(self, x: Vector) -> pd.DatetimeIndex:
-        """The local calendar and clock at each x."""
-        return pd.DatetimeIndex(self.values(x)).tz_localize(None)
 
 
 def axis_of(x: Any) -> tuple[Axis, Vector]:
