@@ -59,8 +59,10 @@ def plot_cells(
         outlines = [_cell(site, best) for site in best]
 
     def artist(ax: "Axes") -> None:
+        from matplotlib.colors import to_rgba
+
         for i, outline in enumerate(outlines):
-            ax.fill(*(low + outline * width).T, facecolor=(f"C{i}", 0.15), edgecolor=DATA, linewidth=0.8)
+            ax.fill(*(low + outline * width).T, facecolor=to_rgba(f"C{i}", 0.15), edgecolor=DATA, linewidth=0.8)
         ax.plot(*(low + points * width).T, ".", color=DATA, markersize=4, label="population")
         ax.plot(*(low + best * width).T, "o", color=MEAN, markersize=5, label="elites")
         ax.set(xlim=(low[0], low[0] + width[0]), ylim=(low[1], low[1] + width[1]), box_aspect=1)
