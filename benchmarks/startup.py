@@ -1,30 +1,140 @@
-"""`vega-jax demo` as a whole process, with an empty cache and a warm one, beside importing JAX and pandas."""
+"""How long everyday fits take, with the number of segments left to the default.
 
+Whole processes stand beside `python -c "import jax, pandas"`, and compiled fits beside R's packages, if installed.
+"""
+
+import compileall
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
-from common import arguments, header, row, timed
+import pandas as pd
+from common import arguments, autoregression, header, row, timed
+
+import vega_jax as vj
+
+# Each job's options, and the call that does the same in R. strucchange has no fixed terms, so a season is taken out
+# first; segmented's covariates do not bend. Both make R's job the smaller one.
+STRUCCHANGE = "breakpoints({} ~ x, h = h, breaks = most - 1, data = d)"
+SEGMENTED = "selgmented(lm(y ~ x{}, d), ~x, type = 'bic', Kmax = most - 1, msg = FALSE)"
+JOBS = {
+    "jumps": ("", STRUCCHANGE.format("y")),
+    "joined lines": ("continuous=True", SEGMENTED.format("")),
+    "a season": ("season=12", STRUCCHANGE.format("resid(lm(y ~ x + factor(x %% 12), d))")),
+    "joined lines, two covariates, a season": (
+        "continuous=True, season=12, covariates=d[['u', 'v']]",
+        SEGMENTED.format(" + u + v + factor(x %% 12)"),
+    ),
+}
+IMPORT = "-c", "import jax, pandas"
+SCRIPT = """
+import pandas as pd, vega_jax as vj
+d = pd.read_csv({path!r})
+fit = vj.fit(d.x, d.y, {options})
+print((vj.bootstrap(fit, {replicates}) if {replicates} else fit).summary())
+"""
+R_SCRIPT = """
+suppressMessages({{library(strucchange); library(segmented)}})
+d <- read.csv("{path}"); x <- d$x; h <- {min_size}; most <- {most}
+once <- function() system.time(capture.output(suppressWarnings({call})))[["elapsed"]]
+cat(min(replicate({repeats}, once())))
+"""
 
 
-def seconds(*command, cache=""):
-    env = os.environ | {"VEGA_JAX_CACHE": cache, "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    return timed(subprocess.run, [sys.executable, *command], env=env, check=True, capture_output=True)[1]
+def series(options, n):
+    """Two breaks, and whatever else the job fits."""
+    rng, x = np.random.default_rng(n), np.arange(n)
+    u, v, noise = rng.standard_normal((3, n))
+    if "continuous" in options:
+        y = 40 * np.maximum(x / n - 1 / 3, 0) - 70 * np.maximum(x / n - 2 / 3, 0)
+    else:
+        y = 4.0 * (x > n / 3) - 6.0 * (x > 2 * n / 3)
+    y = y + 0.4 * noise + np.sin(2 * np.pi * x / 12) * ("season" in options) + (u - v) * ("covariates" in options)
+    return pd.DataFrame({"x": x, "y": y, "u": u, "v": v})
+
+
+def process(*command, cache=""):
+    """The seconds and peak gigabytes of a Python process."""
+    env = os.environ | {"VEGA_JAX_CACHE": str(cache), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    with tempfile.TemporaryFile() as log:
+        child = subprocess.Popen([sys.executable, *map(str, command)], env=env, stdout=log, stderr=log)
+        (_, status, usage), seconds = timed(os.wait4, child.pid, 0)
+        log.seek(0)
+        assert status == 0, log.read().decode()
+    return seconds, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def cold_and_warm(*commands):
+    """The import's seconds; and in that unit, each command's with an empty cache, and its median of three more."""
+    imports, times = [], []
+    for command in commands:
+        with tempfile.TemporaryDirectory() as cache:
+            runs = [(process(*IMPORT)[0], process(*command, cache=cache)[0]) for _ in range(4)]
+        imports += [importing for importing, _ in runs]
+        times += [runs[0][1], np.median([own for _, own in runs[1:]])]
+    return np.median(imports), *(times / np.median(imports))
+
+
+def scripts(folder, jobs):
+    header("job", "rows", "import, s", "first run", "second", "with 1000 replicates: first", "second")
+    for name, n in jobs:
+        options, path = JOBS[name][0], str(folder / "series.csv")
+        series(options, n).to_csv(path, index=False)
+        texts = [SCRIPT.format(path=path, options=options, replicates=count) for count in (0, 1000)]
+        row(name, n, *cold_and_warm(*(("-c", text) for text in texts)))
+    importing, *ratios = cold_and_warm(("-m", "vega_jax", "demo"))
+    row("`vega-jax demo`, 5000 replicates", 100, importing, "", "", *ratios)
+
+
+def compiled(folder, jobs):
+    header("job", "rows", "segments", "our ms", "with its summary", "R's ms", "our speed-up")
+    for name, n in jobs:
+        (options, call), path = JOBS[name], folder / "series.csv"
+        data = series(options, n)
+        data.to_csv(path, index=False)
+        keywords = eval(f"dict({options})", {"d": data})
+        fits = [timed(vj.fit, data.x, data.y, **keywords) for _ in range(6)]
+        seconds, summary = min(own for _, own in fits), min(timed(fit.summary)[1] for fit, _ in fits)
+        fit, theirs = fits[0][0], np.nan
+        if shutil.which("Rscript"):
+            most, repeats = min(len(fit.criteria), n // fit.min_size - 1), 5 if n < 100 else 2
+            script = R_SCRIPT.format(path=path, min_size=fit.min_size, most=most, call=call, repeats=repeats)
+            theirs = float(
+                subprocess.run(["Rscript", "-"], input=script, capture_output=True, text=True, check=True).stdout
+            )
+        row(
+            name,
+            n,
+            fit.n_segments,
+            *(round(1000 * s, 1) for s in (seconds, seconds + summary, theirs)),
+            theirs / seconds,
+        )
+
+
+def long_files(folder, lengths):
+    header("`vega-jax fit`, empty cache: dated rows", "noise", "seconds", "times the import", "peak GB")
+    for n in lengths:
+        rng, x = np.random.default_rng(0), np.arange(n)
+        mean = np.array([0, 2, -1, 1])[4 * x // n] + x / n
+        hard = autoregression(rng, n) + np.sin(2 * np.pi * x / 1440) + 30 * (x % (n // 7) == 99)
+        for name, noise in {"white": rng.standard_normal(n), "AR(1), a daily cycle, spikes": hard}.items():
+            frame = pd.DataFrame({"time": pd.date_range("2020", periods=n, freq="min"), "y": (mean + noise).round(4)})
+            frame.to_csv(folder / "long.csv", index=False)
+            importing = np.median([process(*IMPORT)[0] for _ in range(3)])
+            seconds, peak = process("-m", "vega_jax", "fit", folder / "long.csv")
+            row(f"{n:,}", name, seconds, seconds / importing, peak)
 
 
 if __name__ == "__main__":
-    runs = []
-    for _ in range(1 if arguments(__doc__).quick else 3):
-        with tempfile.TemporaryDirectory() as cache:
-            runs.append(
-                [
-                    seconds("-c", "import jax, pandas"),
-                    *(seconds("-m", "vega_jax", "demo", cache=cache) for _ in range(2)),
-                ]
-            )
-    header("process", "median seconds", "times the import")
-    medians = np.median(runs, 0)
-    for name, value in zip(("import jax, pandas", "demo, empty cache", "demo, warm cache"), medians):
-        row(name, value, value / medians[0])
+    flags = arguments(__doc__, parts="scripts,compiled,long_files", only="")
+    jobs = [(name, n) for name in JOBS for n in (40, 400) if flags.only in f"{name} {n}"][: 1 if flags.quick else None]
+    lengths = [10_000] if flags.quick else [100_000, 1_000_000]
+    compileall.compile_dir(Path(vj.__file__).parent, quiet=1)  # as pip does for JAX, pandas, or any install of ours
+    with tempfile.TemporaryDirectory() as scratch:
+        for part, cases in ((scripts, jobs), (compiled, jobs), (long_files, lengths)):
+            if part.__name__ in flags.parts:
+                part(Path(scratch), cases)

@@ -25,6 +25,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="module", autouse=True)
+def quick_compiles(request):
+    """Where programs are many and their work is tiny, LLVM's optimiser takes longer than it saves."""
+    import jax
+
+    tiny = request.path.parent.name == "optimize" or request.path.stem in (
+        "test_segment",
+        "test_losses",
+        "test_contexts",
+    )
+    jax.config.update("jax_disable_most_optimizations", tiny)
+
+
 @pytest.fixture
 def x64():
     import jax

@@ -22,9 +22,9 @@ def test_a_shuffle_permutes_within_segments_and_each_replicate_is_optimal():
     assert boot.stability(2) == np.mean(np.abs(boot.break_indices - fit.break_indices) <= 2)
 
 
-@pytest.mark.parametrize("segments", [2, 3])
-def test_searched_replicates_reach_the_exact_optimum(segments):
-    data = vj.datasets.simulate(300, 3, noise=0.4)
+@pytest.mark.parametrize("rows, segments", [(300, 2), (300, 3), (600, 3)])
+def test_searched_replicates_reach_the_exact_optimum(rows, segments):
+    data = vj.datasets.simulate(rows, 3, noise=0.4)
     boot = vj.bootstrap(vj.fit(data.x, data.y, segments), 40)
     exact = [vj.fit(data.x, boot.sample(i), segments, method="exact").rss for i in range(40)]
     np.testing.assert_allclose(boot.rss, exact, rtol=1e-5)

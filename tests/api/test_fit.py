@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from oracle import brute_force
+from oracle import brute_force, noise, rss_at
 
 import vega_jax as vj
 
@@ -67,3 +67,11 @@ def test_one_segment_is_always_allowed():
 def test_bad_input_is_refused_before_compiling(no_compiling, options, message):
     with pytest.raises(ValueError, match=message):
         vj.fit(**{"x": X, "y": Y} | options)
+
+
+def test_a_very_long_series_with_correlated_noise():
+    x = np.arange(60_000.0)
+    y = 3.0 * (x >= 21_003) - 4.0 * (x >= 40_111) + 0.3 * noise(0, 0.5, len(x))
+    fit = vj.fit(x, y, max_segments=5)
+    assert fit.break_indices.tolist() == [21_003, 40_111] and fit.ar_order == 1
+    assert fit.rss == pytest.approx(rss_at(x, y, fit.breakpoints), rel=1e-9)

@@ -11,7 +11,7 @@ from vega_jax._series.task import task_of
 
 
 def periods(x, y):
-    return cycles.periods_of(task_of(series_of(x, y), Model(), 1, 1, None))
+    return cycles.of(task_of(series_of(x, y), Model(), 1, 1, None)).periods
 
 
 def wave(n, period, size=3):

@@ -16,8 +16,8 @@ X = np.linspace(0, 10, 40)
 Y, DX = np.random.default_rng(0).normal(size=(2, 40))
 
 
-def bootstrap_program():
-    data = vj.datasets.simulate(300, 3, noise=0.4)
+def bootstrap_program(rows):
+    data = vj.datasets.simulate(rows, 3, noise=0.4)
     shared = prepare(vj.fit(data.x, data.y, 3), "sieve", 0).shared
     program = programs.build(kernels.replicate, programs.Layout(5000, 1))
     return program, shared, np.zeros((1, 5000), "i4"), np.ones(1, "i4")
@@ -25,7 +25,8 @@ def bootstrap_program():
 
 PROGRAMS = {
     "segment": lambda: (jax.jit(lambda y: vj.segment(0, X, y, 3, continuous=True, fixed_covariates=DX)), Y),
-    "bootstrap": bootstrap_program,
+    "bootstrap": lambda: bootstrap_program(600),
+    "short bootstrap": lambda: bootstrap_program(300),
     "minimize": lambda: (jax.jit(lambda key: vj.minimize(jnp.sum, X - 1, X, key)), 0),
     "partition search": lambda: (
         jax.jit(lambda key: vj.minimize(jnp.sum, X - 1, X, key, algorithm=vj.VoronoiPartitionSearch())),

@@ -18,15 +18,36 @@ from vega_jax._regression.settings import Settings
         (Settings(method="exact"), Model(), 5, 4096, "EveryPartition"),
         (Settings(), Model(), 2, 4096, "OneBreak"),
         (Settings(), Model(continuous=True), 2, 128, "OneBreak"),
-        (Settings(), Model(fixed=1), 2, 128, "RefinedGenetic"),
+        (Settings(), Model(fixed=1), 2, 128, "Exchange"),
+        (Settings(), Model(fixed=1), 2, 4096, "RefinedGenetic"),
+        (Settings(), Model(continuous=True), 5, 4096, "Exchange"),
+        (Settings(), Model(continuous=True, covariates=9), 5, 128, "RefinedGenetic"),
+        (Settings(fitness="moments"), Model(continuous=True), 5, 128, "RefinedGenetic"),
         (Settings(), Model(), 5, 4096, "RefinedGenetic"),
         (Settings(max_generations=3), Model(), 5, 128, "RefinedGenetic"),
         (Settings(refine=False), Model(), 2, 128, "BareGenetic"),
     ],
 )
 def test_the_choice_of_search(settings, model, segments, rows, expected):
-    search = plan.choose(settings, model, segments, rows, 5, plan.THOROUGH, spare=True).search
-    assert type(search).__name__ == expected and search.proved == ("Genetic" not in expected)
+    search = plan.choose(settings, model, segments, rows, 5, plan.THOROUGH, spare=True, sums_resolve=True).search
+    assert type(search).__name__ == expected and search.proved == (
+        expected in ("NoBreak", "EveryPartition", "OneBreak")
+    )
+
+
+def test_x_over_many_decades_is_left_to_the_ga():
+    x = np.logspace(-8, 0, 40)
+    y = np.interp(x, [0, 2e-7, 1e-5, 1], [0, 5, 1, 2]) + 0.01 * np.random.default_rng(0).normal(size=40)
+    fit = vj.fit(x, y, 3, continuous=True)
+    assert "GA" in fit.search.method and fit.breakpoints == pytest.approx([2e-7, 1e-5], rel=0.05)
+
+
+def test_a_fit_says_which_search_ran(nile, tmp_path):
+    joined = vj.fit(np.arange(40), np.random.default_rng(0).normal(size=40), 3, continuous=True)
+    assert nile.search.proved and "Search: dynamic programming; proved best" in nile.summary()
+    assert not joined.search.proved and "not proved best" in joined.summary()
+    joined.save(tmp_path / "fit.json")
+    assert vj.load(tmp_path / "fit.json").search == joined.search
 
 
 @pytest.mark.parametrize("segments", [4, 6])

@@ -1,9 +1,12 @@
 import functools
+from typing import NamedTuple
 
 import jax
 from oracle import python
 
-from vega_jax._runtime import disk_cache
+import vega_jax as vj
+from vega_jax._regression import kernels
+from vega_jax._runtime import batches, disk_cache, programs
 
 
 def test_the_cache_replaces_damage_and_avoids_unsafe_folders(tmp_path, monkeypatch):
@@ -42,3 +45,29 @@ def test_a_warm_cache_of_jaxs_own_does_not_spoil_ours(tmp_path):
     for ours in ("", tmp_path / "ours", tmp_path / "ours"):
         done = python("-m", "vega_jax", "demo", "--bootstrap", 0, env=env | {"VEGA_JAX_CACHE": str(ours)})
         assert "after 1898" in done.stdout, done.stderr
+
+
+def test_a_script_compiles_once_and_changes_no_setting(tmp_path):
+    script = """
+import jax, vega_jax as vj
+nile, before = vj.datasets.load_nile(), dict(jax.config.values)
+compiles = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiles.append("backend_compile" in name))
+print(vj.fit(nile.year, nile.volume).breakpoints, sum(compiles))
+assert all(jax.config.values[name] == value for name, value in before.items())
+"""
+    env = {"VEGA_JAX_CACHE": str(tmp_path), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    runs = [python("-c", script, env=env) for _ in range(2)]
+    assert [(done.stdout, done.stderr) for done in runs] == [("[1899.] 1\n", ""), ("[1899.] 0\n", "")]
+
+
+def test_a_users_code_is_not_kept_on_disk(tmp_path, monkeypatch):
+    monkeypatch.setenv("VEGA_JAX_CACHE", str(tmp_path))
+    assert batches.run(lambda _, item: item + 1, (), lambda items: items, 2, 8, wide=False).tolist() == [1, 2]
+    assert not list(tmp_path.iterdir())
+
+    class Mine(NamedTuple):
+        rate: float
+
+    assert programs._is_all_ours(kernels.restart, jax.tree.structure([vj.Vega(), None]))
+    assert not programs._is_all_ours(kernels.restart, jax.tree.structure([vj.Vega(), Mine(1.0)]))

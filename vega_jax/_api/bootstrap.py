@@ -31,7 +31,7 @@ def bootstrap(
     check_resampling(replicates, resample)
     job, estimate = prepare(fit, resample, key), estimate_of(fit)
     found = resampled.run(kernels.replicate, job.shared, replicates, progress)
-    record = Replicates(estimate, padding.curve_of(estimate.task, found, fit.n_segments), job.resampling)
+    record = Replicates(estimate, padding.curve_of(estimate.task, found), job.resampling)
     return Bootstrap(fit, record, job.sample)
 
 

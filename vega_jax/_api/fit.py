@@ -1,5 +1,6 @@
 """`fit`: segmented regression in the user's units."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -55,7 +56,8 @@ def fit(
         errors: "auto" allows for serial correlation, drifting variance and heavy tails; "iid" is the paper's.
         method: "vega", or "exact" for dynamic programming where the segments are not tied together.
         fitness: How the GA scores candidates: "moments" (the choice of "auto") or "masked".
-        algorithm: The GA. With `max_generations` and `restarts`, it sets the search's budget.
+        algorithm: The GA. With `max_generations`, it sets the search's budget.
+        restarts: The most searches, where none proves its answer. They stop once 40% of them agree.
         refine: Improve the GA's answer by exact moves. False is the bare GA.
         key: An integer or a JAX key.
         progress: Show a bar on standard error.
@@ -76,10 +78,8 @@ def with_defaults(segments: int | str, keywords: dict[str, Any]) -> dict[str, An
     return defaults | keywords | {"segments": segments}
 
 
-def fit_tasks(tasks: list[Task], options: Options, progress: bool = False, warned: bool = True) -> list[Fit]:
-    """Solve all the tasks together. Unless `warned`, nobody will read the warnings, and their search is spared."""
+def fit_tasks(tasks: list[Task], options: Options, progress: bool = False) -> list[Fit]:
+    """Solve all the tasks together."""
     solver = options.solver(progress)
-    estimates = solver.estimates(tasks)
-    if warned and options.min_size is None:
-        estimates = solver.with_shorter_segments(estimates)
-    return [Fit(estimate, options) for estimate in estimates]
+    probe = solver.with_shorter_segments if options.min_size is None else None
+    return [Fit(dataclasses.replace(estimate, probe=probe), options) for estimate in solver.estimates(tasks)]

@@ -30,15 +30,13 @@ def fit_many(
     Returns a row for each segment; `outliers` counts a series' isolated outliers. A series
     that cannot be fitted gets one row, with the reason in `error`.
     """
-    outcomes = fit_all(data, x, y, by, segments, options, warned=False)
+    outcomes = fit_all(data, x, y, by, segments, options)
     if dropped := sum(estimate_of(fit).series.given - fit.n for _, fit in outcomes if isinstance(fit, Fit)):
         warnings.warn(f"dropped {dropped} rows with a missing value; the column n counts those used", stacklevel=2)
     return tidy(outcomes)
 
 
-def fit_all(
-    data: Any, x: Any, y: Any, by: Any, segments: int | str, keywords: dict[str, Any], warned: bool = True
-) -> list[Outcome]:
+def fit_all(data: Any, x: Any, y: Any, by: Any, segments: int | str, keywords: dict[str, Any]) -> list[Outcome]:
     """Each series' outcome. Options that no series could use raise at once."""
     keywords = with_defaults(segments, keywords)
     options, season = checked(keywords), keywords["season"]
@@ -54,7 +52,7 @@ def fit_all(
     if not prepared:
         raise ValueError("there is no series to fit; give data with at least one numeric column besides x")
     tasks = [task for _, task in prepared if isinstance(task, Task)]
-    fits = iter(fit_tasks(tasks, options, keywords["progress"], warned))
+    fits = iter(fit_tasks(tasks, options, keywords["progress"]))
     return [(name, next(fits) if isinstance(task, Task) else task) for name, task in prepared]
 
 

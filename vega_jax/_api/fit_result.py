@@ -13,7 +13,7 @@ from vega_jax._common.checks import check_choice
 from vega_jax._files import saved_fit, writers
 from vega_jax._files.saved_fit import SavedFit
 from vega_jax._inference import cautions
-from vega_jax._inference.estimate import Estimate
+from vega_jax._inference.estimate import Estimate, Method
 from vega_jax._report import canvas, fit_plots, summaries, tables
 from vega_jax._series import labels
 from vega_jax._series.columns import Vector
@@ -92,6 +92,11 @@ class Fit(Quantities):
         return np.sort(self._series.usable.rows[self._estimate.outliers])
 
     @property
+    def search(self) -> Method:
+        """How the breaks were found, as `.method`; and as `.proved`, whether none can have a lower loss."""
+        return self._estimate.choice.search
+
+    @property
     def warnings(self) -> list[str]:
         """Reasons to doubt this fit, in plain words."""
         return cautions.of_fit(self._estimate)
@@ -123,10 +128,8 @@ class Fit(Quantities):
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit and its data as versioned JSON, atomically. `load` reads it back."""
         options = to_saved(self._options, self.min_size)
-        saved_fit.write(
-            SavedFit(self._series, options, self._curve, self._estimate.choice._replace(scores=self._estimate.scores)),
-            path,
-        )
+        choice = self._estimate.choice._replace(scores=self._estimate.scores, shorter=self._estimate.shorter)
+        saved_fit.write(SavedFit(self._series, options, self._curve, choice), path)
 
     def plot(self, kind: str = "fit", *, ax: "Axes | None" = None, path: str | os.PathLike | None = None) -> "Axes":
         """Draw the "fit", the "criterion" against the number of segments, or the "residuals"; to `path` if given."""

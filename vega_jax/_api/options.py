@@ -42,7 +42,7 @@ class Options:
         """The task of a series that has no season yet."""
         if not is_auto(season):
             return self.task(series.with_season(waves.periods(season)))
-        return self.task(series.with_season(cycles.periods_of(self.task(series))))
+        return self.task(series.with_season(cycles.of(self.task(series)).periods))
 
     def task(self, series: Series) -> Task:
         """What these options ask of a series."""

@@ -1,5 +1,6 @@
 """`demo` and `fit`: from flags to fits."""
 
+import functools
 import sys
 from argparse import Namespace
 from typing import Any
@@ -15,9 +16,9 @@ from vega_jax._api.fit_result import Fit
 from vega_jax._api.options import checked
 from vega_jax._cli import delivery
 from vega_jax._cli.arguments import ALGORITHMS
+from vega_jax._common import progress as bars
 from vega_jax._files import shipped
 from vega_jax._report.text import printable
-from vega_jax._runtime import programs
 
 _MOST_LISTED = 10
 _PASSED_ON = (
@@ -25,7 +26,6 @@ _PASSED_ON = (
 )
 
 
-@programs.kept_on_disk()
 def run(flags: Namespace) -> None:
     """Check what can be checked, fit, and hand over the results."""
     delivery.check(flags)
@@ -45,6 +45,9 @@ def run(flags: Namespace) -> None:
         else None
         for _, fit in outcomes
     ]
+    with bars.stage(progress, "weighing the evidence"):
+        for fit in (fit for _, fit in outcomes if isinstance(fit, Fit)):
+            _ = fit.warnings  # all that the output needs, worked out before any is printed
     delivery.deliver(flags, outcomes, boots)
 
 
@@ -61,7 +64,9 @@ def _fit_file(flags: Namespace, options: dict[str, Any]) -> list[Outcome]:
     reading = {
         name: getattr(flags, name) for name in ("decimal", "dayfirst", "missing", "encoding", "delimiter", "sheet")
     }
-    table = Table(flags.file, **reading)
+    stage = functools.partial(bars.stage, options["progress"])
+    with stage("reading the file"):
+        table = Table(flags.file, **reading)
 
     def find(columns: Any) -> list[int]:
         return [table.find(column) for column in ([columns] if isinstance(columns, str) else columns or [])]
@@ -82,7 +87,12 @@ def _fit_file(flags: Namespace, options: dict[str, Any]) -> list[Outcome]:
         ]
     if x in ys or (by and by[0] in (x, *ys)):
         raise ValueError("--x, --y and --by must be different columns")
-    rows = pd.Series(np.arange(1, len(table.lines) + 1), table.lines, name="row number") if x is None else table.axis(x)
+    with stage("reading x"):
+        rows = (
+            pd.Series(np.arange(1, len(table.lines) + 1), table.lines, name="row number")
+            if x is None
+            else table.axis(x)
+        )
 
     def explanatory(i: int) -> pd.Series:
         return table.labels(i).astype("category") if table.kind(i) == "text" and i not in weights else table.numbers(i)

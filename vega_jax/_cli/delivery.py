@@ -115,6 +115,7 @@ def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> d
         "outliers": fit.outliers,
         "outliers_left_out": estimate_of(fit).selection.rule == "auto",
         "searched": estimate_of(fit).task.most > 1,
+        "search": fit.search._asdict(),
         "season": estimate_of(fit).series.season.periods,
         "warnings": (boot or fit).warnings,
     }

@@ -2,8 +2,11 @@
 
 import contextlib
 import itertools
+import threading
 from collections.abc import Iterator
 from typing import Any
+
+_TICK = 1.0  # seconds
 
 _numbers = itertools.count()
 _open: dict[int, Any] = {}
@@ -12,16 +15,37 @@ _open: dict[int, Any] = {}
 @contextlib.contextmanager
 def bar(shown: bool, total: int, description: str, unit: str) -> Iterator[int]:
     """Open a bar, and give its number: a compiled program can pass that on, where it could not pass the bar."""
-    number = next(_numbers)
-    if shown:
-        from tqdm import tqdm
+    with _shown(shown, total=total, desc=f"{description} (compiling)", unit=f" {unit}") as number:
+        yield number
 
-        _open[number] = tqdm(total=total, desc=f"{description} (compiling)", unit=f" {unit}", leave=False)
+
+def stage(shown: bool, description: str) -> contextlib.AbstractContextManager[int]:
+    """Name a step that has nothing to count, if it takes more than a moment."""
+    return _shown(shown, desc=description, bar_format="{desc} [{elapsed}]", delay=_TICK / 2)
+
+
+@contextlib.contextmanager
+def _shown(shown: bool, **options: Any) -> Iterator[int]:
+    number = next(_numbers)
+    if not shown:
+        yield number
+        return
+    from tqdm import tqdm
+
+    own, closing = tqdm(leave=False, miniters=0, smoothing=0, **options), threading.Event()
+
+    def tick() -> None:  # so that its clock runs through a long step
+        while not closing.wait(_TICK):
+            own.update(0)
+
+    _open[number], ticker = own, threading.Thread(target=tick, daemon=True)
+    ticker.start()
     try:
         yield number
     finally:
-        if shown:
-            _open.pop(number).close()
+        closing.set()
+        ticker.join()
+        _open.pop(number).close()
 
 
 def advance(number: Any, steps: int = 1, best: Any = None) -> None:

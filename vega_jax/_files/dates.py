@@ -10,20 +10,21 @@ import pandas as pd
 from vega_jax._series.calendars import on_own_calendar
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_CLOCK = r"(?:,?[ T]+\d{1,2}:\d\d.*)?"
+_CLOCK_START = re.compile(r",?[ Tt]+\d{1,2}:\d\d")
+_CLOCK = rf"(?:{_CLOCK_START.pattern}.*)?"
 _WEEKDAY = r"(?:[a-z]{3,9},? )?"
 _DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th|\.)?"
 _YEAR = r"(?P<y>\d{4}|\d\d)"
 _FORMS = {
-    "year first": rf"(?P<y>\d{{4}})[-/.年] ?(?P<m>\d\d?)[-/.月] ?(?P<d>\d\d?)[.日]?(?P<clock>{_CLOCK})",
-    "year last": rf"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?(?P<y>\d{{4}}|\d\d)(?P<clock>{_CLOCK})",
+    "year first": rf"(?P<y>\d{{4}})[-/.年] ?(?P<m>\d\d?)[-/.月] ?(?P<d>\d\d?)[.日]?{_CLOCK}",
+    "year last": rf"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?(?P<y>\d{{4}}|\d\d){_CLOCK}",
     "month": r"(?P<y>\d{4})(?:[-/]|[- ]?M)(?P<m>\d\d?)",
     "month first": r"(?P<m>\d\d?)[-/](?P<y>\d{4})",
     "quarter": r"(?P<y>\d{4})[-/: ]?Q(?P<q>[1-4])",
     "quarter first": r"Q(?P<q>[1-4])[-/ ]?(?P<y>\d{4})",
     "week": r"(?P<y>\d{4})-?W(?P<w>\d\d)",
-    "day and name": rf"{_WEEKDAY}{_DAY}[-/ ]?(?P<name>{_MONTH})[-/, ]*{_YEAR}(?P<clock>{_CLOCK})",
-    "name and day": rf"{_WEEKDAY}(?P<name>{_MONTH})[-/ ]{_DAY}[-/, ]+{_YEAR}(?P<clock>{_CLOCK})",
+    "day and name": rf"{_WEEKDAY}{_DAY}[-/ ]?(?P<name>{_MONTH})[-/, ]*{_YEAR}{_CLOCK}",
+    "name and day": rf"{_WEEKDAY}(?P<name>{_MONTH})[-/ ]{_DAY}[-/, ]+{_YEAR}{_CLOCK}",
     "name": rf"(?P<name>{_MONTH})[-/, ]*{_YEAR}",
     "year and name": rf"(?P<y>\d{{4}})[-/ ](?P<name>{_MONTH})(?:[-/ ](?P<d>\d\d?))?",
 }
@@ -55,12 +56,27 @@ def parse(name: str, texts: pd.Series, dayfirst: bool | None, notes: list[str]) 
         why = why or f"is not a date; correct it, or use --missing {texts[line]!r} if it means no value"
         return ValueError(f"line {line}: {texts[line]!r} in column {name!r} {why}")
 
+    cells = texts.tolist()
+    ends = [found.start() if found else None for found in map(_CLOCK_START.search, cells)]
+    # Each day is read once, however many times it has.
+    which, _ = pd.factorize(
+        np.array([cell if end is None else cell[:end] + "\n" for cell, end in zip(cells, ends)], object)
+    )
+    days = _days(name, texts.iloc[np.unique(which, return_index=True)[1]], dayfirst, refuse, notes)
+    days = pd.Series(days.to_numpy()[which], texts.index)
+    clocks = pd.Series(
+        [cell[end:].lstrip(", Tt") if end else "" for cell, end in zip(cells, ends)], texts.index, object
+    )
+    return _with_clocks(name, days, clocks, refuse, notes) if any(ends) else days
+
+
+def _days(
+    name: str, texts: pd.Series, dayfirst: bool | None, refuse: Callable[..., ValueError], notes: list[str]
+) -> pd.Series:
     matches = texts.map(_match)
     if matches.isna().any():
         raise refuse(matches.isna().idxmax())
-    fields = pd.DataFrame(
-        [match.groupdict() for match in matches], texts.index, [*"ymdabqw", "name", "mark", "clock"], object
-    )
+    fields = pd.DataFrame([match.groupdict() for match in matches], texts.index, [*"ymdabqw", "name", "mark"], object)
     y, m, d, a, b, quarter, week = (pd.to_numeric(fields[letter]) for letter in "ymdabqw")
     named = fields["name"].map(lambda word: _NAMES.index(word[:3].lower()) + 1, na_action="ignore")
     m, d = m.fillna(pd.to_numeric(named)).fillna(3 * quarter - 2), d.fillna(1)
@@ -92,8 +108,7 @@ def parse(name: str, texts: pd.Series, dayfirst: bool | None, notes: list[str]) 
         if y.nunique() == 100:
             raise refuse(texts.index[0], "has a two-digit year, and the dates span a century; write years in full")
         notes.append(f"read the two-digit years in {name!r} as {dates.min().year} to {dates.max().year}")
-    clocks = fields["clock"].fillna("").map(lambda clock: clock.lstrip(", Tt"))
-    return _with_clocks(name, dates, clocks, refuse, notes) if (clocks != "").any() else dates
+    return dates
 
 
 def _with_clocks(
@@ -107,11 +122,12 @@ def _with_clocks(
     parsed = {clock: _clock(clock) for clock in clocks.unique()}
     if bad := [clock for clock, found in parsed.items() if found is None]:
         raise refuse(clocks.isin(bad).idxmax())
-    times, offsets = zip(*map(parsed.__getitem__, clocks))
+    found = [parsed[clock] or (0, None) for clock in clocks.tolist()]
+    times, offsets = [time for time, _ in found], [offset for _, offset in found]
     nanoseconds = np.array(times, np.int64)
     fine = (nanoseconds % 1000).any() and days.dt.year.between(1678, 2261).all()
     local = days.to_numpy() + (nanoseconds.astype("m8[ns]") if fine else (nanoseconds // 1000).astype("m8[us]"))
-    stamps = on_own_calendar(pd.DatetimeIndex(local), list(offsets))
+    stamps = on_own_calendar(pd.DatetimeIndex(local), offsets)
     if len(set(offsets)) > 1:
         kept = "as the clock showed them" if stamps.tz is None else f"in the zone {stamps.tz}"
         notes.append(f"the times in {name!r} have several offsets; read them {kept}")

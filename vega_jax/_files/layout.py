@@ -1,8 +1,11 @@
 """Where the table is in a file: its delimiter, its header, and its first and last rows."""
 
 import collections
+import contextlib
 import dataclasses
+import gc
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -34,6 +37,19 @@ def sample(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.iloc[:: len(rows) // _SAMPLE + 1]
 
 
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Python would search millions of new rows for cycles again and again, which takes longer than reading them."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@_without_collections()
 def from_text(text: str, delimiter: str | None, notes: list[str]) -> Layout:
     """Split delimited text into cells, and find the table among them."""
     lines = records.lines_of(text)
@@ -76,7 +92,7 @@ def find_table(rows: dict[int, list[Any]], delimiter: str, notes: list[str], com
     cells = _as_frame(rows)
     widths = pd.Series(cells.shape[1] - (cells != "").to_numpy()[:, ::-1].argmax(1), cells.index)
     typed, key, usual = _columns(cells, widths)
-    lines = list(cells.index)
+    lines = cells.index.tolist()
 
     def is_data(line: int, whole: bool = True) -> bool:
         return is_value(cells.at[line, key]) and (not whole or widths[line] >= min(usual, 2))
@@ -116,9 +132,7 @@ def find_table(rows: dict[int, list[Any]], delimiter: str, notes: list[str], com
         "lines above the header": above[: len(above) - len(header)],
         "repeats of the header": [line for line in repeats if not is_value(cells.at[line, key])],
         "comment lines": [comment.line for comment in comments if comment.line > lines[first]],
-        "empty rows": [
-            line for line in rows if lines[first] < line < lines[last] and not any(map(_filled, rows[line]))
-        ],
+        "empty rows": [line for line in sorted(rows.keys() - lines) if lines[first] < line < lines[last]],
         "footer lines": lines[last + 1 :],
     }
     notes += [f"skipped {len(found)} {what}, from line {found[0]}" for what, found in skipped.items() if found]
@@ -137,7 +151,7 @@ def _filled(cell: object) -> bool:
 
 def _as_frame(rows: dict[int, list[Any]]) -> pd.DataFrame:
     """The rows that are not empty, at one width."""
-    filled = {line: row for line, row in rows.items() if any(map(_filled, row))}
+    filled = {line: row for line, row in rows.items() if row.count("") < len(row)}
     if not filled:
         raise ValueError(_NO_ROWS)
     width = max(map(len, filled.values()))
@@ -171,6 +185,10 @@ def _counts_columns(top: pd.DataFrame) -> bool:
         return False
     second = [str(cell) for cell in top.iloc[1]]
     return not _filled(top.iat[0, 0]) or not second[0].isdecimal() or second[0] == "0"
+
+
+def _counts_rows(column: pd.Series) -> bool:
+    return any(all(str(cell) == str(i) for i, cell in enumerate(column, start)) for start in (0, 1))
 
 
 def _commented_header(comments: list[Record], usual: int) -> list[list[str]]:
@@ -214,7 +232,6 @@ def _check_widths(data: pd.DataFrame, widths: pd.Series, names: int, usual: int,
             if len(longer) < len(data):
                 raise ValueError(f"{problem}; put such numbers in quotes, or save with semicolons")
             return problem
-    counting = [str(cell) for cell in data[0]] in ([str(i + start) for i in range(len(data))] for start in (0, 1))
-    if names and names == usual - 1 and (counting or not is_value(data[0].iloc[0])):
+    if names and names == usual - 1 and (_counts_rows(data[0]) or not is_value(data[0].iloc[0])):
         return "the header has one name too few, and the first column may be row names"
     return None

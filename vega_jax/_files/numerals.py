@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 _MISSING = re.compile(r"(?i)|n/?a|n\.a\.?|#n/a|#na|<na>|nan|nat|null|none|nil|missing|\\n|[.*?:…/]+|[-–—]+")
+_UNUSUAL = re.compile(r"[^-+.0-9eE]")
 _DECORATION = r"[$€£¥₹%]"
 _GAP = "[ '’\u00a0\u202f\u2009]"
 
@@ -38,8 +39,17 @@ def is_number(text: str) -> bool:
 
 def marks(texts: pd.Series) -> set[str]:
     """The decimal marks with which every text is a number."""
-    distinct = [plain(text) for text in texts.unique()]
-    return {mark for mark, pattern in _PATTERNS.items() if all(map(pattern.fullmatch, distinct))}
+    cells = texts.tolist()
+    certain = {"."} if _as_floats(cells) is not None else set()
+    return {mark for mark, form in _PATTERNS.items() if mark in certain or all(map(form.fullmatch, map(plain, cells)))}
+
+
+def _as_floats(cells: list[str]) -> np.ndarray | None:
+    """The numbers, if each is written as a program would write it. Most columns are, and this is far quicker."""
+    try:
+        return None if _UNUSUAL.search("".join(cells)) else np.fromiter(map(float, cells), float, len(cells))
+    except ValueError:
+        return None
 
 
 def parse(name: str, texts: pd.Series, decimal: str | None, hint: str | None, delimiter: str) -> pd.Series:
@@ -53,7 +63,7 @@ def parse(name: str, texts: pd.Series, decimal: str | None, hint: str | None, de
         fix = f"--missing {texts[line]!r} if it means no value"
         fix = "--decimal to name the decimal mark, the same in every row" if is_number(texts[line]) else fix
         raise ValueError(f"line {line}: {texts[line]!r} in column {name!r} is not a number; correct it, or use {fix}")
-    marked = texts[texts.map(lambda text: "." in text or "," in text).astype(bool)]
+    marked = texts[np.array(["." in text or "," in text for text in texts.tolist()], bool)]
     mark = hint if hint in possible else max(possible)
     if len(possible) == 2 and len(marked) and not hint:
         # 1.234 is a decimal unless the file looks continental, or whole numbers stand among such values.
@@ -63,5 +73,7 @@ def parse(name: str, texts: pd.Series, decimal: str | None, hint: str | None, de
                 f"line {marked.index[0]}: {marked.iloc[0]!r} in column {name!r} is ambiguous: the mark may be "
                 "decimal or for thousands; name the decimal mark with --decimal . or --decimal ,"
             )
+    if mark == "." and (values := _as_floats(texts.tolist())) is not None:
+        return pd.Series(values, texts.index)
     separators = re.compile(f"{_GAP}|" + ("," if mark == "." else r"\."))
     return texts.map(lambda text: float(separators.sub("", plain(text)).replace(",", "."))).astype(float)

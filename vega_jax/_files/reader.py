@@ -96,7 +96,7 @@ class Table:
     def numbers(self, index: int) -> pd.Series:
         """A column as floats."""
         name, cells = self.names[index], self._present(self._layout.cells[index])
-        texts = _texts(cells.map(lambda cell: cell if isinstance(cell, int | float) else str(cell)))
+        texts = _as_text(cells[np.array([not isinstance(cell, int | float) for cell in cells.tolist()], bool)])
         parsed = numerals.parse(name, texts, self._decimal, self._hint, self._layout.delimiter)
         values = pd.concat([parsed, cells.drop(texts.index).astype(float)]).reindex(self.lines).rename(name)
         markers = [
@@ -115,7 +115,7 @@ class Table:
         """A column as dates where it holds them, and otherwise as floats."""
         name = self.names[index]
         if self.kind(index) == "date":
-            texts = self._present(self._layout.cells[index]).map(str)
+            texts = _as_text(self._present(self._layout.cells[index]))
             return dates.parse(name, texts, self._dayfirst, self.notes).reindex(self.lines).rename(name)
         values = self.numbers(index)
         if (compact := dates.from_digits(name, values)) is None:
@@ -154,8 +154,13 @@ class Table:
             )
 
     def _present(self, cells: pd.Series) -> pd.Series:
-        absent = [cell for cell in cells.unique() if numerals.is_missing(cell) or cell in self._missing]
-        return cells[~cells.isin(absent)]
+        # No marker of a missing value ends in a digit, unless the user named it.
+        odd = {cell for cell in cells.tolist() if isinstance(cell, str) and not cell[-1:].isdigit()}
+        return cells[~cells.isin([*filter(numerals.is_missing, odd), *self._missing])]
+
+
+def _as_text(cells: pd.Series) -> pd.Series:
+    return pd.Series(list(map(str, cells.tolist())), cells.index, object)
 
 
 def _texts(cells: pd.Series) -> pd.Series:

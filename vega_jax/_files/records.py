@@ -2,10 +2,10 @@
 
 import collections
 import csv
+import dataclasses
 import io
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from vega_jax._files import dates, numerals
 from vega_jax._series.series import MOST_ROWS
@@ -19,7 +19,8 @@ _SAMPLE_CELLS = 50  # of a record
 _SPARE_LINES = 1000  # for titles, comments and footers
 
 
-class Record(NamedTuple):
+@dataclasses.dataclass(slots=True)
+class Record:
     """One row of the file."""
 
     line: int  # its first, from 1
@@ -44,13 +45,13 @@ def split(lines: list[str], delimiter: str) -> Iterator[Record]:
     at = 0
     while at < len(lines):
         line, length = lines[at], 1
-        marked = _COMMENT.match(line) is not None
+        marked = ("#" in line or "/" in line) and _COMMENT.match(line) is not None
         if '"' in line:
             cells, length = _quoted(lines, at, delimiter, marked)
         else:
             cells = line.split() if delimiter == " " else line.split(delimiter)
         if line.strip("\r\n"):
-            yield Record(at + 1, [cell.strip() for cell in cells] or [""], marked)
+            yield Record(at + 1, [*map(str.strip, cells)] or [""], marked)
         at += length
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from vega_jax._files import source, writers
-from vega_jax._inference.estimate import Alternative, Choice
+from vega_jax._inference.estimate import Alternative, Choice, Method
 from vega_jax._regression.model import Model
 from vega_jax._regression.waves import Wave
 from vega_jax._series.axis import Axis
@@ -96,6 +96,7 @@ def _encode(saved: SavedFit) -> dict[str, Any]:
             "by_plot": choice.by_plot,
             "passed_over": _encode_alternative(choice.passed_over),
             "shorter": _encode_alternative(choice.shorter),
+            "search": {"method": choice.search.method, "proved": choice.search.proved},
         },
     }
 
@@ -106,7 +107,7 @@ def _decode(document: dict[str, Any]) -> SavedFit:
         raise ValueError("its contents do not match its checksum")
     data, season, options, fit = body.values()
     if document["format"] == 1:  # it fitted every row, and kept no other answer
-        fit = fit | {"set_aside": [], "by_plot": False, "passed_over": None, "shorter": None}
+        fit = fit | {"set_aside": [], "by_plot": False, "passed_over": None, "shorter": None, "search": {}}
     first = data["first_date"]
     x, y, weights = (np.array(data[name], float) for name in ("x", "y", "weights"))
     breaking, shared = (
@@ -137,7 +138,7 @@ def _decode(document: dict[str, Any]) -> SavedFit:
         fixed=np.array(fit["fixed_coefficients"], float),
         rss=np.array(fit["rss"], float),
     )
-    others = _decode_alternative(fit["passed_over"]), _decode_alternative(fit["shorter"])
+    others = _decode_alternative(fit["passed_over"]), _decode_alternative(fit["shorter"]), Method(**fit["search"])
     kept = ~np.isin(np.arange(series.n), fit["set_aside"])
     return SavedFit(series.only(kept), options, curve, Choice(dict(fit["criteria"]), bool(fit["by_plot"]), *others))
 

@@ -25,6 +25,7 @@ class Timeline:
         time = np.arange(len(self.firsts))
         fresh = np.diff(x[self.firsts], prepend=-np.inf) > _LONG_GAP * typical_step(x)
         self.age = time - np.maximum.accumulate(np.where(fresh, time, 0))
+        self.young = np.flatnonzero(self.age < _HIGHEST_ORDER)
         self.has_gaps = bool(fresh[1:].any())
         self.highest_order = min(_HIGHEST_ORDER, len(time) // 7 if len(time) >= 12 else 0)
 
@@ -34,7 +35,8 @@ class Timeline:
 
     def partials(self, series: Float[np.ndarray, " times"], most: int = _HIGHEST_ORDER) -> Partials:
         """Burg's estimates up to the highest order. They are always stationary."""
-        forward, backward, result = series, series, []
+        forward, backward, *spare = np.tile(series, (4, 1))  # all is done in place, for the sake of long series
+        result = []
         for order in range(1, min(most, self.highest_order) + 1):
             forward, backward = forward[1:], backward[:-1]
             if self.has_gaps:
@@ -42,19 +44,19 @@ class Timeline:
                 forward, backward = forward * linked, backward * linked
             k = 2 * float(forward @ backward) / (float(forward @ forward + backward @ backward) + 1e-300)
             k = min(max(k, -0.9999), 0.9999)
-            forward, backward = forward - k * backward, backward - k * forward
+            changes = [np.multiply(k, own, out=room[order:]) for own, room in zip((backward, forward), spare)]
+            forward -= changes[0]
+            backward -= changes[1]
             result.append(k)
         return np.array(result)
 
     def whiten(self, values: Float[np.ndarray, "*batch n"], partials: Partials) -> tuple[np.ndarray, float]:
         """Innovations in each time's first row and contrasts in its others, and the log determinant of doing so."""
         series, order = self.between(values), len(partials)
-        white = series.copy()
-        for lag, coefficient in enumerate(polynomial(partials)[1:], 1):
-            white[..., lag:] += coefficient * series[..., :-lag]
+        white = np.convolve(series.ravel(), polynomial(partials))[: series.size].reshape(series.shape)
         log_determinant = 0.0
         for age in range(order):  # too early in a run for the whole polynomial
-            at, shrink = np.flatnonzero(self.age == age), math.sqrt(math.prod(1 - partials[age:] ** 2))
+            at, shrink = self.young[self.age[self.young] == age], math.sqrt(math.prod(1 - partials[age:] ** 2))
             white[..., at] = shrink * sum(c * series[..., at - lag] for lag, c in enumerate(polynomial(partials[:age])))
             log_determinant += len(at) * np.log(shrink)
         if not self.ties:

@@ -58,7 +58,7 @@ def _limits(estimate: Estimate) -> Iterator[str]:
                 f"{fix}, or look for a cycle or curvature."
             )
     short = np.flatnonzero(np.diff(curve.bounds(task.series)) <= task.min_size) + 1
-    if (other := estimate.choice.shorter) is not None:
+    if (other := estimate.shorter) is not None:
         yield (
             f"The default min_size={task.min_size} changed the answer. With min_size={other.min_size} there would be "
             f"{_breaks_at(estimate, other.places)}, and a loss {1 - other.rss / curve.rss:.1%} lower."
@@ -121,7 +121,7 @@ def _model(estimate: Estimate) -> Iterator[str]:
     if estimate.noise.dependent and estimate.selection.iid:
         yield 'The residuals are correlated, and errors="iid" then finds too many breaks. Use errors="auto".'
     if estimate.cycles:
-        share = 1 - estimate.leftover.without(cycles.columns_of(series, estimate.cycles)).rss / curve.rss
+        share = 1 - estimate.leftover.without(cycles.of(estimate.task).columns).rss / curve.rss
         periods = sorted({*series.season.periods, *estimate.cycles})
         option = ", ".join(f"{period:g}" for period in periods)
         if share > _CYCLE_SHARE:

@@ -1,16 +1,19 @@
 """Cycles in a series, found without knowing its breaks."""
 
 import math
+import weakref
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
 
 from vega_jax._inference import leftover
-from vega_jax._inference.leftover import Design, Leftover
+from vega_jax._inference.leftover import Leftover
 from vega_jax._regression.waves import waves
 from vega_jax._series.axis import is_grid, typical_step
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
+from vega_jax._series.design import Matrix, projected_out
 from vega_jax._series.season import YEAR, cycle_time, is_period, months_per_step, season_of
 from vega_jax._series.series import Points, Series
 from vega_jax._series.task import Task
@@ -30,8 +33,26 @@ _CLIP = 6  # median steps, beyond which a step is a jump or a spike
 _FALSE_ALARMS = 1e-3
 
 
-def periods_of(task: Task) -> tuple[float, ...]:
-    """The periods that the model leaves out, strongest first, in the units of the option `season`."""
+class Cycles(NamedTuple):
+    """Those that the model leaves out."""
+
+    periods: tuple[float, ...]  # strongest first, in the units of the option `season`
+    columns: Matrix  # their weighted waves
+
+
+_known: weakref.WeakKeyDictionary[Task, Cycles] = weakref.WeakKeyDictionary()
+
+
+def of(task: Task) -> Cycles:
+    """A task's cycles. They are found once, since the choice, the evidence and the warnings all ask."""
+    if task not in _known:
+        series, periods = task.series, _periods(task)
+        waves = season_of(series.axis, series.x, periods).columns(series.axis, series.x)
+        _known[task] = Cycles(periods, waves * np.sqrt(series.weights))
+    return _known[task]
+
+
+def _periods(task: Task) -> tuple[float, ...]:
     series = task.series
     if task.n < _FEWEST_TIMES or not is_grid(series.x):
         return ()
@@ -48,15 +69,10 @@ def periods_of(task: Task) -> tuple[float, ...]:
     found: list[float] = []
     while len(found) < _MOST_CYCLES and (period := _strongest(time, values, calendar, [*known, *found])):
         found.append(period)
-    return tuple(period for period in found if is_period(series.axis, series.x, period))
+    return tuple(period for period in found if is_period(series.axis, series.x[which < _MOST_TIMES], period))
 
 
-def columns_of(series: Series, periods: tuple[float, ...]) -> Design:
-    """The weighted waves of these periods."""
-    return season_of(series.axis, series.x, periods).columns(series.axis, series.x) * np.sqrt(series.weights)
-
-
-def left_by(series: Series, curve: Curve, cycles: Design) -> Leftover:
+def left_by(series: Series, curve: Curve, cycles: Matrix) -> Leftover:
     """What a curve leaves once these waves are fitted too. A cycle pulls jumps off their rows, so they may move."""
     left = leftover.of_curve(series, curve).without(cycles)
     if not len(cycles) or curve.model.continuous or np.diff(curve.bounds(series)).min() <= 2 * _SLIDE:
@@ -89,13 +105,13 @@ def _strongest(time: Vector, values: Vector, calendar: list[float], known: list[
     """The period whose waves add most surely to an autoregression with a trend and the known cycles."""
     step, span = typical_step(time), time[-1]
 
-    def wave_columns(period: float) -> Design:
+    def wave_columns(period: float) -> Matrix:
         return np.array([wave.at(np, time[_LAGS:]) for wave in waves(period, period / step)])
 
     target, count = values[_LAGS:], len(values) - _LAGS
     lagged = [values[_LAGS - lag : -lag] for lag in range(1, _LAGS + 1)]
     base = np.vstack([np.ones(count), time[_LAGS:] / span, *lagged, *map(wave_columns, known)])
-    innovations = leftover.projected_out(base, target)
+    innovations = projected_out(base, target)
     if innovations @ innovations <= 1e-16 * (target @ target):
         return None
 
@@ -105,7 +121,7 @@ def _strongest(time: Vector, values: Vector, calendar: list[float], known: list[
         spare = count - len(base) - len(columns)
         if spare < len(columns) / 2:
             return 0.0
-        rest = leftover.projected_out(np.vstack([base, columns]), innovations)
+        rest = projected_out(np.vstack([base, columns]), innovations)
         share = min(max(rest @ rest / (innovations @ innovations), 1e-16), 1)
         return _log_beta_tail(spare / 2, len(columns) / 2, share) + (0 if period in calendar else math.log(count))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 from vega_jax._inference import auto_criterion, criteria, cycles, evidence, leftover, noise, outliers
@@ -30,6 +31,19 @@ class Alternative(NamedTuple):
         return cls(curve.places.tolist(), float(curve.rss), task.min_size)
 
 
+class Method(NamedTuple):
+    """How the breaks were found."""
+
+    method: str = "not recorded"
+    proved: bool = False  # whether no other breaks can have a lower loss
+
+    def __str__(self) -> str:
+        return f"{self.method}; {'proved best' if self.proved else 'the best found, but not proved best'}"
+
+
+_UNKNOWN = Method()
+
+
 class Choice(NamedTuple):
     """What the search saw besides the chosen curve."""
 
@@ -37,6 +51,7 @@ class Choice(NamedTuple):
     by_plot: bool = False  # whether "auto" went by the plot, and not by the noise
     passed_over: Alternative | None = None  # the best breaks, where none was chosen
     shorter: Alternative | None = None  # the answer with a smaller min_size than the default, where it differs
+    search: Method = _UNKNOWN
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,6 +62,7 @@ class Estimate:
     selection: Selection
     curve: Curve
     choice: Choice = Choice()
+    probe: Callable[["Estimate"], Alternative | None] | None = None  # finds `shorter`, once a warning needs it
 
     @property
     def series(self) -> Series:
@@ -67,6 +83,10 @@ class Estimate:
         return self.curve.residuals(self.series)
 
     @functools.cached_property
+    def shorter(self) -> Alternative | None:
+        return self.probe(self) if self.probe else self.choice.shorter
+
+    @functools.cached_property
     def leftover(self) -> Leftover:
         return leftover.of_curve(self.series, self.curve)
 
@@ -74,14 +94,14 @@ class Estimate:
     def noise(self) -> Noise:
         return noise.about(self.task, self.leftover)
 
-    @functools.cached_property
+    @property
     def cycles(self) -> tuple[float, ...]:
         """The periods that the model leaves out."""
-        return cycles.periods_of(self.task)
+        return cycles.of(self.task).periods
 
     @functools.cached_property
     def evidence(self) -> list[Evidence]:
-        return evidence.of_breaks(self.task, self.curve, cycles.columns_of(self.series, self.cycles))
+        return evidence.of_breaks(self.task, self.curve, cycles.of(self.task).columns)
 
     @functools.cached_property
     def outliers(self) -> Mask:
@@ -96,10 +116,10 @@ class Estimate:
         return self.choice.scores or criteria.scores_of(self.task, self.selection, {self.curve.segments: self.curve})
 
 
-def best_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> Estimate:
+def best_of(task: Task, selection: Selection, curves: dict[int, Curve], search: Method = _UNKNOWN) -> Estimate:
     """The curve with the lowest criterion."""
     if not selection.automatic:
-        return Estimate(task, selection, curves[task.most])
+        return Estimate(task, selection, curves[task.most], Choice(search=search))
     if selection.rule == "auto":
         scores, by_plot = auto_criterion.judge(task, _without_cycles(task, curves))
     else:
@@ -107,10 +127,10 @@ def best_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> Estim
     best, passed_over = criteria.lowest(scores), None
     if best == 1 and (rivals := {k: scores[k] for k in _RIVALS if k in scores}):
         passed_over = Alternative.of(task, curves[criteria.lowest(rivals)])
-    return Estimate(task, selection, curves[best], Choice(scores, by_plot, passed_over))
+    return Estimate(task, selection, curves[best], Choice(scores, by_plot, passed_over, search=search))
 
 
 def _without_cycles(task: Task, curves: dict[int, Curve]) -> dict[int, Leftover]:
     """What each curve leaves, less any cycle in the series."""
-    waves = cycles.columns_of(task.series, cycles.periods_of(task))
+    waves = cycles.of(task).columns
     return {k: cycles.left_by(task.series, curve, waves) for k, curve in curves.items()}

@@ -6,8 +6,9 @@ import numpy as np
 
 from vega_jax._inference import auto_criterion, autoregression, cycles, leftover, noise
 from vega_jax._inference.autoregression import Timeline
-from vega_jax._inference.leftover import Design, Leftover
+from vega_jax._inference.leftover import Leftover
 from vega_jax._series.curve import Curve
+from vega_jax._series.design import Matrix
 from vega_jax._series.task import Task
 
 _WALK_BOUND = 25  # n (1 - memory) of a random walk about a line is rarely above this, as in Dickey and Fuller's test
@@ -23,7 +24,7 @@ class Evidence(NamedTuple):
     may_be_walk: bool  # whether, without the breaks that do not stand out, the rest could be a random walk
 
 
-def of_breaks(task: Task, curve: Curve, waves: Design) -> list[Evidence]:
+def of_breaks(task: Task, curve: Curve, waves: Matrix) -> list[Evidence]:
     """The evidence for each break, with these cycles allowed for.
 
     Breaks are ranked by what the likelihood loses without each. Those stand out that pay their price when added in

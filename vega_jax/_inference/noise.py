@@ -6,15 +6,16 @@ stays only if it lowers BIC, so plain noise gives the plain likelihood.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from vega_jax._inference import autoregression
 from vega_jax._inference.autoregression import Partials, Timeline
-from vega_jax._inference.leftover import Leftover, regress
+from vega_jax._inference.leftover import Leftover
 from vega_jax._inference.noise_shape import FEWEST, Shape, best_shape, student
 from vega_jax._series.columns import Vector
+from vega_jax._series.design import regress
 from vega_jax._series.task import Task
 
 
@@ -26,6 +27,7 @@ class _Form(NamedTuple):
 
 
 _INDEPENDENT = _Form(0, False)
+_MOST_REFITTED_ROWS = 50_000  # with more, least squares is as good as the generalised kind for any steady noise
 
 
 class Noise(NamedTuple):
@@ -77,11 +79,12 @@ def estimate(task: Task, left: Leftover, times: Timeline, shape: Shape | None = 
         return simplest
     shape = shape or simplest.shape
     residuals = left.values / shape.sizes
-    order = autoregression.best_order(_partials(left, times, residuals), len(times.firsts))
+    partials = _partials(left, times, residuals)
+    order = autoregression.best_order(partials, len(times.firsts))
     may_share = times.ties >= FEWEST
     forms = {_Form(order, order > 0 and may_share), _Form(0, may_share), _INDEPENDENT}
     candidates = [
-        _refit(task, left, residuals, times, shape, form) if shape.parameters or form != _INDEPENDENT else simplest
+        _refit(task, left, partials, times, shape, form) if shape.parameters or form != _INDEPENDENT else simplest
         for form in sorted(forms)
     ]
     return min(candidates, key=lambda noise: noise.bic)
@@ -107,27 +110,29 @@ def _partials(left: Leftover, times: Timeline, residuals: Vector, order: int | N
     return np.where(partials < 0, np.minimum(partials + bias * (1 + partials), 0), partials)
 
 
-def _refit(task: Task, left: Leftover, residuals: Vector, times: Timeline, shape: Shape, form: _Form) -> Noise:
+def _refit(task: Task, left: Leftover, partials: Partials, times: Timeline, shape: Shape, form: _Form) -> Noise:
     """Generalised least squares, reweighted for heavy tails. It corrects the residuals, so few digits are needed."""
-    design = left.build_design() / shape.sizes
     first = np.zeros(task.n, bool)
     first[times.firsts] = True
-    classes = [first, ~first] if form.shared else [np.ones(task.n, bool)]  # each has a variance of its own
+    classes: list[Any] = [first, ~first] if form.shared else [slice(None)]  # each has a variance of its own
 
     def white(values: np.ndarray, partials: Partials) -> tuple[np.ndarray, float]:
         return (values, 0.0) if form == _INDEPENDENT else times.whiten(values, partials)
 
-    def assess(residuals: Vector) -> tuple[float, Partials, Vector, Vector]:
-        partials = _partials(left, times, residuals, form.order)
+    def assess(residuals: Vector, partials: Partials) -> tuple[float, Vector, Vector]:
         innovations, log_determinant = white(residuals, partials)
         deviance, weights = 2 * np.log(shape.sizes).sum() - 2 * log_determinant, np.empty(task.n)
         for rows in classes:
             part, weights[rows] = student(innovations[rows], shape.tails, task.least_rss / task.n)
             deviance += part
-        return float(deviance), partials, innovations, weights
+        return float(deviance), innovations, weights
 
-    deviance, partials, innovations, weights = assess(residuals)
-    for _ in range(2 if shape.heavy else 1):
-        residuals = residuals - regress(white(design, partials)[0], innovations, weights) @ design
-        deviance, partials, innovations, weights = assess(residuals)
+    residuals, partials = left.values / shape.sizes, partials[: form.order]
+    deviance, innovations, weights = assess(residuals, partials)
+    if task.n <= _MOST_REFITTED_ROWS:
+        design = left.build_design().dense() / shape.sizes
+        for _ in range(2 if shape.heavy else 1):
+            residuals = residuals - regress(white(design, partials)[0], innovations, weights) @ design
+            partials = _partials(left, times, residuals, form.order)
+            deviance, innovations, weights = assess(residuals, partials)
     return Noise(deviance, form.order + int(form.shared) + shape.parameters, partials, form.shared, shape)

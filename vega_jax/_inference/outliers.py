@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Bool
 from scipy import ndimage, special
 
-from vega_jax._inference import leftover
 from vega_jax._series import rounding
 from vega_jax._series.columns import Vector
+from vega_jax._series.design import design_at, regress
 from vega_jax._series.task import Task
 
 Mask = Bool[np.ndarray, " n"]
@@ -46,11 +46,11 @@ def suspects(task: Task) -> Suspects:
     found = np.zeros(task.n, bool)
     if task.n < _FEWEST_ROWS:
         return Suspects(found, np.zeros(task.n), np.zeros(task.n))
-    root, design = np.sqrt(series.weights), leftover.design_at(series, task.model, np.zeros(0, int), np.zeros(0))
+    root, design = np.sqrt(series.weights), design_at(series, task.model, np.zeros(0, int), np.zeros(0)).dense()
     centred = (series.y - np.median(series.y)) * root
     least = max(np.sqrt(task.least_rss / task.n), rounding.grain(series.y) * np.median(root) / 2)
     for _ in range(_PASSES):  # a spike leaks into other rows through the covariates, until it is left out
-        values = centred - leftover.regress(design, centred, 1.0 - found) @ design
+        values = centred - regress(design, centred, 1.0 - found) @ design
         departures, limits = _departures(values, least, run=3 if task.min_size >= _LONG_SEGMENTS else 2)
         before, found = found, departures > limits
         if (before == found).all():

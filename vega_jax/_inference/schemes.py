@@ -110,7 +110,7 @@ def _wild(estimate: Estimate, rows: int) -> Wild:
 
 
 def _leverages(estimate: Estimate) -> Vector:
-    design = estimate.leftover.build_design()
+    design = estimate.leftover.build_design().dense()
     design /= np.maximum(np.linalg.norm(design, axis=1, keepdims=True), 1e-300)
     return ((np.linalg.pinv(design @ design.T, 1e-12, hermitian=True) @ design) * design).sum(0)
 
@@ -180,7 +180,9 @@ def _likely_filters(estimate: Estimate, timeline: Timeline, partials: Partials, 
     In a short series the lag-1 correlation and the noise's size are both in doubt, far beyond a standard error.
     """
     left, sizes = estimate.leftover, estimate.noise.shape.sizes
-    both = timeline.between(np.vstack([left.values / estimate.series.scale.y_unit, left.build_design()]) / sizes)
+    both = timeline.between(
+        np.vstack([left.values / estimate.series.scale.y_unit, left.build_design().dense()]) / sizes
+    )
     distinct = Timeline(estimate.series.x[timeline.firsts])
     free = len(timeline.firsts) - left.parameters
     forms = [np.append(correlation, partials[1:]) for correlation in _CORRELATIONS]

@@ -1,6 +1,6 @@
 """One item of a batch: a restart on one series, or a bootstrap replicate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,9 +30,9 @@ class Restart(NamedTuple):
 
     data: Data
     cuts: Cuts
-    fewest: Int[Array, ""]
-    most: Int[Array, ""]
-    number: Int[Array, ""]
+    fewest: Int[Any, ""]
+    most: Int[Any, ""]
+    number: Int[Any, ""]
 
 
 class Population(NamedTuple):

@@ -4,13 +4,13 @@ It needs no solver library and no square root, and unlike the normal equations i
 does not square the condition number. Batch axes come last, where XLA vectorises them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from vega_jax._common.contexts import varying_like
 
@@ -52,22 +52,36 @@ def eliminate(
     A column is collinear when no more than rounding error is left of it. Where earlier projections
     have already shrunk the design, `original_sizes` says what its `sizes` were.
     """
+    return _gram_schmidt(design, targets, weights, original_sizes)[:2]
+
+
+def orthonormal(
+    design: Float[Array, "p rows"], weights: Float[Array, " rows"], original_sizes: Float[Array, " p"] | None = None
+) -> Float[Array, "p rows"]:
+    """Columns with the same span, and weighted products of 0 and 1. Collinear ones become 0."""
+    reduced, _, orthogonal = _gram_schmidt(design, design[:0], weights, original_sizes)
+    return ratio(orthogonal, jnp.sqrt(reduced.weights)[:, None])
+
+
+def _gram_schmidt(
+    design: Array, targets: Array, weights: Array, original_sizes: Array | None
+) -> tuple[Reduced, Array, Array]:
     precision = max(64 * float(jnp.finfo(design.dtype).eps), 1e-11)
     floors = precision**2 * lax.stop_gradient(sizes(design, weights) if original_sizes is None else original_sizes)
 
-    def pivot(columns: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
+    def pivot(columns: Array, index: Array) -> tuple[Array, tuple[Array, ...]]:
         column = columns[index][None]
         products = _over_rows(weights[None] * column * columns)
         size = jnp.where(products[index] > floors[index], products[index], 0)
         later = np.arange(len(columns), dtype=np.int32).reshape(-1, *[1] * size.ndim) - index
         row = jnp.where(later > 0, ratio(products, size[None]), later == 0)
-        return columns - row[:, None] * column, (size, row)
+        return columns - row[:, None] * column, (size, row, column[0])
 
     p = len(design)
     columns = varying_like(jnp.concatenate([design, targets]), weights, floors)
     columns, found = lax.scan(pivot, columns, jnp.arange(p, dtype=np.int32))
     size, rows = found[0], found[1].swapaxes(0, 1)
-    return Reduced(size, rows[:p], rows[p:]), columns[p:]
+    return Reduced(size, rows[:p], rows[p:]), columns[p:], found[2]
 
 
 def back_substitute(design: Float[Array, "p p"], target: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -84,3 +98,24 @@ def solve(design: Float[Array, "p rows"], target: Float[Array, " rows"], weights
     """Weighted least-squares coefficients."""
     reduced, _ = eliminate(design, target[None], weights)
     return back_substitute(reduced.design, reduced.targets[0])
+
+
+def swept(
+    products: Float[Array, "rows columns *batch"], floors: Float[ArrayLike, "rows *#batch"], used: Any = None
+) -> Float[Array, "rows columns *batch"]:
+    """Gauss-Jordan on the products of columns with each other, and then with targets.
+
+    The first `used` rows (by default, all) become coefficients, and the others the products of what those leave. A
+    column that earlier ones shrink to its floor gets 0. This squares the condition number, so it only ranks candidates.
+    """
+    floors = jnp.asarray(floors)
+    rows = np.arange(len(products), dtype=np.int32).reshape(-1, *[1] * (products.ndim - 1))
+
+    def pivot(index: Array, products: Array) -> Array:
+        row, column = (lax.dynamic_index_in_dim(products, index, axis, allow_negative_indices=False) for axis in (0, 1))
+        size = lax.dynamic_index_in_dim(row, index, 1, allow_negative_indices=False)
+        kept = size > lax.dynamic_index_in_dim(floors, index, 0, allow_negative_indices=False)[None]
+        row = jnp.where(kept, row / jnp.where(kept, size, 1), 0)
+        return jnp.where(rows == index, row, products - column * row)
+
+    return lax.fori_loop(np.int32(0), np.int32(len(products)) if used is None else used, pivot, products)

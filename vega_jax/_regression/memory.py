@@ -13,10 +13,14 @@ _COPIES = 4  # of the others
 _KINDS_OF_MOVE = 8
 
 
-def working_bytes(plan: Plan, itemsize: int) -> int:
-    """For numbers of `itemsize` bytes."""
+def working_bytes(plan: Plan, itemsize: int, shares_x: bool = False) -> int:
+    """For numbers of `itemsize` bytes. Replicates share x, and so all that does not depend on y."""
     model, terms = plan.model, len(plan.model.terms)
-    block, population, tries, solves_each = plan.search.footprint(plan.capacity)
+    block, population, tries, solves_each, places = plan.search.footprint(plan.capacity)
+    if places:  # the sums after each row, the table of pairs, and the masked solve
+        sums = 0 if shares_x else plan.rows * terms * (2 * terms + model.fixed)
+        solve = plan.rows * (terms + model.fixed + plan.capacity)
+        return itemsize * (_COPIES * (sums + solve) + 2 * (places * model.added_coefficients) ** 2)
     summary = len(Line._fields) if model.straight else 3 * (terms * terms + 2 * terms + 2)
     summary *= 1 + model.fixed
     candidates = population if model.separable else population + _KINDS_OF_MOVE * tries

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.paper import Vega
 from vega_jax._optimize.streams import Stream
@@ -10,29 +12,39 @@ from vega_jax._regression.losses import table
 from vega_jax._regression.losses.interface import Loss
 from vega_jax._regression.losses.squares import Squares
 from vega_jax._regression.model import Data, Model
+from vega_jax._regression.searches import sweeps
+from vega_jax._regression.searches.exchange import Exchange
 from vega_jax._regression.searches.exhaustive import EveryPartition, NoBreak, OneBreak
 from vega_jax._regression.searches.genetic import BareGenetic, RefinedGenetic
 from vega_jax._regression.searches.interface import Finder, Search, static, value
 from vega_jax._regression.settings import Settings
 
-_ALWAYS_EXHAUSTIVE = 128  # padded rows at which dynamic programming costs less than a GA
+_ALWAYS_EXHAUSTIVE = 128  # padded rows at which dynamic programming costs less than any other search
 _GENERAL_GRID = 512  # the most places in a grid where segments have curves or covariates
 _SHARED_CAPACITY = 10  # spare segments round their number up to a multiple of this
+_SHARED_ROWS = (128, 512)  # and spare rows theirs up to one of these
 _MOST_ROUNDED_ROWS = 16_384
 _SHORT_ROWS = 1024
 
+# What the exchange takes on. Its program grows with the cube of a break's columns, and its moves with that of all.
+_MOST_ADDED, _MOST_COLUMNS, _MOST_SUMS = 6, 64, 2**24
+_EXCHANGE_GRID = 38
+
 
 class Effort(NamedTuple):
-    """How hard refinement works."""
+    """How hard a search works."""
 
-    grid: int  # places in its opening dynamic program
+    grid: int  # places in an opening dynamic program
     tries: int  # candidates of each kind of move, where segments are coupled
-    spare_rows: bool = False  # whether to pad further, so that series of other lengths share a GA's program
+    exhaustive: int  # padded rows up to which levels or lines with jumps try every partition
+    descents: int = 0  # of the exchange, where a break adds one column; with more, each takes longer
+    patience: int = 0
+    spare_rows: bool = False  # whether to pad further, so that series of other lengths share a program
 
 
-THOROUGH = Effort(grid=2048, tries=128, spare_rows=True)  # one answer that people will quote
-EMBEDDED = Effort(grid=256, tries=64)  # a layer of a model
-BATCHED = Effort(grid=0, tries=64)  # one replicate of thousands
+THOROUGH = Effort(grid=2048, tries=128, exhaustive=2048, descents=24, patience=10, spare_rows=True)  # one answer
+EMBEDDED = Effort(grid=256, tries=64, exhaustive=256)  # a layer of a model
+BATCHED = Effort(grid=0, tries=64, exhaustive=512, descents=4, patience=4)  # one replicate of thousands
 
 
 @value
@@ -54,26 +66,40 @@ class Plan:
 
 
 def choose(
-    settings: Settings, model: Model, segments: int, rows: int, min_size: int, effort: Effort, spare: bool = False
+    settings: Settings,
+    model: Model,
+    segments: int,
+    rows: int,
+    min_size: int,
+    effort: Effort,
+    spare: bool = False,
+    sums_resolve: bool = False,
 ) -> Plan:
     """The plan for up to `segments` segments in `rows` padded rows.
 
-    With `spare`, it may have room for more segments, so that other numbers share its program.
+    With `spare`, it may have room for more segments and rows, so that others share its program. `sums_resolve` says
+    that float64 is at hand, and that `tails.resolves` holds.
     """
-    loss, capacity = Squares(model), segments
+    loss, capacity, shared_rows = Squares(model), segments, rows
     if spare and settings.refine:  # a bare GA's budget is stated for its own number
         capacity = -(-segments // _SHARED_CAPACITY) * _SHARED_CAPACITY
+        shared_rows = next((size for size in _SHARED_ROWS if size >= rows), rows)
     grid = effort.grid if model.straight else min(effort.grid, _GENERAL_GRID)
     if segments == 1:
-        return Plan(NoBreak(), loss, 1, rows)
+        return Plan(NoBreak(), loss, 1, shared_rows)
     if settings.method == "exact":
-        return Plan(EveryPartition(), loss, capacity, rows)
-    if not settings.asks_for_ga:  # where refinement tries every partition, no GA could change its answer
+        return Plan(EveryPartition(), loss, capacity, shared_rows if model.straight else rows)
+    if not settings.asks_for_ga:
+        one_break = segments == 2 and (model.separable or (model.straight and not model.fixed))
         if model.separable and rows <= max(grid, _ALWAYS_EXHAUSTIVE):
-            return Plan(EveryPartition(), loss, capacity, rows)
-        if segments == 2 and (model.separable or (model.straight and not model.fixed)):
+            return Plan(EveryPartition(), loss, capacity, shared_rows if model.straight else rows)
+        if one_break:
             small = effort.spare_rows and rows <= _SHORT_ROWS  # so that every min_size shares the program
-            return Plan(OneBreak(table.block_size(min(min_size, 2) if small else min_size)), loss, 2, rows)
+            return Plan(OneBreak(table.block_size(min(min_size, 2) if small else min_size)), loss, 2, shared_rows)
+        if model.separable and model.straight and rows <= effort.exhaustive:
+            return Plan(EveryPartition(), loss, capacity, shared_rows)
+        if sums_resolve and _suits_exchange(model, capacity, rows):
+            return Plan(_exchange(model, shared_rows, grid, effort), loss, capacity, shared_rows)
 
     solves_each = settings.fitness == "masked"
     if effort.spare_rows and not solves_each and rows <= _MOST_ROUNDED_ROWS:
@@ -84,8 +110,26 @@ def choose(
     block = table.block_size(min_size)
     if not settings.refine:
         return Plan(BareGenetic(algorithm, generations, block, solves_each), loss, capacity, rows)
-    refined = RefinedGenetic(algorithm, generations, block, solves_each, min(grid, rows), effort.tries)
+    refined = RefinedGenetic(
+        algorithm, generations, block, solves_each, min(grid, rows), effort.tries, np.int32(sweeps.MOST_ROUNDS)
+    )
     return Plan(refined, loss, capacity, rows)
+
+
+def _suits_exchange(model: Model, capacity: int, rows: int) -> bool:
+    """A jump's loss is rough from row to row, so in a long series it needs the GA's sweeps of every row."""
+    terms, added = len(model.terms), model.added_coefficients
+    if not model.continuous and (rows > _SHORT_ROWS or (model.separable and model.straight)):
+        return False
+    sums = rows * terms * (2 * terms + model.fixed)
+    return added <= _MOST_ADDED and added * (capacity - 1) <= _MOST_COLUMNS and sums <= _MOST_SUMS
+
+
+def _exchange(model: Model, rows: int, grid: int, effort: Effort) -> Exchange:
+    """With jumps, a dynamic program gives it a start that its own coarse grid could miss."""
+    opening = 0 if model.continuous else max(grid, effort.exhaustive if model.straight else 0)
+    descents = -(-effort.descents // model.added_coefficients**2)
+    return Exchange(np.int32(descents), np.int32(effort.patience), _EXCHANGE_GRID, min(opening, rows))
 
 
 def _budget(settings: Settings, model: Model, capacity: int) -> tuple[Algorithm, int]:

@@ -55,6 +55,8 @@ def _heading(estimate: Estimate) -> str:
         f"Segments: {curve.segments}, {_how_chosen(estimate)}",
         f"Noise: {_noise(estimate)}; residual sum of squares {number(float(curve.rss))}",
     ]
+    if estimate.task.most > 1:
+        lines.insert(-1, f"Search: {estimate.choice.search}")
     if estimate.outliers.any():
         places = labels.places(series, series.x[estimate.outliers])
         treatment = "left out of the fit" if estimate.selection.rule == "auto" else "fitted like any other row"

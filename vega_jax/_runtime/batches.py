@@ -43,14 +43,18 @@ def run(
     *,
     wide: bool,
     alone: bool = False,
+    local: bool = False,
+    brief: bool = False,
     progress: tuple[str, str] | None = None,
 ) -> Any:
     """`kernel(shared, item)` for each item, as NumPy arrays with a leading axis of `count`.
 
     `items(indices)` stacks some of the items. `wide` turns float64 on, for this call alone. `alone` says that
-    an item is large enough to keep a CPU busy without a batch. `progress` names the job and its unit.
+    an item is large enough to keep a CPU busy without a batch. `local` keeps to one device of this host, so that
+    other hosts need not make the same call. `brief` says that compiling will take longer than running. `progress` names
+    the job and its unit.
     """
-    devices = _devices(count)
+    devices = _devices(spread=count > 1 and not local)
     on_cpu = devices[0].platform == "cpu"
     layout = layout_for(count, item_bytes, None if on_cpu else _device_bytes(devices), len(devices), alone)
     mesh = Mesh(np.array(devices), ("items",)) if len(devices) > 1 else None
@@ -79,7 +83,7 @@ def run(
     with bars.bar(progress is not None, count, *(progress or ("", ""))) as bar:
         with _own_settings(wide, devices):
             first_arguments = arguments(0)
-            program = programs.compiled(kernel, layout, mesh, first_arguments)
+            program = programs.compiled(kernel, layout, mesh, first_arguments, brief or alone)
         try:
             for start, part in zip(starts, pool.map(call, starts) if workers > 1 else map(call, starts)):
                 parts.append(part)
@@ -97,14 +101,14 @@ def _place(tree: Any, mesh: Mesh, *axes: str) -> Any:
     )
 
 
-def _devices(count: int) -> list[Any]:
+def _devices(spread: bool) -> list[Any]:
     """The caller's default device, or those of the caller's mesh, or else all."""
     default, mesh = jax.config.jax_default_device, jax.sharding.get_mesh()  # type: ignore[attr-defined]
     if default is not None and not isinstance(default, str):
         return [default]
     devices = jax.devices(default) if mesh.empty else list(mesh.devices.flat)
     own = [device for device in devices if device.process_index == jax.process_index()]
-    return devices if count > 1 else own[:1]
+    return devices if spread else own[:1]
 
 
 @contextlib.contextmanager

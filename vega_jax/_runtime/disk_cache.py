@@ -67,7 +67,8 @@ def _environment() -> bytes:
 
 def fetch(folder: Path, name: str, compile_it: Callable[[], Any]) -> Any:
     """The program of this name, compiled and stored unless a sound copy is in the folder."""
-    digest = hashlib.sha256(_environment() + name.encode()).digest()
+    settings = sorted((option, repr(value)) for option, value in jax.config.values.items() if _affects_code(option))
+    digest = hashlib.sha256(_environment() + repr((name, settings)).encode()).digest()
     path = folder / f"{digest.hex()[:32]}.program"
 
     def compile_and_store() -> Any:
@@ -85,6 +86,11 @@ def fetch(folder: Path, name: str, compile_it: Callable[[], Any]) -> Any:
             loaded = serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
             return _OnTrial(loaded, path, compile_and_store)
     return compile_and_store()
+
+
+def _affects_code(option: str) -> bool:
+    """Whether one of JAX's settings, which a script may change at any time, could change a program."""
+    return option.startswith("jax_") and not any(word in option for word in ("cache", "log", "trace", "dump", "pallas"))
 
 
 class _OnTrial:

@@ -1,9 +1,7 @@
 """A kernel as a compiled program over batches of items, compiled once for each shape."""
 
 import contextlib
-import contextvars
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +18,6 @@ Kernel = Callable[[Any, Any], Any]  # (what the items share, one item) to that i
 _MOST_IN_MEMORY = 64
 
 _in_memory: dict[Any, Any] = {}  # the latest used last
-_folder: contextvars.ContextVar[Path | None] = contextvars.ContextVar("folder of programs", default=None)
 
 
 class Layout(NamedTuple):
@@ -28,16 +25,6 @@ class Layout(NamedTuple):
 
     batch: int
     steps: int
-
-
-@contextlib.contextmanager
-def kept_on_disk() -> Iterator[None]:
-    """Within this block, programs are also looked for on disk, and stored there."""
-    token = _folder.set(disk_cache.open_folder())
-    try:
-        yield
-    finally:
-        _folder.reset(token)
 
 
 def build(kernel: Kernel, layout: Layout, mesh: Mesh | None = None) -> Any:
@@ -68,22 +55,24 @@ def build(kernel: Kernel, layout: Layout, mesh: Mesh | None = None) -> Any:
     return jax.jit(sharded, out_shardings=NamedSharding(mesh, whole) if jax.process_count() > 1 else None)
 
 
-def compiled(kernel: Kernel, layout: Layout, mesh: Mesh | None, arguments: tuple[Any, ...]) -> Any:
-    """The program for arguments like these: from memory, from disk, or from the compiler."""
+def compiled(kernel: Kernel, layout: Layout, mesh: Mesh | None, arguments: tuple[Any, ...], brief: bool) -> Any:
+    """The program for arguments like these: from memory, from disk, or from the compiler.
+
+    A `brief` job waits mostly for the compiler. Where XLA still has its older emitters, they halve that.
+    """
 
     def compile_it() -> Any:
         lowered = build(kernel, layout, mesh).lower(*arguments)
-        if layout.steps == 1 and jax.default_backend() == "cpu":
-            # A single search waits mostly for the compiler. Where XLA still has its older emitters, they halve that.
+        if brief and jax.default_backend() == "cpu":
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 return lowered.compile({"xla_cpu_use_fusion_emitters": False})
         return lowered.compile()
 
     kinds, structure = jax.tree.flatten(jax.tree.map(jax.typeof, arguments))
     settings = jax.config.values["jax_default_device"], jax.config.read("jax_enable_x64")
-    form = layout, mesh, structure, tuple(kinds), settings
-    program, folder = _in_memory.pop((kernel, form), None), _folder.get()
-    if program is None and folder is not None and mesh is None:
+    form = layout, mesh, brief, structure, tuple(kinds), settings
+    program = _in_memory.pop((kernel, form), None)
+    if program is None and mesh is None and _is_all_ours(kernel, structure) and (folder := disk_cache.open_folder()):
         program = disk_cache.fetch(folder, repr((kernel.__name__, form)), compile_it)
     elif program is None:
         program = compile_it()
@@ -91,3 +80,13 @@ def compiled(kernel: Kernel, layout: Layout, mesh: Mesh | None, arguments: tuple
     for old in list(_in_memory)[:-_MOST_IN_MEMORY]:
         _in_memory.pop(old, None)
     return program
+
+
+def _is_all_ours(kernel: Kernel, structure: Any) -> bool:
+    """The cache on disk knows when our source changes, but not when a user's subclass does."""
+
+    def kinds(node: Any) -> list[type]:
+        own = [node.node_data()[0]] if node.node_data() else []
+        return own + [kind for child in node.children() for kind in kinds(child)]
+
+    return all(code.__module__.startswith(("vega_jax.", "builtins")) for code in [kernel, *kinds(structure)])

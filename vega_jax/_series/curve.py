@@ -54,7 +54,13 @@ class Curve(NamedTuple):
 
     def fitted(self, series: Series) -> Float[np.ndarray, "*batch n"]:
         """The mean at each of a series' rows."""
-        return self.mean(series.own_points)
+        if self.rss.ndim:
+            return self.mean(series.own_points)
+        x, covariates, fixed = series.own_points
+        means, bounds = self.fixed @ fixed, [0, *np.searchsorted(x, self.places), len(x)]
+        for origin, local, rows in zip(self.origins, self.local, map(slice, bounds, bounds[1:])):
+            means[rows] += local @ columns(self.model, x[rows] - origin, covariates[:, rows], np)
+        return means
 
     def residuals(self, series: Series) -> Vector:
         """y less one fitted mean, in sorted order."""

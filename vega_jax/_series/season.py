@@ -12,6 +12,8 @@ from vega_jax._series.columns import Vector
 
 YEAR = 365.25
 
+_MOST_SEEN, _REPEATS = 50_000, 10  # so many times show which waves are independent, if they hold so many cycles
+
 
 @dataclasses.dataclass(frozen=True)
 class Season:
@@ -51,7 +53,8 @@ def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
     months = months_per_step(axis, x)
     time = np.unique(cycle_time(axis, x, months))
     start, time, step = float(time[0]), time - time[0], typical_step(time)
-    kept, means, basis = [], [], [np.full(len(time), len(time) ** -0.5)]
+    seen = time[:_MOST_SEEN] if _REPEATS * max(periods) < time[:_MOST_SEEN][-1] else time
+    kept, means, basis = [], [], [np.full(len(seen), len(seen) ** -0.5)]
     for period in periods:
         if months and period >= 360:  # a year or more, given in days
             period = round(period / YEAR * 12) / months
@@ -67,10 +70,10 @@ def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
             )
         phases = np.unique(np.round(time % period / period, 9) % 1) * period
         for wave in waves(period, period / step):
-            column = wave.at(np, time)
+            column = wave.at(np, seen)
             for unit in basis:
                 column = column - (column @ unit) * unit
-            if column @ column > 1e-6 * len(time):
+            if column @ column > 1e-6 * len(seen):
                 basis.append(column / np.sqrt(column @ column))
                 kept.append(wave)
                 means.append(round(float(wave.at(np, phases).mean()), 7))

@@ -70,6 +70,11 @@ class Series:
         """Units in which those numbers are near 1."""
         return find_scale(np, self.columns)
 
+    @functools.cached_property
+    def scaled(self) -> Columns:
+        """The numbers in those units."""
+        return self.scale.apply(np, self.columns)
+
     @property
     def n(self) -> int:
         return len(self.x)
@@ -82,7 +87,7 @@ class Series:
     @property
     def kept(self) -> Bool[np.ndarray, " usable"]:
         """Which of the usable rows these are."""
-        return np.isin(self.usable.rows, self.rows)
+        return np.isin(self.whole.rows, self.rows) if self.whole else np.ones(self.n, bool)
 
     @property
     def weighted(self) -> bool:

@@ -1,11 +1,16 @@
 """The best curve of each task for each number of segments, with tasks of one shape batched together."""
 
 import collections
+import dataclasses
 import functools
+import math
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import kernels, memory
@@ -17,58 +22,104 @@ from vega_jax._series.task import Task
 from vega_jax._solving import padding
 
 Curves = dict[int, Curve]  # by number of segments
+Chooser = Callable[[Task, Curves], int]  # the number of segments that would be reported
 
 _BATCH_FROM = 64  # tasks; for fewer, a program of their own would take longer to compile than it saves
+_QUORUM = 0.4  # of the restarts: once so many have reached the best loss, the others are spared
+_SAME_LOSS = 1e-9
 
 
-def best_curves(tasks: list[Task], settings: Settings, stream: Stream, progress: bool = False) -> list[Curves]:
-    """Search all the tasks."""
+def best_curves(
+    tasks: list[Task], settings: Settings, stream: Stream, progress: bool = False, chosen: Chooser | None = None
+) -> list[Curves]:
+    """Search all the tasks. Only up to one segment more than `chosen` says is a search restarted."""
     many, most = len(tasks) >= _BATCH_FROM, max((task.most for task in tasks), default=0)
     # A large batch gets a program of its own size; all else shares one with spare segments.
     plans = [plan_for(task, settings, spare=not many or task.most < most) for task in tasks]
     groups: dict[Any, list[int]] = collections.defaultdict(list)
     for i, plan in enumerate(plans):
         groups[jax.tree.structure(plan)].append(i)
-    curves: dict[int, Curves] = {}
+    races = [_Race(task, plan) for task, plan in zip(tasks, plans)]
     for members in groups.values():
-        plan = plans[members[0]]
+        plan, own = plans[members[0]], [races[i] for i in members]
         restarts = 1 if plan.search.proved else int(settings.restarts)
-        curves.update(zip(members, _search([tasks[i] for i in members], plan, stream, restarts, many, progress)))
-    return [curves[i] for i in range(len(tasks))]
+        quorum = math.ceil(_QUORUM * restarts) if plan.search.refined else restarts
+        quorum, done = max(quorum, min(restarts, 2)), 0
+        while done < restarts and (own := [race for race in own if race.undecided(quorum).size]):
+            count, effort = min(quorum - max(race.most_votes(quorum) for race in own), restarts - done), plan
+            if done == 0 and restarts > 1 and plan.search.refined:
+                count, effort = 1, dataclasses.replace(plan, search=plan.search.glance())
+            _restart(own, effort, stream, range(done, done + count), quorum, many, progress)
+            done += count
+            if chosen and done < restarts:
+                for race in own:
+                    race.contending = min(chosen(race.task, race.curves) + 1, race.task.most)
+    return [race.curves for race in races]
 
 
 def plan_for(task: Task, settings: Settings, spare: bool = True) -> Plan:
     """How a task is searched."""
-    return choose(settings, task.model, task.most, padding.rows_for(task.n), task.min_size, THOROUGH, spare)
+    rows, resolved = padding.rows_for(task.n), not task.model.separable or not task.model.straight
+    return choose(
+        settings, task.model, task.most, rows, task.min_size, THOROUGH, spare, resolved and padding.sums_resolve(task)
+    )
 
 
-def _search(tasks: list[Task], plan: Plan, stream: Stream, restarts: int, many: bool, progress: bool) -> list[Curves]:
-    @functools.lru_cache(maxsize=2)  # a task's restarts run one after another
-    def inputs(i: int) -> tuple[Any, ...]:
-        task = tasks[i]
+class _Race:
+    """A task's best curves so far, and how many restarts have reached each."""
+
+    def __init__(self, task: Task, plan: Plan) -> None:
+        self.task, self.contending, self._plan = task, task.most, plan
+        self.curves: Curves = {}  # replaced, and never changed
+        self._votes = np.zeros(task.most + 1, int)
+
+    def undecided(self, quorum: int) -> Int[np.ndarray, " counts"]:
+        """The numbers of segments that need another restart."""
+        counts = np.arange(self.task.fewest, self.contending + 1)
+        return counts[(self._votes[counts] < quorum) & ((counts > 1) | (not self.curves))]
+
+    def most_votes(self, quorum: int) -> int:
+        return int(self._votes[self.undecided(quorum)].max())
+
+    def item(self, quorum: int) -> kernels.Restart:
+        task, plan, counts = self.task, self._plan, self.undecided(quorum).astype(np.int32)
         data, cuts = padding.data(task.series, plan.rows, np.float64), padding.cuts(task, plan.rows, plan.capacity)
-        return data, cuts, np.int32(task.fewest), np.int32(task.most)
+        return kernels.Restart(data, cuts, counts[0], counts[-1], np.int32(0))
 
-    def items(numbers: np.ndarray) -> kernels.Restart:
-        owners, which = np.unique(numbers // restarts, return_inverse=True)
-        data, cuts, fewest, most = jax.tree.map(lambda *leaves: np.stack(leaves)[which], *map(inputs, owners))
-        return kernels.Restart(data, cuts, fewest, most, numbers % restarts)
+    def enter(self, found: kernels.Found, counts: Int[np.ndarray, " counts"]) -> None:
+        """Count one restart's answers."""
+        curves = padding.each_count(self.task, found)
+        for k in map(int, counts):
+            loss, best = curves[k].rss, self.curves[k].rss if k in self.curves else np.nan
+            margin = _SAME_LOSS * loss + self.task.least_rss
+            if np.isnan(best) or loss < best - margin:
+                self.curves, self._votes[k] = self.curves | {k: curves[k]}, 1
+            elif loss <= best + margin:
+                self._votes[k] += 1
+
+
+def _restart(
+    races: list[_Race], plan: Plan, stream: Stream, numbers: range, quorum: int, many: bool, progress: bool
+) -> None:
+    """Run these restarts of each race, for its undecided numbers of segments."""
+    inputs = functools.lru_cache(maxsize=2)(lambda i: races[i].item(quorum))  # a task's restarts run in turn
+
+    def items(indices: np.ndarray) -> kernels.Restart:
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *map(inputs, indices // len(numbers)))
+        return stacked._replace(number=numbers.start + indices % len(numbers))
 
     found = batches.run(
         kernels.restart,
         (plan, stream),
         items,
-        len(tasks) * restarts,
+        len(races) * len(numbers),
         memory.working_bytes(plan, np.dtype(np.float64).itemsize),
         wide=True,
         alone=not many or not plan.search.proved,
+        local=len(races) == 1,
         progress=("fit", "searches") if progress else None,
     )
-    losses = found.theta.rss.reshape(len(tasks), restarts, -1)
-    winners = np.where(np.isnan(losses), np.inf, losses).argmin(1)
-
-    def best(i: int, segments: int) -> Curve:
-        at = i * restarts + winners[i, segments - 1], segments - 1
-        return padding.curve_of(tasks[i], jax.tree.map(lambda leaf: leaf[at], found), segments)
-
-    return [{k: best(i, k) for k in range(task.fewest, task.most + 1)} for i, task in enumerate(tasks)]
+    for i, race in enumerate(races):
+        counts = race.undecided(quorum)
+        for at in range(i * len(numbers), (i + 1) * len(numbers)):
+            race.enter(jax.tree.map(operator.itemgetter(at), found), counts)

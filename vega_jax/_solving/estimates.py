@@ -5,18 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vega_jax._common import progress as bars
 from vega_jax._inference import outliers
 from vega_jax._inference.criteria import Selection
-from vega_jax._inference.estimate import Alternative, Estimate, best_of
+from vega_jax._inference.estimate import Alternative, Estimate, Method, best_of
 from vega_jax._inference.outliers import Mask
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import smallest_min_size
 from vega_jax._regression.settings import Settings
 from vega_jax._series.task import Task, task_of
-from vega_jax._solving.best_curves import best_curves, plan_for
+from vega_jax._solving.best_curves import Curves, best_curves, plan_for
 
 _MOST_PROBED_ROWS = 16_384  # beyond these, a second search costs too much for a warning
 _SAME_LOSS = 1e-6
+_PULSE = 2  # the further segments that a short change takes
 
 
 class Solver(NamedTuple):
@@ -43,20 +45,32 @@ class Solver(NamedTuple):
             results[i] = result
         return results
 
-    def with_shorter_segments(self, estimates: list[Estimate]) -> list[Estimate]:
-        """The same answers, each with the one that a smaller `min_size` gives, where that is another."""
-        tasks = {i: task for i, estimate in enumerate(estimates) if (task := self._relaxed(estimate))}
-        results = list(estimates)
-        for i, other in zip(tasks, self._solve(list(tasks.values()))):
-            own, shortest = estimates[i], np.diff(other.curve.bounds(other.series)).min()
-            if shortest < own.task.min_size and other.curve.rss < (1 - _SAME_LOSS) * own.curve.rss:
-                choice = own.choice._replace(shorter=Alternative.of(other.task, other.curve))
-                results[i] = dataclasses.replace(own, choice=choice)
-        return results
+    def with_shorter_segments(self, estimate: Estimate) -> Alternative | None:
+        """The answer that a smaller `min_size` gives, where that is another."""
+        if (task := self._relaxed(estimate)) is None:
+            return None
+        for most in sorted({min(estimate.curve.segments + _PULSE, task.most), task.most}):  # a quick look, then all
+            (other,) = self._replace(progress=False)._solve([dataclasses.replace(task, most=most)])
+            shorter = np.diff(other.curve.bounds(other.series)).min() < estimate.task.min_size
+            if not shorter or other.curve.rss >= (1 - _SAME_LOSS) * estimate.curve.rss:
+                return None
+        return Alternative.of(task, other.curve)
 
     def _solve(self, tasks: list[Task]) -> list[Estimate]:
-        found = best_curves(tasks, self.settings, self.stream, self.progress)
-        return [best_of(task, self.selection, curves) for task, curves in zip(tasks, found)]
+        judged: dict[Task, tuple[Curves, Estimate]] = {}
+
+        def best(task: Task, curves: Curves) -> Estimate:
+            if task not in judged or judged[task][0] is not curves:
+                search = plan_for(task, self.settings).search
+                with bars.stage(self.progress and len(tasks) == 1, "choosing the number of segments"):
+                    judged[task] = (
+                        curves,
+                        best_of(task, self.selection, curves, Method(search.description, search.proved)),
+                    )
+            return judged[task][1]
+
+        found = best_curves(tasks, self.settings, self.stream, self.progress, lambda *own: best(*own).curve.segments)
+        return [best(task, curves) for task, curves in zip(tasks, found)]
 
     def _without(self, task: Task, aside: Mask) -> Task:
         if not aside.any() or len(np.unique(task.series.x[~aside])) <= max(task.model.degree, 1):

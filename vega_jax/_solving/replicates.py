@@ -13,6 +13,7 @@ from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.kernels import Population
 from vega_jax._regression.plan import BATCHED, choose
 from vega_jax._regression.resampling import Scheme
+from vega_jax._regression.searches.exchange import Exchange
 from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
 from vega_jax._runtime.programs import Kernel
@@ -21,6 +22,7 @@ from vega_jax._solving import padding
 
 # What float32 needs: noise beside the mean's range, a segment's width beside x's, and a weight beside the largest.
 _LEAST_NOISE, _LEAST_WIDTH, _LEAST_WEIGHT = 2e-3, 1e-5, 1e-6
+_BRIEF_ROWS = 1024  # up to which replicates take less time than their program does to compile
 
 _noise = jax.jit(kernels.noise)
 
@@ -30,23 +32,32 @@ def population(
 ) -> Population:
     """What replicates share: the estimate's noise about `mean`, and a search of up to `segments` segments."""
     task = estimate.task
-    plan = choose(settings, task.model, segments, padding.rows_for(task.n, replicates=True), task.min_size, BATCHED)
+    rows = padding.rows_for(task.n, replicates=True)
+    plan = choose(settings, task.model, segments, rows, task.min_size, BATCHED, sums_resolve=padding.sums_resolve(task))
     cuts = padding.cuts(task, plan.rows, segments)
-    dtype = np.float32 if settings.method != "exact" and _fits_float32(estimate, cuts) else np.float64
+    wide = settings.method == "exact" or isinstance(plan.search, Exchange) or not _fits_float32(estimate, cuts)
+    dtype = np.float64 if wide else np.float32
     scheme = jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, scheme)
     return Population(plan, stream, padding.data(task.series, plan.rows, dtype, mean), cuts, scheme)
 
 
 def item_bytes(shared: Population) -> int:
     """The memory that one replicate needs."""
-    return memory.working_bytes(shared.plan, shared.data.y.dtype.itemsize)
+    return memory.working_bytes(shared.plan, shared.data.y.dtype.itemsize, shares_x=True)
 
 
 def run(kernel: Kernel, shared: Population, count: int, progress: bool) -> Any:
     """A kernel's result for each replicate."""
     wide, label = shared.data.y.dtype == np.float64, ("bootstrap", "replicates") if progress else None
     return batches.run(
-        kernel, shared, lambda numbers: numbers, int(count), item_bytes(shared), wide=wide, progress=label
+        kernel,
+        shared,
+        lambda numbers: numbers,
+        int(count),
+        item_bytes(shared),
+        wide=wide,
+        brief=shared.plan.rows <= _BRIEF_ROWS,
+        progress=label,
     )
 
 

@@ -44,12 +44,9 @@ def _decorrelated(model: Model, data: Data) -> Data:
         return masked.separate(model, data._replace(y=y, fixed=fixed), jnp.zeros(0, data.n.dtype)).residuals
 
     fixed = unbroken(data.x, data.fixed)[1:]
-    reduced, y = lstsq.eliminate(
-        fixed, unbroken(data.y, fixed[:0]), data.weights, lstsq.sizes(data.fixed, data.weights)
-    )
-    inverse = jax.vmap(lstsq.back_substitute, (None, 0))(reduced.design, jnp.eye(model.fixed, dtype=fixed.dtype))
-    scale = lstsq.ratio(jnp.ones_like(reduced.weights), jnp.sqrt(reduced.weights))
-    return data._replace(y=y[0], fixed=jnp.matmul(scale[:, None] * inverse, fixed, precision="highest"))
+    sizes = lstsq.sizes(data.fixed, data.weights)
+    _, y = lstsq.eliminate(fixed, unbroken(data.y, fixed[:0]), data.weights, sizes)
+    return data._replace(y=y[0], fixed=lstsq.orthonormal(fixed, data.weights, sizes))
 
 
 def pieces(model: Model, tables: Tables, breaks: Int[Array, "breaks *batch"]) -> Moments:
@@ -89,22 +86,10 @@ def misfits(model: Model, tables: Tables, found: Moments, partition: Partition) 
     others = jnp.roll(jnp.concatenate([all_gaps, all_explained], 1), -1, 0)
     start = jnp.concatenate([jnp.eye(model.fixed, dtype=total.dtype), tables.products[:, None]], 1)
     products = start.reshape(*start.shape, *[1] * total.ndim) + (gained[:, None] * others[None]).sum(2)
-    coefficients = _solve_products(products)
+    floor = max(256 * float(jnp.finfo(total.dtype).eps), 1e-11)  # of a unit column that the segments have absorbed
+    coefficients = lstsq.swept(products, jnp.full_like(products[:, 0], floor))[:, -1]
     saved = (coefficients * products[:, -1]).sum(0)
     return jnp.maximum(total - saved, 0), gaps - (lax.stop_gradient(coefficients)[:, None] * fixed_gaps).sum(0)
-
-
-def _solve_products(products: Float[Array, "f f+1 *batch"]) -> Float[Array, "f *batch"]:
-    """Gauss-Jordan on products of unit columns. One that the segments have absorbed gets a coefficient of 0."""
-    floor = max(256 * float(jnp.finfo(products.dtype).eps), 1e-11)
-    rows = jnp.arange(len(products)).reshape(-1, *[1] * (products.ndim - 1))
-
-    def pivot(index: Array, products: Array) -> Array:
-        size = products[index, index]
-        row = lstsq.ratio(products[index], jnp.where(size > floor, size, 0)[None])[None]
-        return jnp.where(rows == index, row, products - products[:, index][:, None] * row)
-
-    return lax.fori_loop(0, len(products), pivot, products)[:, -1]
 
 
 def loss(model: Model, tables: Tables, partition: Partition) -> Float[Array, "*batch"]:

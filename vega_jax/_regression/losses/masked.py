@@ -1,5 +1,6 @@
 """θ given Z: the masked least-squares solve, which serves every model and is the reference."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,10 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from vega_jax._common.contexts import cond
 from vega_jax._regression import lstsq
 from vega_jax._regression.losses import joins
 from vega_jax._regression.lstsq import Reduced
 from vega_jax._regression.model import Data, Model, Partition, Theta, columns, edges, spans
+
+_LONG = 50_000  # rows from which it pays to skip spare segments
 
 
 class Separate(NamedTuple):
@@ -35,8 +39,13 @@ def separate(model: Model, data: Data, breaks: Int[Array, " breaks"]) -> Separat
         part, residuals = lstsq.eliminate(design, targets, jnp.where(inside, data.weights, 0))
         return jnp.where(inside[None], residuals, targets), part
 
-    targets = jnp.concatenate([data.y[None], data.fixed])
-    residuals, parts = lax.scan(fit_segment, targets, (bounds[:-1], bounds[1:], origins))
+    def unless_spare(targets: Array, segment: tuple[Array, ...]) -> tuple[Array, Reduced]:
+        p, zeros = len(model.terms), functools.partial(jnp.zeros, dtype=targets.dtype)
+        nothing = Reduced(zeros(p), jnp.eye(p, dtype=targets.dtype), zeros((len(targets), p)))
+        return cond(segment[0] < segment[1], lambda: fit_segment(targets, segment), lambda: (targets, nothing))
+
+    targets, fit = jnp.concatenate([data.y[None], data.fixed]), unless_spare if len(row) > _LONG else fit_segment
+    residuals, parts = lax.scan(fit, targets, (bounds[:-1], bounds[1:], origins))
     return Separate(origins, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), parts), residuals)
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from vega_jax._regression import lstsq
@@ -67,6 +68,23 @@ def merge(model: Model, a: Moments, b: Moments) -> Moments:
     design = stacked(a.reduced.design, _shifted(model, b.reduced.design, b.origin - origin), 1)
     both, residuals = lstsq.eliminate(design, stacked(a.reduced.targets, b.reduced.targets, 1), weights)
     return General(origin, both, a.rss + b.rss + lstsq.sizes(residuals, weights)[0])
+
+
+def with_row(runs: Line, row: Line) -> Line:
+    """`merge` where the second is a single row: the loss gains a recursive residual, at half the work."""
+    origin = jnp.where(runs.weight > 0, runs.origin, row.origin)
+    share, run = ratio(row.weight, runs.weight + row.weight), row.origin - origin - runs.mean_x
+    between = runs.weight * share
+    spread = runs.spread + between * run * run
+    # These depend on x alone. The barrier keeps XLA from working them out again for each replicate.
+    share, run, tilt, gain = lax.optimization_barrier(
+        (share, run, ratio(between * run, spread), between * jnp.where(spread > 0, ratio(runs.spread, spread), 1))
+    )
+    rise = row.mean_y - runs.mean_y
+    error = rise - runs.slope * run
+    mean_x, mean_y = runs.mean_x + share * run, runs.mean_y + share * rise
+    slope, rss = runs.slope + tilt * error, runs.rss + gain * error * error
+    return Line(origin, runs.weight + row.weight, mean_x, spread, mean_y, slope, rss)
 
 
 def as_reduced(model: Model, moments: Moments) -> Reduced:

@@ -13,7 +13,7 @@ from vega_jax._common.contexts import varying_like
 from vega_jax._optimize.operators import lowest_at
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.losses import moments, table
-from vega_jax._regression.losses.moments import Moments
+from vega_jax._regression.losses.moments import Line, Moments
 from vega_jax._regression.losses.table import Table
 from vega_jax._regression.model import Data, Model
 
@@ -27,27 +27,28 @@ class Paths(NamedTuple):
 
 
 def _program(
-    cuts: Cuts,
-    places: Array,
-    capacity: int,
-    dtype: Any,
-    costs_to: Callable[[Any, Array], tuple[Any, Array]],
-    memory: Any,
+    cuts: Cuts, places: Array, capacity: int, advance: Callable[[Any, Array], tuple[Any, Array]], first: Any, dtype: Any
 ) -> Paths:
-    """Bellman's recursion. `costs_to(memory, j)` gives the loss of a segment from every place to place j."""
-    index = jnp.arange(len(places), dtype=np.int32)
+    """Bellman's recursion. `advance(memory, j)` gives the loss of a segment from every place to place j.
+
+    A first segment has one start and a last has one end, so only those between cost a minimum at every place.
+    """
     earliest = cuts.earliest[places]
 
-    def extend(carry: tuple[Array, Any], end: Array) -> tuple[tuple[Array, Any], Array]:
-        best, memory = carry
-        memory, costs = costs_to(memory, end)
-        totals = best[:-1] + jnp.where(earliest <= places[end], costs, jnp.inf)[None]
-        best = lax.dynamic_update_slice(best, totals.min(1, keepdims=True), (np.int32(1), end))
-        return (best, memory), lowest_at(totals)
+    def extend(carry: tuple[Array, Array, Any], end: Array) -> tuple[tuple[Array, Array, Any], Array]:
+        best, _, memory = carry
+        memory, costs = advance(memory, end)
+        costs = jnp.where(earliest <= places[end], costs, jnp.inf)
+        totals = best[:-1] + costs[None]
+        column = jnp.concatenate([costs[:1], totals.min(1)])
+        return (lax.dynamic_update_index_in_dim(best, column, end, 1), costs, memory), lowest_at(totals)
 
-    best = jnp.full((capacity + 1, len(places)), jnp.inf, dtype).at[0, 0].set(0)
-    (best, _), previous = lax.scan(extend, varying_like((best, memory), cuts), index)
-    return Paths(places, previous, best[1:, -1])
+    best = jnp.full((capacity - 1, len(places)), jnp.inf, dtype)  # in 1, 2, ... segments
+    start = varying_like((best, best[0], first), cuts)
+    (best, costs, _), previous = lax.scan(extend, start, jnp.arange(len(places), dtype=np.int32))
+    totals = best + costs[None]
+    previous = jnp.pad(previous, [(0, 0), (1, 1)]).at[-1, 1:].set(lowest_at(totals))
+    return Paths(places, previous, jnp.concatenate([costs[:1], totals.min(1)]))
 
 
 def trace_back(paths: Paths, segments: Int[ArrayLike, ""]) -> Int[Array, " breaks"]:
@@ -67,7 +68,7 @@ def over_shortlist(model: Model, source: Table, cuts: Cuts, places: Int[Array, "
     pairs = np.zeros((len(places), len(places)), np.int32)  # one with its end first is never allowed, or read
     pairs[ends, starts] = np.arange(len(ends))
     costs = table.summary(model, source, places[starts], places[ends], rolled=not model.straight).rss[pairs]
-    return _program(cuts, places, capacity, costs.dtype, lambda _, end: (None, costs[end]), None)
+    return _program(cuts, places, capacity, lambda _, end: (None, costs[end]), None, costs.dtype)
 
 
 def over_grid(model: Model, data: Data, cuts: Cuts, count: int, offset: ArrayLike, capacity: int) -> Paths:
@@ -75,8 +76,8 @@ def over_grid(model: Model, data: Data, cuts: Cuts, count: int, offset: ArrayLik
 
     With a place for every row, this is the exact search.
     """
-    rows = moments.of_rows(model, data)
-    if count >= len(data.x):
+    rows, every_row = moments.of_rows(model, data), count >= len(data.x)
+    if every_row:
         places, between = jnp.minimum(jnp.arange(len(data.x), dtype=np.int32), data.n), rows
     else:
         spacing = jnp.maximum(data.n / np.float32(count - 2), 1)
@@ -85,12 +86,15 @@ def over_grid(model: Model, data: Data, cuts: Cuts, count: int, offset: ArrayLik
         between = _between(model, rows, places)
     index = jnp.arange(len(places), dtype=np.int32)
 
-    def costs_to(runs: Moments, end: Array) -> tuple[Moments, Array]:
+    def advance(runs: Moments, end: Array) -> tuple[Moments, Array]:
         piece = table.take(between, jnp.maximum(end - 1, 0)[None], 0)
-        runs = _keep(index < end, moments.merge(model, runs, piece))
+        if every_row and isinstance(runs, Line) and isinstance(piece, Line):  # a row without weight changes nothing
+            runs = moments.with_row(runs, piece._replace(weight=jnp.where(index < end, piece.weight, 0)))
+        else:
+            runs = _keep(index < end, moments.merge(model, runs, piece))
         return runs, runs.rss
 
-    return _program(cuts, places, capacity, data.y.dtype, costs_to, jax.tree.map(jnp.zeros_like, between))
+    return _program(cuts, places, capacity, advance, jax.tree.map(jnp.zeros_like, between), data.y.dtype)
 
 
 def _between(model: Model, rows: Moments, places: Int[Array, " places"]) -> Moments:

@@ -1,5 +1,6 @@
 """The GA over the breaks, and the refinement of its answer."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
 
 from vega_jax._optimize import loop, streams
 from vega_jax._optimize.base import Algorithm
@@ -20,6 +21,7 @@ from vega_jax._regression.searches import dynamic, moves, sweeps
 from vega_jax._regression.searches.interface import Finder, Footprint, Search, static, value
 
 SOLVED_CELLS = 2**21  # candidates x rows that are held at once where each candidate is solved
+_MOST_SWEPT_TWICE = 50_000  # rows; with more, only the better start is swept
 
 
 class Breaks(NamedTuple):
@@ -55,6 +57,7 @@ class BareGenetic(Search):
 
     description = "a GA"
     proved = False
+    refined = False
     algorithm: Algorithm
     generations: int = static()
     block: int = static()
@@ -88,8 +91,10 @@ class RefinedGenetic(BareGenetic):
     """The GA, then exact sweeps where segments may jump, then moves where they are tied together."""
 
     description = "a GA, refined by exact moves"
+    refined = True
     grid: int = static()  # places in a dynamic program whose answer is swept too; 0 for none
     tries: int = static()  # candidates of each kind of move
+    rounds: Int[ArrayLike, ""]  # of sweeps, at most
 
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
         model, scorer = loss.model, loss.prepare(data, self.block)
@@ -107,22 +112,27 @@ class RefinedGenetic(BareGenetic):
                 starts = [found.breaks]
                 if paths is not None:
                     starts.append(nearest_allowed(cuts, dynamic.trace_back(paths, segments), segments))
-                found = _best_swept(model, scorer, cuts, jnp.stack(starts), segments)
+                found = _best_swept(model, scorer, cuts, jnp.stack(starts), segments, self.rounds)
             if model.separable:
                 return found
             return moves.refine(model, scorer, cuts, moving, found, segments, self.tries)
 
         return find
 
+    def glance(self) -> "RefinedGenetic":
+        return dataclasses.replace(self, rounds=np.int32(1))
+
     def footprint(self, capacity: int) -> Footprint:
         return super().footprint(capacity)._replace(tries=self.tries)
 
 
 def _best_swept(
-    model: Model, scorer: Scorer, cuts: Cuts, starts: Int[Array, "starts breaks"], segments: Array
+    model: Model, scorer: Scorer, cuts: Cuts, starts: Int[Array, "starts breaks"], segments: Array, rounds: ArrayLike
 ) -> Partition:
     dtype = scorer.squares.data.y.dtype
-    swept = lax.map(lambda start: sweeps.refine(model, scorer.squares.own, cuts, start, segments), starts)
+    if len(scorer.squares.data.x) > _MOST_SWEPT_TWICE:
+        starts = starts[scorer.score(between_rows(starts.T, dtype)).argmin()][None]
+    swept = lax.map(lambda start: sweeps.refine(model, scorer.squares.own, cuts, start, segments, rounds), starts)
     if model.fixed:  # the sweeps held the fixed coefficients still, so they may have lost ground
         swept = jnp.concatenate([swept, starts[:1]])
     winner = scorer.score(between_rows(swept.T, dtype)).argmin() if len(swept) > 1 else 0

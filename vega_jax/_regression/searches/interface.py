@@ -24,6 +24,7 @@ class Footprint(NamedTuple):
     population: int = 0
     tries: int = 0  # candidates of each kind of move
     solves_each: bool = False  # whether every candidate is scored on all the rows
+    places: int = 0  # among which every pair is scored
 
 
 def static() -> Any:
@@ -42,10 +43,15 @@ class Search(abc.ABC):
 
     description: ClassVar[str]
     proved: ClassVar[bool] = True  # whether the answer is certain to be the best, so that restarts add nothing
+    refined: ClassVar[bool] = True  # whether it ends at a local optimum, so that restarts can agree
 
     @abc.abstractmethod
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
         """Do the work that every number of segments up to `capacity` shares."""
+
+    def glance(self) -> "Search":
+        """The same program with less effort, for numbers of segments that may not matter."""
+        return self
 
     def footprint(self, capacity: int) -> Footprint:
         return Footprint()

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
 
 from vega_jax._common.contexts import varying_like
 from vega_jax._optimize.operators import lowest_at, ranks
@@ -14,26 +14,28 @@ from vega_jax._regression.losses.table import Table
 from vega_jax._regression.model import Model, edges
 from vega_jax._regression.searches import dynamic
 
-_MOST_ROUNDS = 50
+MOST_ROUNDS = 50
 
 
-def refine(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " breaks"], segments: Array) -> Array:
-    """Improve a partition until no break can move, to anywhere at all, and lower the loss."""
+def refine(
+    model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " breaks"], segments: Array, rounds: ArrayLike
+) -> Array:
+    """Improve a partition until no break can move, to anywhere at all, and lower the loss; or for so many `rounds`."""
     n = cuts.room[0]
     if len(breaks) == 1:  # one sweep tries every partition
         return spare_unless_split(best_splits(model, source, cuts, breaks), segments, cuts)
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
-        breaks, loss, _, rounds = carry
+        breaks, loss, _, done = carry
         places = jnp.concatenate([edges(breaks, n), best_splits(model, source, cuts, breaks)])
         places = jnp.where(ranks(places)[:, None] == np.arange(len(places), dtype=np.int32)[None], places[:, None], 0)
         paths = dynamic.over_shortlist(model, source, cuts, places.sum(0, dtype=np.int32), len(breaks) + 1)
         new, new_loss = dynamic.trace_back(paths, segments), paths.losses[segments - 1]
         better = new_loss < loss
-        return jnp.where(better, new, breaks), new_loss, better & (new != breaks).any(), rounds + 1
+        return jnp.where(better, new, breaks), new_loss, better & (new != breaks).any(), done + 1
 
     start = breaks, jnp.asarray(jnp.inf, source.within.rss.dtype), jnp.asarray(True), jnp.zeros((), np.int32)
-    return lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_ROUNDS), improve, varying_like(start, source))[0]
+    return lax.while_loop(lambda carry: carry[2] & (carry[3] < rounds), improve, varying_like(start, source))[0]
 
 
 def best_splits(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " breaks"]) -> Int[Array, " places"]:

@@ -1,0 +1,111 @@
+"""The search where segments are tied together, against NumPy and brute force."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from oracle import brute_force, noise, partitions, rss_at
+from scipy.optimize import minimize
+
+import vega_jax as vj
+from vega_jax._regression.losses import tails
+from vega_jax._regression.model import Columns, Model, Partition, padded
+from vega_jax._runtime import batches
+
+
+@pytest.mark.parametrize("degree, continuous, covariates", [(0, False, 0), (1, False, 1), (1, True, 2), (3, True, 0)])
+def test_gains_are_those_of_least_squares(x64, degree, continuous, covariates):
+    rng = np.random.default_rng(degree)
+    x, weights = np.sort(rng.uniform(size=60)), rng.uniform(0.5, 2, 60)
+    y, z, fixed = rng.normal(size=60), rng.normal(size=(covariates, 60)), rng.normal(size=(2, 60))
+    fixed[1] = 3 * fixed[0] + 1  # collinear
+    model, rows, shares = Model(degree, continuous, covariates, 2), np.array([30, 60, 10, 20, 45]), np.ones(5)
+    places = x[rows - 1] + 0.3 * (x[rows % 60] - x[rows - 1]) if continuous else x[rows % 60]
+    held, new = (Partition(rows[part], (0.3 if continuous else 1) * shares[part]) for part in (slice(2), slice(2, 5)))
+    data = padded(np, 64, Columns(x, y, weights, z, fixed))
+    alone, together = jax.jit(lambda *given: tails.gains(model, tails.prepare(model, given[0]), *given[1:]))(
+        data, held, 1, new
+    )
+
+    def loss(*more):
+        return rss_at(
+            x, y, np.sort(places[[0, *more]]), degree, continuous, z.T if covariates else None, fixed.T, weights
+        )
+
+    np.testing.assert_allclose(alone[:, 0], [loss() - loss(i) for i in (2, 3, 4)], atol=1e-6)
+    for i, j in itertools.combinations(range(3), 2):
+        assert together[i, j] == pytest.approx(loss() - loss(i + 2, j + 2), abs=1e-6)
+
+
+def best_joined(x, y, segments, min_size):
+    """Hudson's way: each knot is on a row, or else where lines that may jump there cross within their gap."""
+    best = np.inf
+    for breaks in partitions(x, segments, min_size):
+        for ends in itertools.product((-1, 0, None), repeat=len(breaks)):
+            knots = np.array([x[row + (end or 0)] for row, end in zip(breaks, ends)])
+            free = [k for k, end in enumerate(ends) if end is None]
+            bends = [(x >= x[row]) * (x - knot) for row, knot in zip(breaks, knots)]
+            design = np.column_stack([*bends, *(x >= x[breaks[k]] for k in free), x**0, x])
+            fit = np.linalg.lstsq(design, y)[0]
+            crossings = knots[free] - fit[len(breaks) : -2] / fit[free]
+            if all(x[breaks[k] - 1] <= at <= x[breaks[k]] for k, at in zip(free, crossings)):
+                best = min(best, np.sum((y - design @ fit) ** 2))
+    return best
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_joined_lines_reach_hudsons_exact_optimum(seed):
+    rng = np.random.default_rng(seed)
+    x = np.sort(rng.uniform(0, 10, 18)).round(seed % 2 + 1)  # with ties, at times
+    y = np.sin(x) * (seed > 1) + rng.standard_t(3, 18)
+    for segments in (3, 4):
+        found = vj.fit(x, y, segments, continuous=True, min_size=3)
+        assert found.rss == pytest.approx(best_joined(x, y, segments, 3), rel=1e-8)
+
+
+def test_knots_of_covariates_settle_between_rows():
+    rng = np.random.default_rng(0)
+    x, z = np.arange(40.0), rng.normal(size=40)
+    y = np.abs(x - 12.4) * z / 5 - np.maximum(x - 27.7, 0) + 0.3 * rng.normal(size=40)
+
+    def loss(knots):
+        return rss_at(x, y, knots, continuous=True, covariates=z)
+
+    start = min((x[breaks] for breaks in partitions(x, 3, 5)), key=loss)
+    fit = vj.fit(x, y, 3, continuous=True, covariates=z)
+    assert fit.rss == pytest.approx(loss(fit.breakpoints))
+    assert fit.rss <= minimize(loss, start, method="Nelder-Mead", tol=1e-10).fun * (1 + 1e-9)
+
+
+def test_the_default_finds_many_uneven_kinks():
+    x, knots = np.arange(120.0), [9, 17, 40, 52, 85, 95, 106]
+    y = np.interp(x, [0, *knots, 119], [0, 9, 1, 12, 0, 14, 3, 11, 0]) + 0.2 * noise(0)
+    assert vj.fit(x, y, continuous=True).breakpoints == pytest.approx(knots, abs=1)
+
+
+def test_replicates_with_tied_segments_reach_their_optimum():
+    x, y = np.arange(24.0), noise(1, n=24)
+    joined = vj.bootstrap(vj.fit(x, y + np.abs(x - 9), 3, continuous=True), 20)
+    seasonal = vj.bootstrap(vj.fit(x, y, 3, season=4), 20)
+    for i in range(0, 20, 4):
+        assert joined.rss[i] == pytest.approx(best_joined(x, joined.sample(i), 3, 4), rel=1e-6)
+        exact = brute_force(x, seasonal.sample(i), 3, 4, fixed=np.eye(4)[np.arange(24) % 4])
+        assert seasonal.rss[i] == pytest.approx(exact, rel=1e-6)
+
+
+def test_restarts_go_only_where_they_matter(monkeypatch):
+    asked, run = [], batches.run
+
+    def watched(kernel, shared, items, count, *others, **options):
+        asked.extend(zip(*(items(np.arange(count))[i].tolist() for i in (2, 3))))
+        return run(kernel, shared, items, count, *others, **options)
+
+    monkeypatch.setattr(batches, "run", watched)
+    x = np.arange(120.0)
+    fit = vj.fit(x, np.abs(x - 50) + noise(0), continuous=True)
+    assert fit.n_segments == 2 and list(fit.criteria.index) == list(range(1, 11))
+    assert asked[0] == (1, 10) and 2 <= len(asked) < 5 and all(most <= 3 for _, most in asked[1:])
+    asked.clear()
+    vj.fit(x, np.abs(x - 50) + noise(0), 3, continuous=True, restarts=20)
+    assert len(asked) >= 8

@@ -1,0 +1,231 @@
+"""What breaks would gain, from sums over the rows after each place.
+
+A break adds a few columns that are 0 before its row: its tails. The product of two tails is a look-up, whatever
+the model, so thousands of pairs of breaks are ranked by one matrix product. The sums cancel, so this needs float64
+and segments that are not too narrow (`resolves`), and it only ranks: a reported loss comes from the masked solve.
+"""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from vega_jax._regression import lstsq
+from vega_jax._regression.losses import knots
+from vega_jax._regression.model import Data, Model, Partition, columns
+
+_ROUNDING = 1e-13  # of a difference of sums, beside their size
+_LEAST_SHARE = 1e-11
+_OPTIMISM = 2  # times the gain that a step promises
+_SETTLED = 1e-9  # of a gap between rows
+_MOST_STEPS = 12  # and two for each knot
+
+
+class Sums(NamedTuple):
+    """From each row to the last: weighted products of a segment's terms, with x measured from its last value."""
+
+    x: Float[Array, " rows"]
+    design: Float[Array, "rows terms terms+unbroken"]  # with each other, and with an orthonormal unbroken model
+    sizes: Float[Array, "rows terms"]  # with themselves
+    y: Float[Array, "rows terms"]  # with that model's residuals
+    residuals: Float[Array, " rows"]
+    rss: Float[Array, ""]
+
+    @property
+    def resolution(self) -> Float[Array, ""]:
+        """The least difference between losses that is not rounding."""
+        return _ROUNDING * self.rss
+
+
+class Tails(NamedTuple):
+    """Columns, less their fit by the model so far. The product of two is the earlier's `left` times the `right`."""
+
+    row: Int[Array, " columns"]
+    left: Float[Array, "columns width"]
+    right: Float[Array, "columns width"]
+    y: Float[Array, " columns"]  # the product with the residuals
+    floor: Float[Array, " columns"]  # the product with itself below which only rounding is left
+
+    def take(self, index: np.ndarray | slice) -> "Tails":
+        return Tails(*(leaf[index] for leaf in self))
+
+
+class _Descent(NamedTuple):
+    trial: Float[Array, " breaks"]  # shares
+    best: Float[Array, " breaks"]
+    loss: Float[Array, ""]
+    held: Bool[Array, " breaks"]  # knots on a row, which the others' step would push through it
+    steps: Int[Array, ""]
+    going: Bool[Array, ""]
+
+
+def resolves(model: Model, widths: Float[np.ndarray, " runs"], weights: Float[np.ndarray, " runs"]) -> bool:
+    """Whether segments with these shares of x's range and of the weights stand clear of rounding."""
+    return bool((weights * widths ** (2 * model.degree) > _LEAST_SHARE).all())
+
+
+def prepare(model: Model, data: Data) -> Sums:
+    """Everything that no break changes. Replicates share what does not depend on y."""
+    x = data.x - data.x[-1]
+    terms = columns(model, x, data.covariates)
+    unbroken = lstsq.orthonormal(jnp.concatenate([terms, data.fixed]), data.weights)
+    residuals = data.y - _dot(_dot(unbroken, data.weights * data.y), unbroken)
+    weighted = (terms * data.weights[None]).T
+    design = _to_the_end(weighted[:, :, None] * jnp.concatenate([terms, unbroken]).T[:, None])
+    sizes = jnp.stack([design[:, term, term] for term in range(len(terms))], 1)
+    y = _to_the_end(weighted * residuals[:, None])
+    return Sums(x, design, sizes, y, residuals, (data.weights * residuals**2).sum())
+
+
+def gains(
+    model: Model, sums: Sums, held: Partition, count: Array, places: Partition
+) -> tuple[Float[Array, "places 1"], Float[Array, "places places"]]:
+    """What a fit with `count` breaks of `held` gains from a break at each place, and with a second at a later one."""
+    tails, size = _beside(model, sums, held, count, places), len(places.breaks)
+    parts = [slice(start, start + size) for start in range(0, len(tails.y), size)]
+    cross = _dot(tails.left, tails.right.T)
+    own = (tails.left.reshape(len(parts), 1, size, -1) * tails.right.reshape(1, len(parts), size, -1)).sum(-1)
+
+    # The columns of the first place run down a table of pairs, and then those of the second run across it.
+    def for_both(values: list[Array]) -> list[Array]:
+        return [value[:, None] for value in values] + [value[None] for value in values]
+
+    y, floors = (for_both([values[part] for part in parts]) for values in (tails.y, tails.floor))
+    products, second = {}, len(parts)
+    for i, j in itertools.product(range(second), repeat=2):
+        products[i, j], products[second + i, second + j] = for_both([own[i, j]])
+        products[i, second + j] = cross[parts[i], parts[j]]
+    gained = []
+    for i in range(len(y)):  # unrolled, the elimination is one pass over the table
+        inverse = jnp.where(products[i, i] > floors[i], 1 / products[i, i], 0)
+        gained.append(inverse * y[i] ** 2)
+        for j in range(i + 1, len(y)):
+            share = inverse * products[i, j]
+            y[j] = y[j] - share * y[i]
+            products.update({(j, k): products[j, k] - share * products[i, k] for k in range(j, len(y))})
+    return sum(gained[1:second], gained[0]), sum(gained[1:], gained[0])
+
+
+def settle(model: Model, sums: Sums, start: Partition, count: Array, rival: Array) -> tuple[Partition, Array]:
+    """Move `count` knots to their best places between the same rows, unless that cannot beat the `rival` loss.
+
+    Also returns the loss. Gauss-Newton steps are halved where they overshoot.
+    """
+    if not model.continuous:
+        return start, _fitted(model, sums, start, count)[0][-1, -1]
+
+    def descend(now: _Descent) -> _Descent:
+        loss, step, hope = _newton(model, sums, Partition(start.breaks, now.trial), count, now.held)
+        better = loss <= now.loss + sums.resolution
+        # Cutting one knot's step short could lead uphill, so all stop where the first meets a row.
+        room = jnp.where(step > 0, 1 - now.trial, now.trial)
+        length = jnp.where(room < abs(step), room / abs(step) * (1 + _SETTLED), 1).min()
+        blocked = (room == 0) & (step != 0)
+        onward = jnp.where(better, jnp.clip(now.trial + length * step, 0, 1), (now.trial + now.best) / 2)
+        moving = jnp.abs(jnp.where(better, step, onward - now.trial)).max() > _SETTLED
+        hopeful = ~better | (loss - _OPTIMISM * hope < rival)
+        return _Descent(
+            trial=onward,
+            best=jnp.where(better, now.trial, now.best),
+            loss=jnp.where(better, loss, now.loss),
+            held=(now.held | blocked) & blocked.any() & better,
+            steps=now.steps + 1,
+            going=moving & hopeful & (now.steps < _MOST_STEPS + 2 * count),
+        )
+
+    unknown, free = jnp.full_like(sums.rss, jnp.inf), jnp.zeros(len(start.shares), bool)
+    first = _Descent(start.shares, start.shares, unknown, free, jnp.int32(0), jnp.asarray(True))
+    last = lax.while_loop(lambda now: now.going, descend, first)
+    return Partition(start.breaks, last.best), last.loss
+
+
+def _beside(model: Model, sums: Sums, held: Partition, count: Array, places: Partition) -> Tails:
+    """The columns of a break at each place, term by term, less their fit by `count` breaks of `held`."""
+    both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), held, places)
+    index = np.arange(len(both.breaks) * model.added_coefficients).reshape(len(both.breaks), -1)
+    own, new = index[: len(held.breaks)].ravel(), index[len(held.breaks) :].T.ravel()
+    tails = _of_breaks(model, sums, both, _added(model)).take(np.concatenate([own, new]))
+    if not len(own):
+        return tails
+    fitted = tails.take(slice(len(own)))
+    cross = _products(fitted, tails)
+    fits = lstsq.swept(cross, fitted.floor, count * model.added_coefficients)
+    left, right = jnp.concatenate([tails.left, -cross.T], 1), jnp.concatenate([tails.right, fits.T], 1)
+    return tails._replace(left=left, right=right, y=tails.y - _dot(fitted.y, fits)).take(slice(len(own), None))
+
+
+def _fitted(model: Model, sums: Sums, partition: Partition, count: Array) -> tuple[Array, Array]:
+    """The products of the breaks' columns, then a jump in each factor at each knot, then y; swept by the first.
+
+    Also returns the floors.
+    """
+    added = _added(model)
+    jumps = [term for term in model.terms if term not in added]
+    tails = _of_breaks(model, sums, partition, added + jumps)
+    index = np.arange(len(tails.y)).reshape(len(partition.breaks), -1)
+    order = np.concatenate([index[:, : len(added)].ravel(), index[:, len(added) :].ravel()])
+    own = tails.take(order)
+    products = jnp.block([[_products(own, own), own.y[:, None]], [own.y[None], sums.rss[None, None]]])
+    return lstsq.swept(products, own.floor, count * len(added)), own.floor
+
+
+def _newton(model: Model, sums: Sums, partition: Partition, count: Array, held: Array) -> tuple[Array, ...]:
+    """The loss, the step in the shares, and the gain that it promises. A knot pressed against a row stays there."""
+    breaks, shares = partition
+    size = len(breaks) * model.added_coefficients
+    products, floors = _fitted(model, sums, partition, count)
+    # Moving a knot adds a jump in each factor, in proportion to its bend; the rest is among the knot's own columns.
+    bends = products[:size, -1].reshape(len(breaks), -1)[:, :: model.degree]
+    rates = -bends * (sums.x[breaks] - sums.x[jnp.maximum(breaks - 1, 0)])[:, None]
+    moves = (np.eye(len(breaks))[:, :, None] * rates[None]).reshape(len(breaks), -1)
+    left = _dot(moves, products[size:-1, size:])
+    pull, curvature = left[:, -1], _dot(left[:, :-1], moves.T)
+    pressed = held | ((shares <= 0) & (pull < 0)) | ((shares >= 1) & (pull > 0))
+    floors = jnp.where(pressed, jnp.inf, (floors[size:].reshape(rates.shape) * rates**2).sum(1))
+    step = lstsq.swept(jnp.concatenate([curvature, pull[:, None]], 1), floors, count)[:, -1]
+    return products[-1, -1], step, (step * pull).sum()
+
+
+def _added(model: Model) -> list[tuple[int, int]]:
+    """The terms that a break adds."""
+    return [(factor, power) for factor, power in model.terms if power or not model.continuous]
+
+
+def _of_breaks(model: Model, sums: Sums, partition: Partition, terms: list[tuple[int, int]]) -> Tails:
+    """These terms from each break on, in x less its place, break by break. A spare break's are 0."""
+    rows, shifts = partition.breaks, -knots.places(sums.x, partition)[:, None, None]
+    binomials = np.array([[(f == g) * math.comb(p, k) for g, k in model.terms] for f, p in terms])
+    powers = np.array([[p - k for _, k in model.terms] for _, p in terms])
+    mixtures: Any = sum((binomials * (powers == p))[None] * shifts**p for p in range(model.degree + 1))
+    design, own = sums.design[rows], len(model.terms)
+    right = (mixtures[..., None] * design[:, None]).sum(2)
+    y = (mixtures * sums.y[rows][:, None]).sum(2)
+    floor = _ROUNDING * (mixtures**2 * sums.sizes[rows][:, None]).sum(2)
+    left = jnp.concatenate([mixtures, -right[..., own:]], -1)
+    parts = jnp.broadcast_to(rows[:, None], y.shape), left, right, y, floor
+    return Tails(*(part.reshape(y.size, *part.shape[2:]) for part in parts))
+
+
+def _products(one: Tails, other: Tails) -> Float[Array, "one other"]:
+    """Of each column with each."""
+    earlier = one.row[:, None] <= other.row[None]
+    return jnp.where(earlier, _dot(one.left, other.right.T), _dot(one.right, other.left.T))
+
+
+def _to_the_end(values: Float[Array, "rows *shape"]) -> Float[Array, "rows *shape"]:
+    """Sums from each row on. On a CPU a loop is as fast as `cumsum`, and far quicker to compile."""
+
+    def in_turn(values: Array) -> Array:
+        return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values, reverse=True)[1]
+
+    return lax.platform_dependent(values, cpu=in_turn, default=functools.partial(lax.cumsum, reverse=True))
+
+
+def _dot(one: ArrayLike, other: ArrayLike) -> Array:
+    return jnp.matmul(one, other, precision="highest")

@@ -1,0 +1,177 @@
+"""Where segments are tied together: take two neighbouring breaks out, and put the best two back, again and again."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from vega_jax._optimize import streams
+from vega_jax._optimize.operators import lowest_at
+from vega_jax._optimize.streams import Stream
+from vega_jax._regression.cuts import Cuts, nearest_allowed
+from vega_jax._regression.losses import tails
+from vega_jax._regression.losses.interface import Loss
+from vega_jax._regression.losses.tails import Sums
+from vega_jax._regression.model import Data, Model, Partition, between_rows, edges
+from vega_jax._regression.searches import dynamic
+from vega_jax._regression.searches.interface import Finder, Footprint, Search, static, value
+
+_SIDE = 6  # places on each side of a break that was taken out
+_NEAREST = 0.25  # rows from it
+_FAR_SHARE = 0.25  # of the moves, which must take a break beyond its neighbours
+_MOST_COUNTED = 4  # further breaks that earn descents
+_SCATTERED = 4  # breaks before a descent, on average
+_STRETCH = 1.5  # of places in a gap, so that a third fall on its ends, where knots often rest
+_MOST_MOVES, _GLANCE_MOVES = 60, 2  # of a descent, for each break
+_GAIN = 1e-9  # of the loss, below which a move counts as idle
+
+
+class _Walk(NamedTuple):
+    current: Partition
+    loss: Float[Array, ""]
+    idle: Int[Array, ""]  # moves since the last gain
+    moves: Int[Array, ""]
+
+
+@value
+class Exchange(Search):
+    """Descents, each after some of the best breaks so far are scattered.
+
+    A move tries every pair of places among a shifting grid and the old breaks' neighbours.
+    """
+
+    description = "exchanging pairs of breaks"
+    proved = False
+    descents: Int[ArrayLike, ""]  # further ones for each break; none for the first, and half for the second
+    patience: Int[ArrayLike, ""]  # idle moves that end the first descent; 0 for a glance
+    grid: int = static()  # places of a move
+    opening: int = static()  # places of the dynamic program that the first descent starts from; 0 for none
+
+    def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+        model, sums = loss.model, tails.prepare(loss.model, data)
+        paths = None
+        if self.opening:  # with the fixed coefficients held at those of the unbroken fit
+            given = sums.x, sums.residuals, data.weights, data.covariates, data.fixed
+            rough = Data._make([*(column.astype(np.float32) for column in given), data.n])  # enough for a start
+            paths = dynamic.over_grid(model, rough, cuts, self.opening, 0.5, capacity)
+
+        def descend(search: Exchange, *given: Any) -> Partition:
+            return search._best_of_descents(model, *given)
+
+        if jax.default_backend() == "cpu":  # there a batch gains nothing by moving in step, and waits for its slowest
+            descend = sequential_vmap(descend)
+
+        def find(segments: Array) -> Partition:
+            even = np.arange(1, capacity, dtype=np.int32) * cuts.room[0] // segments
+            start = jnp.minimum(even, cuts.room[0]) if paths is None else dynamic.trace_back(paths, segments)
+            return descend(self, sums, cuts, stream, between_rows(start, data.y.dtype), segments)
+
+        return find
+
+    def glance(self) -> "Exchange":
+        return dataclasses.replace(self, descents=np.int32(0), patience=np.int32(0))
+
+    def footprint(self, capacity: int) -> Footprint:
+        return Footprint(places=self.grid + 2 * (2 * _SIDE + 1))
+
+    def _best_of_descents(
+        self, model: Model, sums: Sums, cuts: Cuts, stream: Stream, start: Partition, segments: Array
+    ) -> Partition:
+        count, zero, unknown = segments - 1, jnp.zeros((), np.int32), jnp.full_like(sums.rss, jnp.inf)
+
+        def descend(number: Array, best: _Walk) -> _Walk:
+            scattering, moving = streams.split(streams.fold(stream, number), 2)
+
+            def move(walk: _Walk) -> _Walk:
+                first = walk.moves % count
+                second = (first + 1) % jnp.maximum(count, 2)
+                pair = jnp.stack([jnp.minimum(first, second), jnp.maximum(first, second)])
+                jitter = streams.uniform(streams.fold(moving, walk.moves), (4,), sums.x.dtype)
+                found = _best_exchange(model, sums, cuts, walk, count, pair, self.grid, jitter)
+                found, loss = tails.settle(model, sums, found, count, walk.loss)
+                found = jax.tree.map(functools.partial(jnp.where, loss < walk.loss), found, walk.current)
+                gained = loss < walk.loss - sums.resolution - _GAIN * jnp.abs(loss)
+                return _Walk(found, jnp.minimum(loss, walk.loss), jnp.where(gained, 0, walk.idle + 1), walk.moves + 1)
+
+            def unfinished(walk: _Walk) -> Array:
+                patience = jnp.maximum(count, jnp.where(number == 0, self.patience, 0))
+                most = jnp.where(jnp.asarray(self.patience) > 0, _MOST_MOVES * count, _GLANCE_MOVES * count)
+                return (walk.idle < patience) & (walk.moves < most)
+
+            breaks = jnp.where(
+                number > 0, _scattered(scattering, cuts, best.current.breaks, count), best.current.breaks
+            )
+            first = best.current._replace(breaks=nearest_allowed(cuts, breaks, segments))
+            last = lax.while_loop(unfinished, move, _Walk(first, unknown, zero, zero))
+            return jax.tree.map(functools.partial(jnp.where, last.loss <= best.loss), last, best)
+
+        further = (self.descents * jnp.clip(count - 1.5, 0, _MOST_COUNTED)).astype(np.int32)
+        return lax.fori_loop(zero, 1 + further, descend, _Walk(start, unknown, zero, zero)).current
+
+
+def _scattered(stream: Stream, cuts: Cuts, breaks: Int[Array, " breaks"], count: Array) -> Int[Array, " breaks"]:
+    """The breaks in order, after a few have moved anywhere."""
+    chances, places = streams.uniform(stream, (2, len(breaks)))
+    moving = (chances * count < _SCATTERED) & (np.arange(len(breaks)) < count)
+    return lax.sort(jnp.where(moving, (places * cuts.room[0]).astype(np.int32), breaks))
+
+
+def _best_exchange(
+    model: Model, sums: Sums, cuts: Cuts, walk: _Walk, count: Array, pair: Int[Array, " 2"], grid: int, jitter: Array
+) -> Partition:
+    """The most promising partition that differs in this pair of breaks. With one break, the second is spare."""
+    current, slots = walk.current, np.arange(len(walk.current.breaks), dtype=np.int32)
+    held = _take(current, slots[:-2] + (slots[:-2] >= pair[0]) + (slots[:-2] >= pair[1] - 1))
+    old = _take(current, pair)
+    places = _places(model, cuts, old, grid, jitter)
+    alone, together = tails.gains(model, sums, held, jnp.maximum(count - 2, 0), places)
+
+    rows = places.breaks
+    free = _is_free(cuts, held.breaks, rows)
+    allowed = free[:, None] & ((free[None] & (cuts.earliest[rows][:, None] <= rows[None])) | (count == 1))
+    # Other places may win only once their knots have settled, and far ones once they have been refined. So the old
+    # places are left out, and at times their neighbours too. Both ends of one gap can be local optima.
+    away = jnp.where(jitter[3] < _FAR_SHARE, cuts.room[0] / grid + 1, 0.5)
+    distances = abs((rows + places.shares)[None] - (old.breaks + old.shares)[:, None])
+    moved = (distances > away) | ((rows[None] != old.breaks[:, None]) & (away < 1))
+    allowed &= moved[0][:, None] | (moved[1][None] & (count > 1)) | (walk.moves == 0)
+    costs = jnp.where(allowed, -jnp.where(count > 1, together, alone), jnp.inf).ravel()
+    winner = lowest_at(costs)
+    new = _take(places, jnp.stack(jnp.divmod(winner, len(rows))))
+    changes = (slots[None] == pair[:, None]) & (slots < count)[None] & (costs[winner] < jnp.inf)
+
+    def replaced(own: Array, new: Array) -> Array:
+        return jnp.where(changes[0], new[0], jnp.where(changes[1], new[1], own))
+
+    return Partition(*lax.sort(tuple(jax.tree.map(replaced, current, new))))
+
+
+def _places(model: Model, cuts: Cuts, old: Partition, grid: int, jitter: Float[Array, " 4"]) -> Partition:
+    """An even grid, then each old break with neighbours at growing distances, out to the grid's spacing."""
+    spacing = cuts.room[0].astype(jitter.dtype) / grid
+    reach = jnp.maximum(1.5 * spacing, _SIDE / 2)
+    distances = _NEAREST * (reach / _NEAREST) ** ((np.arange(_SIDE) + jitter[1:3, None]) / _SIDE)
+    if not model.continuous:
+        distances = jnp.maximum(jnp.round(distances), np.arange(1, _SIDE + 1))
+    near = (old.breaks + old.shares)[:, None] + jnp.concatenate([-distances[0], np.zeros(1), distances[1]])[None]
+    positions = jnp.concatenate([(np.arange(grid) + jitter[0]) * spacing + 1, near.ravel()])
+    rows = jnp.clip(jnp.ceil(positions).astype(np.int32) - 1, 0, cuts.room[0])
+    sides = np.concatenate([np.ones(grid), np.tile(np.arange(-_SIDE, _SIDE + 1), 2)])  # 0 for the old breaks
+    shares = jnp.clip(0.5 + (positions - rows - 0.5) * np.where(sides, _STRETCH, 1), 0, 1)
+    return Partition(jnp.where(sides < 0, cuts.down[rows], cuts.up[rows]), jnp.where(model.continuous, shares, 1))
+
+
+def _is_free(cuts: Cuts, held: Int[Array, " held"], rows: Int[Array, " places"]) -> Bool[Array, " places"]:
+    """Whether a break at each row leaves room for a segment on both sides."""
+    bounds = edges(held, cuts.room[0])[:, None]
+    return ((cuts.earliest[bounds] <= rows[None]) | (cuts.earliest[rows][None] <= bounds)).all(0)
+
+
+def _take(partition: Partition, index: ArrayLike) -> Partition:
+    return jax.tree.map(lambda leaf: jnp.take(leaf, index, 0, mode="clip"), partition)
