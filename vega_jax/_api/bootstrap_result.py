@@ -14,7 +14,7 @@ from vega_jax._api.quantities import Quantities
 from vega_jax._common.checks import check_choice, check_count
 from vega_jax._files import writers
 from vega_jax._inference import cautions
-from vega_jax._inference.intervals import Replicates
+from vega_jax._inference.intervals import Audit, Replicates
 from vega_jax._report import canvas, fit_plots, summaries, tables
 from vega_jax._series.columns import Vector
 
@@ -49,6 +49,11 @@ class Bootstrap(Quantities):
     def found_again(self) -> Float[np.ndarray, " breaks"]:
         """For each fitted break, the share of replicates that have any break within `min_size` rows of it."""
         return self._record.found_again()[0]
+
+    @property
+    def audit(self) -> Audit | None:
+        """Of `.checked` replicates, the share `.at_optimum`, and the `.worst_excess` of a loss; None if turned off."""
+        return self._record.audit
 
     @property
     def warnings(self) -> list[str]:

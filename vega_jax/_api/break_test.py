@@ -13,6 +13,7 @@ from vega_jax._common.checks import check_count
 from vega_jax._inference import break_statistic, leftover, schemes
 from vega_jax._inference.break_statistic import statistic
 from vega_jax._regression import kernels
+from vega_jax._regression.plan import FAINT
 from vega_jax._regression.settings import MOST_SEGMENTS
 from vega_jax._series.curve import Curve
 from vega_jax._series.series import series_of
@@ -88,8 +89,10 @@ def compare(
     observed = statistic(task, null.rss - curves[segments + 1].rss, left.rss, correlation, resampling.serial)
 
     scheme = schemes.build(resampling, pilot, padding.rows_for(task.n, replicates=True), for_test=True)
-    shared = resampled.population(pilot, null.fitted(series), options.settings, segments + 1, scheme, options.stream)
-    drawn = resampled.run(kernels.comparison, shared, replicates, progress).astype(np.float64)
+    plan = resampled.plan_for(pilot, options.settings, segments + 1, FAINT)  # under the null, a break is noise
+    shared = resampled.population(pilot, null.fitted(series), options.settings, plan, scheme, options.stream)
+    job = "bootstrap" if progress else None
+    drawn = resampled.run(kernels.comparison, shared, range(replicates), job=job).astype(np.float64)
     fewer, more = series.scale.restore_rss(drawn[:, :2].T)
     exceeding = np.count_nonzero(~(statistic(task, fewer - more, more, drawn[:, 2], resampling.serial) < observed))
     return BreakTest(float(observed), float((1 + exceeding) / (1 + replicates)), segments, replicates, resampling.name)

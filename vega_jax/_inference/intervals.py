@@ -2,12 +2,13 @@
 
 import dataclasses
 import numbers
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from vega_jax._common.checks import check_choice
-from vega_jax._inference.estimate import Estimate
+from vega_jax._inference.estimate import Estimate, Method
 from vega_jax._inference.schemes import Resampling
 from vega_jax._series.axis import is_grid
 from vega_jax._series.columns import Vector
@@ -35,6 +36,15 @@ def quantity(name: str, curve: Curve, series: Series) -> np.ndarray:
     return np.array(_QUANTITIES[name](curve, series))
 
 
+class Audit(NamedTuple):
+    """How well the replicates were searched, from some that were solved again."""
+
+    checked: int
+    at_optimum: float  # the share of them whose loss was within a millionth of the best
+    worst_excess: float  # the most by which a loss was higher, as a share of the best
+    exact: bool  # whether the best is proved; otherwise it is what a fit's whole effort finds
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Replicates:
     """The plain record behind a `Bootstrap`."""
@@ -42,6 +52,8 @@ class Replicates:
     estimate: Estimate
     curves: Curve
     resampling: Resampling
+    search: Method
+    audit: Audit | None
 
     @property
     def series(self) -> Series:

@@ -43,6 +43,7 @@ class Population(NamedTuple):
     data: Data
     cuts: Cuts
     scheme: Scheme
+    attempt: Int[Any, ""] = np.int32(0)  # another gives the same replicates other random searches
 
 
 def restart(shared: tuple[Plan, Stream], item: Restart) -> Found:
@@ -88,7 +89,7 @@ def _searches(shared: Population, number: Array, fewest: int) -> tuple[Data, lis
     plan = shared.plan
     data = shared.data._replace(y=shared.data.y + noise(shared.stream, shared.scheme, number))
     unbroken = [Partition(jnp.zeros(0, np.int32), jnp.zeros(0, data.y.dtype))] if fewest == 1 else []
-    search = plan.finder(streams.fold(streams.fold(shared.stream, number), 1), data, shared.cuts)
+    search = plan.finder(streams.fold(streams.fold(shared.stream, number), 1 + shared.attempt), data, shared.cuts)
     counts = np.arange(max(fewest, 2), plan.capacity + 1, dtype=np.int32)
     if len(counts) < 2:
         return data, unbroken + [search(jnp.asarray(count)) for count in counts]

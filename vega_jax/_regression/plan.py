@@ -1,5 +1,6 @@
 """The one place where a loss and a search are chosen for a problem."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,11 @@ from vega_jax._regression.losses import table
 from vega_jax._regression.losses.interface import Loss
 from vega_jax._regression.losses.squares import Squares
 from vega_jax._regression.model import Data, Model
-from vega_jax._regression.searches import sweeps
+from vega_jax._regression.searches import sweeps, tiled
 from vega_jax._regression.searches.exchange import Exchange
 from vega_jax._regression.searches.exhaustive import EveryPartition, NoBreak, OneBreak
-from vega_jax._regression.searches.genetic import BareGenetic, RefinedGenetic
+from vega_jax._regression.searches.genetic import BareGenetic, RefinedGenetic, SeededGenetic
+from vega_jax._regression.searches.grid import Grid
 from vega_jax._regression.searches.interface import Finder, Search, static, value
 from vega_jax._regression.settings import Settings
 
@@ -40,11 +42,15 @@ class Effort(NamedTuple):
     descents: int = 0  # of the exchange, where a break adds one column; with more, each takes longer
     patience: int = 0
     spare_rows: bool = False  # whether to pad further, so that series of other lengths share a program
+    band: int | None = None  # for replicates alone: that of the GA's grid, or 0 to go without
 
 
-THOROUGH = Effort(grid=2048, tries=128, exhaustive=2048, descents=24, patience=10, spare_rows=True)  # one answer
+THOROUGH = Effort(grid=2048, tries=128, exhaustive=8192, descents=24, patience=10, spare_rows=True)  # one answer
 EMBEDDED = Effort(grid=256, tries=64, exhaustive=256)  # a layer of a model
-BATCHED = Effort(grid=0, tries=64, exhaustive=512, descents=4, patience=4)  # one replicate of thousands
+# One replicate of thousands. These three differ only in what is traced, and so share a program.
+CLEAR = Effort(grid=8192, tries=64, exhaustive=1024, descents=4, patience=4, band=0)
+FAINT = CLEAR._replace(descents=12, patience=6, band=96)
+AUDIT = CLEAR._replace(descents=THOROUGH.descents, patience=THOROUGH.patience, band=CLEAR.grid)
 
 
 @value
@@ -84,22 +90,24 @@ def choose(
     if spare and settings.refine:  # a bare GA's budget is stated for its own number
         capacity = -(-segments // _SHARED_CAPACITY) * _SHARED_CAPACITY
         shared_rows = next((size for size in _SHARED_ROWS if size >= rows), rows)
-    grid = effort.grid if model.straight else min(effort.grid, _GENERAL_GRID)
     if segments == 1:
         return Plan(NoBreak(), loss, 1, shared_rows)
+    exact_rows = shared_rows if model.straight else rows
+    exact = Plan(EveryPartition(_grid(model, exact_rows, exact_rows, min_size, effort)), loss, capacity, exact_rows)
     if settings.method == "exact":
-        return Plan(EveryPartition(), loss, capacity, shared_rows if model.straight else rows)
+        return exact
+    places = effort.grid if model.straight else min(effort.grid, _GENERAL_GRID)
     if not settings.asks_for_ga:
         one_break = segments == 2 and (model.separable or (model.straight and not model.fixed))
-        if model.separable and rows <= max(grid, _ALWAYS_EXHAUSTIVE):
-            return Plan(EveryPartition(), loss, capacity, shared_rows if model.straight else rows)
+        if model.separable and rows <= max(places if effort.band is None else 0, _ALWAYS_EXHAUSTIVE):
+            return exact
         if one_break:
             small = effort.spare_rows and rows <= _SHORT_ROWS  # so that every min_size shares the program
             return Plan(OneBreak(table.block_size(min(min_size, 2) if small else min_size)), loss, 2, shared_rows)
         if model.separable and model.straight and rows <= effort.exhaustive:
-            return Plan(EveryPartition(), loss, capacity, shared_rows)
+            return exact
         if sums_resolve and _suits_exchange(model, capacity, rows):
-            return Plan(_exchange(model, shared_rows, grid, effort), loss, capacity, shared_rows)
+            return Plan(_exchange(model, places, shared_rows, min_size, effort), loss, capacity, shared_rows)
 
     solves_each = settings.fitness == "masked"
     if effort.spare_rows and not solves_each and rows <= _MOST_ROUNDED_ROWS:
@@ -110,10 +118,18 @@ def choose(
     block = table.block_size(min_size)
     if not settings.refine:
         return Plan(BareGenetic(algorithm, generations, block, solves_each), loss, capacity, rows)
-    refined = RefinedGenetic(
-        algorithm, generations, block, solves_each, min(grid, rows), effort.tries, np.int32(sweeps.MOST_ROUNDS)
-    )
-    return Plan(refined, loss, capacity, rows)
+    grid = None if model.continuous else _grid(model, places, rows, min_size, effort)
+    fields = algorithm, generations, block, solves_each, grid, effort.tries, np.int32(sweeps.MOST_ROUNDS)
+    if grid is None or effort.band is None:
+        return Plan(RefinedGenetic(*fields), loss, capacity, rows)
+    seeded = SeededGenetic(*fields, expected=np.zeros(capacity - 1, np.int32))
+    return Plan(dataclasses.replace(seeded, grid=dataclasses.replace(grid, band=np.int32(effort.band))), loss, capacity, rows)
+
+
+def _grid(model: Model, places: int, rows: int, min_size: int, effort: Effort) -> Grid:
+    """Tiles miss a segment within one block, so blocks must fit into any where the answer is to be exact."""
+    block = min(table.block_size(min_size), tiled.LARGEST_BLOCK) if places >= rows else tiled.LARGEST_BLOCK
+    return Grid(min(places, rows), block if model.straight and effort.band is not None else 0, None)
 
 
 def _suits_exchange(model: Model, capacity: int, rows: int) -> bool:
@@ -125,11 +141,12 @@ def _suits_exchange(model: Model, capacity: int, rows: int) -> bool:
     return added <= _MOST_ADDED and added * (capacity - 1) <= _MOST_COLUMNS and sums <= _MOST_SUMS
 
 
-def _exchange(model: Model, rows: int, grid: int, effort: Effort) -> Exchange:
+def _exchange(model: Model, places: int, rows: int, min_size: int, effort: Effort) -> Exchange:
     """With jumps, a dynamic program gives it a start that its own coarse grid could miss."""
-    opening = 0 if model.continuous else max(grid, effort.exhaustive if model.straight else 0)
+    affordable = model.straight or effort.band is None  # in replicates, one for curves would be most of the work
+    opening = _grid(model, places, rows, min_size, effort) if affordable and not model.continuous else None
     descents = -(-effort.descents // model.added_coefficients**2)
-    return Exchange(np.int32(descents), np.int32(effort.patience), _EXCHANGE_GRID, min(opening, rows))
+    return Exchange(np.int32(descents), np.int32(effort.patience), _EXCHANGE_GRID, opening)
 
 
 def _budget(settings: Settings, model: Model, capacity: int) -> tuple[Algorithm, int]:

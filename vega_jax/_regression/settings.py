@@ -47,6 +47,10 @@ class Settings:
             )
         return model
 
+    def for_audit(self) -> "Settings":
+        """The search that replicates are checked against: a bare GA's answers are refined."""
+        return dataclasses.replace(self, refine=True)
+
     @property
     def asks_for_ga(self) -> bool:
         """Whether an option that only a GA has was given."""

@@ -17,18 +17,19 @@ from vega_jax._common.contexts import usual_promotion
 from vega_jax._runtime import programs
 from vega_jax._runtime.programs import Kernel, Layout
 
+CPU_BATCH = 32  # items at most
+
 _CPU_BYTES = 1 << 30  # for all the threads together
 _CPU_BATCH_BYTES = 1 << 24  # about what stays in cache
-_CPU_BATCH = 32  # items at most
 _CPU_STEPS = 8
 _UNKNOWN_DEVICE_BYTES = 4 << 30
 
 
-def layout_for(count: int, item_bytes: int, device_bytes: int | None, devices: int, alone: bool = False) -> Layout:
+def layout_for(count: int, item_bytes: int, device_bytes: int | None, devices: int, cpu_batch: int = CPU_BATCH) -> Layout:
     """How to run `count` items. `device_bytes` is None for a CPU, where the batch does not depend on the count."""
     if device_bytes is None:
         fitting = max(_CPU_BATCH_BYTES // item_bytes, 1)
-        return Layout(1, 1) if alone else Layout(min(1 << (fitting.bit_length() - 1), _CPU_BATCH), _CPU_STEPS)
+        return Layout(1, 1) if cpu_batch == 1 else Layout(min(1 << (fitting.bit_length() - 1), cpu_batch), _CPU_STEPS)
     share = -(-count // devices)
     steps = -(-share // max(device_bytes // 2 // item_bytes, 1))
     return Layout(-(-share // steps), steps)
@@ -42,21 +43,23 @@ def run(
     item_bytes: int,
     *,
     wide: bool,
-    alone: bool = False,
+    cpu_batch: int = CPU_BATCH,
+    room: int = 0,
     local: bool = False,
     brief: bool = False,
     progress: tuple[str, str] | None = None,
 ) -> Any:
     """`kernel(shared, item)` for each item, as NumPy arrays with a leading axis of `count`.
 
-    `items(indices)` stacks some of the items. `wide` turns float64 on, for this call alone. `alone` says that
-    an item is large enough to keep a CPU busy without a batch. `local` keeps to one device of this host, so that
-    other hosts need not make the same call. `brief` says that compiling will take longer than running. `progress` names
-    the job and its unit.
+    `items(indices)` stacks some of the items. `wide` turns float64 on, for this call alone. `cpu_batch` is the
+    most items that gain from moving in step on a CPU. Calls of up to `room` items share one program. `local` keeps
+    to one device of this host, so that other hosts need not make the same call. `brief` says that compiling will take
+    longer than running. `progress` names the job and its unit.
     """
-    devices = _devices(spread=count > 1 and not local)
+    room = max(room, count)
+    devices = _devices(spread=room > 1 and not local)
     on_cpu = devices[0].platform == "cpu"
-    layout = layout_for(count, item_bytes, None if on_cpu else _device_bytes(devices), len(devices), alone)
+    layout = layout_for(room, item_bytes, None if on_cpu else _device_bytes(devices), len(devices), cpu_batch)
     mesh = Mesh(np.array(devices), ("items",)) if len(devices) > 1 else None
     batches = -(-count // layout.batch)
     workers = max(min(_cores(), batches, _CPU_BYTES // (item_bytes * layout.batch)), 1) if on_cpu and not mesh else 1
@@ -83,7 +86,7 @@ def run(
     with bars.bar(progress is not None, count, *(progress or ("", ""))) as bar:
         with _own_settings(wide, devices):
             first_arguments = arguments(0)
-            program = programs.compiled(kernel, layout, mesh, first_arguments, brief or alone)
+            program = programs.compiled(kernel, layout, mesh, first_arguments, brief or cpu_batch == 1)
         try:
             for start, part in zip(starts, pool.map(call, starts) if workers > 1 else map(call, starts)):
                 parts.append(part)

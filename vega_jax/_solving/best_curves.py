@@ -115,7 +115,7 @@ def _restart(
         len(races) * len(numbers),
         memory.working_bytes(plan, np.dtype(np.float64).itemsize),
         wide=True,
-        alone=not many or not plan.search.proved,
+        cpu_batch=batches.CPU_BATCH if many and plan.search.proved else 1,
         local=len(races) == 1,
         progress=("fit", "searches") if progress else None,
     )

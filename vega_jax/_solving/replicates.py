@@ -1,5 +1,6 @@
 """Running a kernel on resampled copies of a fitted series."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,9 +12,8 @@ from vega_jax._optimize.streams import Stream
 from vega_jax._regression import kernels, memory
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.kernels import Population
-from vega_jax._regression.plan import BATCHED, choose
+from vega_jax._regression.plan import Effort, Plan, choose
 from vega_jax._regression.resampling import Scheme
-from vega_jax._regression.searches.exchange import Exchange
 from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
 from vega_jax._runtime.programs import Kernel
@@ -22,20 +22,26 @@ from vega_jax._solving import padding
 
 # What float32 needs: noise beside the mean's range, a segment's width beside x's, and a weight beside the largest.
 _LEAST_NOISE, _LEAST_WIDTH, _LEAST_WEIGHT = 2e-3, 1e-5, 1e-6
-_BRIEF_ROWS = 1024  # up to which replicates take less time than their program does to compile
+_BRIEF_ROWS = 512  # up to which replicates take less time than their program does to compile
+_FEW = 4  # replicates of a CPU's batch, where they share only the work on x
 
 _noise = jax.jit(kernels.noise)
 
 
-def population(
-    estimate: Estimate, mean: Vector, settings: Settings, segments: int, scheme: Scheme, stream: Stream
-) -> Population:
-    """What replicates share: the estimate's noise about `mean`, and a search of up to `segments` segments."""
-    task = estimate.task
+def plan_for(estimate: Estimate, settings: Settings, segments: int, effort: Effort) -> Plan:
+    """How replicates are searched for up to `segments` segments."""
+    task, breaks = estimate.task, estimate.curve.breaks
     rows = padding.rows_for(task.n, replicates=True)
-    plan = choose(settings, task.model, segments, rows, task.min_size, BATCHED, sums_resolve=padding.sums_resolve(task))
-    cuts = padding.cuts(task, plan.rows, segments)
-    wide = settings.method == "exact" or isinstance(plan.search, Exchange) or not _fits_float32(estimate, cuts)
+    plan = choose(settings, task.model, segments, rows, task.min_size, effort, sums_resolve=padding.sums_resolve(task))
+    expected = np.append(breaks, np.full(segments, task.n))[: segments - 1].astype(np.int32)
+    return dataclasses.replace(plan, search=plan.search.near(expected))
+
+
+def population(estimate: Estimate, mean: Vector, settings: Settings, plan: Plan, scheme: Scheme, stream: Stream) -> Population:
+    """What replicates share: the estimate's noise about `mean`, and how they are searched."""
+    task = estimate.task
+    cuts = padding.cuts(task, plan.rows, plan.capacity)
+    wide = settings.method == "exact" or plan.search.wide or not _fits_float32(estimate, cuts)
     dtype = np.float64 if wide else np.float32
     scheme = jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, scheme)
     return Population(plan, stream, padding.data(task.series, plan.rows, dtype, mean), cuts, scheme)
@@ -46,18 +52,20 @@ def item_bytes(shared: Population) -> int:
     return memory.working_bytes(shared.plan, shared.data.y.dtype.itemsize, shares_x=True)
 
 
-def run(kernel: Kernel, shared: Population, count: int, progress: bool) -> Any:
-    """A kernel's result for each replicate."""
-    wide, label = shared.data.y.dtype == np.float64, ("bootstrap", "replicates") if progress else None
+def run(kernel: Kernel, shared: Population, numbers: range, room: int = 0, job: str | None = None) -> Any:
+    """A kernel's result for each of these replicates. Runs of up to `room` share a program; a `job` shows a bar."""
+    search = shared.plan.search
     return batches.run(
         kernel,
         shared,
-        lambda numbers: numbers,
-        int(count),
+        lambda indices: numbers.start + indices,
+        len(numbers),
         item_bytes(shared),
-        wide=wide,
-        brief=shared.plan.rows <= _BRIEF_ROWS,
-        progress=label,
+        wide=shared.data.y.dtype == np.float64,
+        cpu_batch=batches.CPU_BATCH if search.in_step else _FEW,
+        room=room,
+        brief=shared.plan.rows <= (_BRIEF_ROWS if search.proved else 2 * _BRIEF_ROWS),
+        progress=(job, "replicates") if job else None,
     )
 
 

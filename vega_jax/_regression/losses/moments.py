@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from vega_jax._regression import lstsq
@@ -76,15 +75,42 @@ def with_row(runs: Line, row: Line) -> Line:
     share, run = ratio(row.weight, runs.weight + row.weight), row.origin - origin - runs.mean_x
     between = runs.weight * share
     spread = runs.spread + between * run * run
-    # These depend on x alone. The barrier keeps XLA from working them out again for each replicate.
-    share, run, tilt, gain = lax.optimization_barrier(
-        (share, run, ratio(between * run, spread), between * jnp.where(spread > 0, ratio(runs.spread, spread), 1))
-    )
+    tilt, gain = ratio(between * run, spread), between * jnp.where(spread > 0, ratio(runs.spread, spread), 1)
     rise = row.mean_y - runs.mean_y
     error = rise - runs.slope * run
     mean_x, mean_y = runs.mean_x + share * run, runs.mean_y + share * rise
     slope, rss = runs.slope + tilt * error, runs.rss + gain * error * error
     return Line(origin, runs.weight + row.weight, mean_x, spread, mean_y, slope, rss)
+
+
+class Factors(NamedTuple):
+    """What x alone says about one line through two runs."""
+
+    run: Float[Array, "*batch"]  # from the first's mean to the second's
+    tilt: Float[Array, "*batch"]  # of the first line, for each unit by which it misses the second's mean
+    level: Float[Array, "*batch"]  # the weight of that miss
+    bend: Float[Array, "*batch"]  # and of the difference between the slopes after it
+
+
+def factors(a: Line, b: Line) -> Factors:
+    """Each ends in a division, which XLA works out once and not again for each replicate. A guard would undo that."""
+    tiny = float(jnp.finfo(a.weight.dtype).tiny) ** 0.75
+    run = (b.origin - a.origin) + (b.mean_x - a.mean_x)
+    between = a.weight * b.weight / (a.weight + b.weight + tiny)
+    spread = a.spread + between * run * run + tiny
+    return Factors(run, between * run / spread, between * (a.spread + tiny) / spread, spread * b.spread / (spread + b.spread))
+
+
+def misfit(a: Line, b: Line, own: Factors) -> Float[Array, "*batch"]:
+    """What one line through both runs adds to their separate losses."""
+    miss = b.mean_y - a.mean_y - a.slope * own.run
+    bend = a.slope - b.slope + own.tilt * miss
+    return own.level * miss * miss + own.bend * bend * bend
+
+
+def only(wanted: Array, summaries: Moments) -> Moments:
+    """The others become empty runs."""
+    return jax.tree.map(lambda leaf: jnp.where(jnp.broadcast_to(wanted, leaf.shape), leaf, 0), summaries)
 
 
 def as_reduced(model: Model, moments: Moments) -> Reduced:

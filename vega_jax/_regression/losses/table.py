@@ -34,6 +34,11 @@ def block_size(min_size: int) -> int:
 
 def build(model: Model, data: Data, block: int) -> Table:
     """The table of data whose padded length is a multiple of `block`."""
+    return of_pieces(model, moments.of_rows(model, data), block)
+
+
+def of_pieces(model: Model, pieces: Moments, block: int) -> Table:
+    """The table in which each of these summaries stands for a row."""
 
     def both_ways(leaf: Array) -> Array:
         leaf = jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, block), -1, 0)
@@ -42,9 +47,9 @@ def build(model: Model, data: Data, block: int) -> Table:
     def add_row(run: Moments, row: Moments) -> tuple[Moments, Moments]:
         return moments.merge(model, run, row), run
 
-    rows = jax.tree.map(both_ways, moments.of_rows(model, data))
+    rows = jax.tree.map(both_ways, pieces)
     whole, partial = lax.scan(add_row, jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), rows), rows)
-    blocks = len(data.x) // block
+    blocks = len(pieces.rss) // block
     index, side = np.arange(blocks, dtype=np.int32)[None], np.arange(2, dtype=np.int32)[:, None]
 
     def double(run: Moments, level: Array) -> tuple[Moments, Array]:

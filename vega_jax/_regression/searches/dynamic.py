@@ -15,7 +15,7 @@ from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.losses import moments, table
 from vega_jax._regression.losses.moments import Line, Moments
 from vega_jax._regression.losses.table import Table
-from vega_jax._regression.model import Data, Model
+from vega_jax._regression.model import Model
 
 
 class Paths(NamedTuple):
@@ -71,19 +71,10 @@ def over_shortlist(model: Model, source: Table, cuts: Cuts, places: Int[Array, "
     return _program(cuts, places, capacity, lambda _, end: (None, costs[end]), None, costs.dtype)
 
 
-def over_grid(model: Model, data: Data, cuts: Cuts, count: int, offset: ArrayLike, capacity: int) -> Paths:
-    """The best partitions on `count` evenly spread places, shifted by `offset` of their spacing.
-
-    With a place for every row, this is the exact search.
-    """
-    rows, every_row = moments.of_rows(model, data), count >= len(data.x)
-    if every_row:
-        places, between = jnp.minimum(jnp.arange(len(data.x), dtype=np.int32), data.n), rows
-    else:
-        spacing = jnp.maximum(data.n / np.float32(count - 2), 1)
-        inner = ((np.arange(count - 2, dtype=np.float32) + offset) * spacing).astype(np.int32)
-        places = jnp.concatenate([np.zeros(1, np.int32), cuts.up[jnp.minimum(inner, data.n)], data.n[None]])
-        between = _between(model, rows, places)
+def over_pieces(
+    model: Model, between: Moments, places: Int[Array, " places"], cuts: Cuts, capacity: int, every_row: bool
+) -> Paths:
+    """The best partitions on sorted places, given the summary of the rows from each to the next."""
     index = jnp.arange(len(places), dtype=np.int32)
 
     def advance(runs: Moments, end: Array) -> tuple[Moments, Array]:
@@ -91,21 +82,7 @@ def over_grid(model: Model, data: Data, cuts: Cuts, count: int, offset: ArrayLik
         if every_row and isinstance(runs, Line) and isinstance(piece, Line):  # a row without weight changes nothing
             runs = moments.with_row(runs, piece._replace(weight=jnp.where(index < end, piece.weight, 0)))
         else:
-            runs = _keep(index < end, moments.merge(model, runs, piece))
+            runs = moments.only(index < end, moments.merge(model, runs, piece))
         return runs, runs.rss
 
-    return _program(cuts, places, capacity, advance, jax.tree.map(jnp.zeros_like, between), data.y.dtype)
-
-
-def _between(model: Model, rows: Moments, places: Int[Array, " places"]) -> Moments:
-    """The summary of the rows from each place to the next."""
-    lengths = jnp.diff(places, append=places[-1:])
-
-    def add_row(step: Array, runs: Moments) -> Moments:
-        return moments.merge(model, runs, _keep(step < lengths, table.take(rows, places + step, 0)))
-
-    return lax.fori_loop(0, lengths.max(), add_row, jax.tree.map(jnp.zeros_like, table.take(rows, places, 0)))
-
-
-def _keep(wanted: Array, summaries: Moments) -> Moments:
-    return jax.tree.map(lambda leaf: jnp.where(jnp.broadcast_to(wanted, leaf.shape), leaf, 0), summaries)
+    return _program(cuts, places, capacity, advance, jax.tree.map(jnp.zeros_like, between), between.rss.dtype)

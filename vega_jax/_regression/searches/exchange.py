@@ -19,7 +19,7 @@ from vega_jax._regression.losses import tails
 from vega_jax._regression.losses.interface import Loss
 from vega_jax._regression.losses.tails import Sums
 from vega_jax._regression.model import Data, Model, Partition, between_rows, edges
-from vega_jax._regression.searches import dynamic
+from vega_jax._regression.searches.grid import Grid
 from vega_jax._regression.searches.interface import Finder, Footprint, Search, static, value
 
 _SIDE = 6  # places on each side of a break that was taken out
@@ -48,18 +48,21 @@ class Exchange(Search):
 
     description = "exchanging pairs of breaks"
     proved = False
+    in_step = False
+    wide = True
+    clear_within = 1 / 4
     descents: Int[ArrayLike, ""]  # further ones for each break; none for the first, and half for the second
     patience: Int[ArrayLike, ""]  # idle moves that end the first descent; 0 for a glance
     grid: int = static()  # places of a move
-    opening: int = static()  # places of the dynamic program that the first descent starts from; 0 for none
+    opening: Grid | None  # whose answer the first descent starts from
 
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
         model, sums = loss.model, tails.prepare(loss.model, data)
-        paths = None
+        opening = None
         if self.opening:  # with the fixed coefficients held at those of the unbroken fit
             given = sums.x, sums.residuals, data.weights, data.covariates, data.fixed
             rough = Data._make([*(column.astype(np.float32) for column in given), data.n])  # enough for a start
-            paths = dynamic.over_grid(model, rough, cuts, self.opening, 0.5, capacity)
+            opening = self.opening.prepare(model, rough, cuts, capacity)
 
         def descend(search: Exchange, *given: Any) -> Partition:
             return search._best_of_descents(model, *given)
@@ -69,13 +72,16 @@ class Exchange(Search):
 
         def find(segments: Array) -> Partition:
             even = np.arange(1, capacity, dtype=np.int32) * cuts.room[0] // segments
-            start = jnp.minimum(even, cuts.room[0]) if paths is None else dynamic.trace_back(paths, segments)
+            start = jnp.minimum(even, cuts.room[0]) if opening is None else opening(segments)
             return descend(self, sums, cuts, stream, between_rows(start, data.y.dtype), segments)
 
         return find
 
     def glance(self) -> "Exchange":
         return dataclasses.replace(self, descents=np.int32(0), patience=np.int32(0))
+
+    def work(self, segments: int) -> float:
+        return float(self.patience + self.descents * np.clip(segments - 2.5, 0, _MOST_COUNTED) * (segments - 1)) + 4
 
     def footprint(self, capacity: int) -> Footprint:
         return Footprint(places=self.grid + 2 * (2 * _SIDE + 1))

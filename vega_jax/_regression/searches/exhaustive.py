@@ -7,7 +7,8 @@ from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts, spare_unless_split
 from vega_jax._regression.losses.interface import Loss
 from vega_jax._regression.model import Data, between_rows
-from vega_jax._regression.searches import dynamic, single_knot, sweeps
+from vega_jax._regression.searches import single_knot, sweeps
+from vega_jax._regression.searches.grid import Grid
 from vega_jax._regression.searches.interface import Finder, Footprint, Search, static, value
 
 
@@ -26,10 +27,14 @@ class EveryPartition(Search):
     """Any number of segments, where the loss is a sum of squares over them."""
 
     description = "dynamic programming"
+    grid: Grid  # with a place for every row
 
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        paths = dynamic.over_grid(loss.model, data, cuts, len(data.x), 0.0, capacity)
-        return lambda segments: between_rows(dynamic.trace_back(paths, segments), data.y.dtype)
+        breaks = self.grid.prepare(loss.model, data, cuts, capacity)
+        return lambda segments: between_rows(breaks(segments), data.y.dtype)
+
+    def footprint(self, capacity: int) -> Footprint:
+        return Footprint(self.grid.block or 1)
 
 
 @value

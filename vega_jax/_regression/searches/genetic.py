@@ -17,11 +17,14 @@ from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts, nearest_allowed
 from vega_jax._regression.losses.interface import Loss, Scorer
 from vega_jax._regression.model import Data, Model, Partition, between_rows
-from vega_jax._regression.searches import dynamic, moves, sweeps
+from vega_jax._regression.searches import moves, sweeps
+from vega_jax._regression.searches.grid import Grid
 from vega_jax._regression.searches.interface import Finder, Footprint, Search, static, value
 
 SOLVED_CELLS = 2**21  # candidates x rows that are held at once where each candidate is solved
 _MOST_SWEPT_TWICE = 50_000  # rows; with more, only the better start is swept
+_FAR_SAVING = 6  # how much less a grid's starts beyond its band cost than trying all would
+_PAIRS_A_SEGMENT = 100  # for each row: the pairs of a grid that take as long as the GA and its sweeps
 
 
 class Breaks(NamedTuple):
@@ -92,7 +95,7 @@ class RefinedGenetic(BareGenetic):
 
     description = "a GA, refined by exact moves"
     refined = True
-    grid: int = static()  # places in a dynamic program whose answer is swept too; 0 for none
+    grid: Grid | None  # whose answer is swept too; None where segments are joined
     tries: int = static()  # candidates of each kind of move
     rounds: Int[ArrayLike, ""]  # of sweeps, at most
 
@@ -100,19 +103,13 @@ class RefinedGenetic(BareGenetic):
         model, scorer = loss.model, loss.prepare(data, self.block)
         evolving, shifting, moving = streams.split(stream, 3)
         evolve = self._evolution(loss, scorer, capacity, evolving, data, cuts)
-        paths = None
-        if self.grid and not model.continuous:
-            paths = dynamic.over_grid(
-                model, scorer.squares.data, cuts, self.grid, streams.uniform(shifting, ()), capacity
-            )
+        rival = self._rival(model, scorer, cuts, capacity, streams.uniform(shifting, ()))
 
         def find(segments: Array) -> Partition:
             found = evolve(segments)
-            if not model.continuous:
-                starts = [found.breaks]
-                if paths is not None:
-                    starts.append(nearest_allowed(cuts, dynamic.trace_back(paths, segments), segments))
-                found = _best_swept(model, scorer, cuts, jnp.stack(starts), segments, self.rounds)
+            if rival is not None:
+                starts = jnp.stack([found.breaks, nearest_allowed(cuts, rival(segments), segments)])
+                found = self._best_swept(model, scorer, cuts, starts, segments)
             if model.separable:
                 return found
             return moves.refine(model, scorer, cuts, moving, found, segments, self.tries)
@@ -125,15 +122,53 @@ class RefinedGenetic(BareGenetic):
     def footprint(self, capacity: int) -> Footprint:
         return super().footprint(capacity)._replace(tries=self.tries)
 
+    def _rival(self, model: Model, scorer: Scorer, cuts: Cuts, capacity: int, offset: Array) -> Callable | None:
+        """Another start for the sweeps, as a function of the number of segments."""
+        return self.grid and self.grid.prepare(model, scorer.squares.data, cuts, capacity, offset)
 
-def _best_swept(
-    model: Model, scorer: Scorer, cuts: Cuts, starts: Int[Array, "starts breaks"], segments: Array, rounds: ArrayLike
-) -> Partition:
-    dtype = scorer.squares.data.y.dtype
-    if len(scorer.squares.data.x) > _MOST_SWEPT_TWICE:
-        starts = starts[scorer.score(between_rows(starts.T, dtype)).argmin()][None]
-    swept = lax.map(lambda start: sweeps.refine(model, scorer.squares.own, cuts, start, segments, rounds), starts)
-    if model.fixed:  # the sweeps held the fixed coefficients still, so they may have lost ground
-        swept = jnp.concatenate([swept, starts[:1]])
-    winner = scorer.score(between_rows(swept.T, dtype)).argmin() if len(swept) > 1 else 0
-    return between_rows(swept[winner], dtype)
+    def _sweeps_both(self, rows: int) -> bool:
+        return rows <= _MOST_SWEPT_TWICE
+
+    def _best_swept(
+        self, model: Model, scorer: Scorer, cuts: Cuts, starts: Int[Array, "2 breaks"], segments: Array
+    ) -> Partition:
+        source, dtype = scorer.squares.own, scorer.squares.data.y.dtype
+        if not self._sweeps_both(len(scorer.squares.data.x)):
+            starts = starts[scorer.score(between_rows(starts.T, dtype)).argmin()][None]
+        swept = lax.map(lambda start: sweeps.refine(model, source, cuts, start, segments, self.rounds), starts)
+        if model.fixed:  # the sweeps held the fixed coefficients still, so they may have lost ground
+            swept = jnp.concatenate([swept, starts[:1]])
+        winner = scorer.score(between_rows(swept.T, dtype)).argmin() if len(swept) > 1 else 0
+        return between_rows(swept[winner], dtype)
+
+
+@value
+class SeededGenetic(RefinedGenetic):
+    """For replicates. The GA's answer meets the expected breaks or, given a band, the grid's; the better is refined."""
+
+    clear_within = 1 / 32
+    expected: Int[ArrayLike, " breaks"]
+
+    def near(self, expected: Int[ArrayLike, " breaks"]) -> "SeededGenetic":
+        return dataclasses.replace(self, expected=expected)
+
+    def work(self, segments: int) -> float:
+        assert self.grid is not None
+        band, places = int(np.asarray(self.grid.band)), self.grid.places
+        pairs = min(band + places / _FAR_SAVING, places / 2) if band else 0
+        return 1 + pairs * max(segments - 2, 1) / (_PAIRS_A_SEGMENT * segments)
+
+    def is_exact(self, model: Model, rows: int) -> bool:
+        assert self.grid is not None
+        return model.separable and min(self.grid.places, int(np.asarray(self.grid.band))) >= rows
+
+    def _rival(self, model: Model, scorer: Scorer, cuts: Cuts, capacity: int, offset: Array) -> Callable:
+        assert (grid := self.grid) is not None
+
+        def on_grid(segments: Array) -> Array:
+            return grid.prepare(model, scorer.squares.data, cuts, capacity, offset)(segments)
+
+        return lambda segments: lax.cond(jnp.asarray(grid.band) > 0, on_grid, lambda _: self.expected, segments)
+
+    def _sweeps_both(self, rows: int) -> bool:
+        return False

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
 
 import jax
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
 
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.losses.interface import Loss
-from vega_jax._regression.model import Data, Partition
+from vega_jax._regression.model import Data, Model, Partition
 
 T = TypeVar("T")
 Finder = Callable[[Int[Array, ""]], Partition]  # from a number of segments to its best partition
@@ -44,6 +44,10 @@ class Search(abc.ABC):
     description: ClassVar[str]
     proved: ClassVar[bool] = True  # whether the answer is certain to be the best, so that restarts add nothing
     refined: ClassVar[bool] = True  # whether it ends at a local optimum, so that restarts can agree
+    in_step: ClassVar[bool] = True  # whether a CPU gains by running a batch of it in step
+    wide: ClassVar[bool] = False  # whether it needs float64
+    # Breaks are clear if replicates move them by at most this share of the segments beside them.
+    clear_within: ClassVar[float] = 1.0
 
     @abc.abstractmethod
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
@@ -52,6 +56,18 @@ class Search(abc.ABC):
     def glance(self) -> "Search":
         """The same program with less effort, for numbers of segments that may not matter."""
         return self
+
+    def near(self, expected: Int[ArrayLike, " breaks"]) -> "Search":
+        """The search of a replicate, whose breaks may well be near these."""
+        return self
+
+    def work(self, segments: int) -> float:
+        """Roughly how long it takes, beside the same program with another effort."""
+        return 1.0
+
+    def is_exact(self, model: Model, rows: int) -> bool:
+        """Whether it tries every partition with this effort, even if it does not with all."""
+        return self.proved
 
     def footprint(self, capacity: int) -> Footprint:
         return Footprint()

@@ -1,0 +1,172 @@
+"""Dynamic programming for levels and lines, in tiles of pairs of places, for replicates that share x.
+
+Places are cut into blocks no longer than a segment. A segment is then the tail of one block and a run from that
+block's end, and its loss follows from those two summaries in a few products, whose factors depend on x alone.
+No choice is stored: the few that the best partition makes are worked out again afterwards.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from vega_jax._optimize.operators import lowest_at
+from vega_jax._regression.cuts import Cuts
+from vega_jax._regression.losses import moments, table
+from vega_jax._regression.losses.moments import Line
+from vega_jax._regression.losses.table import Table
+from vega_jax._regression.model import Model
+
+LARGEST_BLOCK = 16  # starts of a tile, which are unrolled
+_ENDS = 64  # of a tile
+
+Losses = Float[Array, "blocks block"]  # of the best partitions that end at each place
+
+
+class _Blocks(NamedTuple):
+    """Places are counted from 0, and stand at rows."""
+
+    model: Model
+    source: Table
+    heads: Line  # [blocks, block]: from its block's start to each place
+    tails: Line  # [blocks, block]: from each place to its block's end
+    rows: Int[Array, "blocks block"]
+    earliest: Int[Array, "blocks block"]  # the first row at which a segment from each place may end
+
+    @property
+    def firsts(self) -> Int[np.ndarray, " blocks"]:
+        return np.arange(0, self.rows.size, self.rows.shape[1], dtype=np.int32)
+
+    def between(self, start: Any, end: Any) -> Any:
+        """The summaries from some places to others, with a last axis of 1 to meet a block's places."""
+        return jax.tree.map(lambda leaf: leaf[..., None], table.summary(self.model, self.source, start, end, True))
+
+
+def best_breaks(
+    model: Model,
+    pieces: Line,
+    rows: Int[Array, " places"],
+    cuts: Cuts,
+    block: int,
+    capacity: int,
+    segments: Array,
+    band: Int[ArrayLike, ""] | None,
+) -> Int[Array, " capacity-1"]:
+    """The best partition whose breaks are at these rows. `pieces` sum up the rows from each to the next.
+
+    With a `band`, only the shortest segments are all tried, up to that many places over `min_size`. A longer one
+    starts where it would for either end of the block in which it ends, which is seldom wrong.
+    """
+    blocks = _in_blocks(model, pieces, rows, cuts, block)
+    alone = _joined_loss(blocks.between(0 * blocks.firsts, blocks.firsts), blocks.heads)
+    alone = jnp.where(cuts.earliest[0] <= blocks.rows, alone, jnp.inf)
+
+    def add_segment(count: Array, losses: Array) -> Array:
+        best = _from_near(blocks, cuts, losses[count - 1], band)
+        if band is not None:
+            best = jnp.minimum(best, _from_far(blocks, losses[count - 1], band))
+        return losses.at[count].set(best)
+
+    losses = jnp.broadcast_to(alone, (capacity - 1, *alone.shape))  # in 1, 2, ... segments
+    losses = lax.fori_loop(np.int32(1), segments - 1, add_segment, losses)
+
+    def back(end: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, before = level
+        totals = before + _joined_loss(blocks.tails, blocks.between(blocks.firsts + block, end))
+        allowed = (blocks.earliest <= blocks.rows.ravel()[end]) & (blocks.firsts[:, None] + block <= end)
+        start = jnp.where(count < segments, lowest_at(jnp.where(allowed, totals, jnp.inf).ravel()), end)
+        return start, blocks.rows.ravel()[start]
+
+    counts = jnp.arange(1, capacity, dtype=np.int32)
+    return lax.scan(back, jnp.int32(len(rows) - 1), (counts, losses), reverse=True)[1]
+
+
+def _in_blocks(model: Model, pieces: Line, rows: Array, cuts: Cuts, block: int) -> _Blocks:
+    pieces, rows = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, -len(leaf) % _ENDS), "edge"), (pieces, rows))
+    source, rows = table.of_pieces(model, pieces, block), rows.reshape(-1, block)
+    heads = jax.tree.map(lambda leaf: leaf[:-1, 0].T, source.within)
+    tails = jax.tree.map(lambda leaf: leaf[:0:-1, 1].T, source.within)
+    return _Blocks(model, source, heads, tails, rows, cuts.earliest[rows])
+
+
+def _joined_loss(a: Line, b: Line) -> Array:
+    return a.rss + b.rss + moments.misfit(a, b, moments.factors(a, b))
+
+
+def _from_near(blocks: _Blocks, cuts: Cuts, before: Losses, band: Int[ArrayLike, ""] | None) -> Losses:
+    """The losses with one more segment, which starts within the band."""
+    block, rows = blocks.rows.shape[1], blocks.rows.ravel()
+    places = np.arange(len(rows), dtype=np.int32).reshape(-1, _ENDS)
+    lowest: Any = np.zeros(len(places), np.int32)
+    if band is not None:
+        furthest = cuts.latest[rows[jnp.maximum(places[:, 0] - band, 0)]]
+        lowest = (rows[None] < furthest[:, None]).sum(1, dtype=np.int32) // block
+
+    def for_tile(given: tuple[Any, ...]) -> Array:
+        heads, ends, own, lowest = given
+        return _best_blocks(blocks, before, heads, ends, own, lowest)[0]
+
+    heads, ends = jax.tree.map(lambda leaf: leaf.reshape(-1, _ENDS), (blocks.heads, rows))
+    return lax.map(for_tile, (heads, ends, places // block, lowest)).reshape(before.shape)
+
+
+def _from_far(blocks: _Blocks, before: Losses, band: Int[ArrayLike, ""]) -> Losses:
+    """The losses with one more segment, which starts at the best place beyond the band for an end of its block."""
+    firsts, block = blocks.firsts, blocks.rows.shape[1]
+    limits = blocks.rows.ravel()[jnp.maximum(firsts - band, 0)]
+    nothing = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:, 0]), blocks.heads)
+    lowest = jnp.where(band < blocks.rows.size, 0, len(firsts)).astype(np.int32)
+    _, chosen = _best_blocks(blocks, before, nothing, limits, firsts // block, lowest)
+
+    tails, earliest, so_far = jax.tree.map(lambda leaf: leaf[chosen], (blocks.tails, blocks.earliest, before))
+    totals = so_far + _joined_loss(tails, blocks.between((chosen + 1) * block, firsts))
+    best = chosen * block + lowest_at(jnp.where(earliest <= limits[:, None], totals, jnp.inf))
+    starts = jnp.stack([best, jnp.append(best[1:], best[-1])])
+    totals = before.ravel()[starts][..., None] + _joined_loss(blocks.between(starts, firsts), blocks.heads)
+    allowed = (starts < firsts)[..., None] & (blocks.earliest.ravel()[starts][..., None] <= blocks.rows)
+    return jnp.where(allowed, totals, jnp.inf).min(0)
+
+
+def _best_blocks(
+    blocks: _Blocks, before: Losses, heads: Line, ends: Int[Array, " ends"], own: Int[Any, " ends"], lowest: Array
+) -> tuple[Float[Array, " ends"], Int[Array, " ends"]]:
+    """For ends with these `heads` in their `own` blocks: the least loss, and the block where its last segment starts.
+
+    Blocks are tried from the right, down to the `lowest`.
+    """
+    starts = blocks.tails, blocks.earliest, before + blocks.tails.rss
+
+    def keep_better(index: Array, latest: Array, best: Array, chosen: Array) -> tuple[Array, Array]:
+        return jnp.where(latest < best, latest, best), jnp.where(latest < best, index, chosen)
+
+    def try_block(step: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        runs, latest, *kept = carry  # a tile is compared one step late, or XLA would work it out for each use
+        index = own[-1] - step
+        tails, earliest, so_far = jax.tree.map(
+            lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False), starts
+        )
+        limits = jnp.where(index < own, ends, -1)
+        whole = jax.tree.map(lambda leaf: jnp.where(index < own, leaf[0], 0), tails)
+        longer = moments.merge(blocks.model, runs, whole)
+        return longer, _tile(tails, earliest, so_far, runs, limits), *keep_better(index + 1, latest, *kept)
+
+    none = jnp.full_like(heads.rss, jnp.inf)
+    first = heads, none, none, jnp.zeros(len(ends), np.int32)
+    _, latest, *kept = lax.fori_loop(np.int32(1), own[-1] - lowest + 1, try_block, first)
+    return keep_better(jnp.minimum(lowest, own[-1]), latest, *kept)
+
+
+def _tile(
+    tails: Line, earliest: Int[Array, " block"], so_far: Float[Array, " block"], runs: Line, ends: Int[Array, " ends"]
+) -> Float[Array, " ends"]:
+    """The least loss to each end from one block. Unrolled, and with `where` for a minimum, it is one vectorised pass."""
+    factors = moments.factors(jax.tree.map(lambda leaf: leaf[:, None], tails), runs)
+    least = jnp.full_like(runs.rss, jnp.inf)
+    for start in range(len(so_far)):
+        total = so_far[start] + moments.misfit(table.take(tails, start, 0), runs, table.take(factors, start, 1))
+        total = jnp.where(earliest[start] <= ends, total, jnp.inf)
+        least = jnp.where(total < least, total, least)
+    return least + runs.rss
