@@ -13,6 +13,7 @@ from jax.experimental import topologies
 
 from vega_jax._api.bootstrap import prepare
 from vega_jax._regression import kernels
+from vega_jax._regression.plan import FAINT
 from vega_jax._runtime import batches, programs
 from vega_jax._solving import replicates
 
@@ -35,6 +36,8 @@ def launches(bodies, name):
             total += launches(bodies, loop[1]) * (int(trips[1]) if trips else 1)
         elif call := re.search(r" call\(.*to_apply=%([\w.-]+)", line):
             total += launches(bodies, call[1])
+        elif branches := re.search(r" conditional\(.*branch_computations=\{(.*?)\}", line):
+            total += max(launches(bodies, name) for name in re.findall(r"%([\w.-]+)", branches[1]))
         else:
             total += bool(re.search(r" (fusion|custom-call|sort|copy)\(", line))
     return total
@@ -42,7 +45,7 @@ def launches(bodies, name):
 
 if __name__ == "__main__":
     arguments(__doc__)
-    shared = prepare(papers_job()[1], "shuffle", 0).shared
+    shared = prepare(papers_job()[1], 5000, "shuffle", 0)[1].population(FAINT)  # every effort has this program
     shape = batches.layout_for(
         5000, replicates.item_bytes(shared), int(0.75 * MEMORY), 1
     )  # JAX takes three quarters of the memory

@@ -42,7 +42,7 @@ def search(cell, mean, segments, **keywords):
     for own in options:
         x = np.linspace(0, 1, n) if spacing == "even" else np.sort(rng.uniform(size=n))
         tasks.append(own.task(series_of(x, mean(x) + NOISES[noise](rng, x))))
-    return zip(options, tasks, best_curves(tasks, options[0].settings, options[0].stream))
+    return zip(options, tasks, (own.curves for own in best_curves(tasks, options[0].settings, options[0].stream)))
 
 
 def chosen(options, task, curves):

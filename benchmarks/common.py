@@ -1,7 +1,6 @@
 """What the benchmarks share: their flags, a clock, Markdown tables, and the paper's job."""
 
 import argparse
-import dataclasses
 import resource
 import sys
 import time
@@ -10,7 +9,6 @@ import numpy as np
 from scipy.signal import lfilter
 
 import vega_jax as vj
-from vega_jax._api.fit_result import estimate_of, options_of
 
 
 def arguments(doc, **options):
@@ -58,25 +56,39 @@ def papers_job(continuous=False, n=1992, key=0):
     return data, vj.fit(data.x, data.y, 4, min_size=20, continuous=continuous, errors="iid")
 
 
-def with_search(fit, **settings):
-    """The same fit, and so the same replicates, to be searched another way."""
-    options = options_of(fit)
-    changed = dataclasses.replace(options, settings=dataclasses.replace(options.settings, **settings))
-    return vj.Fit(estimate_of(fit), changed)
-
-
-def time_bootstrap(fit, replicates):
+def time_bootstrap(fit, replicates, resample="shuffle"):
     """The bootstrap, the seconds that its first call added by compiling, and its fits a second."""
-    _, first = timed(vj.bootstrap, fit, replicates, "shuffle")
-    boot, second = timed(vj.bootstrap, fit, replicates, "shuffle")
+    _, first = timed(vj.bootstrap, fit, replicates, resample)
+    boot, second = timed(vj.bootstrap, fit, replicates, resample)
     return boot, max(first - second, 0), replicates / second
 
 
 def exact_losses(x, boot, count):
-    """The float64 optimum of the first replicates, by dynamic programming."""
-    fit, samples = boot.fit, np.array([boot.sample(i) for i in range(count)])
-    table = vj.fit_many(samples, x, segments=fit.n_segments, min_size=fit.min_size, method="exact")
-    return table.groupby("series").rss.first().to_numpy()
+    """The optimum of the first replicates, for lines with jumps on distinct x.
+
+    This is Bellman's recursion on prefix sums in NumPy's float64, and shares no code with the searches.
+    """
+    x, shortest = (x - x.mean()) / x.std(), boot.fit.min_size
+
+    def between(values):  # [end, start]
+        sums = np.append(0, np.cumsum(values))
+        return sums[:, None] - sums[None]
+
+    rows = between(x**0)
+    barred, rows = np.where(rows >= shortest, 0, np.inf), np.maximum(rows, 1)
+    means = between(x) / rows
+    spreads = np.where(barred == 0, between(x * x) - rows * means**2, 1)
+
+    def optimum(y):
+        y = y - y.mean()
+        sums = between(y)
+        costs = barred - sums**2 / rows - (between(x * y) - means * sums) ** 2 / spreads
+        best = costs[:, 0]
+        for _ in range(boot.fit.n_segments - 1):
+            best = (costs + best).min(1)
+        return y @ y + best[-1]
+
+    return np.array([optimum(boot.sample(i)) for i in range(count)])
 
 
 def loss_at(x, y, places, continuous=False):

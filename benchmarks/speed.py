@@ -24,10 +24,10 @@ from common import (
     row,
     time_bootstrap,
     timed,
-    with_search,
 )
 
 import vega_jax as vj
+from vega_jax._api.fit_result import with_search
 
 R_CALLS = {
     "strucchange": "x[breakpoints(breakpoints(y ~ x, h = 20, breaks = 3), breaks = 3)$breakpoints + 1]",

@@ -43,6 +43,26 @@ def brute_force(x, y, segments, min_size, **model):
     return min((rss_at(x, y, x[breaks], **model) for breaks in allowed), default=None)
 
 
+def bellman(x, y, segments, min_size, degree=1, weights=None):
+    """The least loss of levels or lines with jumps, by dynamic programming on prefix sums."""
+    w, x, y = np.ones(len(x)) if weights is None else weights, (x - x.mean()) / x.std(), y - y.mean()
+
+    def between(values):  # [end, start]
+        sums = np.append(0, np.cumsum(values))
+        return sums[:, None] - sums[None]
+
+    fresh = np.append(True, np.diff(x) > 0)
+    allowed = (between(x**0) >= min_size) & (between(fresh) > degree) & np.append(fresh, True)[None]
+    total, sum_x, sum_y = np.where(allowed, between(w), 1), between(w * x), between(w * y)
+    spread = np.where(allowed & (degree > 0), between(w * x * x) - sum_x**2 / total, 1)
+    gains = sum_y**2 / total + degree * (between(w * x * y) - sum_x * sum_y / total) ** 2 / spread
+    costs = np.where(allowed, -gains, np.inf)
+    best = costs[:, 0]
+    for _ in range(segments - 1):
+        best = (costs + best).min(1)
+    return w @ y**2 + best[-1]
+
+
 def noise(seed, memory=0.0, n=120):
     """An AR(1) with innovations of size 1."""
     return signal.lfilter([1], [1, -memory], np.random.default_rng(seed).normal(size=n + 50))[50:]

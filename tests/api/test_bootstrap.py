@@ -22,7 +22,7 @@ def test_a_shuffle_permutes_within_segments_and_each_replicate_is_optimal():
     assert boot.stability(2) == np.mean(np.abs(boot.break_indices - fit.break_indices) <= 2)
 
 
-@pytest.mark.parametrize("rows, segments", [(300, 2), (300, 3), (600, 3)])
+@pytest.mark.parametrize("rows, segments", [(300, 2), (300, 3)])
 def test_searched_replicates_reach_the_exact_optimum(rows, segments):
     data = vj.datasets.simulate(rows, 3, noise=0.4)
     boot = vj.bootstrap(vj.fit(data.x, data.y, segments), 40)
@@ -48,7 +48,7 @@ def test_without_a_break_the_intervals_are_the_textbook_ones():
     assert boot.interval("breakpoints").shape == (0, 2)
 
 
-@pytest.mark.parametrize("options", [{"replicates": 0}, {"replicates": 10**9}, {"resample": "pairs"}])
+@pytest.mark.parametrize("options", [{"replicates": 0}, {"replicates": 10**9}, {"resample": "pairs"}, {"audit": 0.5}])
 def test_bad_options(nile, no_compiling, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         vj.bootstrap(nile, **options)

@@ -29,7 +29,8 @@ def test_the_demo_gives_one_answer_cold_and_warm(tmp_path):
     written = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
     warm = python("-m", "vega_jax", "demo", env=env)
     assert (cold.returncode, cold.stderr, warm.stderr) == (0, "", "") and cold.stdout == warm.stdout
-    assert "after 1898" in cold.stdout and "5,000 replicates" in cold.stdout
+    assert "after 1898" in cold.stdout and "a GA, refined by exact moves (5,000 runs)" in cold.stdout
+    assert "Audit: 100% of" in cold.stdout
     assert len(written) == 2 and written == {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
 
 

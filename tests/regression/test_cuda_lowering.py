@@ -9,23 +9,23 @@ import pytest
 
 import vega_jax as vj
 from vega_jax._api.bootstrap import prepare
-from vega_jax._regression import kernels
+from vega_jax._regression import kernels, plan
 from vega_jax._runtime import programs
 
 X = np.linspace(0, 10, 40)
 Y, DX = np.random.default_rng(0).normal(size=(2, 40))
 
 
-def bootstrap_program(rows):
+def bootstrap_program(rows, continuous=False):
     data = vj.datasets.simulate(rows, 3, noise=0.4)
-    shared = prepare(vj.fit(data.x, data.y, 3), "sieve", 0).shared
+    shared = prepare(vj.fit(data.x, data.y, 3, continuous=continuous), 5000, "sieve", 0)[1].population(plan.FAINT)
     program = programs.build(kernels.replicate, programs.Layout(5000, 1))
     return program, shared, np.zeros((1, 5000), "i4"), np.ones(1, "i4")
 
 
 PROGRAMS = {
     "segment": lambda: (jax.jit(lambda y: vj.segment(0, X, y, 3, continuous=True, fixed_covariates=DX)), Y),
-    "bootstrap": lambda: bootstrap_program(600),
+    "bootstrap": lambda: bootstrap_program(1100),
     "short bootstrap": lambda: bootstrap_program(300),
     "minimize": lambda: (jax.jit(lambda key: vj.minimize(jnp.sum, X - 1, X, key)), 0),
     "partition search": lambda: (
@@ -42,3 +42,9 @@ def test_cuda_lowering_is_clean(name):
     assert "stablehlo.while" in text and not re.search(r"[<x]f64|triangular_solve|cholesky", text)
     assert set(re.findall(r"custom_call @([\w.]+)", text)) <= {"mhlo.topk"}
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+
+
+def test_the_exchange_lowers_too_though_in_float64(x64):
+    program, *arguments = bootstrap_program(300, continuous=True)
+    text = program.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text and not re.search("custom_call|triangular_solve|cholesky", text)

@@ -14,8 +14,8 @@ from vega_jax._regression.settings import Settings
     "settings, model, segments, rows, expected",
     [
         (Settings(), Model(), 1, 4096, "NoBreak"),
-        (Settings(), Model(), 5, 2048, "EveryPartition"),
-        (Settings(method="exact"), Model(), 5, 4096, "EveryPartition"),
+        (Settings(), Model(), 5, 8192, "EveryPartition"),
+        (Settings(method="exact"), Model(), 5, 16384, "EveryPartition"),
         (Settings(), Model(), 2, 4096, "OneBreak"),
         (Settings(), Model(continuous=True), 2, 128, "OneBreak"),
         (Settings(), Model(fixed=1), 2, 128, "Exchange"),
@@ -23,7 +23,7 @@ from vega_jax._regression.settings import Settings
         (Settings(), Model(continuous=True), 5, 4096, "Exchange"),
         (Settings(), Model(continuous=True, covariates=9), 5, 128, "RefinedGenetic"),
         (Settings(fitness="moments"), Model(continuous=True), 5, 128, "RefinedGenetic"),
-        (Settings(), Model(), 5, 4096, "RefinedGenetic"),
+        (Settings(), Model(), 5, 16384, "RefinedGenetic"),
         (Settings(max_generations=3), Model(), 5, 128, "RefinedGenetic"),
         (Settings(refine=False), Model(), 2, 128, "BareGenetic"),
     ],
@@ -52,10 +52,10 @@ def test_a_fit_says_which_search_ran(nile, tmp_path):
 
 @pytest.mark.parametrize("segments", [4, 6])
 def test_the_ga_reaches_the_exact_optimum_beyond_the_grid(segments):
-    data = vj.datasets.simulate(2500, 4, 0.5, key=segments)
-    x = 1.7e9 + np.round(1500 * data.x)
+    data = vj.datasets.simulate(8200, 4, 0.5, key=segments)
+    x = 1.7e9 + np.round(5000 * data.x)
     found, exact = vj.fit(x, data.y, segments), vj.fit(x, data.y, segments, method="exact")
-    assert found.rss == pytest.approx(exact.rss, rel=1e-9)
+    assert not found.search.proved and found.rss == pytest.approx(exact.rss, rel=1e-9)
     assert found.rss == pytest.approx(rss_at(x, data.y, found.breakpoints), rel=1e-9)
 
 

@@ -16,7 +16,13 @@ MOST_REPLICATES = 1_000_000
 
 
 def bootstrap(
-    fit: Fit, replicates: int = 5000, resample: str = "auto", key: Key = 0, *, progress: bool = False, audit: bool = True
+    fit: Fit,
+    replicates: int = 5000,
+    resample: str = "auto",
+    key: Key = 0,
+    *,
+    progress: bool = False,
+    audit: bool = True,
 ) -> Bootstrap:
     """Refit the same number of segments to resampled series, in batches on every core, device and host.
 
@@ -30,7 +36,7 @@ def bootstrap(
     check_flag("audit", audit)
     resampling, job = prepare(fit, int(replicates), resample, key, progress)
     shared = audited.piloted(job)
-    found, search = job.run(shared, range(job.count), "bootstrap"), shared.plan.search
+    found, search = job.run(shared, range(job.replicates), "bootstrap"), shared.plan.search
     record = Replicates(
         job.estimate,
         padding.curve_of(job.estimate.task, found),

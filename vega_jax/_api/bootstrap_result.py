@@ -14,6 +14,7 @@ from vega_jax._api.quantities import Quantities
 from vega_jax._common.checks import check_choice, check_count
 from vega_jax._files import writers
 from vega_jax._inference import cautions
+from vega_jax._inference.estimate import Method
 from vega_jax._inference.intervals import Audit, Replicates
 from vega_jax._report import canvas, fit_plots, summaries, tables
 from vega_jax._series.columns import Vector
@@ -49,6 +50,11 @@ class Bootstrap(Quantities):
     def found_again(self) -> Float[np.ndarray, " breaks"]:
         """For each fitted break, the share of replicates that have any break within `min_size` rows of it."""
         return self._record.found_again()[0]
+
+    @property
+    def search(self) -> Method:
+        """How each replicate's breaks were found, like `fit.search`."""
+        return self._record.search
 
     @property
     def audit(self) -> Audit | None:

@@ -69,7 +69,7 @@ def test_break(
     while True:
         room = task_of(task.series, task.model, "auto", most, task.min_size).most
         task = dataclasses.replace(task, most=max(room, task.most))
-        (curves,) = best_curves([task], chosen.settings, chosen.stream, progress, lambda *_: segments)
+        curves = best_curves([task], chosen.settings, chosen.stream, progress, lambda *_: segments)[0].curves
         if not (may_grow and room == most < MOST_SEGMENTS and break_statistic.wants_more(task, curves)):
             return compare(task, curves, chosen, replicates, resample, progress)
         most = min(_GROWTH * most, MOST_SEGMENTS)

@@ -1,5 +1,6 @@
 """The result of `fit`, and `load`, which reads one back."""
 
+import dataclasses
 import os
 from typing import TYPE_CHECKING, Any
 
@@ -153,6 +154,12 @@ def estimate_of(fit: Fit) -> Estimate:
 def options_of(fit: Fit) -> Options:
     """The options that it was made with."""
     return fit._options
+
+
+def with_search(fit: Fit, **settings: Any) -> Fit:
+    """The same fit, and so the same replicates, to be searched another way."""
+    options = dataclasses.replace(fit._options, settings=dataclasses.replace(fit._options.settings, **settings))
+    return Fit(fit._estimate, options)
 
 
 def load(path: str | os.PathLike) -> Fit:

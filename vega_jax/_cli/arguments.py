@@ -51,7 +51,7 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="vega-jax", description="Where did this series change, and how sure are we?", epilog=_EXAMPLES)
     top.add_argument("--version", action="version", version=f"vega-jax {__version__}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND")
-    about = "find the break in the Nile's annual flow, with its interval"
+    about = "find the break in the Nile's annual flow, with its interval from 5000 GAs"
     _add_results(
         commands.add_parser("demo", help=about, description=about, epilog="example:\n  vega-jax demo --plot nile.png"),
         5000,
@@ -111,6 +111,7 @@ def _add_results(command: argparse.ArgumentParser, replicates: int) -> None:
         help=f"replicates for intervals (default: {replicates})",
     )
     add("--resample", choices=("auto", "shuffle", "wild", "sieve", "block"), default="auto", help="(default: auto)")
+    add("--no-audit", dest="audit", action="store_false", help="do not check that replicates reach their optimum")
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--seed", metavar="N", type=int, default=0, help="(default: 0)")
     add("--plot", metavar="FILE", help="draw to .png, .svg or .pdf")

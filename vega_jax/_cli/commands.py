@@ -10,9 +10,10 @@ import pandas as pd
 
 import vega_jax
 from vega_jax._api.bootstrap import bootstrap
+from vega_jax._api.bootstrap_result import Bootstrap
 from vega_jax._api.fit import with_defaults
 from vega_jax._api.fit_many import Outcome, fit_all
-from vega_jax._api.fit_result import Fit
+from vega_jax._api.fit_result import Fit, with_search
 from vega_jax._api.options import checked
 from vega_jax._cli import delivery
 from vega_jax._cli.arguments import ALGORITHMS
@@ -39,12 +40,13 @@ def run(flags: Namespace) -> None:
     if not any(isinstance(fit, Fit) for _, fit in outcomes):
         name, reason = outcomes[0]
         raise ValueError(reason if len(outcomes) == 1 else f"no series could be fitted; for {name}: {reason}")
-    boots = [
-        bootstrap(fit, flags.bootstrap, flags.resample, flags.seed, progress=progress)
-        if flags.bootstrap and isinstance(fit, Fit)
-        else None
-        for _, fit in outcomes
-    ]
+
+    def resampled(fit: Fit) -> Bootstrap:
+        if flags.command == "demo":  # the paper's job: a GA for each replicate, though so short a series needs none
+            fit = with_search(fit, fitness="moments")
+        return bootstrap(fit, flags.bootstrap, flags.resample, flags.seed, progress=progress, audit=flags.audit)
+
+    boots = [resampled(fit) if flags.bootstrap and isinstance(fit, Fit) else None for _, fit in outcomes]
     with bars.stage(progress, "weighing the evidence"):
         for fit in (fit for _, fit in outcomes if isinstance(fit, Fit)):
             _ = fit.warnings  # all that the output needs, worked out before any is printed

@@ -126,6 +126,8 @@ def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> d
             "level": level,
             "intervals": {key: boot.interval(key, level) for key in _WITH_INTERVALS},
             "found_again": boot.found_again,
+            "search": boot.search._asdict(),
+            "audit": boot.audit and boot.audit._asdict(),
             "standard_errors": {key: boot.standard_error(key) for key in _WITH_INTERVALS},
         }
     return entry

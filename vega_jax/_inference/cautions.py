@@ -17,6 +17,7 @@ _LARGE_SHARE = 0.25  # of the loss, from which breaks that were passed over are 
 _CYCLE_SHARE = 0.05  # the same for a cycle
 _TRADED = 0.025  # of the replicates: enough to reach an end of a 95% interval
 _FEWEST_REPLICATES = 100
+_AT_OPTIMUM = 0.95  # of the audited replicates
 
 
 def of_fit(estimate: Estimate) -> list[str]:
@@ -37,6 +38,12 @@ def of_bootstrap(boot: Replicates) -> list[str]:
         )
     if _NO_JUMPS in notes and (boot.interval("jumps", 0.95).prod(-1) > 0).any():
         notes.remove(_NO_JUMPS)
+    if (audit := boot.audit) and audit.at_optimum < _AT_OPTIMUM:
+        fix = 'Fit with method="exact"' if boot.curves.model.separable else "Try fewer segments, or a larger min_size"
+        notes.append(
+            f"Only {audit.at_optimum:.0%} of the {audit.checked:,} audited replicates were at their optimum. "
+            f"The others may have breaks far from the best ones, which distorts the intervals. {fix}."
+        )
     if boot.count < _FEWEST_REPLICATES:
         notes.append(f"{boot.count} replicates are too few for a 95% interval; use 1000 or more.")
     return notes

@@ -41,9 +41,6 @@ class Method(NamedTuple):
         return f"{self.method}; {'proved best' if self.proved else 'the best found, but not proved best'}"
 
 
-_UNKNOWN = Method()
-
-
 class Choice(NamedTuple):
     """What the search saw besides the chosen curve."""
 
@@ -51,7 +48,7 @@ class Choice(NamedTuple):
     by_plot: bool = False  # whether "auto" went by the plot, and not by the noise
     passed_over: Alternative | None = None  # the best breaks, where none was chosen
     shorter: Alternative | None = None  # the answer with a smaller min_size than the default, where it differs
-    search: Method = _UNKNOWN
+    search: Method = Method()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,6 +60,9 @@ class Estimate:
     curve: Curve
     choice: Choice = Choice()
     probe: Callable[["Estimate"], Alternative | None] | None = None  # finds `shorter`, once a warning needs it
+
+    def found_by(self, search: Method) -> "Estimate":
+        return dataclasses.replace(self, choice=self.choice._replace(search=search))
 
     @property
     def series(self) -> Series:
@@ -116,10 +116,10 @@ class Estimate:
         return self.choice.scores or criteria.scores_of(self.task, self.selection, {self.curve.segments: self.curve})
 
 
-def best_of(task: Task, selection: Selection, curves: dict[int, Curve], search: Method = _UNKNOWN) -> Estimate:
+def best_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> Estimate:
     """The curve with the lowest criterion."""
     if not selection.automatic:
-        return Estimate(task, selection, curves[task.most], Choice(search=search))
+        return Estimate(task, selection, curves[task.most])
     if selection.rule == "auto":
         scores, by_plot = auto_criterion.judge(task, _without_cycles(task, curves))
     else:
@@ -127,7 +127,7 @@ def best_of(task: Task, selection: Selection, curves: dict[int, Curve], search: 
     best, passed_over = criteria.lowest(scores), None
     if best == 1 and (rivals := {k: scores[k] for k in _RIVALS if k in scores}):
         passed_over = Alternative.of(task, curves[criteria.lowest(rivals)])
-    return Estimate(task, selection, curves[best], Choice(scores, by_plot, passed_over, search=search))
+    return Estimate(task, selection, curves[best], Choice(scores, by_plot, passed_over))
 
 
 def _without_cycles(task: Task, curves: dict[int, Curve]) -> dict[int, Leftover]:

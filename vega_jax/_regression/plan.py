@@ -49,7 +49,7 @@ THOROUGH = Effort(grid=2048, tries=128, exhaustive=8192, descents=24, patience=1
 EMBEDDED = Effort(grid=256, tries=64, exhaustive=256)  # a layer of a model
 # One replicate of thousands. These three differ only in what is traced, and so share a program.
 CLEAR = Effort(grid=8192, tries=64, exhaustive=1024, descents=4, patience=4, band=0)
-FAINT = CLEAR._replace(descents=12, patience=6, band=96)
+FAINT = CLEAR._replace(descents=18, patience=6, band=64)
 AUDIT = CLEAR._replace(descents=THOROUGH.descents, patience=THOROUGH.patience, band=CLEAR.grid)
 
 
@@ -122,8 +122,9 @@ def choose(
     fields = algorithm, generations, block, solves_each, grid, effort.tries, np.int32(sweeps.MOST_ROUNDS)
     if grid is None or effort.band is None:
         return Plan(RefinedGenetic(*fields), loss, capacity, rows)
+    banded = dataclasses.replace(grid, band=np.int32(effort.band))
     seeded = SeededGenetic(*fields, expected=np.zeros(capacity - 1, np.int32))
-    return Plan(dataclasses.replace(seeded, grid=dataclasses.replace(grid, band=np.int32(effort.band))), loss, capacity, rows)
+    return Plan(dataclasses.replace(seeded, grid=banded), loss, capacity, rows)
 
 
 def _grid(model: Model, places: int, rows: int, min_size: int, effort: Effort) -> Grid:

@@ -48,8 +48,8 @@ class Settings:
         return model
 
     def for_audit(self) -> "Settings":
-        """The search that replicates are checked against: a bare GA's answers are refined."""
-        return dataclasses.replace(self, refine=True)
+        """What replicates are checked against: their own program with more effort, unless that is a bare GA."""
+        return self if self.refine else Settings(self.degree, self.continuous)
 
     @property
     def asks_for_ga(self) -> bool:

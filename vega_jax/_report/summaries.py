@@ -26,6 +26,7 @@ def of_bootstrap(boot: Replicates, level: float) -> str:
     name, reason, papers = boot.resampling
     method = [
         f"Bootstrap: {boot.count:,} replicates, resampled by {name} ({reason}).",
+        *_searches(boot),
         "Percentile intervals, given the number of segments.",
     ]
     if papers:
@@ -40,6 +41,21 @@ def of_bootstrap(boot: Replicates, level: float) -> str:
         _intervals(boot, level),
         _notes(cautions.of_bootstrap(boot)),
     )
+
+
+def _searches(boot: Replicates) -> list[str]:
+    """How the replicates were searched, and how well."""
+    if boot.curves.segments == 1:
+        return []
+    search, audit = f"Each replicate's search: {boot.search.method}", boot.audit
+    if boot.search.proved:
+        return [f"{search}; all are proved best."]
+    search += f" ({boot.count:,} runs)."
+    if audit is None:
+        return [search, "Audit: turned off."]
+    optimum = "the exact optimum" if audit.exact else "the best that a fit's whole effort finds"
+    share, excess = (f"{100 * value:.3g}%" for value in (audit.at_optimum, audit.worst_excess))
+    return [search, f"Audit: {share} of {audit.checked:,} checked are at {optimum}; worst excess loss {excess}."]
 
 
 def _paragraphs(*texts: str) -> str:

@@ -25,7 +25,9 @@ _CPU_STEPS = 8
 _UNKNOWN_DEVICE_BYTES = 4 << 30
 
 
-def layout_for(count: int, item_bytes: int, device_bytes: int | None, devices: int, cpu_batch: int = CPU_BATCH) -> Layout:
+def layout_for(
+    count: int, item_bytes: int, device_bytes: int | None, devices: int, cpu_batch: int = CPU_BATCH
+) -> Layout:
     """How to run `count` items. `device_bytes` is None for a CPU, where the batch does not depend on the count."""
     if device_bytes is None:
         fitting = max(_CPU_BATCH_BYTES // item_bytes, 1)

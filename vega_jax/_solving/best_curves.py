@@ -6,7 +6,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -29,9 +29,16 @@ _QUORUM = 0.4  # of the restarts: once so many have reached the best loss, the o
 _SAME_LOSS = 1e-9
 
 
+class Searched(NamedTuple):
+    """A task's best curves, and how they were found."""
+
+    curves: Curves
+    plan: Plan
+
+
 def best_curves(
     tasks: list[Task], settings: Settings, stream: Stream, progress: bool = False, chosen: Chooser | None = None
-) -> list[Curves]:
+) -> list[Searched]:
     """Search all the tasks. Only up to one segment more than `chosen` says is a search restarted."""
     many, most = len(tasks) >= _BATCH_FROM, max((task.most for task in tasks), default=0)
     # A large batch gets a program of its own size; all else shares one with spare segments.
@@ -54,7 +61,7 @@ def best_curves(
             if chosen and done < restarts:
                 for race in own:
                     race.contending = min(chosen(race.task, race.curves) + 1, race.task.most)
-    return [race.curves for race in races]
+    return [Searched(race.curves, plan) for race, plan in zip(races, plans)]
 
 
 def plan_for(task: Task, settings: Settings, spare: bool = True) -> Plan:

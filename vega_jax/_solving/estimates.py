@@ -61,16 +61,15 @@ class Solver(NamedTuple):
 
         def best(task: Task, curves: Curves) -> Estimate:
             if task not in judged or judged[task][0] is not curves:
-                search = plan_for(task, self.settings).search
                 with bars.stage(self.progress and len(tasks) == 1, "choosing the number of segments"):
-                    judged[task] = (
-                        curves,
-                        best_of(task, self.selection, curves, Method(search.description, search.proved)),
-                    )
+                    judged[task] = curves, best_of(task, self.selection, curves)
             return judged[task][1]
 
         found = best_curves(tasks, self.settings, self.stream, self.progress, lambda *own: best(*own).curve.segments)
-        return [best(task, curves) for task, curves in zip(tasks, found)]
+        return [
+            best(task, curves).found_by(Method(plan.search.description, plan.search.proved))
+            for task, (curves, plan) in zip(tasks, found)
+        ]
 
     def _without(self, task: Task, aside: Mask) -> Task:
         if not aside.any() or len(np.unique(task.series.x[~aside])) <= max(task.model.degree, 1):

@@ -23,7 +23,6 @@ from vega_jax._solving import padding
 # What float32 needs: noise beside the mean's range, a segment's width beside x's, and a weight beside the largest.
 _LEAST_NOISE, _LEAST_WIDTH, _LEAST_WEIGHT = 2e-3, 1e-5, 1e-6
 _BRIEF_ROWS = 512  # up to which replicates take less time than their program does to compile
-_FEW = 4  # replicates of a CPU's batch, where they share only the work on x
 
 _noise = jax.jit(kernels.noise)
 
@@ -37,7 +36,9 @@ def plan_for(estimate: Estimate, settings: Settings, segments: int, effort: Effo
     return dataclasses.replace(plan, search=plan.search.near(expected))
 
 
-def population(estimate: Estimate, mean: Vector, settings: Settings, plan: Plan, scheme: Scheme, stream: Stream) -> Population:
+def population(
+    estimate: Estimate, mean: Vector, settings: Settings, plan: Plan, scheme: Scheme, stream: Stream
+) -> Population:
     """What replicates share: the estimate's noise about `mean`, and how they are searched."""
     task = estimate.task
     cuts = padding.cuts(task, plan.rows, plan.capacity)
@@ -62,7 +63,7 @@ def run(kernel: Kernel, shared: Population, numbers: range, room: int = 0, job: 
         len(numbers),
         item_bytes(shared),
         wide=shared.data.y.dtype == np.float64,
-        cpu_batch=batches.CPU_BATCH if search.in_step else _FEW,
+        cpu_batch=search.cpu_batch,
         room=room,
         brief=shared.plan.rows <= (_BRIEF_ROWS if search.proved else 2 * _BRIEF_ROWS),
         progress=(job, "replicates") if job else None,

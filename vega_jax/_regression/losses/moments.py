@@ -17,7 +17,7 @@ from vega_jax._regression.model import Data, Model, columns
 
 
 class Line(NamedTuple):
-    """The reduced problem of a level or a line, spelt out. Replicates that share x share the first four."""
+    """The reduced problem of a level or a line, spelt out."""
 
     origin: Float[Array, "*batch"]
     weight: Float[Array, "*batch"]
@@ -27,6 +27,11 @@ class Line(NamedTuple):
     slope: Float[Array, "*batch"]
     rss: Float[Array, "*batch"]
 
+    @property
+    def of_x(self) -> int:
+        """How many of its arrays come before the first that depends on y."""
+        return 4
+
 
 class General(NamedTuple):
     """The reduced problem of any design."""
@@ -34,6 +39,10 @@ class General(NamedTuple):
     origin: Float[Array, "*batch"]
     reduced: Reduced
     rss: Float[Array, "*batch"]
+
+    @property
+    def of_x(self) -> int:
+        return 1  # one elimination gives the rest together
 
 
 Moments = Line | General
@@ -98,7 +107,9 @@ def factors(a: Line, b: Line) -> Factors:
     run = (b.origin - a.origin) + (b.mean_x - a.mean_x)
     between = a.weight * b.weight / (a.weight + b.weight + tiny)
     spread = a.spread + between * run * run + tiny
-    return Factors(run, between * run / spread, between * (a.spread + tiny) / spread, spread * b.spread / (spread + b.spread))
+    return Factors(
+        run, between * run / spread, between * (a.spread + tiny) / spread, spread * b.spread / (spread + b.spread)
+    )
 
 
 def misfit(a: Line, b: Line, own: Factors) -> Float[Array, "*batch"]:

@@ -24,7 +24,7 @@ class Table(NamedTuple):
     """Summaries whose last axes are [step, side, block]. Side 0 looks left, and side 1 looks right."""
 
     within: Moments  # from a position to its block's start or end; the step counts the rows, less 1 on side 1
-    packed: Float[Array, "entries numbers"]  # those; from each block to the ends of its group of 2 ** step; zeros
+    packed: list[Float[Array, "entries numbers"]]  # those; from each block to the ends of its group of 2 ** step; zeros
 
 
 def block_size(min_size: int) -> int:
@@ -52,19 +52,21 @@ def of_pieces(model: Model, pieces: Moments, block: int) -> Table:
     blocks = len(pieces.rss) // block
     index, side = np.arange(blocks, dtype=np.int32)[None], np.arange(2, dtype=np.int32)[:, None]
 
-    def double(run: Moments, level: Array) -> tuple[Moments, Array]:
+    def double(run: Moments, level: Array) -> tuple[Moments, list[Array]]:
         # Within the doubled group, one half gains the whole of the other: that half's far end sums it up.
         start = (index >> level) << level
         other = jnp.where(side == 0, start - 1, start + (1 << level))
         gains = (((index >> level) & 1) != side) & (other < blocks)
-        numbers = _pack(run)
-        extra = jnp.take(numbers.reshape(len(numbers), -1), side * blocks + other, 1, mode="clip")
-        return moments.merge(model, run, _unpack(jnp.where(gains[None], extra, 0), run)), numbers
+        packs = _pack(run)
+        extra = [jnp.take(pack.reshape(len(pack), -1), side * blocks + other, 1, mode="clip") for pack in packs]
+        return moments.merge(model, run, moments.only(gains, _unpack(extra, run))), packs
+
+    def entries(near: Array, far: Array) -> Array:
+        return jnp.concatenate([near, far.swapaxes(0, 1), jnp.zeros_like(far[0])[:, None]], 1).reshape(len(near), -1).T
 
     _, across = lax.scan(double, whole, jnp.arange(max((blocks - 1).bit_length(), 1), dtype=np.int32))
     within = jax.tree.map(lambda part, all_: jnp.moveaxis(jnp.concatenate([part, all_[None]]), 0, -3), partial, whole)
-    packed = jnp.concatenate([_pack(within), across.swapaxes(0, 1), jnp.zeros_like(across[0])[:, None]], 1)
-    return Table(within, packed.reshape(len(packed), -1).T)
+    return Table(within, list(map(entries, _pack(within), across)))
 
 
 def shape(table: Table) -> tuple[int, int]:
@@ -85,7 +87,7 @@ def summary(
     shift = block.bit_length() - 1
     first, last = (start + (block - 1)) >> shift, (end >> shift) - 1  # the whole blocks
     level = jnp.maximum(31 - lax.clz(first ^ last), 0)
-    across, empty = 2 * (block + 1 + level) * blocks, len(table.packed) - 1
+    across, empty = 2 * (block + 1 + level) * blocks, len(table.packed[0]) - 1
     entries = [
         jnp.where(start < end, (((first << shift) - start) * 2 + 1) * blocks + first - 1, empty),
         jnp.where(start < end, (end & (block - 1)) * 2 * blocks + last + 1, empty),
@@ -94,8 +96,8 @@ def summary(
     ]
 
     def look_up(entry: Array) -> Moments:
-        found = table.packed.at[entry].get(mode="clip", wrap_negative_indices=False)
-        return _unpack(jnp.moveaxis(found, -1, 0), table.within)
+        found = [pack.at[entry].get(mode="clip", wrap_negative_indices=False) for pack in table.packed]
+        return _unpack([jnp.moveaxis(pack, -1, 0) for pack in found], table.within)
 
     if rolled:
         nothing = jax.tree.map(jnp.zeros_like, look_up(start))
@@ -112,13 +114,15 @@ def take(summaries: Any, index: Any, trailing: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[(..., index) + (slice(None),) * trailing], summaries)
 
 
-def _pack(summaries: Moments) -> Float[Array, "numbers *batch"]:
-    """Each summary's numbers side by side, so that a look-up is one gather."""
-    return jnp.concatenate([leaf.reshape(-1, *summaries.rss.shape) for leaf in jax.tree.leaves(summaries)])
+def _pack(summaries: Moments) -> list[Float[Array, "numbers *batch"]]:
+    """Each summary's numbers side by side, for one gather: those of x, which replicates share, and those of y."""
+    leaves = [leaf.reshape(-1, *summaries.rss.shape) for leaf in jax.tree.leaves(summaries)]
+    return [jnp.concatenate(leaves[: summaries.of_x]), jnp.concatenate(leaves[summaries.of_x :])]
 
 
-def _unpack(packed: Float[Array, "numbers *batch"], like: Moments) -> Moments:
+def _unpack(packs: list[Float[Array, "numbers *batch"]], like: Moments) -> Moments:
     leaves, structure = jax.tree.flatten(like)
-    shapes = [leaf.shape[: leaf.ndim - like.rss.ndim] for leaf in leaves]
-    parts = jnp.split(packed, np.cumsum([math.prod(own) for own in shapes])[:-1])
+    shapes, parts = [leaf.shape[: leaf.ndim - like.rss.ndim] for leaf in leaves], []
+    for pack, own in zip(packs, (shapes[: like.of_x], shapes[like.of_x :])):
+        parts += jnp.split(pack, np.cumsum([math.prod(shape) for shape in own])[:-1])
     return jax.tree.unflatten(structure, [part.reshape(own + part.shape[1:]) for part, own in zip(parts, shapes)])

@@ -77,9 +77,9 @@ def prepare(model: Model, data: Data) -> Sums:
     unbroken = lstsq.orthonormal(jnp.concatenate([terms, data.fixed]), data.weights)
     residuals = data.y - _dot(_dot(unbroken, data.weights * data.y), unbroken)
     weighted = (terms * data.weights[None]).T
-    design = _to_the_end(weighted[:, :, None] * jnp.concatenate([terms, unbroken]).T[:, None])
+    design = to_the_end(weighted[:, :, None] * jnp.concatenate([terms, unbroken]).T[:, None])
     sizes = jnp.stack([design[:, term, term] for term in range(len(terms))], 1)
-    y = _to_the_end(weighted * residuals[:, None])
+    y = to_the_end(weighted * residuals[:, None])
     return Sums(x, design, sizes, y, residuals, (data.weights * residuals**2).sum())
 
 
@@ -218,7 +218,7 @@ def _products(one: Tails, other: Tails) -> Float[Array, "one other"]:
     return jnp.where(earlier, _dot(one.left, other.right.T), _dot(one.right, other.left.T))
 
 
-def _to_the_end(values: Float[Array, "rows *shape"]) -> Float[Array, "rows *shape"]:
+def to_the_end(values: Float[Array, "rows *shape"]) -> Float[Array, "rows *shape"]:
     """Sums from each row on. On a CPU a loop is as fast as `cumsum`, and far quicker to compile."""
 
     def in_turn(values: Array) -> Array:

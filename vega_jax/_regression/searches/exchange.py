@@ -19,6 +19,7 @@ from vega_jax._regression.losses import tails
 from vega_jax._regression.losses.interface import Loss
 from vega_jax._regression.losses.tails import Sums
 from vega_jax._regression.model import Data, Model, Partition, between_rows, edges
+from vega_jax._regression.searches import clusters
 from vega_jax._regression.searches.grid import Grid
 from vega_jax._regression.searches.interface import Finder, Footprint, Search, static, value
 
@@ -29,6 +30,7 @@ _MOST_COUNTED = 4  # further breaks that earn descents
 _SCATTERED = 4  # breaks before a descent, on average
 _STRETCH = 1.5  # of places in a gap, so that a third fall on its ends, where knots often rest
 _MOST_MOVES, _GLANCE_MOVES = 60, 2  # of a descent, for each break
+_FEW_ROWS = 128  # in which the grid is fine enough to meet any spike
 _GAIN = 1e-9  # of the loss, below which a move counts as idle
 
 
@@ -48,7 +50,7 @@ class Exchange(Search):
 
     description = "exchanging pairs of breaks"
     proved = False
-    in_step = False
+    cpu_batch = 4  # they share only the work on x
     wide = True
     clear_within = 1 / 4
     descents: Int[ArrayLike, ""]  # further ones for each break; none for the first, and half for the second
@@ -91,41 +93,65 @@ class Exchange(Search):
     ) -> Partition:
         count, zero, unknown = segments - 1, jnp.zeros((), np.int32), jnp.full_like(sums.rss, jnp.inf)
 
+        has_spikes = model.continuous and len(start.breaks) >= 3 and len(sums.x) > _FEW_ROWS
+        spikes = clusters.spikes(sums.y[:, 0], cuts) if has_spikes else None
+
         def descend(number: Array, best: _Walk) -> _Walk:
             scattering, moving = streams.split(streams.fold(stream, number), 2)
-
-            def move(walk: _Walk) -> _Walk:
-                first = walk.moves % count
-                second = (first + 1) % jnp.maximum(count, 2)
-                pair = jnp.stack([jnp.minimum(first, second), jnp.maximum(first, second)])
-                jitter = streams.uniform(streams.fold(moving, walk.moves), (4,), sums.x.dtype)
-                found = _best_exchange(model, sums, cuts, walk, count, pair, self.grid, jitter)
-                found, loss = tails.settle(model, sums, found, count, walk.loss)
-                found = jax.tree.map(functools.partial(jnp.where, loss < walk.loss), found, walk.current)
-                gained = loss < walk.loss - sums.resolution - _GAIN * jnp.abs(loss)
-                return _Walk(found, jnp.minimum(loss, walk.loss), jnp.where(gained, 0, walk.idle + 1), walk.moves + 1)
-
-            def unfinished(walk: _Walk) -> Array:
-                patience = jnp.maximum(count, jnp.where(number == 0, self.patience, 0))
-                most = jnp.where(jnp.asarray(self.patience) > 0, _MOST_MOVES * count, _GLANCE_MOVES * count)
-                return (walk.idle < patience) & (walk.moves < most)
-
-            breaks = jnp.where(
-                number > 0, _scattered(scattering, cuts, best.current.breaks, count), best.current.breaks
-            )
+            breaks = _next_start(scattering, cuts, best.current.breaks, count, spikes, number)
             first = best.current._replace(breaks=nearest_allowed(cuts, breaks, segments))
-            last = lax.while_loop(unfinished, move, _Walk(first, unknown, zero, zero))
+            patience = jnp.maximum(count, jnp.where(number == 0, self.patience, 0))
+            last = self._descent(model, sums, cuts, moving, _Walk(first, unknown, zero, zero), count, patience)
             return jax.tree.map(functools.partial(jnp.where, last.loss <= best.loss), last, best)
 
         further = (self.descents * jnp.clip(count - 1.5, 0, _MOST_COUNTED)).astype(np.int32)
         return lax.fori_loop(zero, 1 + further, descend, _Walk(start, unknown, zero, zero)).current
 
+    def _descent(
+        self, model: Model, sums: Sums, cuts: Cuts, stream: Stream, start: _Walk, count: Array, patience: Array
+    ) -> _Walk:
+        """Exchange until so many moves in a row gain nothing, and no cluster of knots gains by sliding."""
+        most = jnp.where(jnp.asarray(self.patience) > 0, _MOST_MOVES * count, _GLANCE_MOVES * count)
+        may_slide = model.continuous and len(start.current.breaks) > 1
 
-def _scattered(stream: Stream, cuts: Cuts, breaks: Int[Array, " breaks"], count: Array) -> Int[Array, " breaks"]:
-    """The breaks in order, after a few have moved anywhere."""
-    chances, places = streams.uniform(stream, (2, len(breaks)))
-    moving = (chances * count < _SCATTERED) & (np.arange(len(breaks)) < count)
-    return lax.sort(jnp.where(moving, (places * cuts.room[0]).astype(np.int32), breaks))
+        def exchanged(walk: _Walk) -> Partition:
+            first = walk.moves % count
+            second = (first + 1) % jnp.maximum(count, 2)
+            pair = jnp.stack([jnp.minimum(first, second), jnp.maximum(first, second)])
+            jitter = streams.uniform(streams.fold(stream, walk.moves), (4,), sums.x.dtype)
+            return _best_exchange(model, sums, cuts, walk, count, pair, self.grid, jitter)
+
+        def slid(walk: _Walk) -> Partition:
+            breaks = clusters.slides(cuts, walk.current.breaks, walk.idle - patience)[0]
+            return walk.current._replace(breaks=nearest_allowed(cuts, breaks, count + 1))
+
+        def move(walk: _Walk) -> _Walk:
+            found = lax.cond(walk.idle < patience, exchanged, slid, walk) if may_slide else exchanged(walk)
+            found, loss = tails.settle(model, sums, found, count, walk.loss)
+            found = jax.tree.map(functools.partial(jnp.where, loss < walk.loss), found, walk.current)
+            gained = loss < walk.loss - sums.resolution - _GAIN * jnp.abs(loss)
+            return _Walk(found, jnp.minimum(loss, walk.loss), jnp.where(gained, 0, walk.idle + 1), walk.moves + 1)
+
+        def unfinished(walk: _Walk) -> Array:
+            slides = clusters.slides(cuts, walk.current.breaks, walk.idle)[1] if may_slide else 0
+            return (walk.idle < patience + slides) & (walk.moves < most)
+
+        return lax.while_loop(unfinished, move, start)
+
+
+def _next_start(
+    stream: Stream, cuts: Cuts, best: Array, count: Array, spikes: Int[Array, "spikes 3"] | None, number: Array
+) -> Int[Array, " breaks"]:
+    """The best breaks so far, after a few have moved anywhere; or, every other time, three of them to a spike."""
+    chances, places = streams.uniform(stream, (2, len(best)))
+    slots = np.arange(len(best), dtype=np.int32)
+    moving = (chances * count < _SCATTERED) & (slots < count) & (number > 0)
+    breaks = jnp.where(moving, (places * cuts.room[0]).astype(np.int32), best)
+    if spikes is not None:
+        within = slots - (chances[0] * (count - 2)).astype(np.int32)
+        spiked = jnp.where((within >= 0) & (within < 3), spikes[number // 2 % len(spikes), within % 3], best)
+        breaks = jnp.where((number % 2 == 1) & (number < 2 * len(spikes)) & (count >= 3), spiked, breaks)
+    return lax.sort(breaks)
 
 
 def _best_exchange(

@@ -24,7 +24,7 @@ from vega_jax._regression.searches.interface import Finder, Footprint, Search, s
 SOLVED_CELLS = 2**21  # candidates x rows that are held at once where each candidate is solved
 _MOST_SWEPT_TWICE = 50_000  # rows; with more, only the better start is swept
 _FAR_SAVING = 6  # how much less a grid's starts beyond its band cost than trying all would
-_PAIRS_A_SEGMENT = 100  # for each row: the pairs of a grid that take as long as the GA and its sweeps
+_PAIRS_A_SEGMENT = 50  # for each row: the pairs of a grid that take as long as the GA and its sweeps
 
 
 class Breaks(NamedTuple):
@@ -124,7 +124,7 @@ class RefinedGenetic(BareGenetic):
 
     def _rival(self, model: Model, scorer: Scorer, cuts: Cuts, capacity: int, offset: Array) -> Callable | None:
         """Another start for the sweeps, as a function of the number of segments."""
-        return self.grid and self.grid.prepare(model, scorer.squares.data, cuts, capacity, offset)
+        return self.grid.prepare(model, scorer.squares.data, cuts, capacity, offset) if self.grid else None
 
     def _sweeps_both(self, rows: int) -> bool:
         return rows <= _MOST_SWEPT_TWICE
@@ -146,6 +146,7 @@ class RefinedGenetic(BareGenetic):
 class SeededGenetic(RefinedGenetic):
     """For replicates. The GA's answer meets the expected breaks or, given a band, the grid's; the better is refined."""
 
+    cpu_batch = 16
     clear_within = 1 / 32
     expected: Int[ArrayLike, " breaks"]
 
@@ -156,14 +157,15 @@ class SeededGenetic(RefinedGenetic):
         assert self.grid is not None
         band, places = int(np.asarray(self.grid.band)), self.grid.places
         pairs = min(band + places / _FAR_SAVING, places / 2) if band else 0
-        return 1 + pairs * max(segments - 2, 1) / (_PAIRS_A_SEGMENT * segments)
+        return 1 + pairs * (segments - 2) / (_PAIRS_A_SEGMENT * segments)
 
     def is_exact(self, model: Model, rows: int) -> bool:
         assert self.grid is not None
         return model.separable and min(self.grid.places, int(np.asarray(self.grid.band))) >= rows
 
     def _rival(self, model: Model, scorer: Scorer, cuts: Cuts, capacity: int, offset: Array) -> Callable:
-        assert (grid := self.grid) is not None
+        grid = self.grid
+        assert grid is not None
 
         def on_grid(segments: Array) -> Array:
             return grid.prepare(model, scorer.squares.data, cuts, capacity, offset)(segments)

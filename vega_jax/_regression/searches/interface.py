@@ -44,7 +44,7 @@ class Search(abc.ABC):
     description: ClassVar[str]
     proved: ClassVar[bool] = True  # whether the answer is certain to be the best, so that restarts add nothing
     refined: ClassVar[bool] = True  # whether it ends at a local optimum, so that restarts can agree
-    in_step: ClassVar[bool] = True  # whether a CPU gains by running a batch of it in step
+    cpu_batch: ClassVar[int] = 32  # the most replicates that a CPU gains by running in step
     wide: ClassVar[bool] = False  # whether it needs float64
     # Breaks are clear if replicates move them by at most this share of the segments beside them.
     clear_within: ClassVar[float] = 1.0

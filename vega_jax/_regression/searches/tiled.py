@@ -71,7 +71,8 @@ def best_breaks(
         return losses.at[count].set(best)
 
     losses = jnp.broadcast_to(alone, (capacity - 1, *alone.shape))  # in 1, 2, ... segments
-    losses = lax.fori_loop(np.int32(1), segments - 1, add_segment, losses)
+    if capacity > 2:
+        losses = lax.fori_loop(np.int32(1), segments - 1, add_segment, losses)
 
     def back(end: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
         count, before = level
@@ -118,7 +119,7 @@ def _from_far(blocks: _Blocks, before: Losses, band: Int[ArrayLike, ""]) -> Loss
     firsts, block = blocks.firsts, blocks.rows.shape[1]
     limits = blocks.rows.ravel()[jnp.maximum(firsts - band, 0)]
     nothing = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:, 0]), blocks.heads)
-    lowest = jnp.where(band < blocks.rows.size, 0, len(firsts)).astype(np.int32)
+    lowest = jnp.where(jnp.asarray(band) < blocks.rows.size, 0, len(firsts)).astype(np.int32)
     _, chosen = _best_blocks(blocks, before, nothing, limits, firsts // block, lowest)
 
     tails, earliest, so_far = jax.tree.map(lambda leaf: leaf[chosen], (blocks.tails, blocks.earliest, before))
@@ -162,7 +163,7 @@ def _best_blocks(
 def _tile(
     tails: Line, earliest: Int[Array, " block"], so_far: Float[Array, " block"], runs: Line, ends: Int[Array, " ends"]
 ) -> Float[Array, " ends"]:
-    """The least loss to each end from one block. Unrolled, and with `where` for a minimum, it is one vectorised pass."""
+    """The least loss to each end from one block. Unrolled, and with `where` for a minimum, it is a single pass."""
     factors = moments.factors(jax.tree.map(lambda leaf: leaf[:, None], tails), runs)
     least = jnp.full_like(runs.rss, jnp.inf)
     for start in range(len(so_far)):
