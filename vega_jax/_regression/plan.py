@@ -27,10 +27,12 @@ _SHARED_CAPACITY = 10  # spare segments round their number up to a multiple of t
 _SHARED_ROWS = (128, 512)  # and spare rows theirs up to one of these
 _MOST_ROUNDED_ROWS = 16_384
 _SHORT_ROWS = 1024
+_UNTILED = 512  # places up to which tiles take longer to compile than they save a thousand replicates
 
 # What the exchange takes on. Its program grows with the cube of a break's columns, and its moves with that of all.
 _MOST_ADDED, _MOST_COLUMNS, _MOST_SUMS = 6, 64, 2**24
 _EXCHANGE_GRID = 38
+_REPLICATES_OPENING = 128  # places
 
 
 class Effort(NamedTuple):
@@ -130,7 +132,8 @@ def choose(
 def _grid(model: Model, places: int, rows: int, min_size: int, effort: Effort) -> Grid:
     """Tiles miss a segment within one block, so blocks must fit into any where the answer is to be exact."""
     block = min(table.block_size(min_size), tiled.LARGEST_BLOCK) if places >= rows else tiled.LARGEST_BLOCK
-    return Grid(min(places, rows), block if model.straight and effort.band is not None else 0, None)
+    tiles_pay = model.straight and effort.band is not None and min(places, rows) > _UNTILED
+    return Grid(min(places, rows), block if tiles_pay else 0, None)
 
 
 def _suits_exchange(model: Model, capacity: int, rows: int) -> bool:
@@ -145,6 +148,7 @@ def _suits_exchange(model: Model, capacity: int, rows: int) -> bool:
 def _exchange(model: Model, places: int, rows: int, min_size: int, effort: Effort) -> Exchange:
     """With jumps, a dynamic program gives it a start that its own coarse grid could miss."""
     affordable = model.straight or effort.band is None  # in replicates, one for curves would be most of the work
+    places = places if effort.band is None else _REPLICATES_OPENING
     opening = _grid(model, places, rows, min_size, effort) if affordable and not model.continuous else None
     descents = -(-effort.descents // model.added_coefficients**2)
     return Exchange(np.int32(descents), np.int32(effort.patience), _EXCHANGE_GRID, opening)

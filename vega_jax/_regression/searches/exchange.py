@@ -93,7 +93,7 @@ class Exchange(Search):
     ) -> Partition:
         count, zero, unknown = segments - 1, jnp.zeros((), np.int32), jnp.full_like(sums.rss, jnp.inf)
 
-        has_spikes = model.continuous and len(start.breaks) >= 3 and len(sums.x) > _FEW_ROWS
+        has_spikes = model.continuous and model.straight and len(start.breaks) >= 3 and len(sums.x) > _FEW_ROWS
         spikes = clusters.spikes(sums.y[:, 0], cuts) if has_spikes else None
 
         def descend(number: Array, best: _Walk) -> _Walk:
@@ -112,7 +112,7 @@ class Exchange(Search):
     ) -> _Walk:
         """Exchange until so many moves in a row gain nothing, and no cluster of knots gains by sliding."""
         most = jnp.where(jnp.asarray(self.patience) > 0, _MOST_MOVES * count, _GLANCE_MOVES * count)
-        may_slide = model.continuous and len(start.current.breaks) > 1
+        may_slide = model.continuous and model.straight and len(start.current.breaks) > 1
 
         def exchanged(walk: _Walk) -> Partition:
             first = walk.moves % count
