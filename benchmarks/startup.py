@@ -30,6 +30,13 @@ JOBS = {
         SEGMENTED.format(" + u + v + factor(x %% 12)"),
     ),
 }
+FAMILIES = {  # timed as scripts alone
+    "Poisson, joined lines": "family='poisson', continuous=True",
+    "binomial, jumps": "family='binomial', trials=50",
+    "median, levels": "family='quantile', degree=0",
+    "median, joined lines": "family='quantile', continuous=True",
+    "Huber, jumps": "family='huber'",
+}
 IMPORT = "-c", "import jax, pandas"
 SCRIPT = """
 import pandas as pd, vega_jax as vj
@@ -54,6 +61,8 @@ def series(options, n):
     else:
         y = 4.0 * (x > n / 3) - 6.0 * (x > 2 * n / 3)
     y = y + 0.4 * noise + np.sin(2 * np.pi * x / 12) * ("season" in options) + (u - v) * ("covariates" in options)
+    if "poisson" in options or "binomial" in options:
+        y = rng.poisson(20 * np.exp(y / 6)) if "poisson" in options else rng.binomial(50, 1 / (1 + np.exp(-y / 3)))
     return pd.DataFrame({"x": x, "y": y, "u": u, "v": v})
 
 
@@ -82,12 +91,15 @@ def cold_and_warm(*commands):
 def scripts(folder, jobs):
     header("job", "rows", "import, s", "first run", "second", "with 1000 replicates: first", "second")
     for name, n in jobs:
-        options, path = JOBS[name][0], str(folder / "series.csv")
+        options, path = FAMILIES.get(name) or JOBS[name][0], str(folder / "series.csv")
         series(options, n).to_csv(path, index=False)
         texts = [SCRIPT.format(path=path, options=options, replicates=count) for count in (0, 1000)]
         row(name, n, *cold_and_warm(*(("-c", text) for text in texts)))
-    importing, *ratios = cold_and_warm(("-m", "vega_jax", "demo"))
-    row("`vega-jax demo`, 5000 replicates", 100, importing, "", "", *ratios)
+
+
+def demo(*_):
+    header("`vega-jax demo`, 5000 GAs: import, s", "first run", "second")
+    row(*cold_and_warm(("-m", "vega_jax", "demo")))
 
 
 def compiled(folder, jobs):
@@ -130,11 +142,21 @@ def long_files(folder, lengths):
 
 
 if __name__ == "__main__":
-    flags = arguments(__doc__, parts="scripts,compiled,long_files", only="")
-    jobs = [(name, n) for name in JOBS for n in (40, 400) if flags.only in f"{name} {n}"][: 1 if flags.quick else None]
+    flags = arguments(__doc__, parts="scripts,demo,families,compiled,long_files", only="")
+    jobs, others = (
+        [(name, n) for name in names for n in (40, 400) if flags.only in f"{name} {n}"][: 1 if flags.quick else None]
+        for names in (JOBS, FAMILIES)
+    )
     lengths = [10_000] if flags.quick else [100_000, 1_000_000]
     compileall.compile_dir(Path(vj.__file__).parent, quiet=1)  # as pip does for JAX, pandas, or any install of ours
     with tempfile.TemporaryDirectory() as scratch:
-        for part, cases in ((scripts, jobs), (compiled, jobs), (long_files, lengths)):
-            if part.__name__ in flags.parts:
-                part(Path(scratch), cases)
+        parts = {
+            "scripts": (scripts, jobs),
+            "demo": (demo, None),
+            "families": (scripts, others),
+            "compiled": (compiled, jobs),
+            "long_files": (long_files, lengths),
+        }
+        for name in flags.parts.split(","):
+            part, cases = parts[name]
+            part(Path(scratch), cases)

@@ -8,15 +8,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import optimize, signal, special
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared" / "data"
 needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="the reference data are not here")
 
 
-def rss_at(x, y, places, degree=1, continuous=False, covariates=None, fixed=None, weights=None):
-    x, y = np.asarray(x, float), np.asarray(y, float)
+def design_at(x, places, degree=1, continuous=False, covariates=None, fixed=None):
+    x = np.asarray(x, float)
     factors = [np.ones_like(x), *([] if covariates is None else np.reshape(covariates, (len(x), -1)).T)]
     columns = [] if fixed is None else list(np.reshape(fixed, (len(x), -1)).T)
     for k, (start, end) in enumerate(itertools.pairwise([x.min(), *places, np.inf])):
@@ -24,11 +24,34 @@ def rss_at(x, y, places, degree=1, continuous=False, covariates=None, fixed=None
         for i, factor in enumerate(factors):
             powers = range(int(continuous and k > 0), degree + 1 if continuous or i == 0 else 1)
             columns += [inside * factor * (x - start) ** power for power in powers]
-    root = np.ones_like(x) if weights is None else np.sqrt(weights)
-    design = np.array(columns).T * root[:, None]
+    return np.array(columns).T
+
+
+def rss_at(x, y, places, degree=1, continuous=False, covariates=None, fixed=None, weights=None):
+    y, root = np.asarray(y, float), np.ones(len(x)) if weights is None else np.sqrt(weights)
+    design = design_at(x, places, degree, continuous, covariates, fixed) * root[:, None]
     design /= np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     target = (y - y.mean()) * root
     return np.sum((target - design @ np.linalg.lstsq(design, target, rcond=1e-11)[0]) ** 2)
+
+
+def loss_at(x, y, places, family, exposure=1, trials=1, tau=0.5, delta=1, **model):
+    """A family's least loss at these breaks, by SciPy's linear program or its BFGS."""
+    design, n = np.linalg.qr(design_at(x, places, **model))[0] * len(x) ** 0.5, len(x)
+    if family == "quantile":
+        return -optimize.linprog(-y, A_eq=design.T, b_eq=np.zeros(design.shape[1]), bounds=(tau - 1, tau)).fun
+
+    def loss_and_slope(beta):
+        eta = design @ beta
+        if family == "huber":
+            return special.huber(delta, y - eta).sum(), -np.clip(y - eta, -delta, delta) @ design
+        if family == "poisson":
+            return 2 * special.kl_div(y, exposure * np.exp(eta)).sum(), 2 * (exposure * np.exp(eta) - y) @ design
+        mean, rest = trials * special.expit(eta), trials * special.expit(-eta)
+        return 2 * (special.kl_div(y, mean) + special.kl_div(trials - y, rest)).sum(), 2 * (mean - y) @ design
+
+    start = np.full(n, np.log(np.mean(y / exposure)) if family == "poisson" else 0)
+    return optimize.minimize(loss_and_slope, start @ design / n, jac=True, tol=1e-11).fun
 
 
 def partitions(x, segments, min_size, degree=1):

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from vega_jax._api.fit import fit as fit
     from vega_jax._api.fit_many import fit_many as fit_many
     from vega_jax._api.fit_result import Fit as Fit
-    from vega_jax._api.fit_result import load as load
+    from vega_jax._api.joinpoint import joinpoint as joinpoint
+    from vega_jax._api.load import load as load
     from vega_jax._api.quantile_regression import QuantileFit as QuantileFit
     from vega_jax._api.quantile_regression import quantile_regression as quantile_regression
     from vega_jax._api.segment import fit_at as fit_at
@@ -46,7 +47,9 @@ _MODULES = {
     "_api.bootstrap_result": "Bootstrap",
     "_api.fit_many": "fit_many",
     "_api.quantile_regression": "QuantileFit quantile_regression",
-    "_api.fit_result": "Fit load",
+    "_api.fit_result": "Fit",
+    "_api.joinpoint": "joinpoint",
+    "_api.load": "load",
     "_report.optimizer_plots": "plot_cells plot_convergence",
     "_api.segment": "fit_at segment",
     "_files.reader": "read_table",

@@ -60,7 +60,7 @@ def test_many_series_and_a_bad_one(cli):
 @pytest.mark.parametrize(
     "line, message",
     [
-        ("", "demo or fit"),
+        ("", "demo, fit or joinpoint"),
         ("fit nothing.csv", "cannot read"),
         ("fit nile.csv --y flow", "1 'year', 2 'volume'"),
         ("fit nile.csv --segments many", "--segments"),

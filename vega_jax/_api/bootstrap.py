@@ -4,13 +4,14 @@ import functools
 
 from vega_jax._api.bootstrap_result import Bootstrap
 from vega_jax._api.fit_result import Fit, estimate_of, options_of
+from vega_jax._api.shared_results import SharedBootstrap
 from vega_jax._common.checks import check_choice, check_count, check_flag
 from vega_jax._inference import schemes
 from vega_jax._inference.estimate import Method
 from vega_jax._inference.intervals import Replicates
 from vega_jax._optimize.streams import Key, host_stream
-from vega_jax._solving import audited, padding
-from vega_jax._solving.replicates import sample
+from vega_jax._solving import audited
+from vega_jax._solving.replicates import sample, scheme_for
 
 MOST_REPLICATES = 1_000_000
 
@@ -27,8 +28,9 @@ def bootstrap(
     """Refit the same number of segments to resampled series, in batches on every core, device and host.
 
     `resample` is "shuffle" (the paper's: within each segment), "wild" for unequal variance, "sieve" or "block"
-    for serial correlation, or "auto", which picks from the residuals. Replicate i depends on the key and i alone.
-    `audit` solves some replicates again, to see whether they were at their optimum.
+    for serial correlation, or "auto", which picks from the residuals. Counts and robust fits take "independent" or
+    "sieve". Replicate i depends on the key and i alone. `audit` solves some again, to see whether they were at their
+    optimum.
     """
     if not isinstance(fit, Fit):
         raise ValueError(f"bootstrap needs the result of vj.fit, not {type(fit).__name__}")
@@ -39,12 +41,13 @@ def bootstrap(
     found, search = job.run(shared, range(job.replicates), "bootstrap"), shared.plan.search
     record = Replicates(
         job.estimate,
-        padding.curve_of(job.estimate.task, found),
+        found,
         resampling,
         Method(search.description, search.proved),
         audited.audit(job, shared, found) if audit else None,
     )
-    return Bootstrap(fit, record, functools.partial(sample, job.estimate, job.scheme, job.stream))
+    kind = SharedBootstrap if job.estimate.task.others else Bootstrap
+    return kind(fit, record, functools.partial(sample, job.estimate, job.scheme, job.stream))
 
 
 def prepare(
@@ -53,7 +56,7 @@ def prepare(
     """All that comes before a device call."""
     estimate = estimate_of(fit)
     resampling = schemes.pick(resample, estimate)
-    scheme = schemes.build(resampling, estimate, padding.rows_for(estimate.series.n, replicates=True))
+    scheme = scheme_for(resampling, estimate, estimate.curve)
     return resampling, audited.Job(estimate, options_of(fit).settings, scheme, host_stream(key), replicates, progress)
 
 

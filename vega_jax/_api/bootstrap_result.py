@@ -33,8 +33,13 @@ class Bootstrap(Quantities):
 
     @property
     def rss(self) -> Float[np.ndarray, " replicates"]:
-        """Each replicate's residual sum of squares."""
-        return self._quantity("rss")
+        """Each replicate's residual sum of squares; for another family, its `loss`."""
+        return self.loss
+
+    @property
+    def loss(self) -> Float[np.ndarray, " replicates"]:
+        """What was minimised in each replicate."""
+        return np.array(self._record.estimate.task.loss(self._record.curves))
 
     @property
     def coefficients(self) -> Float[np.ndarray, "replicates segments p"]:
@@ -91,7 +96,7 @@ class Bootstrap(Quantities):
     def band(
         self, x: Any, level: float = 0.95, *, covariates: Any = None, fixed_covariates: Any = None
     ) -> Float[np.ndarray, "n 2"]:
-        """A pointwise confidence band for the mean at x."""
+        """A pointwise confidence band for the mean at x; for counts, of one unit or trial."""
         return self._record.band(self._series.new_points(x, covariates, fixed_covariates), level)
 
     def prediction_interval(

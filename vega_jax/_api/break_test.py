@@ -10,15 +10,15 @@ from vega_jax._api.bootstrap import check_resampling
 from vega_jax._api.fit import with_defaults
 from vega_jax._api.options import Options, checked
 from vega_jax._common.checks import check_count
-from vega_jax._inference import break_statistic, leftover, schemes
+from vega_jax._inference import break_statistic, schemes
 from vega_jax._inference.break_statistic import statistic
 from vega_jax._regression import kernels
+from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.plan import FAINT
-from vega_jax._regression.settings import MOST_SEGMENTS
+from vega_jax._regression.settings import MOST_SEGMENTS, flat_fault
+from vega_jax._series.collection import EXTRAS, Unchecked
 from vega_jax._series.curve import Curve
-from vega_jax._series.series import series_of
 from vega_jax._series.task import Task, task_of
-from vega_jax._solving import padding
 from vega_jax._solving import replicates as resampled
 from vega_jax._solving.best_curves import best_curves
 
@@ -55,17 +55,33 @@ def test_break(
 
     The statistic is n ln(1 + G / RSS), for G what one more break takes from the loss. Under "sieve" and "block" it
     is multiplied by (1 - r) / (1 + r). RSS, the lag-1 correlation r and the resampled noise come from a fit with
-    every break that stands out, so that further breaks do not pass for noise.
+    every break that stands out, so that further breaks do not pass for noise. Known `breaks` belong to the null.
     """
     check_resampling(replicates, resample)
-    keywords = with_defaults(check_count("segments", segments) + 1, options)
+    known = options.get("breaks")
+    if check_count("segments", segments) == 1 and known is not None:
+        segments += np.size(known)
+    keywords = with_defaults(segments + 1, options)
     chosen, progress = checked(keywords), keywords["progress"]
-    series = series_of(x, y, keywords["weights"], keywords["covariates"], keywords["fixed_covariates"])
-    task = dataclasses.replace(chosen.seasonal_task(series, keywords["season"]), fewest=segments)
-    if dropped := series.dropped():
+    schemes.check(resample, chosen.settings.family)
+    task = chosen.task_of_columns(Unchecked(x, y, *(keywords[name] for name in EXTRAS)), keywords["season"])
+    if task.others:
+        raise ValueError("test_break takes one response, not several; test each column of y on its own")
+    if segments <= len(task.known):
+        raise ValueError(f"breaks has {len(task.known)} places, so segments must be more than that, not {segments}")
+    if fault := flat_fault(task.model, segments):
+        raise ValueError(fault)
+    task = dataclasses.replace(task, fewest=segments)
+    if dropped := task.series.dropped():
         warnings.warn(dropped, stacklevel=2)
-    most = task.most if chosen.selection.iid else chosen.selection.max_segments
-    may_grow = task.model.separable and not chosen.selection.iid and "max_segments" not in options
+    most = task.most if chosen.selection.iid or task.known or task.model.flat else chosen.selection.max_segments
+    may_grow = (
+        task.model.separable
+        and task.model.plain
+        and not task.known
+        and not chosen.selection.iid
+        and "max_segments" not in options
+    )
     while True:
         room = task_of(task.series, task.model, "auto", most, task.min_size).most
         task = dataclasses.replace(task, most=max(room, task.most))
@@ -84,16 +100,16 @@ def compare(
     resampling = schemes.pick(resample, pilot)
     if null.rss <= task.least_rss:
         return BreakTest(0.0, 1.0, segments, replicates, resampling.name)
-    left = leftover.of_curve(series, curves[max(pilot.curve.segments, segments + 1)])
-    correlation = left.values[1:] @ left.values[:-1] / max(left.rss, task.least_rss)
-    observed = statistic(task, null.rss - curves[segments + 1].rss, left.rss, correlation, resampling.serial)
+    fuller = curves[max(pilot.curve.segments, segments + 1)]
+    gain, correlation = null.rss - curves[segments + 1].rss, break_statistic.correlation_about(task, fuller)
+    observed = statistic(task, gain, fuller.rss, correlation, resampling.serial)
 
-    scheme = schemes.build(resampling, pilot, padding.rows_for(task.n, replicates=True), for_test=True)
+    scheme = resampled.scheme_for(resampling, pilot, null, for_test=True)
     plan = resampled.plan_for(pilot, options.settings, segments + 1, FAINT)  # under the null, a break is noise
-    shared = resampled.population(pilot, null.fitted(series), options.settings, plan, scheme, options.stream)
+    shared = resampled.population(pilot, null, options.settings, plan, scheme, options.stream)
     job = "bootstrap" if progress else None
     drawn = resampled.run(kernels.comparison, shared, range(replicates), job=job).astype(np.float64)
-    fewer, more = series.scale.restore_rss(drawn[:, :2].T)
+    fewer, more = series.scale.restore_rss(drawn[:, :2].T, FAMILIES[task.model.family].power)
     exceeding = np.count_nonzero(~(statistic(task, fewer - more, more, drawn[:, 2], resampling.serial) < observed))
     return BreakTest(float(observed), float((1 + exceeding) / (1 + replicates)), segments, replicates, resampling.name)
 

@@ -5,12 +5,11 @@ import warnings
 from typing import Any
 
 from vega_jax._api.fit_result import Fit
-from vega_jax._api.options import Options
-from vega_jax._inference.criteria import Selection
+from vega_jax._api.options import Options, checked
+from vega_jax._api.shared_results import wrapped
 from vega_jax._optimize.base import Algorithm
-from vega_jax._optimize.streams import Key, host_stream
-from vega_jax._regression.settings import Settings
-from vega_jax._series.series import series_of
+from vega_jax._optimize.streams import Key
+from vega_jax._series.collection import Unchecked
 from vega_jax._series.task import Task
 
 
@@ -27,6 +26,13 @@ def fit(
     fixed_covariates: Any = None,
     season: Any = None,
     weights: Any = None,
+    family: str = "gaussian",
+    exposure: Any = None,
+    trials: Any = None,
+    tau: float = 0.5,
+    delta: float | None = None,
+    breaks: Any = None,
+    flat: Any = (),
     criterion: str = "auto",
     errors: str = "auto",
     method: str = "vega",
@@ -38,11 +44,11 @@ def fit(
     key: Key = 0,
     progress: bool = False,
 ) -> Fit:
-    """Fit y to x in segments, by least squares. Rows with a missing value are dropped, with a warning.
+    """Fit y to x in segments. Rows with a missing value are dropped, with a warning.
 
     Args:
         x: Numbers or dates, in any order. Dates give slopes per day, and intercepts at the first date.
-        y: Numbers.
+        y: Numbers; or several columns of them, for responses that share their breaks.
         segments: How many; 1 means no break. "auto" takes the best `criterion` up to `max_segments`.
         min_size: The fewest rows in a segment: by default 2% of them, and at least 5 from 30 rows on.
         degree: Of each segment's polynomial in x, from 0 (level shifts) to 3.
@@ -51,6 +57,13 @@ def fit(
         fixed_covariates: Columns whose coefficients do not.
         season: A period in x's units, or several, as effects that do not break; "auto" finds them.
         weights: Inverse variances.
+        family: The loss: "gaussian" for least squares, "poisson", "binomial", "quantile" or "huber".
+        exposure: For "poisson": what each count is a rate of, such as a population.
+        trials: For "binomial": each row's total, of which y counts the successes. By default, 1.
+        tau: For "quantile": which one.
+        delta: For "huber": the residual from which the loss is linear. By default, 1.345 times the noise's size.
+        breaks: Known places, as `breakpoints` gives them. A larger `segments` searches for the rest.
+        flat: The segments with a slope of 0, counted from 0; -1 is the last.
         criterion: "auto" reports the breaks that stand out from the noise or from the plot, and sets isolated
             outliers aside. "bic", "mdl", "lwz" and "aic" are formulas.
         errors: "auto" allows for serial correlation, drifting variance and heavy tails; "iid" is the paper's.
@@ -62,9 +75,8 @@ def fit(
         key: An integer or a JAX key.
         progress: Show a bar on standard error.
     """
-    settings = Settings(degree, continuous, method, fitness, algorithm, max_generations, restarts, refine)
-    options = Options(settings, Selection(segments, max_segments, criterion, errors), min_size, host_stream(key))
-    task = options.seasonal_task(series_of(x, y, weights, covariates, fixed_covariates), season)
+    options = checked(dict(locals()))
+    task = options.task_of_columns(Unchecked(x, y, weights, covariates, fixed_covariates, exposure, trials), season)
     if dropped := task.series.dropped():
         warnings.warn(dropped, stacklevel=2)
     return fit_tasks([task], options, progress)[0]
@@ -82,4 +94,4 @@ def fit_tasks(tasks: list[Task], options: Options, progress: bool = False) -> li
     """Solve all the tasks together."""
     solver = options.solver(progress)
     probe = solver.with_shorter_segments if options.min_size is None else None
-    return [Fit(dataclasses.replace(estimate, probe=probe), options) for estimate in solver.estimates(tasks)]
+    return [wrapped(dataclasses.replace(estimate, probe=probe), options) for estimate in solver.estimates(tasks)]

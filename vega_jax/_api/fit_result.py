@@ -1,4 +1,4 @@
-"""The result of `fit`, and `load`, which reads one back."""
+"""The result of `fit`."""
 
 import dataclasses
 import os
@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from vega_jax._api.options import Options, from_saved, to_saved
+from vega_jax._api.options import Options, to_saved
 from vega_jax._api.quantities import Quantities
 from vega_jax._common.checks import check_choice
 from vega_jax._files import saved_fit, writers
 from vega_jax._files.saved_fit import SavedFit
 from vega_jax._inference import cautions
 from vega_jax._inference.estimate import Estimate, Method
+from vega_jax._inference.models import stand_in
+from vega_jax._regression.settings import check_sizes
 from vega_jax._report import canvas, fit_plots, summaries, tables
 from vega_jax._series import labels
-from vega_jax._series.columns import Vector
+from vega_jax._series.columns import Vector, for_each_row
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,17 +50,29 @@ class Fit(Quantities):
     @property
     def rss(self) -> float:
         """The residual sum of squares, weighted if there are weights, and without any outliers set aside."""
-        return float(self._curve.rss)
+        return self._estimate.rss
+
+    @property
+    def loss(self) -> float:
+        """What was minimised: `rss`, a deviance, or a quantile's or Huber's loss."""
+        return self._estimate.loss
+
+    @property
+    def dispersion(self) -> float | None:
+        """The variance of counts about the fit, as a multiple of their family's; None for other families."""
+        return None if self._series.sizes is None else stand_in.dispersion(self._estimate.task, self._curve)
 
     @property
     def fitted(self) -> Vector:
         """The mean at each row, in the caller's order, with NaN for dropped rows."""
-        return self._series.usable.in_callers_order(self._curve.fitted(self._series.usable))
+        series, curve = self._series.usable, self._curve
+        return series.in_callers_order(curve.unlinked(curve.fitted(series)) * series.multipliers)
 
     @property
     def residuals(self) -> Vector:
         """y less `fitted`."""
-        return self._series.usable.in_callers_order(self._curve.residuals(self._series.usable))
+        series = self._series.usable
+        return series.in_callers_order(self._curve.residuals(series) * series.multipliers)
 
     @property
     def criteria(self) -> pd.Series:
@@ -102,10 +116,18 @@ class Fit(Quantities):
         """Reasons to doubt this fit, in plain words."""
         return cautions.of_fit(self._estimate)
 
-    def predict(self, x: Any, covariates: Any = None, fixed_covariates: Any = None) -> Vector:
-        """The mean at new x. Beyond the data, the first and last segments go on."""
-        points = self._series.new_points(x, covariates, fixed_covariates)
-        mean = np.where(np.isnan(points.x), np.nan, self._curve.mean(points))
+    def predict(
+        self, x: Any, covariates: Any = None, fixed_covariates: Any = None, *, exposure: Any = None, trials: Any = None
+    ) -> Vector:
+        """The mean at new x; for counts, of one unit or trial by default. Beyond the data, the outer segments go on."""
+        check_sizes(self._curve.model.family, exposure, trials)
+        points, sizes = (
+            self._series.new_points(x, covariates, fixed_covariates),
+            trials if exposure is None else exposure,
+        )
+        mean = np.where(np.isnan(points.x), np.nan, self._curve.unlinked(self._curve.mean(points)))
+        if sizes is not None:
+            mean = mean * for_each_row("trials" if exposure is None else "exposure", sizes, len(mean))
         return mean[0] if np.ndim(x) == 0 else mean
 
     def seasonal_effect(self, x: Any) -> Vector:
@@ -113,6 +135,18 @@ class Fit(Quantities):
         series = self._series
         columns = series.season.columns(series.axis, series.axis.numbers(x))
         return self._curve.fixed[len(series.fixed_covariates) :] @ columns
+
+    def changes(self, level: float = 0.95) -> pd.DataFrame:
+        """The jump and the change of slope at each known break, with intervals that allow for serial correlation."""
+        if not self._estimate.task.known:
+            raise ValueError("changes needs a fit with breaks=; where they were searched for, use vj.bootstrap(fit)")
+        return tables.of_changes(self._estimate, level)
+
+    def percent_change(self, level: float = 0.95) -> pd.DataFrame:
+        """Each segment's annual percent change and last their "average", with intervals, for a `joinpoint` fit."""
+        if not self._curve.model.on_rows:
+            raise ValueError("percent_change needs a fit from vj.joinpoint; for counts, it is 100 (exp(slopes) - 1)")
+        return tables.of_percent_changes(self._estimate, level)
 
     def summary(self) -> str:
         """The fit as text for a report."""
@@ -128,9 +162,9 @@ class Fit(Quantities):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit and its data as versioned JSON, atomically. `load` reads it back."""
-        options = to_saved(self._options, self.min_size)
+        options = to_saved(self._options, self._estimate.task)
         choice = self._estimate.choice._replace(scores=self._estimate.scores, shorter=self._estimate.shorter)
-        saved_fit.write(SavedFit(self._series, options, self._curve, choice), path)
+        saved_fit.write(SavedFit(self._series, options, self._curve, choice, self._estimate.task.others), path)
 
     def plot(self, kind: str = "fit", *, ax: "Axes | None" = None, path: str | os.PathLike | None = None) -> "Axes":
         """Draw the "fit", the "criterion" against the number of segments, or the "residuals"; to `path` if given."""
@@ -140,7 +174,8 @@ class Fit(Quantities):
 
     def __repr__(self) -> str:
         places = ", ".join(labels.places(self._series, self._curve.places))
-        return f"Fit(n={self.n}, n_segments={self.n_segments}, breakpoints=[{places}], rss={self.rss:.6g})"
+        name = "rss" if self._curve.model.family == "gaussian" else "loss"
+        return f"Fit(n={self.n}, n_segments={self.n_segments}, breakpoints=[{places}], {name}={self.loss:.6g})"
 
     def _repr_html_(self) -> str:
         return tables.as_html(self.to_frame())
@@ -159,14 +194,4 @@ def options_of(fit: Fit) -> Options:
 def with_search(fit: Fit, **settings: Any) -> Fit:
     """The same fit, and so the same replicates, to be searched another way."""
     options = dataclasses.replace(fit._options, settings=dataclasses.replace(fit._options.settings, **settings))
-    return Fit(fit._estimate, options)
-
-
-def load(path: str | os.PathLike) -> Fit:
-    """Read a fit that `Fit.save` wrote. It can predict, plot and be bootstrapped."""
-
-    def rebuild(saved: SavedFit) -> Fit:
-        options = from_saved(saved.options)
-        return Fit(Estimate(options.task(saved.series), options.selection, saved.curve, saved.choice), options)
-
-    return saved_fit.read(path, rebuild)
+    return type(fit)(fit._estimate, options)

@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 
 from vega_jax._common.checks import check_count
-from vega_jax._inference import cycles
+from vega_jax._inference import cycles, leftover
 from vega_jax._inference.criteria import Selection
+from vega_jax._inference.models import joinpoint
 from vega_jax._optimize.adaptive import AdaptiveVega
 from vega_jax._optimize.paper import EliteWeighted, RandomMating, Vega, VoronoiPartitionSearch
 from vega_jax._optimize.streams import Stream, host_stream
 from vega_jax._regression import waves
+from vega_jax._regression.losses.families import FAMILIES, default_delta
 from vega_jax._regression.settings import Settings
-from vega_jax._series.series import Series
+from vega_jax._series.axis import Axis
+from vega_jax._series.collection import Unchecked
+from vega_jax._series.series import Series, responses_of
 from vega_jax._series.task import Task, task_of
 from vega_jax._solving.estimates import Solver
 
@@ -30,24 +34,69 @@ class Options:
     selection: Selection
     min_size: int | None
     stream: Stream
+    breaks: Any = None  # known places, as the user gave them
 
     def __post_init__(self) -> None:
         if self.min_size is not None:
             check_count("min_size", self.min_size)
+        if self.selection.criterion == "wbic" and not self.settings.on_rows:
+            raise ValueError('criterion="wbic" belongs to joinpoint; use vj.joinpoint, or another criterion')
+        if self.breaks is None:
+            return
+        if len(self.breaks) >= int(self.selection.segments):
+            raise ValueError(
+                f"breaks has {len(self.breaks)} places, so segments must be {len(self.breaks) + 1} or more, "
+                f"not {self.selection.segments}"
+            )
+        if len(self.breaks) + 1 < int(self.selection.segments) and (
+            self.settings.asks_for_ga or self.settings.method == "exact"
+        ):
+            raise ValueError(
+                'beside known breaks, further ones have a search of their own; drop method="exact", algorithm, '
+                "max_generations, fitness and refine=False"
+            )
 
     def solver(self, progress: bool = False) -> Solver:
         return Solver(self.selection, self.settings, self.stream, progress)
 
-    def seasonal_task(self, series: Series, season: Any) -> Task:
-        """The task of a series that has no season yet."""
-        if not is_auto(season):
-            return self.task(series.with_season(waves.periods(season)))
-        return self.task(series.with_season(cycles.of(self.task(series)).periods))
+    def task_of_columns(self, columns: Unchecked, season: Any) -> Task:
+        """The task of the user's own columns."""
+        each = responses_of(*columns, family=self.settings.family)
+        if is_auto(season):
+            periods = max((cycles.of(_gaussian(self.task(series))).periods for series in each), key=len)
+        else:
+            periods = waves.periods(season)
+        return self.task(*(series.with_season(periods) for series in each))
 
-    def task(self, series: Series) -> Task:
-        """What these options ask of a series."""
-        model = self.settings.model(len(series.covariates), len(series.columns.fixed))
-        return task_of(series, model, self.selection.segments, self.selection.max_segments, self.min_size)
+    def task(self, series: Series, *others: Series) -> Task:
+        """What these options ask of a series, and of any further responses."""
+        settings, most = self.settings, self.selection.max_segments
+        model = settings.model(len(series.covariates), len(series.columns.fixed), 1 + len(others))
+        known = () if self.breaks is None or not len(self.breaks) else _places(series, self.breaks)
+        most = min(most, joinpoint.most_segments(series.n)) if settings.on_rows else most
+        task = task_of(series, model, self.selection.segments, most, self.min_size, known)
+        tuning = {"quantile": settings.tau, "huber": settings.delta}.get(settings.family)
+        if settings.family == "huber" and tuning is None:
+            left = leftover.unbroken(series, dataclasses.replace(model, flat=())).values / np.sqrt(series.weights)
+            tuning = default_delta(np, left)
+        return dataclasses.replace(task, tuning=None if tuning is None else float(tuning), others=others)
+
+
+def _places(series: Series, breaks: Any) -> list[float]:
+    try:
+        return list(series.axis.numbers(breaks))
+    except ValueError as error:
+        kind = "dates" if series.axis.dated else "numbers"
+        raise ValueError(f"breaks must be {kind}, as x is, not {list(breaks)!r}") from error
+
+
+def _gaussian(task: Task) -> Task:
+    """Least squares on y's link, in which to look for a season."""
+    series, family = task.series, FAMILIES[task.model.family]
+    eta = family.start(np, series.y, series.weights, 1.0)
+    if family.counts:
+        series = dataclasses.replace(series, y=eta, weights=np.ones(series.n), sizes=None)
+    return dataclasses.replace(task, series=series, model=dataclasses.replace(task.model, family="gaussian"))
 
 
 def is_auto(season: Any) -> bool:
@@ -61,10 +110,16 @@ def checked(keywords: dict[str, Any]) -> Options:
     def fill(kind: Any) -> Any:
         return kind(**{field.name: keywords[field.name] for field in dataclasses.fields(kind)})
 
-    return Options(fill(Settings), fill(Selection), keywords["min_size"], host_stream(keywords["key"]))
+    breaks = keywords["breaks"]
+    if breaks is not None and np.ndim(breaks) == 0:
+        breaks = [breaks]
+    keywords = {"on_rows": False} | keywords
+    if breaks is not None and is_auto(keywords["segments"]):
+        keywords["segments"] = len(breaks) + 1
+    return Options(fill(Settings), fill(Selection), keywords["min_size"], host_stream(keywords["key"]), breaks)
 
 
-def to_saved(options: Options, min_size: int) -> dict[str, Any]:
+def to_saved(options: Options, task: Task) -> dict[str, Any]:
     """As a saved fit holds them. Keys are spelt out, since they are part of its format."""
     settings, selection = options.settings, options.selection
     algorithm: Any = settings.algorithm
@@ -78,7 +133,13 @@ def to_saved(options: Options, min_size: int) -> dict[str, Any]:
         "refine": settings.refine,
         "segments": selection.segments,
         "max_segments": selection.max_segments,
-        "min_size": min_size,
+        "min_size": task.min_size,
+        "family": settings.family,
+        "tau": settings.tau,
+        "delta": task.tuning if settings.family == "huber" else None,
+        "flat": settings.flat,
+        "breaks": task.known or None,
+        "knots_on_rows": settings.on_rows,
         "criterion": selection.criterion,
         "errors": selection.errors,
         "key": options.stream,
@@ -86,7 +147,9 @@ def to_saved(options: Options, min_size: int) -> dict[str, Any]:
     }
 
 
-def from_saved(saved: dict[str, Any]) -> Options:
+def from_saved(saved: dict[str, Any], axis: Axis) -> Options:
     """The inverse of `to_saved`."""
     algorithm = saved["algorithm"] and _ALGORITHMS[saved["algorithm"][0]](**saved["algorithm"][1])
-    return checked(saved | {"algorithm": algorithm, "key": np.array(saved["key"], np.uint32)})
+    breaks = saved["breaks"] and axis.values(np.array(saved["breaks"], float))
+    key, on_rows = np.array(saved["key"], np.uint32), saved["knots_on_rows"]
+    return checked(saved | {"algorithm": algorithm, "key": key, "breaks": breaks, "on_rows": on_rows})

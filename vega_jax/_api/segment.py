@@ -14,10 +14,11 @@ from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.streams import Key
 from vega_jax._regression import traced, waves
 from vega_jax._regression.cuts import default_min_size
+from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.model import Columns
 from vega_jax._regression.plan import EMBEDDED, choose
-from vega_jax._regression.settings import MOST_SEGMENTS, Settings
-from vega_jax._regression.traced import Solution
+from vega_jax._regression.settings import MOST_SEGMENTS, Settings, check_sizes, flat_fault
+from vega_jax._regression.traced import Given, Solution
 
 
 @usual_promotion()
@@ -34,6 +35,12 @@ def segment(
     fixed_covariates: ArrayLike | None = None,
     season: Any = None,
     weights: ArrayLike | None = None,
+    family: str = "gaussian",
+    exposure: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    tau: float = 0.5,
+    delta: float | None = None,
+    flat: Any = (),
     method: str = "vega",
     fitness: str = "auto",
     algorithm: Algorithm | None = None,
@@ -45,7 +52,9 @@ def segment(
 
     The options are those of `fit`; all but the arrays and the algorithm's rates are static.
     """
-    settings = Settings(degree, continuous, method, fitness, algorithm, max_generations, restarts, refine)
+    settings = Settings(
+        degree, continuous, method, fitness, algorithm, max_generations, restarts, refine, family, tau, delta, flat
+    )
     given = _columns(x, y, weights, covariates, fixed_covariates, season, degree)
     model, n = settings.model(len(given.covariates), len(given.fixed)), len(given.x)
     segments = check_count("segments", segments, 1, MOST_SEGMENTS)
@@ -54,10 +63,12 @@ def segment(
         raise ValueError(
             f"{n} rows hold at most {most} segments of min_size={min_size}, not {segments}; lower one of them"
         )
+    if fault := flat_fault(model, segments):
+        raise ValueError(fault)
     plan = choose(settings, model, segments, traced.padded_rows(n), min_size, EMBEDDED)
     restarts = 1 if plan.search.proved else restarts
     solve = functools.partial(traced.search_and_solve, min_size, restarts)
-    return with_auto_axes(solve, plan, streams.as_stream(key), given)
+    return with_auto_axes(solve, plan, streams.as_stream(key), _with_family(settings, given, exposure, trials))
 
 
 @usual_promotion()
@@ -72,15 +83,35 @@ def fit_at(
     fixed_covariates: ArrayLike | None = None,
     season: Any = None,
     weights: ArrayLike | None = None,
+    family: str = "gaussian",
+    exposure: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    tau: float = 0.5,
+    delta: float | None = None,
+    flat: Any = (),
 ) -> Solution:
-    """The least-squares fit to sorted x with given, increasing breakpoints. A row at one starts the new segment."""
-    settings = Settings(degree, continuous)
+    """The best fit to sorted x with given, increasing breakpoints. A row at one starts the new segment."""
+    settings = Settings(degree, continuous, family=family, tau=tau, delta=delta, flat=flat)
     given = _columns(x, y, weights, covariates, fixed_covariates, season, degree)
     places = jnp.asarray(breakpoints, given.x.dtype)
     if places.ndim != 1:
         raise ValueError(f"breakpoints must have shape (segments - 1,), not {places.shape}; use jax.vmap for several")
     model = settings.model(len(given.covariates), len(given.fixed))
-    return with_auto_axes(functools.partial(traced.solve_at, model), given, places)
+    if fault := flat_fault(model, len(places) + 1):
+        raise ValueError(fault)
+    solve = functools.partial(traced.solve_at, model)
+    return with_auto_axes(solve, _with_family(settings, given, exposure, trials), places)
+
+
+def _with_family(settings: Settings, columns: Columns, exposure: Any, trials: Any) -> Given:
+    check_sizes(settings.family, exposure, trials)
+    if not FAMILIES[settings.family].counts:
+        return Given(columns, None, settings.tau if settings.family == "quantile" else settings.delta)
+    name, sizes = ("trials", trials) if exposure is None else ("exposure", exposure)
+    sizes = jnp.asarray(1 if sizes is None else sizes, columns.x.dtype)
+    if sizes.shape not in ((), columns.x.shape):
+        raise ValueError(f"{name} must be one number or have shape {columns.x.shape}, not {sizes.shape}")
+    return Given(columns, jnp.broadcast_to(sizes, columns.x.shape), None)
 
 
 def _columns(x: Any, y: Any, weights: Any, covariates: Any, fixed: Any, season: Any, degree: int) -> Columns:

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from vega_jax import __version__
@@ -14,11 +15,17 @@ ALGORITHMS = {
     "random-mating": "RandomMating",
 }
 
+_FAMILIES = ("gaussian", "poisson", "binomial", "quantile", "huber")
+_SCHEMES = ("auto", "shuffle", "wild", "sieve", "block", "independent")
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+
 _EXAMPLES = """examples:
   vega-jax demo
   vega-jax fit sales.csv
   vega-jax fit sales.csv --x date --y units --season 7 --bootstrap 2000 --plot sales.png
   vega-jax fit rates.xlsx --x year --y rate --by country --continuous --table breaks.csv
+  vega-jax fit deaths.csv --y deaths --family poisson --exposure people --breaks 2005-01-01
+  vega-jax joinpoint rates.csv --x year --y rate --standard-errors se --by state
   cat data.tsv | vega-jax fit - --segments 3 --json
 
 A column is a name, in any case, or a position from 1."""
@@ -47,7 +54,7 @@ def _period(text: str) -> float | str:
 
 
 def parser() -> argparse.ArgumentParser:
-    """The parser of both commands."""
+    """The parser of all the commands."""
     top = _Parser(prog="vega-jax", description="Where did this series change, and how sure are we?", epilog=_EXAMPLES)
     top.add_argument("--version", action="version", version=f"vega-jax {__version__}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND")
@@ -56,20 +63,43 @@ def parser() -> argparse.ArgumentParser:
         commands.add_parser("demo", help=about, description=about, epilog="example:\n  vega-jax demo --plot nile.png"),
         5000,
     )
-    about = "find the breaks in the series of a file"
-    fit = commands.add_parser(
-        "fit", help=about, description=about, epilog=_EXAMPLES, usage="vega-jax fit FILE [options]"
-    )
-    fit.add_argument("file", metavar="FILE", help="CSV, TSV, whitespace columns or xlsx; - for standard input")
-    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    _add_fit(_file_command(commands, "fit", "find the breaks in the series of a file"))
+    _add_joinpoint(_file_command(commands, "joinpoint", "annual percent changes of rates, as in NCI's Joinpoint"))
+    return top
 
-    add = fit.add_argument_group("columns").add_argument
+
+def _file_command(commands: Any, name: str, about: str) -> argparse.ArgumentParser:
+    usage = f"vega-jax {name} FILE [options]"
+    command = commands.add_parser(name, help=about, description=about, epilog=_EXAMPLES, usage=usage)
+    command.add_argument("file", metavar="FILE", help="CSV, TSV, whitespace columns or xlsx; - for standard input")
+    return command
+
+
+def _add_columns(command: argparse.ArgumentParser) -> Callable[..., Any]:
+    add = command.add_argument_group("columns").add_argument
     add("--x", metavar="COLUMN", help="numbers or dates (default: the obvious column)")
-    add("--y", metavar="COLUMN", help="one series or several (default: the obvious column)", **several)
+    add("--y", metavar="COLUMN", help="one series or several (default: the obvious column)", **_SEVERAL)
     add("--by", metavar="COLUMN", help="labels that split a long table into series")
-    add("--covariates", metavar="COLUMN", help="with coefficients that change at breaks", **several)
-    add("--fixed-covariates", metavar="COLUMN", help="with coefficients that do not", **several)
+    return add
+
+
+def _add_joinpoint(command: argparse.ArgumentParser) -> None:
+    _add_columns(command)("--standard-errors", "--se", metavar="COLUMN", help="of the rates, to weight them by")
+    add = command.add_argument_group("model").add_argument
+    add("--segments", metavar="K|auto", type=_segments, default="auto", help="1 means no knot (default: by WBIC)")
+    add("--max-segments", metavar="K", type=int, default=8, help="the most that auto tries (default: by the rows)")
+    _add_reading(command)
+    _add_results(command, 0)
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+    add = _add_columns(fit)
+    add("--shared-breaks", action="store_true", help="the several --y are responses that break together")
+    add("--covariates", metavar="COLUMN", help="with coefficients that change at breaks", **_SEVERAL)
+    add("--fixed-covariates", metavar="COLUMN", help="with coefficients that do not", **_SEVERAL)
     add("--weights", metavar="COLUMN", help="inverse variances")
+    add("--exposure", metavar="COLUMN", help="what Poisson counts are rates of")
+    add("--trials", metavar="COLUMN", help="the totals of binomial successes")
 
     add = fit.add_argument_group("model").add_argument
     add("--segments", metavar="K|auto", type=_segments, default="auto", help="1 means no break (default: auto)")
@@ -77,7 +107,12 @@ def parser() -> argparse.ArgumentParser:
     add("--min-size", metavar="N", type=int, help="fewest rows in a segment (default: 2%%, and mostly 5 or more)")
     add("--degree", type=int, choices=range(4), default=1, help="0 for level shifts (default: 1, lines)")
     add("--continuous", action="store_true", help="join the segments at knots")
-    add("--season", metavar="PERIOD", type=_period, help="7 for daily data, 12 for monthly, or auto", **several)
+    add("--season", metavar="PERIOD", type=_period, help="7 for daily data, 12 for monthly, or auto", **_SEVERAL)
+    add("--family", choices=_FAMILIES, default="gaussian", help="the loss (default: gaussian, least squares)")
+    add("--tau", type=float, default=0.5, help="which quantile (default: 0.5)")
+    add("--delta", type=float, help="Huber's threshold, in y's units (default: from the noise)")
+    add("--breaks", metavar="PLACE", help="known breaks: numbers, or dates like 2005-01-31", **_SEVERAL)
+    add("--flat", metavar="SEGMENT", type=int, help="segments with slope 0, from 0; -1 is the last", **_SEVERAL)
     add("--criterion", choices=("auto", "bic", "mdl", "lwz", "aic"), default="auto", help="for K (default: auto)")
     add("--errors", choices=("auto", "iid"), default="auto", help="iid ignores serial correlation (default: auto)")
 
@@ -88,17 +123,19 @@ def parser() -> argparse.ArgumentParser:
     add("--max-generations", metavar="N", type=int, help="of each run of the GA")
     add("--restarts", metavar="N", type=int, default=5, help="runs of the GA (default: 5)")
     add("--no-refine", dest="refine", action="store_false", help="keep the bare GA's answer")
+    _add_reading(fit)
+    _add_results(fit, 0)
 
-    add = fit.add_argument_group("reading, where the file is ambiguous").add_argument
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading, where the file is ambiguous").add_argument
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--day-first", dest="dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
     add("--month-first", dest="dayfirst", action="store_const", const=False, help="01/02/2024 is in January")
-    add("--missing", metavar="VALUE", help="more markers of no value, such as -999", **several)
+    add("--missing", metavar="VALUE", help="more markers of no value, such as -999", **_SEVERAL)
     add("--delimiter", metavar="CHARACTER", help="between fields; or tab or space")
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--sheet", metavar="SHEET", help="of a workbook, by name or position")
-    _add_results(fit, 0)
-    return top
 
 
 def _add_results(command: argparse.ArgumentParser, replicates: int) -> None:
@@ -110,7 +147,7 @@ def _add_results(command: argparse.ArgumentParser, replicates: int) -> None:
         default=replicates,
         help=f"replicates for intervals (default: {replicates})",
     )
-    add("--resample", choices=("auto", "shuffle", "wild", "sieve", "block"), default="auto", help="(default: auto)")
+    add("--resample", choices=_SCHEMES, default="auto", help="(default: auto)")
     add("--no-audit", dest="audit", action="store_false", help="do not check that replicates reach their optimum")
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--seed", metavar="N", type=int, default=0, help="(default: 0)")

@@ -1,29 +1,33 @@
-"""`demo` and `fit`: from flags to fits."""
+"""The commands: from flags to fits."""
 
 import functools
 import sys
 from argparse import Namespace
-from typing import Any
-
-import numpy as np
-import pandas as pd
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import vega_jax
+from vega_jax._api import joinpoint
 from vega_jax._api.bootstrap import bootstrap
 from vega_jax._api.bootstrap_result import Bootstrap
 from vega_jax._api.fit import with_defaults
-from vega_jax._api.fit_many import Outcome, fit_all
+from vega_jax._api.fit_many import Outcome, fit_all, outcomes_of
 from vega_jax._api.fit_result import Fit, with_search
 from vega_jax._api.options import checked
 from vega_jax._cli import delivery
 from vega_jax._cli.arguments import ALGORITHMS
 from vega_jax._common import progress as bars
 from vega_jax._files import shipped
+from vega_jax._inference import schemes
 from vega_jax._report.text import printable
+from vega_jax._series.collection import EXTRAS, each_series
 
-_MOST_LISTED = 10
+if TYPE_CHECKING:
+    from vega_jax._cli.selection import Selection
+
 _PASSED_ON = (
-    "max_segments min_size degree continuous season criterion errors method fitness max_generations restarts refine"
+    "max_segments min_size degree continuous season criterion errors method fitness max_generations restarts refine "
+    "family tau delta flat"
 )
 
 
@@ -35,6 +39,8 @@ def run(flags: Namespace) -> None:
     if flags.command == "demo":
         data = shipped.load_nile().rename(columns={"volume": "the Nile's flow (10^8 m^3)"})
         outcomes = fit_all(data, "year", None, None, "auto", options)
+    elif flags.command == "joinpoint":
+        outcomes = _joinpoint_file(flags, progress)
     else:
         outcomes = _fit_file(flags, options)
     if not any(isinstance(fit, Fit) for _, fit in outcomes):
@@ -54,93 +60,63 @@ def run(flags: Namespace) -> None:
 
 
 def _fit_file(flags: Namespace, options: dict[str, Any]) -> list[Outcome]:
-    from vega_jax._files.reader import Table
-
     options |= {name: getattr(flags, name) for name in _PASSED_ON.split()}
     if "auto" in flags.season:
         if len(flags.season) > 1:
             raise ValueError("--season takes auto or periods, and not both")
         options["season"] = "auto"
     options["algorithm"] = flags.algorithm and getattr(vega_jax, ALGORITHMS[flags.algorithm])()
+    options["breaks"] = flags.breaks or None
     checked(with_defaults(flags.segments, options))
-    reading = {
-        name: getattr(flags, name) for name in ("decimal", "dayfirst", "missing", "encoding", "delimiter", "sheet")
-    }
-    stage = functools.partial(bars.stage, options["progress"])
-    with stage("reading the file"):
-        table = Table(flags.file, **reading)
+    schemes.check(flags.resample, flags.family)
 
-    def find(columns: Any) -> list[int]:
-        return [table.find(column) for column in ([columns] if isinstance(columns, str) else columns or [])]
+    def fit(chosen: "Selection", ys: list[str]) -> list[Outcome]:
+        if flags.breaks and chosen.frame[chosen.x].dtype.kind in "iuf":
+            options["breaks"] = [_number(place) for place in flags.breaks]
+        if flags.shared_breaks and (chosen.unread or len(ys) < 2):
+            raise ValueError(next(iter(chosen.unread.values()), "--shared-breaks needs two or more columns in --y"))
+        keywords = options | chosen.others
+        return fit_all(chosen.frame, chosen.x, ys, chosen.by, flags.segments, keywords, flags.shared_breaks)
 
-    xs, ys, by, weights = (find(flags.x), list(dict.fromkeys(find(flags.y))), find(flags.by), find(flags.weights))
-    breaking, shared = find(flags.covariates), find(flags.fixed_covariates)
-    x, choices = xs[0] if xs else None, []
-    if not xs or not ys:
-        x, y = table.obvious([*ys, *by, *weights, *breaking, *shared], x)
-        if not ys and y is None:
-            raise ValueError(
-                f"no column of numbers is left for y among {', '.join(map(repr, table.names))}; name one with --y"
-            )
-        ys = ys or [y]  # type: ignore[list-item]
-        choices = [
-            f"x is {'the row number' if x is None else repr(table.names[x])} and y is {table.names[ys[0]]!r}; "
-            "choose others with --x and --y"
-        ]
-    if x in ys or (by and by[0] in (x, *ys)):
-        raise ValueError("--x, --y and --by must be different columns")
-    with stage("reading x"):
-        rows = (
-            pd.Series(np.arange(1, len(table.lines) + 1), table.lines, name="row number")
-            if x is None
-            else table.axis(x)
-        )
+    return _from_file(flags, EXTRAS, fit, options["progress"])
 
-    def explanatory(i: int) -> pd.Series:
-        return table.labels(i).astype("category") if table.kind(i) == "text" and i not in weights else table.numbers(i)
 
-    needed = [
-        rows,
-        *(explanatory(i) for i in dict.fromkeys([*weights, *breaking, *shared]) if i != x),
-        *map(table.labels, by),
-    ]
-    values, unread = [], {}
-    for i in ys:
-        try:
-            values.append(table.numbers(i))
-        except ValueError as error:
-            if len(ys) == 1 or "ambiguous" in str(error):
-                raise
-            unread[table.names[i]] = str(error)
-    frame = pd.DataFrame({column.name: column for column in [*needed, *values]})
-    several = len(ys) > 1 or (by and frame[table.names[by[0]]].nunique() > 1)
-    delivery.check_series_count(flags, len(ys) * (frame[table.names[by[0]]].nunique() if by else 1))
-    for option, columns in {"weights": weights, "covariates": breaking, "fixed_covariates": shared}.items():
-        options[option] = [table.names[i] for i in columns] or None
-    names, label = [column.name for column in values], table.names[by[0]] if by else None
-    labelled = frame.dropna(subset=[label]) if by else frame
-    outcomes = fit_all(labelled, rows.name, names, label, flags.segments, options) if names else []
-    outcomes += unread.items()
-    if not by:
-        outcomes.sort(key=lambda outcome: [table.names[i] for i in ys].index(outcome[0]))
-    if several or isinstance(outcomes[0][1], Fit):  # a mistake is told in one line
-        for note in [
-            *table.notes,
-            *choices,
-            *(_rows_used(frame, needed, column, weights and table.names[weights[0]]) for column in values),
-        ]:
+def _joinpoint_file(flags: Namespace, progress: bool) -> list[Outcome]:
+    options = joinpoint.options_for(flags.segments, flags.max_segments, flags.seed)
+    if flags.standard_errors and len(flags.y) > 1:
+        raise ValueError("--standard-errors belongs to one column of rates; give one --y at a time")
+
+    def fit(chosen: "Selection", ys: list[str]) -> list[Outcome]:
+        extras = [chosen.others["standard_errors"], *[None] * (len(EXTRAS) - 1)]
+        named = each_series(chosen.frame, chosen.x, ys, chosen.by, extras)
+        return outcomes_of(named, functools.partial(joinpoint.task_for, options), options, progress)
+
+    return _from_file(flags, ("standard_errors",), fit, progress)
+
+
+def _from_file(
+    flags: Namespace,
+    other_flags: tuple[str, ...],
+    fit: Callable[["Selection", list[str]], list[Outcome]],
+    progress: bool,
+) -> list[Outcome]:
+    from vega_jax._cli.selection import select
+
+    chosen = select(flags, other_flags, progress)
+    groups, together = chosen.frame[chosen.by].nunique() if chosen.by else 1, getattr(flags, "shared_breaks", False)
+    delivery.check_series_count(flags, groups * (1 if together else len(chosen.ys)), groups * len(chosen.ys))
+    readable = [name for name in chosen.ys if name not in chosen.unread]
+    outcomes = (fit(chosen, readable) if readable else []) + list(chosen.unread.items())
+    if not chosen.by and not together:
+        outcomes.sort(key=lambda outcome: chosen.ys.index(outcome[0]))
+    if len(outcomes) > 1 or isinstance(outcomes[0][1], Fit):  # a mistake is told in one line
+        for note in chosen.notes:
             print(printable(note), file=sys.stderr)
     return outcomes
 
 
-def _rows_used(frame: pd.DataFrame, needed: list[pd.Series], values: pd.Series, weights: Any) -> str:
-    absent = frame[[column.name for column in [*needed, values]]].isna().any(axis=1)
-    lines = frame.index[absent | (frame[weights] == 0) if weights else absent]
-    used = f"{values.name}: used {len(frame) - len(lines)} of {len(frame)} rows"
-    if lines.empty:
-        return used
-    listed = ", ".join(map(str, lines[:_MOST_LISTED]))
-    if len(lines) > _MOST_LISTED:
-        listed += f" and {len(lines) - _MOST_LISTED} more"
-    cause = "a missing value or no weight" if weights else "a missing value"
-    return f"{used}; dropped {len(lines)} with {cause}, at {'lines' if len(lines) > 1 else 'line'} {listed}"
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"--breaks must be numbers, as x is, not {text!r}") from None

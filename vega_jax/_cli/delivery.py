@@ -15,7 +15,7 @@ from vega_jax._api.fit_result import Fit, estimate_of
 from vega_jax._common import atomic
 from vega_jax._common.checks import check_count
 from vega_jax._files import writers
-from vega_jax._report import canvas
+from vega_jax._report import canvas, fit_plots, summaries
 from vega_jax._report.text import printable
 
 _FORMAT = 1
@@ -40,12 +40,12 @@ def check(flags: Namespace) -> None:
         canvas.check_path(flags.plot)
 
 
-def check_series_count(flags: Namespace, count: int) -> None:
+def check_series_count(flags: Namespace, count: int, panels: int) -> None:
     """Refuse outputs that cannot hold this many series."""
     if flags.save and count > 1:
         raise ValueError(f"--save holds one fit, and there are {count} series; use --table or --json")
-    if flags.plot and count > _MOST_PANELS:
-        raise ValueError(f"--plot holds at most {_MOST_PANELS} series, and there are {count}; plot some of them")
+    if flags.plot and panels > _MOST_PANELS:
+        raise ValueError(f"--plot holds at most {_MOST_PANELS} series, and there are {panels}; plot some of them")
 
 
 def deliver(flags: Namespace, outcomes: list[Outcome], boots: list[Bootstrap | None]) -> None:
@@ -56,19 +56,7 @@ def deliver(flags: Namespace, outcomes: list[Outcome], boots: list[Bootstrap | N
     if flags.table:
         writers.write_csv(_table(outcomes, boots, flags.level), flags.table)
     if flags.plot:
-        axes = canvas.panels(len(fitted), for_file=True)
-        for ax, (name, fit, boot) in zip(axes, fitted):
-            if boot and flags.plot_kind in ("fit", "breaks"):
-                boot.plot(flags.plot_kind, level=flags.level, ax=ax)
-            else:
-                fit.plot(flags.plot_kind, ax=ax)
-            canvas.label(
-                ax,
-                ax.get_xlabel(),
-                ax.get_ylabel(),
-                ax.get_title("left").replace(estimate_of(fit).series.name, str(name), 1),
-            )
-        canvas.save(axes[0], flags.plot)
+        _plot(flags, fitted)
     if flags.json:
         series = [_entry(name, fit, boot, flags.level) for (name, fit), boot in zip(outcomes, boots)]
         print(json.dumps({"format": _FORMAT, "series": series}, allow_nan=False, default=_plain))
@@ -79,16 +67,39 @@ def deliver(flags: Namespace, outcomes: list[Outcome], boots: list[Bootstrap | N
         if isinstance(outcome, str):
             texts.append(heading + printable(f"Not fitted: {outcome}"))
         else:
-            texts.append(heading + (boot.summary(flags.level) if boot else outcome.summary()))
+            texts.append(
+                heading + (boot.summary(flags.level) if boot else summaries.of_fit(estimate_of(outcome), flags.level))
+            )
     print("\n\n".join(texts))
+
+
+def _each_response(result: Any) -> list[Any]:
+    return list(result.responses.values()) if hasattr(result, "responses") else [result]
+
+
+def _plot(flags: Namespace, fitted: list[tuple[Any, Fit, Bootstrap | None]]) -> None:
+    """A panel for each response of each series."""
+    panels = []
+    for name, fit, boot in fitted:
+        parts = _each_response(boot if boot and flags.plot_kind in ("fit", "breaks") else fit)
+        panels += [(name, part, len(parts) > 1) for part in parts]
+    axes = canvas.panels(len(panels), for_file=True)
+    for ax, (name, result, shared) in zip(axes, panels):
+        result.plot(flags.plot_kind, ax=ax, **({"level": flags.level} if isinstance(result, Bootstrap) else {}))
+        if len(fitted) > 1 or getattr(flags, "by", None):
+            own = estimate_of(getattr(result, "fit", result))
+            shown = fit_plots.name_of(own)
+            title = ax.get_title("left").replace(shown, f"{name}: {shown}" if shared else str(name), 1)
+            canvas.label(ax, ax.get_xlabel(), ax.get_ylabel(), title)
+    canvas.save(axes[0], flags.plot)
 
 
 def _table(outcomes: list[Outcome], boots: list[Bootstrap | None], level: float) -> pd.DataFrame:
     """`fit_many`'s table, with the intervals of each segment's breakpoint, slope and intercept."""
-    frame = tidy(outcomes)
+    frame = tidy(outcomes, level)
     for name in ("breakpoint", "slope", "intercept") if any(boots) else ():
         ends: list[Any] = []
-        for boot in boots:
+        for boot in (part for whole in boots for part in _each_response(whole)):
             if boot is None or name == "breakpoint":  # a series without a fit has one row; a first segment, no break
                 ends.append((None, None))
             if boot is not None:
@@ -103,8 +114,16 @@ def _table(outcomes: list[Outcome], boots: list[Bootstrap | None], level: float)
 def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> dict[str, Any]:
     if isinstance(fit, str):
         return {"name": str(name), "error": fit}
-    entry = {"name": str(name), "n": fit.n, "n_segments": fit.n_segments}
-    entry |= {key: getattr(fit, key) for key in (*_WITH_INTERVALS, "rss", "min_size", "ar_order")}
+    if hasattr(fit, "responses"):
+        each = zip(fit.responses.items(), _each_response(boot) if boot else [None] * len(fit.responses))
+        responses = [_entry(label, own, own_boot, level) for (label, own), own_boot in each]
+        shared = {key: getattr(fit, key) for key in ("n", "n_segments", "break_indices", "breakpoints", "loss")}
+        for response in responses:
+            del response["warnings"]
+        return {"name": str(name), **shared, "responses": responses, "warnings": (boot or fit).warnings}
+    model = estimate_of(fit).task.model
+    entry = {"name": str(name), "family": model.family, "n": fit.n, "n_segments": fit.n_segments}
+    entry |= {key: getattr(fit, key) for key in (*_WITH_INTERVALS, "rss", "loss", "dispersion", "min_size", "ar_order")}
     entry |= {
         "x": estimate_of(fit).series.axis.name,
         "coefficients": {str(term): column.to_numpy() for term, column in fit.coefficients.items()},
@@ -114,11 +133,15 @@ def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> d
         "evidence": fit.evidence.to_dict("records"),
         "outliers": fit.outliers,
         "outliers_left_out": estimate_of(fit).selection.rule == "auto",
-        "searched": estimate_of(fit).task.most > 1,
+        "searched": estimate_of(fit).task.searched,
         "search": fit.search._asdict(),
         "season": estimate_of(fit).series.season.periods,
         "warnings": (boot or fit).warnings,
     }
+    if estimate_of(fit).task.known:
+        entry["changes"] = fit.changes(level).replace(np.inf, None).to_dict("records")
+    if model.on_rows:
+        entry["percent_change"] = fit.percent_change(level).reset_index().to_dict("records")
     if boot:
         entry["bootstrap"] = {
             "replicates": boot.replicates,

@@ -14,7 +14,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         flags = parser().parse_args(argv)
         if flags.command is None:
-            raise ValueError("name a command: demo or fit; see vega-jax --help")
+            raise ValueError("name a command: demo, fit or joinpoint; see vega-jax --help")
         from vega_jax._cli import commands
 
         commands.run(flags)

@@ -1,5 +1,6 @@
 """A fit as a file. Keys are spelt out, so that renaming a field in the code cannot change the format."""
 
+import dataclasses
 import datetime
 import hashlib
 import json
@@ -24,6 +25,8 @@ T = TypeVar("T")
 
 _FORMAT = 2
 _KIND = "vega-jax fit"
+# The options of a file that does not have them.
+_PLAIN = {"family": "gaussian", "tau": 0.5, "delta": None, "flat": [], "breaks": None, "knots_on_rows": False}
 _MOST_BYTES = 4_000_000_000  # room for the largest series that can be fitted
 
 
@@ -34,6 +37,7 @@ class SavedFit(NamedTuple):
     options: dict[str, Any]  # `fit`'s keywords, as plain values
     curve: Curve
     choice: Choice
+    others: tuple[Series, ...] = ()  # further responses
 
 
 def write(saved: SavedFit, path: str | os.PathLike) -> None:
@@ -81,6 +85,9 @@ def _encode(saved: SavedFit) -> dict[str, Any]:
             "rows_given": series.given,
             "precision": series.precision,
             "levels": list(series.levels.items()),
+            "sizes": series.sizes,
+            "sizes_name": series.sizes_name,
+            "other_responses": [{"y_name": own.name, "y": own.y, "precision": own.precision} for own in saved.others],
         },
         "season": {name: getattr(series.season, name) for name in ("waves", "means", "start", "months")},
         "options": saved.options,
@@ -92,6 +99,9 @@ def _encode(saved: SavedFit) -> dict[str, Any]:
             "fixed_coefficients": curve.fixed,
             "rss": curve.rss,
             "criteria": list((choice.scores or {}).items()),
+            "other_responses": [
+                {"coefficients": own.local, "fixed_coefficients": own.fixed, "rss": own.rss} for own in curve.others
+            ],
             "set_aside": np.flatnonzero(~saved.series.kept),
             "by_plot": choice.by_plot,
             "passed_over": _encode_alternative(choice.passed_over),
@@ -128,9 +138,18 @@ def _decode(document: dict[str, Any]) -> SavedFit:
         data["rows_given"],
         data["precision"],
         dict(data.get("levels", ())),
+        sizes=None if data.get("sizes") is None else np.array(data["sizes"], float),
+        sizes_name=data.get("sizes_name", ""),
     )
+    responses = tuple(
+        dataclasses.replace(series, name=own["y_name"], y=np.array(own["y"], float), precision=own["precision"])
+        for own in data.get("other_responses", ())
+    )
+    options = _PLAIN | options
+    form = int(options["degree"]), bool(options["continuous"]), len(breaking), len(series.columns.fixed)
+    model = Model(*form, options["family"], tuple(options["flat"]), options["knots_on_rows"])
     curve = Curve(
-        model=Model(int(options["degree"]), bool(options["continuous"]), len(breaking), len(series.columns.fixed)),
+        model=model,
         breaks=np.array(fit["break_indices"], np.int64),
         places=np.array(fit["breakpoints"], float),
         origins=np.array(fit["origins"], float),
@@ -138,9 +157,19 @@ def _decode(document: dict[str, Any]) -> SavedFit:
         fixed=np.array(fit["fixed_coefficients"], float),
         rss=np.array(fit["rss"], float),
     )
+    further = tuple(
+        curve._replace(
+            local=np.array(own["coefficients"], float),
+            fixed=np.array(own["fixed_coefficients"], float),
+            rss=np.array(own["rss"], float),
+        )
+        for own in fit.get("other_responses", ())
+    )
+    curve = curve._replace(model=dataclasses.replace(model, responses=1 + len(further)), others=further)
     others = _decode_alternative(fit["passed_over"]), _decode_alternative(fit["shorter"]), Method(**fit["search"])
     kept = ~np.isin(np.arange(series.n), fit["set_aside"])
-    return SavedFit(series.only(kept), options, curve, Choice(dict(fit["criteria"]), bool(fit["by_plot"]), *others))
+    choice = Choice(dict(fit["criteria"]), bool(fit["by_plot"]), *others)
+    return SavedFit(series.only(kept), options, curve, choice, responses)
 
 
 def _encode_alternative(other: Alternative | None) -> dict[str, Any] | None:

@@ -11,7 +11,7 @@ from vega_jax._inference.noise import Noise
 from vega_jax._series.rounding import rounding_rss
 from vega_jax._series.task import Task
 
-_PLACE = 1.5  # the price of a break's place, in coefficients
+PLACE = 1.5  # the price of a break's place, in coefficients
 _STEADY_ROWS = 12  # independent rows a segment, which a random walk cut into segments rarely has
 _STEADY_MEMORY = 0.95
 _SLIGHT_MEMORY = 0.5
@@ -89,7 +89,7 @@ def against_plot(task: Task, lefts: dict[int, Leftover]) -> Verdict:
 
 def price(task: Task, n: int) -> float:
     """What a break must gain in deviance, among n rows."""
-    return (task.model.added_coefficients + _PLACE) * math.log(n)
+    return (task.model.added_coefficients + PLACE) * math.log(n)
 
 
 def gain(larger: Leftover, fall: float) -> float:

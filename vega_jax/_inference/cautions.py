@@ -7,6 +7,7 @@ import numpy as np
 from vega_jax._inference import autoregression, cycles
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.intervals import Replicates
+from vega_jax._inference.models import stand_in
 from vega_jax._regression.cuts import smallest_min_size
 from vega_jax._series import labels
 
@@ -22,16 +23,19 @@ _AT_OPTIMUM = 0.95  # of the audited replicates
 
 def of_fit(estimate: Estimate) -> list[str]:
     """What can be seen without a bootstrap."""
-    notes = [*_limits(estimate), *_fitted_outliers(estimate)]
+    notes = [] if estimate.task.model.on_rows else list(_limits(estimate))
     if not estimate.perfect:
-        notes += [*_passed_over(estimate), *_weak_breaks(estimate), *_model(estimate)]
+        notes += [*_passed_over(estimate), *_weak_breaks(estimate)]
+    for part in estimate.parts:
+        own = [*_fitted_outliers(part), *_counts(part), *([] if part.perfect else _model(part.gaussian))]
+        notes += [f"{part.series.name}: {note}" for note in own if note != _NO_JUMPS] if estimate.task.others else own
     return notes
 
 
 def of_bootstrap(boot: Replicates) -> list[str]:
     """The fit's warnings, and those that its replicates give."""
     notes = [*of_fit(boot.estimate), *_scattered_breaks(boot)]
-    if boot.estimate.noise.dependent and not boot.resampling.serial:
+    if any(part.noise.dependent for part in boot.estimate.parts) and not boot.resampling.serial:
         notes.append(
             f'"{boot.resampling.name}" ignores the residuals\' correlation, so these intervals are too narrow. '
             'Use resample="sieve".'
@@ -39,7 +43,8 @@ def of_bootstrap(boot: Replicates) -> list[str]:
     if _NO_JUMPS in notes and (boot.interval("jumps", 0.95).prod(-1) > 0).any():
         notes.remove(_NO_JUMPS)
     if (audit := boot.audit) and audit.at_optimum < _AT_OPTIMUM:
-        fix = 'Fit with method="exact"' if boot.curves.model.separable else "Try fewer segments, or a larger min_size"
+        exact = boot.curves.model.separable and boot.curves.model.plain and not boot.estimate.task.known
+        fix = 'Fit with method="exact"' if exact else "Try fewer segments, or a larger min_size"
         notes.append(
             f"Only {audit.at_optimum:.0%} of the {audit.checked:,} audited replicates were at their optimum. "
             f"The others may have breaks far from the best ones, which distorts the intervals. {fix}."
@@ -64,7 +69,8 @@ def _limits(estimate: Estimate) -> Iterator[str]:
                 f"The number of segments is at its maximum of {task.most}, so there may be more: "
                 f"{fix}, or look for a cycle or curvature."
             )
-    short = np.flatnonzero(np.diff(curve.bounds(task.series)) <= task.min_size) + 1
+    searched = np.pad(~estimate.is_known, 1)
+    short = np.flatnonzero((np.diff(curve.bounds(task.series)) <= task.min_size) & (searched[:-1] | searched[1:])) + 1
     if (other := estimate.shorter) is not None:
         yield (
             f"The default min_size={task.min_size} changed the answer. With min_size={other.min_size} there would be "
@@ -79,7 +85,10 @@ def _limits(estimate: Estimate) -> Iterator[str]:
 
 def _fitted_outliers(estimate: Estimate) -> Iterator[str]:
     series = estimate.series
-    if estimate.selection.rule != "auto" and estimate.outliers.any():
+    if estimate.task.model.on_rows and estimate.outliers.any():
+        where = labels.listed(labels.places(series, series.x[estimate.outliers]))
+        yield f"Isolated outliers, at {where}, may have made or moved a knot."
+    elif estimate.selection.rule != "auto" and estimate.outliers.any():
         yield (
             f"Isolated outliers, at {labels.listed(labels.places(series, series.x[estimate.outliers]))}, were fitted "
             "like any other row, and may have made or moved a break. Drop fit.outliers and compare, or leave "
@@ -87,9 +96,30 @@ def _fitted_outliers(estimate: Estimate) -> Iterator[str]:
         )
 
 
+def _counts(estimate: Estimate) -> Iterator[str]:
+    series, curve = estimate.series, estimate.curve
+    if series.sizes is None:
+        return
+    bounds, open_ = curve.bounds(series), ~stand_in.is_certain(estimate.task, curve.fitted(series))
+    times = [len(np.unique(series.x[start:end][open_[start:end]])) for start, end in zip(bounds, bounds[1:])]
+    if degenerate := [str(k + 1) for k, count in enumerate(times) if count <= curve.model.degree]:
+        cause = (
+            "counts are all 0" if curve.model.family == "poisson" else "outcomes are all alike or perfectly separated"
+        )
+        yield (
+            f"In segment {labels.listed(degenerate)} the {cause}, or nearly, so no finite coefficients are best there. "
+            "The loss and the fitted values hold; those coefficients, and the changes beside them, are arbitrary."
+        )
+    if (abs(series.y * series.sizes - np.round(series.y * series.sizes)) > 1e-6).any():
+        yield (
+            "Some counts are not whole numbers. They are taken to vary at least as counts do; if they are rates, "
+            "give the counts with their exposure or trials."
+        )
+
+
 def _passed_over(estimate: Estimate) -> Iterator[str]:
     other = estimate.choice.passed_over
-    if other is None or (share := 1 - other.rss / estimate.curve.rss) < _LARGE_SHARE:
+    if other is None or (share := 1 - other.rss / estimate.loss) < _LARGE_SHARE:
         return
     yield (
         f"This is no proof that nothing changed: {_breaks_at(estimate, other.places)} would cut the loss by "
@@ -99,9 +129,11 @@ def _passed_over(estimate: Estimate) -> Iterator[str]:
 
 
 def _weak_breaks(estimate: Estimate) -> Iterator[str]:
-    walks = [k for k, own in enumerate(estimate.evidence, 1) if own.may_be_walk]
-    weak = [k for k, own in enumerate(estimate.evidence, 1) if not own.stands_out and not own.may_be_walk]
-    memory = autoregression.memory(estimate.noise.partials)
+    each = zip(estimate.is_known, *(part.evidence for part in estimate.parts))
+    doubted = {k: own for k, (known, *own) in enumerate(each, 1) if not known and not any(e.stands_out for e in own)}
+    walks = [k for k, own in doubted.items() if any(evidence.may_be_walk for evidence in own)]
+    weak = [k for k in doubted if k not in walks]
+    memory = max(autoregression.memory(part.noise.partials) for part in estimate.parts)
     if walks:
         yield (
             f"The series could be a random walk. Its path turns at {_numbered(walks)}, but wandering alone can make "
@@ -127,7 +159,9 @@ def _model(estimate: Estimate) -> Iterator[str]:
         )
     if estimate.noise.dependent and estimate.selection.iid:
         yield 'The residuals are correlated, and errors="iid" then finds too many breaks. Use errors="auto".'
-    if estimate.cycles:
+    if estimate.noise.dependent and model.on_rows:
+        yield "The residuals are correlated, which the intervals of percent changes ignore. A bootstrap allows for it."
+    if estimate.cycles and not model.on_rows:
         share = 1 - estimate.leftover.without(cycles.of(estimate.task).columns).rss / curve.rss
         periods = sorted({*series.season.periods, *estimate.cycles})
         option = ", ".join(f"{period:g}" for period in periods)
@@ -136,7 +170,12 @@ def _model(estimate: Estimate) -> Iterator[str]:
                 f"The residuals have a cycle that the model leaves out, and that is {share:.0%} of the loss; "
                 f"try season={option if len(periods) == 1 else f'[{option}]'}."
             )
-    if curve.segments > 1 and model.degree and not model.continuous and _jumps_are_small(estimate):
+    if (
+        curve.segments > 1
+        and model.degree
+        and not (model.continuous or estimate.task.known)
+        and _jumps_are_small(estimate)
+    ):
         yield _NO_JUMPS
 
 

@@ -6,7 +6,8 @@ import math
 import numpy as np
 
 from vega_jax._common.checks import check_choice, check_count
-from vega_jax._inference import leftover, noise
+from vega_jax._inference import noise
+from vega_jax._inference.models import joinpoint, stand_in
 from vega_jax._inference.noise import Noise
 from vega_jax._regression.settings import MOST_SEGMENTS
 from vega_jax._series.curve import Curve
@@ -28,7 +29,8 @@ class Selection:
         elif self.segments != "auto":
             raise ValueError(f'segments must be a whole number or "auto", not {self.segments!r}')
         check_count("max_segments", self.max_segments, 1, MOST_SEGMENTS)
-        check_choice("criterion", self.criterion, ("auto", "bic", "mdl", "lwz", "aic"))
+        if self.criterion != "wbic":  # which is `joinpoint`'s alone
+            check_choice("criterion", self.criterion, ("auto", "bic", "mdl", "lwz", "aic"))
         check_choice("errors", self.errors, ("auto", "iid"))
 
     @property
@@ -47,13 +49,14 @@ class Selection:
 
 def scores_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> dict[int, float]:
     """A named criterion for each number of segments; the lowest wins."""
-
-    lefts = {k: leftover.of_curve(task.series, curve) for k, curve in curves.items()}
+    if selection.rule == "wbic":
+        return {k: joinpoint.wbic(task, curve) for k, curve in curves.items()}
+    task, lefts = stand_in.leftovers(task, curves)
 
     def scores(noises: dict[int, Noise]) -> dict[int, float]:
         return {k: noises[k].deviance + _penalty(selection.rule, task, curves[k], noises[k].parameters) for k in curves}
 
-    if selection.iid or any(curve.rss <= task.least_rss for curve in curves.values()):
+    if selection.iid or any(left.rss <= task.least_rss for left in lefts.values()):
         return scores({k: noise.plain(task, left) for k, left in lefts.items()})
     return scores(noise.about_each(task, lefts, lambda noises: lowest(scores(noises))))
 
@@ -65,7 +68,7 @@ def lowest(scores: dict[int, float]) -> int:
 
 def _penalty(criterion: str, task: Task, curve: Curve, noise_parameters: int) -> float:
     n, model, breaks = task.n, task.model, curve.segments - 1
-    count = curve.parameters + 1 + noise_parameters
+    count = curve.parameters - len(task.known) + 1 + noise_parameters
     if criterion == "aic":
         return 2.0 * count
     if criterion == "lwz":

@@ -5,10 +5,15 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Bool
+
 from vega_jax._inference import auto_criterion, criteria, cycles, evidence, leftover, noise, outliers
+from vega_jax._inference.auto_criterion import Verdict
 from vega_jax._inference.criteria import Selection
 from vega_jax._inference.evidence import Evidence
 from vega_jax._inference.leftover import Leftover
+from vega_jax._inference.models import stand_in
 from vega_jax._inference.noise import Noise
 from vega_jax._inference.outliers import Mask
 from vega_jax._series.columns import Vector
@@ -28,7 +33,7 @@ class Alternative(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, curve: Curve) -> "Alternative":
-        return cls(curve.places.tolist(), float(curve.rss), task.min_size)
+        return cls(curve.places.tolist(), float(task.loss(curve)), task.min_size)
 
 
 class Method(NamedTuple):
@@ -69,14 +74,46 @@ class Estimate:
         """The rows that were fitted."""
         return self.task.series
 
+    @functools.cached_property
+    def parts(self) -> list["Estimate"]:
+        """Each response on its own, at the breaks that they share."""
+        if not self.task.others:
+            return [self]
+        selection, choice = self.selection, self.choice._replace(passed_over=None)
+        return [Estimate(task, selection, curve, choice) for task, curve in zip(self.task.parts, self.curve.parts)]
+
+    @functools.cached_property
+    def gaussian(self) -> "Estimate":
+        """This, or the least squares that stand in for its family."""
+        if self.task.model.family == "gaussian":
+            return self
+        task, curve, _ = stand_in.about(self.task, self.curve)
+        return Estimate(task, self.selection, curve)
+
+    @property
+    def loss(self) -> float:
+        return float(self.task.loss(self.curve))
+
+    @property
+    def rss(self) -> float:
+        """The loss of least squares; for another family, the weighted squares of the residuals on y's scale."""
+        if self.task.model.family == "gaussian":
+            return self.loss
+        return float(self.series.weights * self.series.multipliers @ self.residuals**2)
+
+    @property
+    def is_known(self) -> Bool[np.ndarray, " breaks"]:
+        """Which breaks were given."""
+        return np.isin(self.curve.breaks, self.task.known_rows)
+
     @property
     def perfect(self) -> bool:
         """Whether only rounding is left."""
-        return bool(self.curve.rss <= self.task.least_rss)
+        return self.loss <= self.task.least_rss
 
     @property
     def fitted(self) -> Vector:
-        return self.curve.fitted(self.series)
+        return self.curve.unlinked(self.curve.fitted(self.series))
 
     @property
     def residuals(self) -> Vector:
@@ -88,49 +125,66 @@ class Estimate:
 
     @functools.cached_property
     def leftover(self) -> Leftover:
-        return leftover.of_curve(self.series, self.curve)
+        return leftover.of_curve(self.gaussian.series, self.gaussian.curve)
 
     @functools.cached_property
     def noise(self) -> Noise:
-        return noise.about(self.task, self.leftover)
+        return noise.about(self.gaussian.task, self.leftover)
 
     @property
     def cycles(self) -> tuple[float, ...]:
         """The periods that the model leaves out."""
-        return cycles.of(self.task).periods
+        return cycles.of(self.gaussian.task).periods
 
     @functools.cached_property
     def evidence(self) -> list[Evidence]:
-        return evidence.of_breaks(self.task, self.curve, cycles.of(self.task).columns)
+        task = self.gaussian.task
+        return evidence.of_breaks(task, self.gaussian.curve, cycles.of(task).columns)
 
     @functools.cached_property
     def outliers(self) -> Mask:
         """Among the usable rows: those set aside under the rule "auto", and otherwise those that were fitted."""
-        if self.selection.rule == "auto":
+        if self.selection.rule == "auto" or self.task.model.family != "gaussian":
             return ~self.series.kept
         return outliers.suspects(self.task).confirmed(self.leftover.values, fitted=True)
 
     @functools.cached_property
     def scores(self) -> dict[int, float]:
         """The criterion for each number of segments tried."""
-        return self.choice.scores or criteria.scores_of(self.task, self.selection, {self.curve.segments: self.curve})
+        return self.choice.scores or _verdict(self.task, self.selection, {self.curve.segments: self.curve}).scores
 
 
 def best_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> Estimate:
     """The curve with the lowest criterion."""
     if not selection.automatic:
         return Estimate(task, selection, curves[task.most])
-    if selection.rule == "auto":
-        scores, by_plot = auto_criterion.judge(task, _without_cycles(task, curves))
-    else:
-        scores, by_plot = criteria.scores_of(task, selection, curves), False
+    scores, by_plot = _verdict(task, selection, curves)
     best, passed_over = criteria.lowest(scores), None
     if best == 1 and (rivals := {k: scores[k] for k in _RIVALS if k in scores}):
         passed_over = Alternative.of(task, curves[criteria.lowest(rivals)])
     return Estimate(task, selection, curves[best], Choice(scores, by_plot, passed_over))
 
 
-def _without_cycles(task: Task, curves: dict[int, Curve]) -> dict[int, Leftover]:
-    """What each curve leaves, less any cycle in the series."""
-    waves = cycles.of(task).columns
-    return {k: cycles.left_by(task.series, curve, waves) for k, curve in curves.items()}
+def _verdict(task: Task, selection: Selection, curves: dict[int, Curve]) -> Verdict:
+    if task.others:
+        return _shared_verdict(task, selection, curves)
+    if selection.rule != "auto":
+        return Verdict(criteria.scores_of(task, selection, curves), by_plot=False)
+    if task.model.family == "gaussian":
+        waves = cycles.of(task).columns
+        return auto_criterion.judge(task, {k: cycles.left_by(task.series, own, waves) for k, own in curves.items()})
+    task, lefts = stand_in.leftovers(task, curves)
+    return auto_criterion.judge(task, {k: left.without(cycles.of(task).columns) for k, left in lefts.items()})
+
+
+def _shared_verdict(task: Task, selection: Selection, curves: dict[int, Curve]) -> Verdict:
+    """The responses' scores, summed. Independent ones pay once for a break's place, and copies of one each in full."""
+    parts = {k: curve.parts for k, curve in curves.items()}
+    verdicts = [_verdict(part, selection, {k: own[i] for k, own in parts.items()}) for i, part in enumerate(task.parts)]
+    left = np.array([leftover.of_curve(part.series, own).values for part, own in zip(task.parts, parts[max(parts)])])
+    left /= np.maximum(np.linalg.norm(left, axis=1, keepdims=True), 1e-300)
+    copies = max(np.sum((left @ left.T) ** 2) / len(left), 1)
+    place = 2 if selection.rule == "aic" else np.log(task.n) * (auto_criterion.PLACE if selection.rule == "auto" else 1)
+    refund = (len(left) - copies) * place
+    scores = {k: float(sum(own.scores[k] for own in verdicts) - (k - 1) * refund) for k in curves}
+    return Verdict(scores, any(own.by_plot for own in verdicts))

@@ -25,6 +25,7 @@ _QUANTITIES = {
     "jumps": lambda curve, series: curve.changes(series)[0],
     "slope_changes": lambda curve, series: curve.changes(series)[1],
     "rss": lambda curve, series: curve.rss,
+    "loss": lambda curve, series: curve.rss,
     "coefficients": lambda curve, series: curve.coefficients,
     "fixed_coefficients": lambda curve, series: curve.fixed,
 }
@@ -63,12 +64,18 @@ class Replicates:
     def count(self) -> int:
         return len(self.curves.rss)
 
+    @property
+    def parts(self) -> list["Replicates"]:
+        """Each response on its own."""
+        pairs = zip(self.estimate.parts, self.curves.parts)
+        return [dataclasses.replace(self, estimate=estimate, curves=curves) for estimate, curves in pairs]
+
     def standard_error(self, name: str) -> np.ndarray:
         return spread(quantity(name, self.curves, self.series))
 
     def interval(self, name: str, level: float) -> np.ndarray:
         """Percentiles, with a last axis for the two ends. Those of a jump's place are rows."""
-        values, tails, x = quantity(name, self.curves, self.series), _tails(level), self.series.x
+        values, tails, x = quantity(name, self.curves, self.series), tails_of(level), self.series.x
         if not values.size:
             return np.zeros((*values.shape[1:], 2), values.dtype)
         on_rows = name == "break_indices" or (name == "breakpoints" and not self.curves.model.continuous)
@@ -77,7 +84,8 @@ class Replicates:
         low = np.quantile(values, tails[0], 0, method="lower")
         high = np.quantile(values, tails[1], 0, method="higher")
         if name == "breakpoints" and not self.resampling.papers and not is_grid(x):
-            low = x[np.searchsorted(x, low) - 1]  # the jump may lie anywhere in the gap before its first row
+            # A jump that was searched for may lie anywhere in the gap before its first row.
+            low = np.where(np.isin(low, self.estimate.task.known), low, x[np.searchsorted(x, low) - 1])
         return np.stack([low, high], -1)
 
     def stability(self, window: float) -> Float[np.ndarray, " breaks"]:
@@ -93,11 +101,13 @@ class Replicates:
 
     def band(self, points: Points, level: float) -> Float[np.ndarray, "n 2"]:
         """Pointwise percentiles of the mean."""
-        return self._percentiles(points, level, np.zeros(self.count), np.zeros(len(points.x)))
+        return self.curves.unlinked(self._percentiles(points, level, np.zeros(self.count), np.zeros(len(points.x))))
 
     def prediction_interval(self, points: Points, weights: Vector, level: float) -> Float[np.ndarray, "n 2"]:
         """Percentiles of the mean plus a residual, at the noise's size near each point."""
         estimate, series = self.estimate, self.series
+        if series.sizes is not None:
+            raise ValueError(f'family="{self.curves.model.family}" has no prediction_interval; band gives the mean\'s')
         sizes, spent = estimate.noise.shape.sizes, estimate.task.model.free_coefficients(estimate.curve.segments)
         pool = estimate.residuals * np.sqrt(series.weights) / sizes
         pool = np.quantile(pool, (np.arange(self.count) + 0.5) / self.count, method="weibull")
@@ -106,7 +116,7 @@ class Replicates:
         return self._percentiles(points, level, shocks, sizes[nearest] / np.sqrt(weights))
 
     def _percentiles(self, points: Points, level: float, shocks: Vector, sizes: Vector) -> Float[np.ndarray, "n 2"]:
-        tails, step = _tails(level), max(_BAND_CELLS // self.count, 1)
+        tails, step = tails_of(level), max(_BAND_CELLS // self.count, 1)
         result = np.empty((len(points.x), 2))
         for start in range(0, len(result), step):
             part = slice(start, start + step)
@@ -122,10 +132,11 @@ def spread(values: Float[np.ndarray, "replicates *shape"]) -> Float[np.ndarray, 
 
 def percentiles(values: Float[np.ndarray, "replicates *shape"], level: float) -> Float[np.ndarray, "*shape 2"]:
     """The central interval of each quantity."""
-    return np.moveaxis(np.quantile(values, _tails(level), 0), 0, -1)
+    return np.moveaxis(np.quantile(values, tails_of(level), 0), 0, -1)
 
 
-def _tails(level: float) -> list[float]:
+def tails_of(level: float) -> list[float]:
+    """The quantiles at the two ends of an interval."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
     return [(1 - level) / 2, (1 + level) / 2]

@@ -93,7 +93,7 @@ def estimate(task: Task, left: Leftover, times: Timeline, shape: Shape | None = 
 def shape_of(task: Task, left: Leftover, times: Timeline, noise: Noise) -> Shape:
     """The size and tails that best describe a curve's innovations."""
     level = Shape(np.ones(task.n))
-    if left.rss <= task.least_rss:
+    if left.rss <= task.least_rss or task.stands_in:
         return level
     innovations = times.whiten(left.values, noise.partials)[0] if noise.dependent else left.values
     rows = times.firsts if noise.shared else np.arange(task.n)

@@ -14,7 +14,7 @@ from vega_jax._series.columns import Vector
 
 Filters = Float[np.ndarray, "variants lags"]
 
-NAMES = ("auto", "shuffle", "wild", "sieve", "block")
+NAMES = ("auto", "shuffle", "wild", "sieve", "block", "independent")
 
 _VARIANTS = 32
 _SHARES = (np.arange(_VARIANTS) + 0.5) / _VARIANTS
@@ -44,10 +44,25 @@ class Resampling(NamedTuple):
         return self.name in ("sieve", "block")
 
 
+def check(resample: str, family: str) -> None:
+    """Refuse a scheme that does not suit the family."""
+    own = ("independent", "sieve") if family != "gaussian" else ("shuffle", "wild", "sieve", "block")
+    if resample not in ("auto", *own):
+        raise ValueError(f'resample="{resample}" does not suit family="{family}"; use one of auto, {", ".join(own)}')
+
+
 def pick(resample: str, estimate: Estimate) -> Resampling:
-    """The scheme for the option `resample`."""
+    """The scheme for the option `resample`. Several responses take the most careful that any of them needs."""
+    family = estimate.task.model.family
+    check(resample, family)
     if resample != "auto":
         return Resampling(resample, "as asked", papers=resample == "shuffle")
+    each = [_suited(part.gaussian) for part in estimate.parts]
+    picked = max(each, key=lambda own: ("shuffle", "wild", "sieve").index(own.name))
+    return picked if family == "gaussian" or picked.serial else Resampling("independent", picked.reason)
+
+
+def _suited(estimate: Estimate) -> Resampling:
     if estimate.selection.iid:
         return Resampling("shuffle", 'picked because errors="iid"', papers=True)
     if estimate.noise.dependent:
@@ -72,7 +87,7 @@ def build(resampling: Resampling, estimate: Estimate, rows: int, for_test: bool 
         return _wild(estimate, rows)
     if resampling.name == "block":
         return _block(estimate, rows)
-    return _sieve(estimate, rows, for_test)
+    return sieve(estimate, rows, for_test)
 
 
 def _shuffle(estimate: Estimate, rows: int, draw_levels: bool) -> Shuffle:
@@ -82,16 +97,16 @@ def _shuffle(estimate: Estimate, rows: int, draw_levels: bool) -> Shuffle:
     segment = np.repeat(np.arange(curve.segments), lengths)
     values, levels = estimate.residuals / series.scale.y_unit * root, np.zeros(curve.segments)
     if draw_levels:
-        values = (values - (np.bincount(segment, values) / lengths)[segment]) * _inflation(series.n, curve.parameters)
+        values = (values - (np.bincount(segment, values) / lengths)[segment]) * inflation(series.n, curve.parameters)
         sizes = np.sqrt(np.bincount(segment, values**2))
         levels = sizes * np.bincount(segment, root) / np.bincount(segment, root**2) / lengths
     return Shuffle(
-        residuals=_pad(values, rows),
-        sizes=_pad(1 / root, rows),
-        starts=_pad(bounds[segment], rows, series.n),
-        lengths=_pad(lengths[segment], rows, rows - series.n),
-        segment=_pad(segment, rows),
-        levels=_pad(levels, curve.segments),
+        residuals=padded(values, rows),
+        sizes=padded(1 / root, rows),
+        starts=padded(bounds[segment], rows, series.n),
+        lengths=padded(lengths[segment], rows, rows - series.n),
+        segment=padded(segment, rows),
+        levels=padded(levels, curve.segments),
     )
 
 
@@ -106,7 +121,7 @@ def _wild(estimate: Estimate, rows: int) -> Wild:
         starts[right], counts[right] = at, last - at
     shrinkage = np.sqrt(1 - np.minimum(_leverages(estimate), _MOST_LEVERAGE))
     values = estimate.residuals / series.scale.y_unit * root / shrinkage
-    return Wild(_pad(values, rows), _pad(1 / root, rows), _pad(starts, rows), _pad(counts, rows, 1))
+    return Wild(padded(values, rows), padded(1 / root, rows), padded(starts, rows), padded(counts, rows, 1))
 
 
 def _leverages(estimate: Estimate) -> Vector:
@@ -132,9 +147,9 @@ def _serial(estimate: Estimate, rows: int) -> _Serial:
     shared, sizes = 1 / np.sqrt(timeline.counts)[timeline.index], found.shape.sizes / np.sqrt(series.weights)
     times = Times(
         distinct=_count(len(by_time)),
-        places=_pad(timeline.index, rows),
-        sizes=_pad(sizes * shared, rows),
-        within=_pad(sizes * (by_row - shared * by_time[timeline.index]), rows),
+        places=padded(timeline.index, rows),
+        sizes=padded(sizes * shared, rows),
+        within=padded(sizes * (by_row - shared * by_time[timeline.index]), rows),
     )
     return _Serial(timeline, by_row, by_time, timeline.partials(by_time, max(len(found.partials), 1)), times)
 
@@ -145,21 +160,22 @@ def _block(estimate: Estimate, rows: int) -> Block:
     # Carlstein's length for an AR(1) with this much memory, doubled since an interval needs little bias.
     length = 2 * (2 * memory / (1 - memory**2)) ** (2 / 3) * count ** (1 / 3)
     length = np.clip(length, 1 + len(partials), max(count // _FEWEST_BLOCKS, 1))
-    inflation = _inflation(count, estimate.curve.parameters * (1 + memory) / (1 - memory))
-    return Block(_pad((values - values.mean()) * inflation, rows), _count(length), times)
+    factor = inflation(count, estimate.curve.parameters * (1 + memory) / (1 - memory))
+    return Block(padded((values - values.mean()) * factor, rows), _count(length), times)
 
 
-def _sieve(estimate: Estimate, rows: int, for_test: bool) -> Sieve:
+def sieve(estimate: Estimate, rows: int, for_test: bool) -> Sieve:
+    """Autoregressions that may have made the residuals, and their innovations."""
     timeline, by_row, by_time, partials, times = _serial(estimate, rows)
     count, curve = len(by_time), estimate.curve
     innovations = timeline.whiten(by_row, partials)[0][timeline.firsts]
-    innovations = (innovations - innovations.mean()) * _inflation(count, curve.parameters + len(partials))
+    innovations = (innovations - innovations.mean()) * inflation(count, curve.parameters + len(partials))
     if _is_short(estimate):
         filters = _likely_filters(estimate, timeline, partials, float(innovations.std()), for_test)
     else:
         filters = _corrected_filters(estimate, partials, count, doubt=0.0 if for_test else _DOUBT)
     polynomials: Any = np.pad(filters, [(0, 0), (0, _LAGS - filters.shape[1])])
-    return Sieve(_pad(innovations, rows), polynomials, times)
+    return Sieve(padded(innovations, rows), polynomials, times)
 
 
 def _corrected_filters(estimate: Estimate, partials: Partials, count: int, doubt: float) -> Filters:
@@ -202,14 +218,14 @@ def _likely_filters(estimate: Estimate, timeline: Timeline, partials: Partials, 
     return filters * ((size or 1.0) / (np.sqrt(rss[picks] / free) * doubts))[:, None]
 
 
-def _inflation(count: int, spent: float) -> float:
+def inflation(count: int, spent: float) -> float:
     """What restores the size of residuals from which `spent` parameters were estimated; at most √2."""
     return np.sqrt(count / max(count - spent, count / 2))
 
 
-def _pad(values: np.ndarray, rows: int, fill: int = 0) -> Any:
-    padded = np.concatenate([values, np.full(rows - len(values), fill, values.dtype)])
-    return padded.astype(np.int32) if values.dtype.kind == "i" else padded
+def padded(values: np.ndarray, rows: int, fill: int = 0) -> Any:
+    whole = np.concatenate([values, np.full(rows - len(values), fill, values.dtype)])
+    return whole.astype(np.int32) if values.dtype.kind == "i" else whole
 
 
 def _count(value: float) -> Any:

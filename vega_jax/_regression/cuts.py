@@ -22,8 +22,13 @@ class Cuts(NamedTuple):
     min_size: Int[Array, ""]
 
 
-def find_cuts(xp: Any, x: Float[Any, " rows"], n: Any, min_size: int, degree: int, capacity: int) -> Cuts:
-    """The tables for padded, sorted x. `xp` is `jax.numpy`, or `numpy` to know the answer before compiling."""
+def find_cuts(
+    xp: Any, x: Float[Any, " rows"], n: Any, min_size: int, degree: int, capacity: int, on_rows: bool = False
+) -> Cuts:
+    """The tables for padded, sorted x. `xp` is `jax.numpy`, or `numpy` to know the answer before compiling.
+
+    A knot that is `on_rows` is on the first row of its segment, so the first segment may have one row fewer.
+    """
     position = xp.arange(len(x), dtype=np.int32)
     beyond = len(x)
 
@@ -38,10 +43,36 @@ def find_cuts(xp: Any, x: Float[Any, " rows"], n: Any, min_size: int, degree: in
         end, start = at(up, end + 1), at(down, start - 1)
     earliest = xp.where(up == position, xp.maximum(end, at(up, position + min_size)), beyond)
     latest = xp.minimum(start, at(down, position - min_size))
+    if on_rows:
+        earliest = xp.where(position == 0, min_size - 1, earliest)
+        latest = xp.where(position == min_size - 1, 0, latest)
     room = [xp.asarray(n)]
     for _ in range(capacity):
         room.append(at(latest, room[-1]))
     return Cuts(*(xp.asarray(table, np.int32) for table in (up, down, earliest, latest, xp.stack(room), min_size)))
+
+
+def around(cuts: Cuts, known: Int[np.ndarray, " known"]) -> Cuts:
+    """The tables, in NumPy, for further breaks beside these. The rows near each are like one long tie."""
+    up, _, earliest, latest, room = (np.asarray(table) for table in cuts[:5])
+    position, n = np.arange(len(up)), room[0]
+    allowed = up == position
+    for row in known:
+        allowed[max(latest[row] + 1, 1) : min(earliest[row], n)] = False
+    places = np.flatnonzero(allowed)
+
+    def at_or_after(rows: Any) -> Any:
+        return np.where(rows > n, len(up), places[np.searchsorted(places, np.minimum(rows, n))])
+
+    def at_or_before(rows: Any) -> Any:
+        return np.where(rows < 0, -1, places[np.searchsorted(places, rows, "right") - 1])
+
+    latest, starts = at_or_before(latest), [n]
+    for _ in room[1:]:
+        starts.append(latest[starts[-1]] if starts[-1] >= 0 else -1)
+    earliest = np.where(allowed, at_or_after(earliest), len(up))
+    tables = at_or_after(up), at_or_before(position), earliest, latest, starts, cuts.min_size
+    return Cuts._make(np.asarray(table, np.int32) for table in tables)
 
 
 def smallest_min_size(model: Model) -> int:

@@ -1,5 +1,6 @@
 """One item of a batch: a restart on one series, or a bootstrap replicate."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +14,14 @@ from vega_jax._optimize.streams import Stream
 from vega_jax._regression import lstsq
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.losses import masked
-from vega_jax._regression.model import Data, Partition, Theta
+from vega_jax._regression.losses.families import FAMILIES
+from vega_jax._regression.model import RESPONSES, Data, Model, Partition, Theta
 from vega_jax._regression.plan import Plan
 from vega_jax._regression.resampling import Scheme
 
 
 class Found(NamedTuple):
-    """A partition and its θ, in the kernel's units."""
+    """A partition and its θ, in the kernel's units. With several responses, each array has a last axis for them."""
 
     partition: Partition
     theta: Theta
@@ -48,6 +50,21 @@ class Population(NamedTuple):
 
 def restart(shared: tuple[Plan, Stream], item: Restart) -> Found:
     """Results with a leading axis for 1 to `plan.capacity` segments; zeros for those not asked for."""
+    return _each_response(shared[0].model, lambda data, _: _restart(shared, item._replace(data=data)), item.data, None)
+
+
+def _each_response(model: Model, kernel: Callable[[Data, Any], Found], data: Data, scheme: Scheme | None) -> Found:
+    """Where there are several, y, the weights and the scheme have a first axis for them."""
+    if model.responses == 1:
+        return kernel(data, scheme)
+
+    def one(y: Array, weights: Array, scheme: Scheme | None) -> Found:
+        return kernel(data._replace(y=y, weights=weights), scheme)
+
+    return jax.vmap(one, out_axes=-1, axis_name=RESPONSES)(data.y, data.weights, scheme)
+
+
+def _restart(shared: tuple[Plan, Stream], item: Restart) -> Found:
     plan, stream = shared
     search = plan.finder(streams.fold(stream, item.number), item.data, item.cuts)
 
@@ -71,8 +88,12 @@ def noise(stream: Stream, scheme: Scheme, number: Int[Array, ""]) -> Float[Array
 def replicate(shared: Population, number: Int[Array, ""]) -> Found:
     """Resample, and search afresh."""
     plan = shared.plan
-    data, partitions = _searches(shared, number, plan.capacity)
-    return Found(partitions[0], plan.loss.solve(data, partitions[0]))
+
+    def search(data: Data, scheme: Scheme) -> Found:
+        data, partitions = _searches(shared._replace(data=data, scheme=scheme), number, plan.capacity)
+        return Found(partitions[0], plan.loss.solve(data, partitions[0]))
+
+    return _each_response(plan.model, search, shared.data, shared.scheme)
 
 
 def comparison(shared: Population, number: Int[Array, ""]) -> Float[Array, " 3"]:
@@ -80,8 +101,9 @@ def comparison(shared: Population, number: Int[Array, ""]) -> Float[Array, " 3"]
     plan = shared.plan
     data, (fewer, more) = _searches(shared, number, plan.capacity - 1)
     theta = plan.loss.solve(data, more)
-    residuals = jnp.sqrt(data.weights) * (data.y - masked.fitted(plan.model, data, more.breaks, theta))
-    correlation = lstsq.ratio((residuals[1:] * residuals[:-1]).sum(), theta.rss)
+    eta = jnp.where(data.weights > 0, masked.fitted(plan.model, data, more.breaks, theta), 0)
+    residuals = FAMILIES[plan.model.family].standardised(jnp, data.y, data.weights, eta, data.tuning)
+    correlation = lstsq.ratio((residuals[1:] * residuals[:-1]).sum(), jnp.square(residuals).sum())
     return jnp.stack([plan.loss.solve(data, fewer).rss, theta.rss, correlation])
 
 

@@ -106,7 +106,8 @@ def swept(
     """Gauss-Jordan on the products of columns with each other, and then with targets.
 
     The first `used` rows (by default, all) become coefficients, and the others the products of what those leave. A
-    column that earlier ones shrink to its floor gets 0. This squares the condition number, so it only ranks candidates.
+    column that earlier ones shrink to its floor gets 0. This squares the condition number, so it only ranks candidates,
+    or takes a step that the next will correct.
     """
     floors = jnp.asarray(floors)
     rows = np.arange(len(products), dtype=np.int32).reshape(-1, *[1] * (products.ndim - 1))

@@ -1,11 +1,15 @@
 """The model's form, the data it is fitted to, and a partition of their rows."""
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
+
+RESPONSES = "responses"  # the axis of a `vmap` over responses that share their breaks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,6 +20,10 @@ class Model:
     continuous: bool = False
     covariates: int = 0
     fixed: int = 0
+    family: str = "gaussian"
+    flat: tuple[int, ...] = ()  # segments with a slope of 0; -1 is the last
+    on_rows: bool = False  # whether knots lie on observed x alone
+    responses: int = 1
 
     @property
     def terms(self) -> list[tuple[int, int]]:
@@ -29,15 +37,57 @@ class Model:
             for power in range(self.degree + 1 if factor == 0 or self.continuous else 1)
         ]
 
+    def flat_segments(self, segments: int) -> set[int]:
+        """Those of `flat` that there are, counted from 0."""
+        return {k % segments for k in self.flat if -segments <= k < segments}
+
+    def freedom(self, segments: int) -> Float[np.ndarray, "segments terms terms"]:
+        """Each segment's free columns, as sums of its terms in the share of it that lies before a row. The rest are 0.
+
+        A joined curve meets a flat neighbour with a slope of 0, as in a quadratic plateau.
+        """
+        terms, flat = self.terms, self.flat_segments(segments)
+        columns = np.tile(np.eye(len(terms)), (segments, 1, 1))
+        if self.continuous:
+            columns[1:, [power == 0 for _, power in terms]] = 0
+        for k, factor in itertools.product(range(segments if flat else 0), range(1 + self.covariates)):
+            rising = [(i, power) for i, (own, power) in enumerate(terms) if own == factor and power]
+            smooth = self.continuous and self.degree > 1
+            if k in flat:
+                columns[k, [i for i, _ in rising]] = 0
+                continue
+            if smooth and k - 1 in flat:
+                columns[k, rising.pop(0)[0]] = 0
+            if smooth and k + 1 in flat:
+                lowest, its_power = rising[0]
+                for i, power in rising:
+                    columns[k, i, lowest] -= power / its_power
+        return columns
+
     def free_coefficients(self, segments: int) -> int:
-        """How many coefficients a fit with this many segments estimates."""
-        tied = (1 + self.covariates) * (segments - 1) if self.continuous else 0
-        return segments * len(self.terms) - tied + self.fixed
+        """How many coefficients a fit with this many segments estimates, for each response."""
+        if self.flat:
+            return int(self.freedom(segments).any(-1).sum()) + self.fixed
+        return len(self.terms) + (segments - 1) * self.added_coefficients + self.fixed
 
     @property
     def added_coefficients(self) -> int:
-        """How many a further segment adds."""
-        return self.free_coefficients(2) - self.free_coefficients(1)
+        """How many a further segment adds, unless it is flat."""
+        return len(self.terms) - (1 + self.covariates if self.continuous else 0)
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is least squares, with no limit on slopes or knots, so that moments give its loss."""
+        return self.family == "gaussian" and not self.flat and not self.on_rows
+
+    @property
+    def free_knots(self) -> bool:
+        """Whether breaks may lie between rows."""
+        return self.continuous and not self.on_rows
+
+    def total(self, losses: Array) -> Array:
+        """The sum over the responses."""
+        return lax.psum(losses, RESPONSES) if self.responses > 1 else losses
 
     @property
     def separable(self) -> bool:
@@ -69,13 +119,14 @@ class Data(NamedTuple):
     covariates: Float[Array, "covariates rows"]
     fixed: Float[Array, "fixed rows"]
     n: Int[Array, ""]  # the rows before the padding
+    tuning: Any = None  # the family's own number
 
 
 class Partition(NamedTuple):
     """Where segments meet. Spare breaks stand at `n`, so one program serves every number of segments."""
 
-    breaks: Int[Array, "breaks *batch"]  # rows left of each break
-    shares: Float[Array, "breaks *batch"]  # how far each knot lies from the row before its break to the next
+    breaks: Int[Any, "breaks *batch"]  # rows left of each break
+    shares: Float[Any, "breaks *batch"]  # how far each knot lies from the row before its break to the next
 
 
 class Theta(NamedTuple):
@@ -84,17 +135,18 @@ class Theta(NamedTuple):
     origins: Float[Array, " segments"]
     coefficients: Float[Array, "segments p"]
     fixed: Float[Array, " fixed"]
-    rss: Float[Array, ""]
+    rss: Float[Array, ""]  # the loss, whatever the family
 
 
-def padded(xp: Any, rows: int, given: Columns) -> Data:
+def padded(xp: Any, rows: int, given: Columns, tuning: Any = None) -> Data:
     """The columns, padded to `rows`. `xp` is `jax.numpy` or `numpy`."""
     x, y, weights, covariates, fixed = given
 
     def pad(values: Any, fill: Any = 0) -> Any:
         return xp.concatenate([values, xp.full((*values.shape[:-1], rows - len(x)), fill, values.dtype)], -1)
 
-    return Data(pad(x, x[-1]), pad(y), pad(weights), pad(covariates), pad(fixed), xp.asarray(len(x), np.int32))
+    n = xp.asarray(len(x), np.int32)
+    return Data(pad(x, x[-1]), pad(y), pad(weights), pad(covariates), pad(fixed), n, tuning)
 
 
 def between_rows(breaks: Int[Array, "breaks *batch"], dtype: Any) -> Partition:

@@ -11,15 +11,17 @@ from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.losses import table
 from vega_jax._regression.losses.interface import Loss
+from vega_jax._regression.losses.iterated import Iterated
 from vega_jax._regression.losses.squares import Squares
-from vega_jax._regression.model import Data, Model
+from vega_jax._regression.model import Data, Model, Partition
 from vega_jax._regression.searches import sweeps, tiled
 from vega_jax._regression.searches.exchange import Exchange
-from vega_jax._regression.searches.exhaustive import EveryPartition, NoBreak, OneBreak
+from vega_jax._regression.searches.exhaustive import EveryLevel, EveryPartition, Known, NoBreak, OneBreak
 from vega_jax._regression.searches.genetic import BareGenetic, RefinedGenetic, SeededGenetic
 from vega_jax._regression.searches.grid import Grid
 from vega_jax._regression.searches.interface import Finder, Search, static, value
-from vega_jax._regression.settings import Settings
+from vega_jax._regression.searches.refitting import GeneticRefitting, Refitting
+from vega_jax._regression.settings import Settings, has_exact_levels
 
 _ALWAYS_EXHAUSTIVE = 128  # padded rows at which dynamic programming costs less than any other search
 _GENERAL_GRID = 512  # the most places in a grid where segments have curves or covariates
@@ -31,8 +33,8 @@ _UNTILED = 512  # places up to which tiles take longer to compile than they save
 
 # What the exchange takes on. Its program grows with the cube of a break's columns, and its moves with that of all.
 _MOST_ADDED, _MOST_COLUMNS, _MOST_SUMS = 6, 64, 2**24
-_EXCHANGE_GRID = 38
 _REPLICATES_OPENING = 128  # places
+_FEWEST_LEVELS, _MOST_LEVEL_CELLS = 32, 2**23  # of an opening among levels; and those times the rows
 
 
 class Effort(NamedTuple):
@@ -44,15 +46,20 @@ class Effort(NamedTuple):
     descents: int = 0  # of the exchange, where a break adds one column; with more, each takes longer
     patience: int = 0
     spare_rows: bool = False  # whether to pad further, so that series of other lengths share a program
+    refits: int = 0  # further descents for each break, where every move is judged by a fit to all the rows
+    reach: int = 0  # of their last nudges
     band: int | None = None  # for replicates alone: that of the GA's grid, or 0 to go without
 
 
-THOROUGH = Effort(grid=2048, tries=128, exhaustive=8192, descents=24, patience=10, spare_rows=True)  # one answer
-EMBEDDED = Effort(grid=256, tries=64, exhaustive=256)  # a layer of a model
+# One answer, and a layer of a model.
+THOROUGH = Effort(grid=2048, tries=128, exhaustive=8192, descents=24, patience=10, spare_rows=True, refits=6, reach=24)
+EMBEDDED = Effort(grid=256, tries=64, exhaustive=256, patience=6, refits=2, reach=8)
 # One replicate of thousands. These three differ only in what is traced, and so share a program.
 CLEAR = Effort(grid=8192, tries=64, exhaustive=1024, descents=4, patience=4, band=0)
-FAINT = CLEAR._replace(descents=18, patience=6, band=64)
-AUDIT = CLEAR._replace(descents=THOROUGH.descents, patience=THOROUGH.patience, band=CLEAR.grid)
+FAINT = CLEAR._replace(descents=18, patience=6, refits=2, reach=2, band=64)
+AUDIT = THOROUGH._replace(
+    grid=CLEAR.grid, tries=CLEAR.tries, exhaustive=CLEAR.exhaustive, spare_rows=False, band=CLEAR.grid
+)
 
 
 @value
@@ -82,18 +89,25 @@ def choose(
     effort: Effort,
     spare: bool = False,
     sums_resolve: bool = False,
+    known: Partition | None = None,
 ) -> Plan:
     """The plan for up to `segments` segments in `rows` padded rows.
 
     With `spare`, it may have room for more segments and rows, so that others share its program. `sums_resolve` says
-    that float64 is at hand, and that `tails.resolves` holds.
+    that float64 is at hand, and that `tails.resolves` holds. `known` breaks count among the segments' own.
     """
-    loss, capacity, shared_rows = Squares(model), segments, rows
+    loss: Loss = Squares(model) if model.plain else Iterated(model)
+    capacity, shared_rows = segments, rows
     if spare and settings.refine:  # a bare GA's budget is stated for its own number
         capacity = -(-segments // _SHARED_CAPACITY) * _SHARED_CAPACITY
         shared_rows = next((size for size in _SHARED_ROWS if size >= rows), rows)
     if segments == 1:
         return Plan(NoBreak(), loss, 1, shared_rows)
+    if known is not None and segments == len(known.breaks) + 1:
+        return Plan(Known(known), loss, segments, shared_rows)
+    if known is not None or not model.plain or model.responses > 1:
+        capacity = capacity if known is None else segments
+        return Plan(_for_any_loss(settings, model, capacity, shared_rows, effort, known), loss, capacity, shared_rows)
     exact_rows = shared_rows if model.straight else rows
     exact = Plan(EveryPartition(_grid(model, exact_rows, exact_rows, min_size, effort)), loss, capacity, exact_rows)
     if settings.method == "exact":
@@ -129,6 +143,36 @@ def choose(
     return Plan(dataclasses.replace(seeded, grid=banded), loss, capacity, rows)
 
 
+def _for_any_loss(
+    settings: Settings, model: Model, capacity: int, rows: int, effort: Effort, known: Partition | None
+) -> Search:
+    """The search where the moments of one y do not give the loss, or some breaks are known."""
+    if known is None and not settings.asks_for_ga:
+        exact_rows = max(effort.exhaustive // 4, _GENERAL_GRID) if model.family == "quantile" else effort.exhaustive
+        affordable = settings.method == "exact" or rows <= (exact_rows if model.straight else _ALWAYS_EXHAUSTIVE)
+        if affordable and has_exact_levels(model):
+            return EveryLevel()
+        if affordable and model.plain and model.separable:
+            return EveryPartition(Grid(rows, 0, None))
+    genetic = BareGenetic(*_budget(settings, model, capacity), block=1, solves_each=True)
+    if not settings.refine:
+        return genetic
+    places = min(_GENERAL_GRID if effort.band is None and model.straight else _REPLICATES_OPENING, rows)
+    among_levels = model.family in ("quantile", "huber") and model.separable and len(model.terms) == 1
+    levels = min(places, _MOST_LEVEL_CELLS // rows) if among_levels else 0
+    quick = model.family == "gaussian"  # it needs no iteration, and so can afford more
+    search = Refitting(
+        descents=np.int32(effort.refits * (2 if quick else 1)),
+        patience=np.int32(effort.patience),
+        reach=np.int32(effort.reach * (8 if quick else 1)),
+        known=known or Partition(np.zeros(0, np.int32), np.zeros(0)),
+        expected=None,
+        opening=None if model.continuous else Grid(places, 0, None),
+        levels=levels if levels >= _FEWEST_LEVELS else 0,
+    )
+    return GeneticRefitting(**vars(search), genetic=genetic) if settings.asks_for_ga else search
+
+
 def _grid(model: Model, places: int, rows: int, min_size: int, effort: Effort) -> Grid:
     """Tiles miss a segment within one block, so blocks must fit into any where the answer is to be exact."""
     block = min(table.block_size(min_size), tiled.LARGEST_BLOCK) if places >= rows else tiled.LARGEST_BLOCK
@@ -151,7 +195,7 @@ def _exchange(model: Model, places: int, rows: int, min_size: int, effort: Effor
     places = places if effort.band is None else _REPLICATES_OPENING
     opening = _grid(model, places, rows, min_size, effort) if affordable and not model.continuous else None
     descents = -(-effort.descents // model.added_coefficients**2)
-    return Exchange(np.int32(descents), np.int32(effort.patience), _EXCHANGE_GRID, opening)
+    return Exchange(np.int32(descents), np.int32(effort.patience), opening)
 
 
 def _budget(settings: Settings, model: Model, capacity: int) -> tuple[Algorithm, int]:

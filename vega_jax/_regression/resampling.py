@@ -11,6 +11,8 @@ from vega_jax._optimize.streams import Stream
 
 Rows = Float[Array, " rows"]
 
+FURTHEST_SCORE = 4.0
+
 
 class Shuffle(NamedTuple):
     """The paper's: permute the residuals within each segment."""
@@ -70,8 +72,7 @@ class Sieve(NamedTuple):
         drawing, choosing, signing = streams.split(stream, 3)
         length = 2 * len(self.innovations)  # the filter is circular, so the spare half is its run-in
         shocks = self.innovations[streams.integers(drawing, (length,), self.times.distinct)]
-        polynomial = self.polynomials[streams.integers(choosing, (), len(self.polynomials))]
-        return self.times.spread(signing, jnp.fft.irfft(jnp.fft.rfft(shocks) / jnp.fft.rfft(polynomial, length)))
+        return self.times.spread(signing, _filtered(choosing, shocks, self.polynomials))
 
 
 class Block(NamedTuple):
@@ -88,7 +89,60 @@ class Block(NamedTuple):
         return self.times.spread(signing, self.residuals[(starts + time) % self.times.distinct])
 
 
-Scheme = Shuffle | Wild | Sieve | Block
+class Independent(NamedTuple):
+    """Standard normal scores."""
+
+    sizes: Rows
+
+    def draw(self, stream: Stream) -> Rows:
+        return self.sizes * streams.normal(stream, self.sizes.shape, self.sizes.dtype)
+
+
+class Serial(NamedTuple):
+    """Normal scores that follow an autoregression over the distinct x."""
+
+    polynomials: Float[Array, "variants lags"]
+    places: Int[Array, " rows"]
+    within: Independent  # each row's departure from the others of its x
+
+    def draw(self, stream: Stream) -> Rows:
+        drawing, choosing, departing = streams.split(stream, 3)
+        shocks = streams.normal(drawing, (2 * len(self.places),), self.polynomials.dtype)
+        return _filtered(choosing, shocks, self.polynomials)[self.places] + self.within.draw(departing)
+
+
+class CountsAt(NamedTuple):
+    """Each row's count at the quantile of its normal score. This is the whole of y, and nothing is added to it."""
+
+    scores: Independent | Serial
+    lowest: Rows
+    steps: Rows
+    sizes: Rows  # the exposures or trials
+    thresholds: Float[Array, "rows values"]  # the scores from which a count is one step higher
+
+    def draw(self, stream: Stream) -> Rows:
+        passed = (self.thresholds < self.scores.draw(stream)[:, None]).sum(1, dtype=np.int32)
+        return (self.lowest + self.steps * passed) / self.sizes
+
+
+class ResidualsAt(NamedTuple):
+    """The residuals' quantile at each row's normal score, which keeps their skew and their tails."""
+
+    scores: Independent | Serial
+    sizes: Rows
+    quantiles: Float[Array, " values"]  # at evenly spaced scores, out to `FURTHEST_SCORE`
+
+    def draw(self, stream: Stream) -> Rows:
+        place = jnp.clip(self.scores.draw(stream) / (2 * FURTHEST_SCORE) + 0.5, 0, 1) * (len(self.quantiles) - 1)
+        return self.sizes * self.quantiles[jnp.round(place).astype(np.int32)]
+
+
+Scheme = Shuffle | Wild | Sieve | Block | CountsAt | ResidualsAt
+
+
+def _filtered(stream: Stream, shocks: Array, polynomials: Float[Array, "variants lags"]) -> Array:
+    polynomial = polynomials[streams.integers(stream, (), len(polynomials))]
+    return jnp.fft.irfft(jnp.fft.rfft(shocks) / jnp.fft.rfft(polynomial, len(shocks)))
 
 
 def _signs(stream: Stream, like: Rows) -> Rows:

@@ -54,13 +54,19 @@ class Scale(NamedTuple):
         )
         return xp.stack(list(own.values()), -1), fixed
 
-    def restore_rss(self, rss: Any) -> Any:
-        """A kernel's residual sum of squares in the user's units."""
-        return rss * self.y_unit * self.weight_unit * self.y_unit
+    def tuning(self, family: str, given: Any) -> Any:
+        """A family's own number for a kernel, from the user's τ or δ."""
+        if family == "huber":
+            return given / self.y_unit
+        return {"gaussian": None, "quantile": given}.get(family, 1 / self.weight_unit)
+
+    def restore_rss(self, rss: Any, power: int = 2) -> Any:
+        """A kernel's loss in the user's units, given the power of y in it."""
+        return rss * self.y_unit * self.weight_unit * self.y_unit ** (power - 1)
 
 
-def find_scale(xp: Any, given: Columns) -> Scale:
-    """The scale of sorted, unpadded columns."""
+def find_scale(xp: Any, given: Columns, counts: bool = False) -> Scale:
+    """The scale of sorted, unpadded columns. The y of `counts` stays as it is."""
     x, y, weights, covariates, fixed = given
 
     def unit(size: Any) -> Any:
@@ -72,7 +78,9 @@ def find_scale(xp: Any, given: Columns) -> Scale:
         xp.where(weights[None] > 0, values, -np.inf).max(1),
     )
     centres = xp.clip((values * (weights / weights.sum())[None]).sum(1), low, high)
-    return Scale(xp.clip(0 * x[0], x[0], x[-1]), unit(x[-1] - x[0]), unit(weights.max()), centres, unit(high - low))
+    kept = counts & (np.arange(len(values)) == 0)
+    centres, units = xp.where(kept, 0, centres), xp.where(kept, 1, unit(high - low))
+    return Scale(xp.clip(0 * x[0], x[0], x[-1]), unit(x[-1] - x[0]), unit(weights.max()), centres, units)
 
 
 def moved(xp: Any, model: Model, coefficients: Float[Any, "*batch p"], shift: Float[Any, "*batch"]) -> Any:

@@ -1,12 +1,18 @@
 """The user's options for the model's form and for the search."""
 
 import dataclasses
+import numbers
+from typing import Any
+
+import numpy as np
 
 from vega_jax._common.checks import check_choice, check_count, check_flag
 from vega_jax._optimize.base import Algorithm, check_algorithm
+from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.model import Model
 
 MOST_SEGMENTS = 100
+_DEFAULT_SEARCH: dict[str, Any] = {"fitness": "auto", "algorithm": None, "max_generations": None, "refine": True}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +27,11 @@ class Settings:
     max_generations: int | None = None
     restarts: int = 1
     refine: bool = True
+    family: str = "gaussian"
+    tau: float = 0.5
+    delta: float | None = None
+    flat: Any = ()  # a tuple, once checked
+    on_rows: bool = False
 
     def __post_init__(self) -> None:
         check_count("degree", self.degree, 0, 3)
@@ -36,20 +47,55 @@ class Settings:
             raise ValueError("continuous=True with degree=0 is one flat line; use degree=1, or continuous=False")
         if self.method == "exact" and (self.algorithm is not None or self.max_generations is not None):
             raise ValueError('method="exact" runs no GA; drop algorithm and max_generations, or use method="vega"')
+        self._check_family()
+        self._check_flat()
 
-    def model(self, covariates: int, fixed: int) -> Model:
+    def _check_family(self) -> None:
+        check_choice("family", self.family, tuple(FAMILIES))
+        if not isinstance(self.tau, numbers.Real) or not 0 < float(self.tau) < 1:
+            raise ValueError(f"tau must be a number strictly between 0 and 1, not {self.tau!r}")
+        if self.delta is not None and not (isinstance(self.delta, numbers.Real) and 0 < float(self.delta) < np.inf):
+            raise ValueError(f"delta must be a positive number in y's units, not {self.delta!r}")
+        for name, family, given in (("tau", "quantile", self.tau != 0.5), ("delta", "huber", self.delta is not None)):
+            if given and self.family != family:
+                raise ValueError(f'{name} belongs to family="{family}", not "{self.family}"; change one of them')
+
+    def _check_flat(self) -> None:
+        given = () if self.flat is None else np.atleast_1d(np.asarray(self.flat, object))
+        object.__setattr__(self, "flat", tuple(sorted({check_count("flat", k, -MOST_SEGMENTS) for k in given})))
+        if self.flat and self.degree == 0:
+            raise ValueError("flat has no meaning with degree=0, where every segment is flat; drop one of them")
+        if (
+            self.continuous
+            and (first := next((k for k in self.flat if k + 1 in self.flat and k != -1), None)) is not None
+        ):
+            raise ValueError(_two_flat(first, first + 1))
+
+    def model(self, covariates: int, fixed: int, responses: int = 1) -> Model:
         """The model of data with these columns."""
-        model = Model(int(self.degree), bool(self.continuous), covariates, fixed)
+        model = Model(
+            int(self.degree), bool(self.continuous), covariates, fixed, self.family, self.flat, self.on_rows, responses
+        )
         if self.method == "exact" and not model.separable:
             cause = "continuous=True" if model.continuous else "fixed_covariates or season"
             raise ValueError(
                 f'method="exact" cannot search a model with {cause}, which ties segments together; use method="vega"'
             )
+        special = f'family="{self.family}"' if self.family != "gaussian" else "flat" if self.flat else None
+        if special and self.method == "exact" and not has_exact_levels(model):
+            raise ValueError(
+                f'method="exact" cannot search this model with {special}: beyond least squares, it serves only levels '
+                '(degree=0) of counts or a quantile; use method="vega"'
+            )
+        if (special or responses > 1) and self.fitness == "moments":
+            raise ValueError(f'fitness="moments" cannot score a model with {special or "several responses"}; drop it')
+        if responses > 1 and self.family != "gaussian":
+            raise ValueError(f"several responses share their breaks under least squares alone, not with {special}")
         return model
 
     def for_audit(self) -> "Settings":
         """What replicates are checked against: their own program with more effort, unless that is a bare GA."""
-        return self if self.refine else Settings(self.degree, self.continuous)
+        return self if self.refine else dataclasses.replace(self, **_DEFAULT_SEARCH)
 
     @property
     def asks_for_ga(self) -> bool:
@@ -57,3 +103,27 @@ class Settings:
         return (
             not self.refine or self.algorithm is not None or self.max_generations is not None or self.fitness != "auto"
         )
+
+
+def check_sizes(family: str, exposure: Any, trials: Any) -> None:
+    """Refuse those of another family."""
+    for name, given, owner in (("exposure", exposure, "poisson"), ("trials", trials, "binomial")):
+        if given is not None and family != owner:
+            raise ValueError(f'{name} belongs to family="{owner}", not "{family}"; change one of them')
+
+
+def has_exact_levels(model: Model) -> bool:
+    """Whether a dynamic program finds the optimum, though the loss is not squares."""
+    return model.separable and len(model.terms) == 1 and model.family in ("poisson", "binomial", "quantile")
+
+
+def flat_fault(model: Model, segments: int) -> str | None:
+    """Why the option `flat` does not suit so many segments, if it does not."""
+    if absent := [k for k in model.flat if not -segments <= k < segments]:
+        return f"flat names segment {absent[0]}, but segments={segments} gives only 0 to {segments - 1}; change one"
+    flat = model.flat_segments(segments)
+    return next((_two_flat(k, k + 1) for k in sorted(flat) if model.continuous and k + 1 in flat), None)
+
+
+def _two_flat(first: int, second: int) -> str:
+    return f"flat segments {first} and {second} are joined neighbours, and so one level; drop one, or continuous=True"

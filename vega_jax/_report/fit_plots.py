@@ -11,38 +11,78 @@ from vega_jax._report.canvas import BREAK, DATA, MEAN, label, legend
 from vega_jax._series import labels
 from vega_jax._series.axis import typical_step
 from vega_jax._series.columns import Vector
+from vega_jax._series.series import Points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_POINTS = 50_000
+_ALONG_X = 0.9999  # a correlation
 _LANE, _ALL_LANES, _BAR_GAP = 0.035, 0.25, 0.01  # shares of the axes
 
 
 def fitted(ax: "Axes", fit: Estimate) -> None:
     """The data, the segments and the breaks."""
     series, best = fit.series.usable, fit.curve.among_usable(fit.series)
-    _scatter(ax, fit, series.y, "data")
+    _scatter(ax, fit, _as_rates(fit, series.y), "data")
     edges = np.concatenate([series.x[:1], best.places, series.x[-1:]])
     ends = edges[1:] if best.model.continuous else series.x[[*(best.breaks - 1), -1]]
     adjusted = bool(best.model.covariates or best.model.fixed)
     if adjusted:
         thin = slice(None, None, fit.series.n // _MOST_POINTS + 1)
-        whole = best.fitted(series)[thin]
+        whole = _shown(fit, best.fitted(series)[thin])
         ax.plot(_on_axis(fit, series.x[thin]), whole, color=MEAN, alpha=0.35, linewidth=0.6, label="fitted values")
     for k, (start, end) in enumerate(zip(edges, ends)):
         x = np.linspace(start, end, 100)
         name = ("trend" if adjusted else "fitted mean") if k == 0 else None
-        ax.plot(
-            _on_axis(fit, x), best.mean(fit.series.typical_points(x), segment=k), color=MEAN, linewidth=2, label=name
-        )
+        mean = _shown(fit, best.mean(_trend_points(fit, x), segment=k))
+        ax.plot(_on_axis(fit, x), mean, color=MEAN, linewidth=2, label=name)
+    _carried_on(ax, fit)
     _breaks(ax, fit)
     places = labels.places(series, best.places)
     title = f"{'breaks' if len(places) > 1 else 'break'} at {', '.join(places)}"
     if not places:
         title = "no break chosen" if fit.task.most > 1 else "one segment, with no search for breaks"
-    label(ax, series.axis.name, series.name, f"{series.name}: {title if len(places) < 5 else f'{len(places)} breaks'}")
+    name = name_of(fit)
+    per = f" / {series.sizes_name}" if series.sizes_name else ""
+    label(ax, series.axis.name, name + per, f"{name}: {title if len(places) < 5 else f'{len(places)} breaks'}")
     legend(ax)
+
+
+def name_of(fit: Estimate) -> str:
+    """What is drawn: y, or the rate that a joinpoint fit's y is the logarithm of."""
+    return fit.series.name[len("ln(") : -1] if fit.curve.model.on_rows else fit.series.name
+
+
+def _carried_on(ax: "Axes", fit: Estimate) -> None:
+    """After each known break, what the segment before it would have done."""
+    series, curve, limits = fit.series, fit.curve, ax.get_ylim()
+    bounds = curve.bounds(series)
+    for count, k in enumerate(np.flatnonzero(fit.is_known)):
+        rows = slice(bounds[k + 1] - 1, bounds[k + 2], series.n // _MOST_POINTS + 1)
+        points = _trend_points(fit, series.x[rows])
+        mean, name = _shown(fit, curve.mean(points, segment=int(k))), None if count else "earlier trend, carried on"
+        ax.plot(_on_axis(fit, points.x), mean, "--", color=MEAN, linewidth=1.2, label=name)
+    span = limits[1] - limits[0]
+    ax.set_ylim(np.clip(ax.get_ylim(), limits[0] - span, limits[1] + span).tolist())
+
+
+def _trend_points(fit: Estimate, x: Vector) -> Points:
+    """Rows with typical covariates; but one that is x by another name, as for a common slope, goes along with x."""
+    series, points = fit.series, fit.series.typical_points(x)
+    for row, column in zip(points.fixed, series.fixed_covariates.values()):
+        if np.ptp(column) and abs(np.corrcoef(series.x, column)[0, 1]) > _ALONG_X:
+            row[:] = np.interp(x, series.x, column)
+    return points
+
+
+def _shown(fit: Estimate, means: np.ndarray) -> np.ndarray:
+    return _as_rates(fit, fit.curve.unlinked(means))
+
+
+def _as_rates(fit: Estimate, values: np.ndarray) -> np.ndarray:
+    """A joinpoint fit is made on logarithms, and drawn on the rates."""
+    return np.exp(values) if fit.curve.model.on_rows else values
 
 
 def with_intervals(ax: "Axes", boot: Replicates, level: float) -> None:
@@ -51,9 +91,10 @@ def with_intervals(ax: "Axes", boot: Replicates, level: float) -> None:
     fitted(ax, fit)
     places = fit.series.x
     x = np.unique(places[np.linspace(0, fit.series.n - 1, 400).astype(int)])
-    band = boot.band(fit.series.typical_points(x), level)
+    band = _as_rates(fit, boot.band(_trend_points(fit, x), level))
     ax.fill_between(_on_axis(fit, x), *band.T, color=MEAN, alpha=0.18, linewidth=0, label=f"{100 * level:g}% band")
-    _interval_bars(ax, fit, boot.interval("breakpoints", level), f"{100 * level:g}% interval")
+    if not fit.is_known.all():
+        _interval_bars(ax, fit, boot.interval("breakpoints", level), f"{100 * level:g}% interval")
     legend(ax)
 
 
@@ -80,7 +121,7 @@ def histograms(ax: "Axes", boot: Replicates, level: float) -> None:
     """Where the replicates put each break."""
     fit, places = boot.estimate, boot.curves.places
     series = fit.series
-    label(ax, series.axis.name, "share of replicates", f"{series.name}: breaks in {boot.count:,} replicates")
+    label(ax, series.axis.name, "share of replicates", f"{name_of(fit)}: breaks in {boot.count:,} replicates")
     if not places.size:
         ax.text(0.5, 0.5, "The fit has no break.", ha="center", transform=ax.transAxes)
         return
@@ -106,17 +147,19 @@ def criterion(ax: "Axes", fit: Estimate) -> None:
     ax.plot(chosen, fit.scores[chosen], "o", color=MEAN, markersize=10, label="chosen")
     ax.set_xticks(counts[:: len(counts) // 21 + 1])
     name = "score" if fit.selection.rule == "auto" else fit.selection.rule.upper()
-    label(ax, "segments", f"{name} (lower is better)", f"{fit.series.name}: the number of segments")
+    label(ax, "segments", f"{name} (lower is better)", f"{name_of(fit)}: the number of segments")
     legend(ax)
 
 
 def residuals(ax: "Axes", fit: Estimate) -> None:
     """The residuals along x."""
     series = fit.series
-    _scatter(ax, fit, fit.curve.residuals(series.usable), "residual")
+    counts = series.sizes is not None
+    name = "Pearson residual" if counts else "residual"
+    _scatter(ax, fit, fit.leftover.values if counts else fit.curve.residuals(series.usable), "residual")
     ax.axhline(0, color=MEAN, linewidth=1)
     _breaks(ax, fit)
-    label(ax, series.axis.name, "residual", f"{series.name}: residuals")
+    label(ax, series.axis.name, name, f"{name_of(fit)}: residuals")
     legend(ax)
 
 

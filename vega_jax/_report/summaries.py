@@ -1,24 +1,30 @@
 """A fit and its bootstrap, as text for a report."""
 
 import textwrap
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
 
 from vega_jax._inference import cautions
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.intervals import Replicates, percentiles, spread
+from vega_jax._inference.intervals import Replicates, percentiles, spread, tails_of
+from vega_jax._inference.models import joinpoint, known_breaks
+from vega_jax._report import headings
 from vega_jax._report.text import number, printable, table
 from vega_jax._series import labels
 from vega_jax._series.curve import Curve
+from vega_jax._series.series import Series
 
 _WIDTH = 100
 _SMALL_SHARE = 0.1
+_RATIOS = {"poisson": "rate ratio", "binomial": "odds ratio"}
+_LINKS = {"poisson": "the log of the rate", "binomial": "log odds"}
 
 
-def of_fit(estimate: Estimate) -> str:
+def of_fit(estimate: Estimate, level: float = 0.95) -> str:
     """The text of `Fit.summary`."""
-    return _paragraphs(_heading(estimate), _segments(estimate), _evidence(estimate), _notes(cautions.of_fit(estimate)))
+    return _paragraphs(*_fit(estimate, level), _notes(cautions.of_fit(estimate)))
 
 
 def of_bootstrap(boot: Replicates, level: float) -> str:
@@ -33,19 +39,27 @@ def of_bootstrap(boot: Replicates, level: float) -> str:
         method.append(
             "The paper's shuffle keeps each segment's mean, so it understates the uncertainty of levels and jumps."
         )
-    return _paragraphs(
-        _heading(boot.estimate),
-        _segments(boot.estimate),
-        _evidence(boot.estimate),
-        "\n".join(method),
-        _intervals(boot, level),
-        _notes(cautions.of_bootstrap(boot)),
-    )
+    intervals = [_named(boot.estimate, part.series) + _intervals(part, level) for part in boot.parts]
+    return _paragraphs(*_fit(boot.estimate, level), "\n".join(method), *intervals, _notes(cautions.of_bootstrap(boot)))
+
+
+def _fit(estimate: Estimate, level: float) -> Iterator[str]:
+    yield headings.of(estimate)
+    for part in estimate.parts:
+        if estimate.task.others:
+            yield _named(estimate, part.series) + headings.noise(part)
+        yield (_percent_changes(part, level) if part.task.model.on_rows else _segments(part))
+        yield _evidence(part)
+        yield _known(part, level)
+
+
+def _named(estimate: Estimate, response: Series) -> str:
+    return f"-- {printable(response.name)} --\n" if estimate.task.others else ""
 
 
 def _searches(boot: Replicates) -> list[str]:
     """How the replicates were searched, and how well."""
-    if boot.curves.segments == 1:
+    if boot.estimate.is_known.all():
         return []
     search, audit = f"Each replicate's search: {boot.search.method}", boot.audit
     if boot.search.proved:
@@ -60,80 +74,6 @@ def _searches(boot: Replicates) -> list[str]:
 
 def _paragraphs(*texts: str) -> str:
     return "\n\n".join(text for text in texts if text)
-
-
-def _heading(estimate: Estimate) -> str:
-    series, curve = estimate.series.usable, estimate.curve.among_usable(estimate.series)
-    first, last = labels.places(series, series.x[[0, -1]])
-    lines = [
-        f"Segmented regression of {series.name} on {series.axis.name}: {series.n:,} rows, {first} to {last}",
-        f"Model: {_model(estimate)}",
-        f"Segments: {curve.segments}, {_how_chosen(estimate)}",
-        f"Noise: {_noise(estimate)}; residual sum of squares {number(float(curve.rss))}",
-    ]
-    if estimate.task.most > 1:
-        lines.insert(-1, f"Search: {estimate.choice.search}")
-    if estimate.outliers.any():
-        places = labels.places(series, series.x[estimate.outliers])
-        treatment = "left out of the fit" if estimate.selection.rule == "auto" else "fitted like any other row"
-        lines.append(f"Outliers: {len(places):,}, {treatment}, at {labels.listed(places)}")
-    if curve.segments == 1:
-        lines.append(_no_break(estimate))
-    befores, afters = labels.places(series, series.x[curve.breaks - 1]), labels.places(series, curve.places)
-    for i, (before, after) in enumerate(zip(befores, afters), 1):
-        where = f"a knot at {after}" if curve.model.continuous else f"after {before}; the new segment starts at {after}"
-        lines.append(f"Break {i}: {where}")
-    return "\n".join(map(printable, lines))
-
-
-def _how_chosen(estimate: Estimate) -> str:
-    selection, most = estimate.selection, estimate.task.most
-    if not selection.automatic:
-        return "as given"
-    if most == 1:
-        return "the most allowed"
-    if selection.rule != "auto":
-        return f"chosen by {selection.rule.upper()} from 1 to {most}"
-    against = "on a plot" if estimate.choice.by_plot else "from the noise"
-    allowing = ", allowing for a cycle" if estimate.cycles else ""
-    return f"chosen from 1 to {most} by what stands out {against}{allowing}"
-
-
-def _no_break(estimate: Estimate) -> str:
-    other = estimate.choice.passed_over
-    if estimate.task.most == 1:
-        return "Breaks were not searched for."
-    if other is None or estimate.perfect:
-        return "No break was chosen."
-    where = labels.listed(labels.places(estimate.series, np.array(other.places)))
-    share = 1 - other.rss / estimate.curve.rss
-    return f"No break was chosen. The best candidate, at {where}, explains {share:.0%} of the loss."
-
-
-def _model(estimate: Estimate) -> str:
-    task, series = estimate.task, estimate.series
-    form = ("levels", "lines", "quadratics", "cubics")[task.model.degree]
-    parts = [f"joined {form}" if task.model.continuous else f"{form} with jumps"]
-    parts.append(f"at least {task.min_size} rows a segment")
-    if series.season.waves:
-        parts.append(f"a season of {series.season.describe(series.axis)}")
-    if series.weighted:
-        parts.append("weighted")
-    return ", ".join(parts)
-
-
-def _noise(estimate: Estimate) -> str:
-    if estimate.selection.iid:
-        return "taken as independent"
-    noise = estimate.noise
-    parts = [f"autoregressive of order {len(noise.partials)}" if len(noise.partials) else "no serial correlation found"]
-    if noise.shared:
-        parts.append("shared at equal x")
-    if np.ptp(noise.shape.sizes):
-        parts.append("varying in size")
-    if noise.shape.heavy:
-        parts.append("heavy-tailed")
-    return ", ".join(parts)
 
 
 def _readable(estimate: Estimate, curve: Curve) -> Float[np.ndarray, "*batch segments p"]:
@@ -164,6 +104,8 @@ def _segments(estimate: Estimate) -> str:
 
 def _units(estimate: Estimate) -> list[str]:
     series, degree, sentences = estimate.series, estimate.task.model.degree, []
+    if link := _LINKS.get(estimate.task.model.family):
+        sentences.append(f"Coefficients are in {link}.")
     if degree:
         sentences.append(f"{'Levels and slopes' if degree > 1 else 'Levels'} are at each segment's start.")
     if degree and series.axis.dated:
@@ -177,20 +119,51 @@ def _changes(estimate: Estimate, curve: Curve) -> dict[str, Float[np.ndarray, "*
     """The sizes of the breaks that the model allows, by name."""
     jumps, slope_changes = curve.changes(estimate.series)
     sizes = {} if curve.model.continuous else {"jump": jumps}
+    if sizes and curve.model.family in _RATIOS:
+        sizes[_RATIOS[curve.model.family]] = _ratio(jumps)
     if curve.model.degree:
         sizes["slope change"] = slope_changes * labels.slope_unit(estimate.series.usable)[1]
     return sizes
 
 
 def _evidence(estimate: Estimate) -> str:
-    if not estimate.evidence:
+    if estimate.is_known.all():
         return ""
     places, sizes, rows = labels.places(estimate.series, estimate.curve.places), _changes(estimate, estimate.curve), []
-    for k, own in enumerate(estimate.evidence):
+    for k in np.flatnonzero(~estimate.is_known):
+        own = estimate.evidence[k]
         verdict = "yes" if own.stands_out else "no: may be wandering" if own.may_be_walk else "no"
         share = f"{own.explained:.1%}" if own.explained < _SMALL_SHARE else f"{own.explained:.0%}"
         rows.append([str(k + 1), places[k], *(number(size[k]) for size in sizes.values()), share, verdict])
     return table(["break", "at", *sizes, "loss explained", "stands out from the noise"], rows)
+
+
+def _ratio(logs: np.ndarray) -> np.ndarray:
+    return np.exp(np.minimum(logs, 300))
+
+
+def _known(estimate: Estimate, level: float) -> str:
+    """The changes at the breaks that were given."""
+    if not estimate.task.known:
+        return ""
+    places, rows = labels.places(estimate.series, estimate.curve.places), []
+    for k, name, *values in known_breaks.changes(estimate, level):
+        shown = {name: np.array(values) * (1 if name == "jump" else labels.slope_unit(estimate.series.usable)[1])}
+        if name == "jump" and estimate.task.model.family in _RATIOS:
+            shown[_RATIOS[estimate.task.model.family]] = _ratio(np.array(values))
+        for label, (value, low, high) in shown.items():
+            rows.append([f"break {k}", places[k - 1], label, number(value), f"{number(low)} to {number(high)}"])
+    noise = "take the noise as independent" if estimate.selection.iid else "allow for serial correlation"
+    return table(["", "at", "", "estimate", f"{100 * level:g}% interval"], rows, left=3) + f"\nThese intervals {noise}."
+
+
+def _percent_changes(estimate: Estimate, level: float) -> str:
+    series, curve = estimate.series, estimate.curve
+    ends = labels.places(series, np.array([series.x[0], *curve.places, series.x[-1]]))
+    spans = [*([str(k), *own] for k, own in enumerate(zip(ends, ends[1:]), 1)), ["average", ends[0], ends[-1]]]
+    values = joinpoint.percent_changes(series, curve, tails_of(level)[1])
+    rows = [[*span, f"{own:.3f}", f"{low:.3f} to {high:.3f}"] for span, (own, low, high) in zip(spans, values)]
+    return table(["segment", "from", "to", "annual percent change", f"{100 * level:g}% interval"], rows)
 
 
 def _intervals(boot: Replicates, level: float) -> str:
@@ -205,7 +178,8 @@ def _intervals(boot: Replicates, level: float) -> str:
     for k, place in enumerate(estimate.curve.places):
         at, low, high = labels.places(series, np.array([place, *ends[k]]))
         error = f"{number(errors[k])} days" if series.axis.dated else number(errors[k])
-        lines.append([f"break {k + 1}", "place", at, error, f"{low} to {high}"])
+        doubt = ["", "as given"] if estimate.is_known[k] and low == high else [error, f"{low} to {high}"]
+        lines.append([f"break {k + 1}", "place", at, *doubt])
         for name in sizes:
             add("", name, sizes[name][k], drawn_sizes[name][:, k])
     coefficients, drawn = _readable(estimate, estimate.curve), _readable(estimate, boot.curves)

@@ -6,42 +6,51 @@ import numpy as np
 import pandas as pd
 
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.intervals import Replicates, quantity
+from vega_jax._inference.intervals import Replicates, quantity, tails_of
+from vega_jax._inference.models import joinpoint, known_breaks
 from vega_jax._series import labels
 
 _LEADING = ["series", "n", "n_segments", "rss", "segment", "breakpoint", "start", "end", "rows", "slope", "intercept"]
 _TRAILING = ["outliers", "error"]
 
 
-def segment_rows(estimate: Estimate) -> list[dict[str, Any]]:
+def segment_rows(estimate: Estimate, level: float = 0.95) -> list[dict[str, Any]]:
     """A row for each segment."""
     series, curve = estimate.series.usable, estimate.curve.among_usable(estimate.series)
     bounds, coefficients, slopes = curve.bounds(series), curve.coefficients, curve.slopes
     starts, ends = series.axis.values(series.x[bounds[:-1]]), series.axis.values(series.x[bounds[1:] - 1])
     breakpoints = [pd.NaT if series.axis.dated else np.nan, *series.axis.values(curve.places)]
     first, names, rows = min(curve.model.degree + 1, 2), labels.terms(series, curve.model), []
+    taken = (*_LEADING, *_TRAILING, *(() if curve.model.family == "gaussian" else ("loss",)))
     for k in range(curve.segments):
         row = {"segment": k + 1, "breakpoint": breakpoints[k], "start": starts[k], "end": ends[k]}
         row |= {"rows": int(bounds[k + 1] - bounds[k]), "slope": slopes[k], "intercept": coefficients[k, 0]}
         for name, value in [*zip(names[first:], coefficients[k, first:]), *zip(series.fixed_covariates, curve.fixed)]:
-            while name in row or name in (*_LEADING, *_TRAILING):
+            while name in row or name in taken:
                 name += " coefficient"
             row[name] = value
         rows.append(row)
+    if curve.model.on_rows:
+        *each, average = joinpoint.percent_changes(series, curve, tails_of(level)[1])
+        for row, own in zip(rows, each):
+            for name, values in (("percent_change", own), ("average_percent_change", average)):
+                row |= dict(zip((name, f"{name}_lower", f"{name}_upper"), values))
     return rows
 
 
-def of_many(outcomes: list[tuple[Any, Estimate | str]]) -> pd.DataFrame:
+def of_many(outcomes: list[tuple[Any, Estimate | str]], level: float = 0.95) -> pd.DataFrame:
     """A row for each segment of each named series, or one with the reason that it has no fit."""
     rows: list[dict[str, Any]] = []
     for name, outcome in outcomes:
         if isinstance(outcome, str):
             rows.append({"series": name, "error": outcome})
-        else:
-            curve = outcome.curve
-            whole = {"series": name, "n": outcome.series.usable.n, "n_segments": curve.segments}
-            whole |= {"rss": float(curve.rss), "outliers": int(outcome.outliers.sum())}
-            rows += [whole | row for row in segment_rows(outcome)]
+            continue
+        for part in outcome.parts:
+            whole = {"series": name, "n": part.series.usable.n, "n_segments": part.curve.segments}
+            whole |= {"rss": part.rss, "outliers": int(part.outliers.sum())}
+            whole |= {} if part.task.model.family == "gaussian" else {"loss": part.loss}
+            whole |= {"response": part.series.name} if outcome.task.others else {}
+            rows += [whole | row for row in segment_rows(part, level)]
     frame = pd.DataFrame(rows)
     frame = frame.reindex(columns=[*_LEADING, *frame.columns.difference(_LEADING + _TRAILING, sort=False), *_TRAILING])
     return frame.astype(dict.fromkeys(("n", "n_segments", "segment", "rows", "outliers"), "Int64") | {"error": object})
@@ -59,6 +68,24 @@ def of_evidence(estimate: Estimate) -> pd.DataFrame:
         "stands_out": np.array([own.stands_out for own in evidence], bool),
     }
     return pd.DataFrame(columns, pd.RangeIndex(1, curve.segments, name="break"))
+
+
+def of_changes(estimate: Estimate, level: float) -> pd.DataFrame:
+    """A row for each change at a known break. Those of counts are given as ratios too."""
+    frame = pd.DataFrame(known_breaks.changes(estimate, level)).rename(columns={"number": "break"})
+    frame.insert(1, "breakpoint", estimate.series.axis.values(estimate.curve.places[frame["break"] - 1]))
+    if estimate.series.sizes is not None:
+        with np.errstate(over="ignore"):
+            frame[["ratio", "ratio_low", "ratio_high"]] = np.exp(frame[["estimate", "low", "high"]])
+    return frame
+
+
+def of_percent_changes(estimate: Estimate, level: float) -> pd.DataFrame:
+    """A row for each segment, and one for their average."""
+    values = joinpoint.percent_changes(estimate.series, estimate.curve, tails_of(level)[1])
+    return pd.DataFrame(
+        values, pd.Index([*range(1, len(values)), "average"], name="segment"), ["estimate", "low", "high"]
+    )
 
 
 def interval_rows(boot: Replicates, level: float) -> list[dict[str, Any]]:

@@ -31,7 +31,7 @@ def layout_for(
     """How to run `count` items. `device_bytes` is None for a CPU, where the batch does not depend on the count."""
     if device_bytes is None:
         fitting = max(_CPU_BATCH_BYTES // item_bytes, 1)
-        return Layout(1, 1) if cpu_batch == 1 else Layout(min(1 << (fitting.bit_length() - 1), cpu_batch), _CPU_STEPS)
+        return Layout(min(1 << (fitting.bit_length() - 1), cpu_batch), _CPU_STEPS) if cpu_batch else Layout(1, 1)
     share = -(-count // devices)
     steps = -(-share // max(device_bytes // 2 // item_bytes, 1))
     return Layout(-(-share // steps), steps)
@@ -54,9 +54,9 @@ def run(
     """`kernel(shared, item)` for each item, as NumPy arrays with a leading axis of `count`.
 
     `items(indices)` stacks some of the items. `wide` turns float64 on, for this call alone. `cpu_batch` is the
-    most items that gain from moving in step on a CPU. Calls of up to `room` items share one program. `local` keeps
-    to one device of this host, so that other hosts need not make the same call. `brief` says that compiling will take
-    longer than running. `progress` names the job and its unit.
+    most items that gain from moving in step on a CPU; 0 gives each a call of its own. Calls of up to `room` items
+    share one program. `local` keeps to one device of this host, so that other hosts need not make the same call.
+    `brief` says that compiling will take longer than running. `progress` names the job and its unit.
     """
     room = max(room, count)
     devices = _devices(spread=room > 1 and not local)
@@ -88,7 +88,7 @@ def run(
     with bars.bar(progress is not None, count, *(progress or ("", ""))) as bar:
         with _own_settings(wide, devices):
             first_arguments = arguments(0)
-            program = programs.compiled(kernel, layout, mesh, first_arguments, brief or cpu_batch == 1)
+            program = programs.compiled(kernel, layout, mesh, first_arguments, brief or not cpu_batch)
         try:
             for start, part in zip(starts, pool.map(call, starts) if workers > 1 else map(call, starts)):
                 parts.append(part)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from vega_jax._series.containers import as_pandas
 
-EXTRAS = ("weights", "covariates", "fixed_covariates")
+EXTRAS = ("weights", "covariates", "fixed_covariates", "exposure", "trials")
 
 
 class Unchecked(NamedTuple):
@@ -20,15 +20,28 @@ class Unchecked(NamedTuple):
     weights: Any
     covariates: Any
     fixed: Any
+    exposure: Any = None
+    trials: Any = None
 
 
-def each_series(data: Any, x: Any, y: Any, by: Any, extras: list[Any]) -> Iterator[tuple[Any, Unchecked]]:
-    """Each series' name and columns. The arguments are those of `fit_many`, with `extras` in the order of `EXTRAS`."""
+def each_series(
+    data: Any, x: Any, y: Any, by: Any, extras: list[Any], together: bool = False
+) -> Iterator[tuple[Any, Unchecked]]:
+    """Each series' name and columns. The arguments are those of `fit_many`, with `extras` in the order of `EXTRAS`.
+
+    With `together`, the columns of y are the responses of one series.
+    """
     data = as_pandas(data)
-    return (_of_frame if isinstance(data, pd.DataFrame) else _of_array)(data, x, y, by, extras)
+    return (
+        _of_frame(data, x, y, by, extras, together)
+        if isinstance(data, pd.DataFrame)
+        else _of_array(data, x, y, by, extras)
+    )
 
 
-def _of_frame(data: pd.DataFrame, x: Any, y: Any, by: Any, extras: list[Any]) -> Iterator[tuple[Any, Unchecked]]:
+def _of_frame(
+    data: pd.DataFrame, x: Any, y: Any, by: Any, extras: list[Any], together: bool
+) -> Iterator[tuple[Any, Unchecked]]:
     def named(option: str, labels: Any) -> list[Any]:
         labels = [] if labels is None else [labels] if np.ndim(labels) == 0 else list(labels)
         for label in labels:
@@ -40,8 +53,8 @@ def _of_frame(data: pd.DataFrame, x: Any, y: Any, by: Any, extras: list[Any]) ->
 
     if not data.columns.is_unique:
         raise ValueError("data has two columns of the same name; rename one")
-    weights, breaking, shared = (named(option, labels) for option, labels in zip(EXTRAS, extras))
-    used = {*named("x", x), *named("by", by), *weights, *breaking, *shared}
+    weights, breaking, shared, exposure, trials = (named(option, labels) for option, labels in zip(EXTRAS, extras))
+    used = {*named("x", x), *named("by", by), *weights, *breaking, *shared, *exposure, *trials}
     targets = named("y", y) or [
         label for label in data if label not in used and (by is None or data[label].dtype.kind in "biuf")
     ]
@@ -54,7 +67,12 @@ def _of_frame(data: pd.DataFrame, x: Any, y: Any, by: Any, extras: list[Any]) ->
             weights=part[weights[0]] if weights else None,
             covariates=part[breaking] if breaking else None,
             fixed=part[shared] if shared else None,
+            exposure=part[exposure[0]] if exposure else None,
+            trials=part[trials[0]] if trials else None,
         )
+        if together:
+            yield " and ".join(map(str, targets)) if by is None else group, columns._replace(y=part[targets])
+            continue
         for label in targets:
             name = label if by is None else group if len(targets) == 1 else f"{group}: {label}"
             yield name, columns._replace(y=part[label])
@@ -71,7 +89,8 @@ def _of_array(data: Any, x: Any, y: Any, by: Any, extras: list[Any]) -> Iterator
         raise ValueError(
             f"data has {len(data)} series of {len(data[0])} values, and x has length {len(x)}; each row is a series"
         )
-    weights, covariates, fixed = extras
+    weights, covariates, fixed, exposure, trials = extras
     for i, row in enumerate(data):
         places = np.arange(len(row)) if x is None else x[i] if own_x else x
-        yield i, Unchecked(places, row, weights[i] if np.ndim(weights) == 2 else weights, covariates, fixed)
+        own = [column[i] if np.ndim(column) == 2 else column for column in (weights, exposure, trials)]
+        yield i, Unchecked(places, row, own[0], covariates, fixed, *own[1:])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from vega_jax._regression.settings import check_sizes
 from vega_jax._series.containers import as_pandas
 
 MOST_COLUMNS = 50
@@ -60,11 +61,40 @@ def one_column(name: str, values: Any) -> np.ndarray:
     except ValueError:
         raise ValueError(f"{name} must be one column of values, not a ragged list") from None
     if array.ndim != 1 and array.shape[1:] != (1,):
-        hint = "; for several series use fit_many" if array.ndim == 2 and name == "y" else ""
+        hint = "; for several series use fit_many" if array.ndim == 2 and name in ("y", "rate") else ""
         raise ValueError(
             f"{name} must be one column of values, not {type(values).__name__} of shape {array.shape}{hint}"
         )
     return array.reshape(-1)
+
+
+def refuse_rows(bad: np.ndarray, column: Any, fault: str, fix: str) -> None:
+    """An error that names the first bad row, by its label too where the column has labels of its own."""
+    if bad.any():
+        row, index = int(bad.argmax()), getattr(column, "index", None)
+        label = f" (row {index[row]})" if isinstance(index, pd.Index) and index[row] != row else ""
+        raise ValueError(f"{fault} at position {row}{label}; {fix}")
+
+
+def count_sizes(family: str, y: Any, exposure: Any, trials: Any) -> Vector | None:
+    """The exposure or the trials of each count, checked; None for a family that has no counts."""
+    check_sizes(family, exposure, trials)
+    if family not in ("poisson", "binomial"):
+        return None
+    counts, (name, given) = as_numbers("y", y), ("exposure", exposure) if family == "poisson" else ("trials", trials)
+    sizes = for_each_row(name, 1 if given is None else given, len(counts))
+    refuse_rows(counts < 0, y, "y is a negative count", "correct it, or set it to NaN to drop that row")
+    refuse_rows(sizes <= 0, given, f"{name} is 0 or less", "correct it, or set it to NaN to drop that row")
+    if family == "binomial":
+        refuse_rows(counts > sizes, y, "y has more successes than trials", "give each row's total as trials")
+        if np.nanmax(counts, initial=0) <= 1:
+            refuse_rows(counts % 1 > 0, y, "y is a share", "give the number of successes, and their total as trials")
+    return sizes
+
+
+def for_each_row(name: str, values: Any, n: int) -> Vector:
+    """One number for all the rows, or a column."""
+    return of_length(name, np.full(n, values) if np.ndim(values) == 0 else values, n)
 
 
 def name_of(column: Any, default: str) -> str:

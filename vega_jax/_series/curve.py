@@ -1,18 +1,20 @@
 """Fitted means in the user's units: one, or a batch of bootstrap replicates."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from vega_jax._regression import scale
+from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.model import Model, columns
 from vega_jax._series.columns import Vector
 from vega_jax._series.series import Points, Series
 
 
 class Curve(NamedTuple):
-    """A segment's polynomials are in x less its origin, so that a large x costs no digits."""
+    """Means on the link's scale. A segment's polynomials are in x less its origin, so a large x costs no digits."""
 
     model: Model
     breaks: Int[np.ndarray, "*batch breaks"]
@@ -20,11 +22,17 @@ class Curve(NamedTuple):
     origins: Float[np.ndarray, "*batch segments"]
     local: Float[np.ndarray, "*batch segments p"]
     fixed: Float[np.ndarray, "*batch fixed"]
-    rss: Float[np.ndarray, "*batch"]
+    rss: Float[np.ndarray, "*batch"]  # the loss, whatever the family
+    others: tuple["Curve", ...] = ()  # of further responses
 
     @property
     def segments(self) -> int:
         return self.origins.shape[-1]
+
+    @property
+    def parts(self) -> list["Curve"]:
+        """Each response's on its own."""
+        return [self._replace(model=dataclasses.replace(self.model, responses=1), others=()), *self.others]
 
     @property
     def coefficients(self) -> Float[np.ndarray, "*batch segments p"]:
@@ -62,9 +70,14 @@ class Curve(NamedTuple):
             means[rows] += local @ columns(self.model, x[rows] - origin, covariates[:, rows], np)
         return means
 
+    def unlinked(self, means: np.ndarray) -> np.ndarray:
+        """Means as rates or shares, where the family has a link."""
+        with np.errstate(over="ignore"):
+            return FAMILIES[self.model.family].mean(np, means)
+
     def residuals(self, series: Series) -> Vector:
         """y less one fitted mean, in sorted order."""
-        return series.y - self.fitted(series)
+        return series.y - self.unlinked(self.fitted(series))
 
     def among_usable(self, series: Series) -> "Curve":
         """The same mean, with its breaks counted among the rows that were set aside too."""

@@ -88,11 +88,9 @@ def _inverse(products: Float[np.ndarray, "columns columns"]) -> Float[np.ndarray
 
 
 def _links(model: Model, segments: int) -> Float[np.ndarray, "free segments terms"]:
-    terms = model.terms
-    links = np.eye(segments * len(terms)).reshape(segments, len(terms), segments, len(terms))
-    if not model.continuous:
-        return links.reshape(-1, segments, len(terms))
-    # A continuous term rises from 0 across its segment, and then stays level.
-    for i, (factor, _) in enumerate(terms):
-        links[:, i, :, terms.index((factor, 0))] += 1 - np.tri(segments)
-    return links[np.array([[power > 0 or k == 0 for _, power in terms] for k in range(segments)])]
+    terms, freedom = model.terms, model.freedom(segments)
+    links = np.einsum("kji,kl->kjli", freedom, np.eye(segments))
+    if model.continuous:  # a column rises across its segment, and then stays level
+        levels = freedom @ np.array([[(factor, 0) == term for term in terms] for factor, _ in terms])
+        links += np.einsum("kji,kl->kjli", levels, 1 - np.tri(segments))
+    return links[freedom.any(-1)]

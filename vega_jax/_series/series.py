@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sized
+from collections.abc import Mapping, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from vega_jax._series.columns import (
     as_named,
     as_numbers,
     check_aligned,
+    count_sizes,
     labelled,
     levels_of,
     matching,
@@ -58,6 +59,8 @@ class Series:
     precision: float  # the relative rounding error of the caller's numbers
     levels: Levels  # of the covariates that were categorical
     whole: "Series | None" = None  # all the usable rows, where these are only some
+    sizes: Vector | None = None  # the exposures or trials of counts: y has been divided by them, and weights multiplied
+    sizes_name: str = ""
 
     @functools.cached_property
     def columns(self) -> Columns:
@@ -68,7 +71,7 @@ class Series:
     @functools.cached_property
     def scale(self) -> Scale:
         """Units in which those numbers are near 1."""
-        return find_scale(np, self.columns)
+        return find_scale(np, self.columns, counts=self.sizes is not None)
 
     @functools.cached_property
     def scaled(self) -> Columns:
@@ -91,7 +94,12 @@ class Series:
 
     @property
     def weighted(self) -> bool:
-        return bool((self.weights != 1).any())
+        return bool((self.weights != self.multipliers).any())
+
+    @property
+    def multipliers(self) -> Vector | float:
+        """What takes `y` back to the user's."""
+        return 1.0 if self.sizes is None else self.sizes
 
     @property
     def own_points(self) -> Points:
@@ -125,6 +133,7 @@ class Series:
             fixed_covariates={label: column[kept] for label, column in self.fixed_covariates.items()},
             rows=self.rows[kept],
             whole=self.usable,
+            sizes=None if self.sizes is None else self.sizes[kept],
         )
 
     def with_season(self, periods: tuple[float, ...]) -> "Series":
@@ -145,9 +154,40 @@ class Series:
         return f"dropped {count} of {self.given} rows with {cause}"
 
 
-def series_of(x: Any, y: Any, weights: Any = None, covariates: Any = None, fixed: Any = None) -> Series:
+def responses_of(x: Any, y: Any, *others: Any, **counts: Any) -> list[Series]:
+    """A series for each column of y, on the rows that all of them have. The arguments are those of `series_of`."""
+    y = as_pandas(y)
+    shape: tuple[int, ...] = getattr(y, "shape", ())
+    if not isinstance(y, Mapping) and (len(shape) != 2 or shape[1] == 1):
+        return [series_of(x, y, *others, **counts)]
+    if not isinstance(y, Mapping) and len(y) != len(x):
+        raise ValueError(
+            f"y has shape {shape}, and x has {len(x)} values; give a column for each response, "
+            "or for separate series use fit_many"
+        )
+    check_aligned(x, y, *others)
+    columns = as_named("y", labelled("y", y, len(x)), len(x), {})
+    if not columns:
+        raise ValueError("y has no columns; give at least one")
+    absent = np.isnan(sum(columns.values()))
+    return [
+        dataclasses.replace(series_of(x, np.where(absent, np.nan, values), *others, **counts), name=name)
+        for name, values in columns.items()
+    ]
+
+
+def series_of(
+    x: Any,
+    y: Any,
+    weights: Any = None,
+    covariates: Any = None,
+    fixed: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
+    family: str = "gaussian",
+) -> Series:
     """Check the user's columns."""
-    check_aligned(x, y, weights, covariates, fixed)
+    check_aligned(x, y, weights, covariates, fixed, exposure, trials)
     x, y = as_pandas(x), as_pandas(y)
     if isinstance(x, Sized) and getattr(x, "shape", None) != () and len(x) > MOST_ROWS:
         raise ValueError(f"x has {len(x):,} rows, and the limit is {MOST_ROWS:,}; aggregate or thin the series")
@@ -160,6 +200,9 @@ def series_of(x: Any, y: Any, weights: Any = None, covariates: Any = None, fixed
         raise ValueError(f"weights is negative at position {negative[0]}; weights are inverse variances, so 0 or more")
     if n and not (precisions > 0).any():
         raise ValueError("weights are all zero or missing; give some rows a positive weight")
+    sizes, sizes_given = count_sizes(family, y, exposure, trials), trials if exposure is None else exposure
+    if sizes is not None:
+        values, precisions = values / sizes, precisions * sizes
     covariates, fixed = labelled("covariates", covariates, n), labelled("fixed_covariates", fixed, n)
     levels = levels_of(covariates) | levels_of(fixed)
     breaking, shared = as_named("covariates", covariates, n, levels), as_named("fixed_covariates", fixed, n, levels)
@@ -188,4 +231,6 @@ def series_of(x: Any, y: Any, weights: Any = None, covariates: Any = None, fixed
         n,
         precision_of(x, places, y),
         levels,
+        sizes=None if sizes is None else sizes[rows],
+        sizes_name="" if sizes_given is None else name_of(sizes_given, "trials" if exposure is None else "exposure"),
     )

@@ -2,11 +2,18 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Int
 
-from vega_jax._regression.cuts import default_min_size, find_cuts
+from vega_jax._regression.cuts import Cuts, around, default_min_size, find_cuts
+from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.model import Model
+from vega_jax._regression.settings import flat_fault
+from vega_jax._series import labels
+from vega_jax._series.columns import Vector
+from vega_jax._series.curve import Curve
 from vega_jax._series.series import Series
 
 
@@ -19,15 +26,58 @@ class Task:
     min_size: int
     fewest: int
     most: int
+    known: tuple[float, ...] = ()  # the places of breaks that are given
+    tuning: float | None = None  # τ or δ
+    others: tuple[Series, ...] = ()  # further responses, on the same rows
+    stands_in: bool = False  # whether this is least squares in place of another loss, with noise of one size and shape
 
     @property
     def n(self) -> int:
         return self.series.n
 
+    @property
+    def known_rows(self) -> Int[np.ndarray, " known"]:
+        return np.searchsorted(self.series.x, self.known)
+
+    @property
+    def searched(self) -> bool:
+        """Whether any break is looked for."""
+        return self.most > 1 + len(self.known)
+
+    @functools.cached_property
+    def parts(self) -> list["Task"]:
+        """Each response on its own."""
+        model = dataclasses.replace(self.model, responses=1)
+        each = (self.series, *self.others)
+        return (
+            [dataclasses.replace(self, series=own, model=model, others=()) for own in each] if self.others else [self]
+        )
+
+    @functools.cached_property
+    def importances(self) -> Vector:
+        """What each response's loss is multiplied by: where there are several, one over its variance."""
+        variances = np.array([part.series.y.var() for part in self.parts] if self.others else [1.0])
+        return 1 / np.where(variances > 0, variances, 1)
+
+    def loss(self, curve: Curve) -> np.ndarray:
+        """What is minimised."""
+        return self.importances @ np.array([own.rss for own in (curve, *curve.others)])
+
+    def cuts(self, rows: int, capacity: int) -> Cuts:
+        """The allowed places of searched breaks, among so many padded rows."""
+        x, model = np.pad(self.series.x, (0, rows - self.n), "edge"), self.model
+        cuts = find_cuts(np, x, self.n, min(self.min_size, self.n), model.degree, capacity, model.on_rows)
+        return around(cuts, self.known_rows) if self.known else cuts
+
     @functools.cached_property
     def least_rss(self) -> float:
         """The loss below which a fit is perfect but for rounding."""
-        series = self.series
+        series, family = self.series, FAMILIES[self.model.family]
+        if self.others:
+            return float(self.importances @ [part.least_rss for part in self.parts])
+        if self.model.family != "gaussian":  # where its iteration stops
+            unit = series.n if family.counts else series.weights.sum() * np.ptp(series.y) ** family.power
+            return max(float(1e-11 * unit * (100 if family.counts else 1e-3 ** (family.power - 1))), 1e-290)
         spread, largest = np.ptp(series.y), np.abs(series.y).max()
         if self.model.degree:  # a slope passes x's rounding on to y
             largest = max(largest, spread * (np.abs(series.x).max() / np.ptp(series.x)))
@@ -35,23 +85,65 @@ class Task:
         return max(float(series.weights.sum() * error**2), 1e-290)
 
 
-def task_of(series: Series, model: Model, segments: int | str, max_segments: int, min_size: int | None) -> Task:
+def task_of(
+    series: Series,
+    model: Model,
+    segments: int | str,
+    max_segments: int,
+    min_size: int | None,
+    known: Sequence[float] = (),
+) -> Task:
     """The task for these options, or an error that says why the series cannot hold it."""
     n, degree = series.n, model.degree
     min_size = int(min_size or default_min_size(n, model))
     if (distinct := 1 + np.count_nonzero(np.diff(series.x))) <= degree:
         raise ValueError(f"degree={degree} needs {degree + 1} distinct x, and there are {distinct}; lower the degree")
     wanted = int(max_segments if segments == "auto" else segments)
-    room = find_cuts(np, np.append(series.x, series.x[-1]), n, min(min_size, n), degree, wanted).room
-    most = max(int((room[1:] >= 0).sum()), 1)
+    task = Task(series, model, min_size, wanted, wanted, _checked_places(series, model, known))
+    room = task.cuts(n + 1, wanted - len(known)).room
+    most = max(int((room[1:] >= 0).sum()), 1) + len(known)
     if segments == "auto":
         while most > 1 and model.free_coefficients(most) + most > n:
             most -= 1  # a model with a parameter for every row fits anything
-        return Task(series, model, min_size, 1, most)
+        while most > 1 and flat_fault(model, most):
+            most -= 1
+        if fault := flat_fault(model, most):
+            raise ValueError(fault)
+        fewest = 1 + max((k for k in range(1, most) if flat_fault(model, k)), default=0)
+        return dataclasses.replace(task, fewest=fewest, most=most)
     if most < wanted:
         ties = f" with {distinct} distinct x" if distinct < n else ""
         raise ValueError(
             f"segments={wanted} is too many: {n} rows{ties} hold at most {most} "
             f"of min_size={min_size}; lower segments or min_size"
         )
-    return Task(series, model, min_size, wanted, wanted)
+    if fault := flat_fault(model, wanted):
+        raise ValueError(fault)
+    return task
+
+
+def _checked_places(series: Series, model: Model, known: Sequence[float]) -> tuple[float, ...]:
+    """Known breaks in order. A jump is at the first row of its segment."""
+    places, x = np.sort(np.asarray(known, float)), series.x
+    if not places.size:
+        return ()
+    if np.isnan(places).any():
+        raise ValueError("breaks has a missing value; give a place for each")
+    names, (first, last) = labels.places(series, places), labels.places(series, x[[0, -1]])
+    for place, name in zip(places, names):
+        if not x[0] < place <= x[-1] or (model.continuous and place == x[-1]):
+            raise ValueError(f"the break at {name} is not inside the data, which run from {first} to {last}; move it")
+    times = np.unique(x)
+    counts = np.diff([0, *np.searchsorted(times, places), len(times)])
+    needed = model.degree if model.continuous else model.degree + 1
+    for k in np.flatnonzero(counts < needed):
+        if not counts[k]:
+            raise ValueError(
+                f"the breaks at {names[k - 1]} and {names[k]} have no x between them, and rows with one x cannot be "
+                "split; drop one"
+            )
+        raise ValueError(
+            f"the break at {names[min(int(k), len(names) - 1)]} leaves a segment with {counts[k]} distinct x, and "
+            f"degree={model.degree} needs {needed}; move it, or lower the degree"
+        )
+    return tuple(places if model.continuous else x[np.searchsorted(x, places)])

@@ -8,16 +8,19 @@ from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.intervals import Audit
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import kernels
-from vega_jax._regression.kernels import Found, Population
+from vega_jax._regression.kernels import Population
 from vega_jax._regression.plan import AUDIT, CLEAR, FAINT, Effort
 from vega_jax._regression.resampling import Scheme
+from vega_jax._regression.searches.interface import Search
 from vega_jax._regression.settings import Settings
-from vega_jax._solving import replicates
+from vega_jax._series.curve import Curve
+from vega_jax._solving import padding, replicates
 
 _PILOT_START = 1 << 30  # beyond any replicate's number
 _PILOT_BATCHES, _AUDIT_BATCHES = 4, 2  # the pilot's, and the fewest of an audit: two cores take as long for one
 _SHARE = 0.08  # of the run's work that the audit plans for, so that it stays within a tenth
 _ATTEMPTS = 2  # of an audit that is not exact: as many as `fit` needs to agree
+_LEAST_BATCH = 4
 _SAME_LOSS = 1e-6
 
 
@@ -34,11 +37,12 @@ class Job(NamedTuple):
     def population(self, effort: Effort) -> Population:
         estimate = self.estimate
         plan = replicates.plan_for(estimate, self.settings, estimate.curve.segments, effort)
-        return replicates.population(estimate, estimate.fitted, self.settings, plan, self.scheme, self.stream)
+        return replicates.population(estimate, estimate.curve, self.settings, plan, self.scheme, self.stream)
 
-    def run(self, shared: Population, numbers: range, name: str) -> Found:
-        room = max(self.replicates, _PILOT_BATCHES * shared.plan.search.cpu_batch)
-        return replicates.run(kernels.replicate, shared, numbers, room, name if self.progress else None)
+    def run(self, shared: Population, numbers: range, name: str) -> Curve:
+        room = max(self.replicates, _PILOT_BATCHES * _batch(shared.plan.search))
+        found = replicates.run(kernels.replicate, shared, numbers, room, name if self.progress else None)
+        return padding.curve_of(self.estimate.task, found)
 
 
 def piloted(job: Job) -> Population:
@@ -47,13 +51,13 @@ def piloted(job: Job) -> Population:
     search, curve = faint.plan.search, job.estimate.curve
     if search.work(curve.segments) == clear.plan.search.work(curve.segments):
         return clear
-    numbers = range(_PILOT_START, _PILOT_START + _PILOT_BATCHES * search.cpu_batch)
-    moves = np.abs(job.run(faint, numbers, "pilot").partition.breaks - curve.breaks).max(0)
+    numbers = range(_PILOT_START, _PILOT_START + _PILOT_BATCHES * _batch(search))
+    moves = np.abs(job.run(faint, numbers, "pilot").breaks - curve.breaks).max(0)
     lengths = np.diff(curve.bounds(job.estimate.series))
     return clear if (moves <= search.clear_within * np.minimum(lengths[:-1], lengths[1:])).all() else faint
 
 
-def audit(job: Job, used: Population, found: Found) -> Audit:
+def audit(job: Job, used: Population, found: Curve) -> Audit:
     """How the first replicates compare with the best that an exact search, or else a fit's whole effort, finds."""
     plan = used.plan
     if plan.search.proved:
@@ -62,11 +66,15 @@ def audit(job: Job, used: Population, found: Found) -> Audit:
     exact = thorough.plan.search.is_exact(plan.model, plan.rows)
     attempts = 1 if exact else _ATTEMPTS
     cost = attempts * thorough.plan.search.work(plan.capacity) / plan.search.work(plan.capacity)
-    unit = _AUDIT_BATCHES * plan.search.cpu_batch
+    unit = _AUDIT_BATCHES * _batch(plan.search)
     numbers = range(min(max(int(_SHARE * job.replicates / cost) // unit, 1) * unit, job.replicates))
     others = [job.run(thorough._replace(attempt=np.int32(1 + i)), numbers, "audit") for i in range(attempts)]
-    own = found.theta.rss[: len(numbers)].astype(float)
-    best = np.min([own, *(other.theta.rss for other in others)], 0)
-    floor = job.estimate.task.least_rss / job.estimate.series.scale.restore_rss(1.0)
+    task = job.estimate.task
+    own, floor = task.loss(found)[: len(numbers)], task.least_rss
+    best = np.min([own, *map(task.loss, others)], 0)
     excess = np.where(own - best > floor + _SAME_LOSS * best, (own - best) / np.maximum(best, floor), 0)
     return Audit(len(numbers), float(np.mean(excess == 0)), float(excess.max()), exact)
+
+
+def _batch(search: Search) -> int:
+    return max(search.cpu_batch, _LEAST_BATCH)

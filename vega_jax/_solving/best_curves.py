@@ -26,7 +26,7 @@ Chooser = Callable[[Task, Curves], int]  # the number of segments that would be 
 
 _BATCH_FROM = 64  # tasks; for fewer, a program of their own would take longer to compile than it saves
 _QUORUM = 0.4  # of the restarts: once so many have reached the best loss, the others are spared
-_SAME_LOSS = 1e-9
+_SAME_LOSS, _SAME_ITERATED_LOSS = 1e-9, 1e-7
 
 
 class Searched(NamedTuple):
@@ -45,7 +45,7 @@ def best_curves(
     plans = [plan_for(task, settings, spare=not many or task.most < most) for task in tasks]
     groups: dict[Any, list[int]] = collections.defaultdict(list)
     for i, plan in enumerate(plans):
-        groups[jax.tree.structure(plan)].append(i)
+        groups[jax.tree.structure(plan), *(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(plan))].append(i)
     races = [_Race(task, plan) for task, plan in zip(tasks, plans)]
     for members in groups.values():
         plan, own = plans[members[0]], [races[i] for i in members]
@@ -67,9 +67,8 @@ def best_curves(
 def plan_for(task: Task, settings: Settings, spare: bool = True) -> Plan:
     """How a task is searched."""
     rows, resolved = padding.rows_for(task.n), not task.model.separable or not task.model.straight
-    return choose(
-        settings, task.model, task.most, rows, task.min_size, THOROUGH, spare, resolved and padding.sums_resolve(task)
-    )
+    resolved = resolved and padding.sums_resolve(task)
+    return choose(settings, task.model, task.most, rows, task.min_size, THOROUGH, spare, resolved, padding.known(task))
 
 
 class _Race:
@@ -90,15 +89,15 @@ class _Race:
 
     def item(self, quorum: int) -> kernels.Restart:
         task, plan, counts = self.task, self._plan, self.undecided(quorum).astype(np.int32)
-        data, cuts = padding.data(task.series, plan.rows, np.float64), padding.cuts(task, plan.rows, plan.capacity)
+        data, cuts = padding.all_data(task, plan.rows, np.float64), task.cuts(plan.rows, plan.capacity)
         return kernels.Restart(data, cuts, counts[0], counts[-1], np.int32(0))
 
     def enter(self, found: kernels.Found, counts: Int[np.ndarray, " counts"]) -> None:
         """Count one restart's answers."""
         curves = padding.each_count(self.task, found)
         for k in map(int, counts):
-            loss, best = curves[k].rss, self.curves[k].rss if k in self.curves else np.nan
-            margin = _SAME_LOSS * loss + self.task.least_rss
+            loss, best = self.task.loss(curves[k]), self.task.loss(self.curves[k]) if k in self.curves else np.nan
+            margin = (_SAME_LOSS if self.task.model.plain else _SAME_ITERATED_LOSS) * loss + self.task.least_rss
             if np.isnan(best) or loss < best - margin:
                 self.curves, self._votes[k] = self.curves | {k: curves[k]}, 1
             elif loss <= best + margin:
@@ -122,7 +121,7 @@ def _restart(
         len(races) * len(numbers),
         memory.working_bytes(plan, np.dtype(np.float64).itemsize),
         wide=True,
-        cpu_batch=batches.CPU_BATCH if many and plan.search.proved else 1,
+        cpu_batch=plan.search.cpu_batch if many and plan.search.proved else 0,
         local=len(races) == 1,
         progress=("fit", "searches") if progress else None,
     )

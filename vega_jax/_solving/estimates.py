@@ -31,7 +31,7 @@ class Solver(NamedTuple):
 
     def estimates(self, tasks: list[Task]) -> list[Estimate]:
         """Each task's answer."""
-        if self.selection.rule != "auto":
+        if self.selection.rule != "auto" or any(task.others or task.model.family != "gaussian" for task in tasks):
             return self._solve(tasks)
         suspects = [outliers.suspects(task) for task in tasks]
         results = self._solve([self._without(task, own.found) for task, own in zip(tasks, suspects)])
@@ -65,7 +65,8 @@ class Solver(NamedTuple):
                     judged[task] = curves, best_of(task, self.selection, curves)
             return judged[task][1]
 
-        found = best_curves(tasks, self.settings, self.stream, self.progress, lambda *own: best(*own).curve.segments)
+        chosen = None if self.settings.on_rows else lambda *own: best(*own).curve.segments
+        found = best_curves(tasks, self.settings, self.stream, self.progress, chosen)
         return [
             best(task, curves).found_by(Method(plan.search.description, plan.search.proved))
             for task, (curves, plan) in zip(tasks, found)
@@ -79,6 +80,8 @@ class Solver(NamedTuple):
     def _relaxed(self, estimate: Estimate) -> Task | None:
         """The task with the shortest segments that its compiled program allows, if those are shorter."""
         task = estimate.task
+        if task.known or task.others or not task.model.plain:  # their searches take too long to repeat
+            return None
         if task.most == 1 or estimate.perfect or task.n > _MOST_PROBED_ROWS or not self.settings.refine:
             return None
         plan = plan_for(task, self.settings)

@@ -1,14 +1,16 @@
 """A task as the padded, scaled arrays that a kernel takes, and a kernel's answer as a curve."""
 
+import operator
 from typing import Any
 
+import jax
 import numpy as np
 
-from vega_jax._regression.cuts import Cuts, find_cuts
 from vega_jax._regression.kernels import Found
 from vega_jax._regression.losses import tails
+from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.losses.table import LARGEST_BLOCK
-from vega_jax._regression.model import Columns, Data, padded
+from vega_jax._regression.model import Columns, Data, Partition, padded
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
 from vega_jax._series.series import Series
@@ -31,10 +33,30 @@ def data(series: Series, rows: int, dtype: Any, y: Vector | None = None) -> Data
     return padded(np, rows, Columns(*(column.astype(dtype) for column in scaled)))
 
 
-def cuts(task: Task, rows: int, capacity: int) -> Cuts:
-    """The allowed partitions into at most `capacity` segments."""
-    x = np.pad(task.series.x, (0, rows - task.n), "edge")
-    return find_cuts(np, x, task.n, min(task.min_size, task.n), task.model.degree, capacity)
+def all_data(task: Task, rows: int, dtype: Any, means: list[Vector] | None = None) -> Data:
+    """A task's columns, with these means for y if given. Several responses are weighted so that their losses add."""
+    series = task.series
+    each = [data(part.series, rows, dtype, means[i] if means else None) for i, part in enumerate(task.parts)]
+    if task.others:
+        both: Any = {
+            "y": np.stack([own.y for own in each]),
+            "weights": np.outer(_factors(task), each[0].weights).astype(dtype),
+        }
+        return each[0]._replace(**both)
+    tuning = series.scale.tuning(task.model.family, task.tuning)
+    return each[0]._replace(tuning=None if tuning is None else np.asarray(tuning, dtype))
+
+
+def _factors(task: Task) -> Vector:
+    return task.importances * [part.series.scale.y_unit**2 for part in task.parts]
+
+
+def known(task: Task) -> Partition | None:
+    """The breaks that were given."""
+    if not task.known:
+        return None
+    rows, x = task.known_rows, task.series.x
+    return Partition(rows.astype(np.int32), (task.known - x[rows - 1]) / (x[rows] - x[rows - 1]))
 
 
 def sums_resolve(task: Task) -> bool:
@@ -52,25 +74,38 @@ def sums_resolve(task: Task) -> bool:
 
 def curve_of(task: Task, found: Found) -> Curve:
     """A batch of a kernel's answers, in the user's units. Spare segments start at the last row."""
+    if task.others:
+        first, *others = (
+            curve_of(part, jax.tree.map(operator.itemgetter((..., i)), found)) for i, part in enumerate(task.parts)
+        )
+        first, *others = (own._replace(rss=np.asarray(own.rss / f)) for own, f in zip([first, *others], _factors(task)))
+        return first._replace(model=task.model, others=tuple(others))
     x = task.series.x
     breaks = np.minimum(np.asarray(found.partition.breaks, np.int64), task.n - 1)
     places = x[breaks]
     if task.model.continuous:
         shares = np.asarray(found.partition.shares, np.float64)
         places = np.where(shares == 1, places, np.minimum(x[breaks - 1] + shares * (places - x[breaks - 1]), places))
+    for row, place in zip(task.known_rows, task.known):  # to the last digit
+        places = np.where(breaks == row, place, places)
     origins = x[np.concatenate([np.zeros((*breaks.shape[:-1], 1), int), breaks], -1)]
     theta = found.theta
     local, fixed = task.series.scale.restore(
         np, task.model, np.asarray(theta.coefficients, np.float64), np.asarray(theta.fixed, np.float64)
     )
-    rss = np.asarray(task.series.scale.restore_rss(np.asarray(theta.rss, np.float64)))
+    rss = np.asarray(
+        task.series.scale.restore_rss(np.asarray(theta.rss, np.float64), FAMILIES[task.model.family].power)
+    )
     return Curve(task.model, breaks, places, origins, local, fixed, rss)
 
 
 def each_count(task: Task, found: Found) -> dict[int, Curve]:
     """The curve for each number of segments asked, from answers whose leading axis counts them from 1."""
-    model, breaks, places, origins, local, fixed, rss = curve_of(task, found)
-    return {
-        i + 1: Curve(model, breaks[i, :i], places[i, :i], origins[i, : i + 1], local[i, : i + 1], fixed[i], rss[i, ...])
-        for i in range(task.fewest - 1, task.most)
-    }
+
+    def one(curves: Curve, i: int) -> Curve:
+        model, breaks, places, origins, local, fixed, rss, others = curves
+        own = breaks[i, :i], places[i, :i], origins[i, : i + 1], local[i, : i + 1], fixed[i], rss[i, ...]
+        return Curve(model, *own, tuple(one(other, i) for other in others))
+
+    curves = curve_of(task, found)
+    return {i + 1: one(curves, i) for i in range(task.fewest - 1, task.most)}

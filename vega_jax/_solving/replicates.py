@@ -1,13 +1,17 @@
 """Running a kernel on resampled copies of a fitted series."""
 
 import dataclasses
+import operator
 from typing import Any
 
 import jax
 import numpy as np
 
 from vega_jax._common.contexts import usual_promotion
+from vega_jax._inference import schemes
 from vega_jax._inference.estimate import Estimate
+from vega_jax._inference.models import marginals
+from vega_jax._inference.schemes import Resampling
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import kernels, memory
 from vega_jax._regression.cuts import Cuts
@@ -18,6 +22,8 @@ from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
 from vega_jax._runtime.programs import Kernel
 from vega_jax._series.columns import Vector
+from vega_jax._series.curve import Curve
+from vega_jax._series.series import Series
 from vega_jax._solving import padding
 
 # What float32 needs: noise beside the mean's range, a segment's width beside x's, and a weight beside the largest.
@@ -31,21 +37,46 @@ def plan_for(estimate: Estimate, settings: Settings, segments: int, effort: Effo
     """How replicates are searched for up to `segments` segments."""
     task, breaks = estimate.task, estimate.curve.breaks
     rows = padding.rows_for(task.n, replicates=True)
-    plan = choose(settings, task.model, segments, rows, task.min_size, effort, sums_resolve=padding.sums_resolve(task))
+    plan = choose(
+        settings,
+        task.model,
+        segments,
+        rows,
+        task.min_size,
+        effort,
+        False,
+        padding.sums_resolve(task),
+        padding.known(task),
+    )
     expected = np.append(breaks, np.full(segments, task.n))[: segments - 1].astype(np.int32)
     return dataclasses.replace(plan, search=plan.search.near(expected))
 
 
+def scheme_for(resampling: Resampling, estimate: Estimate, mean: Curve, for_test: bool = False) -> Scheme:
+    """How to draw the estimate's noise about `mean`. Responses take the same draws, which keeps their correlation."""
+    rows = padding.rows_for(estimate.task.n, replicates=True)
+    if estimate.task.model.family != "gaussian":
+        return marginals.build(resampling, estimate, mean, rows, for_test)
+    each = [schemes.build(resampling, part, rows, for_test) for part in estimate.parts]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *each) if estimate.task.others else each[0]
+
+
 def population(
-    estimate: Estimate, mean: Vector, settings: Settings, plan: Plan, scheme: Scheme, stream: Stream
+    estimate: Estimate, mean: Curve, settings: Settings, plan: Plan, scheme: Scheme, stream: Stream
 ) -> Population:
     """What replicates share: the estimate's noise about `mean`, and how they are searched."""
     task = estimate.task
-    cuts = padding.cuts(task, plan.rows, plan.capacity)
+    cuts = task.cuts(plan.rows, plan.capacity)
     wide = settings.method == "exact" or plan.search.wide or not _fits_float32(estimate, cuts)
     dtype = np.float64 if wide else np.float32
     scheme = jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, scheme)
-    return Population(plan, stream, padding.data(task.series, plan.rows, dtype, mean), cuts, scheme)
+    means = [_centre(part.series, own) for part, own in zip(task.parts, mean.parts)]
+    return Population(plan, stream, padding.all_data(task, plan.rows, dtype, means), cuts, scheme)
+
+
+def _centre(series: Series, mean: Curve) -> Vector:
+    """What draws are added to. Those of counts are the whole of y."""
+    return mean.fitted(series) if series.sizes is None else np.zeros(series.n)
 
 
 def item_bytes(shared: Population) -> int:
@@ -72,18 +103,21 @@ def run(kernel: Kernel, shared: Population, numbers: range, room: int = 0, job: 
 
 def sample(estimate: Estimate, scheme: Scheme, stream: Stream, number: int) -> Vector:
     """One replicate's y at every usable row, in the user's units. Rows that were set aside keep their own."""
+    if estimate.task.others:
+        each = [jax.tree.map(operator.itemgetter(i), scheme) for i in range(len(estimate.parts))]
+        return np.stack([sample(part, own, stream, number) for part, own in zip(estimate.parts, each)], -1)
     series = estimate.series
     with jax.enable_x64(), jax.set_mesh(None), usual_promotion():
         noise = np.asarray(_noise(stream, scheme, np.int32(number)))[: series.n]
     y = series.usable.y.copy()
-    y[series.kept] = estimate.fitted + noise * series.scale.y_unit
-    return y
+    y[series.kept] = _centre(series, estimate.curve) + noise * series.scale.y_unit
+    return y if series.sizes is None else np.round(y * series.sizes, 6)
 
 
 def _fits_float32(estimate: Estimate, cuts: Cuts) -> bool:
     """Whether rounding x and y to float32 stays far below the noise, and leaves the shortest segment its width."""
     series, curve, x = estimate.series, estimate.curve, estimate.series.x
-    if curve.model.fixed or not curve.model.straight:
+    if curve.model.fixed or curve.others or not (curve.model.straight and curve.model.plain):
         return False
     noise = np.sqrt(curve.rss / series.weights.sum())
     reach = max(np.ptp(series.y), np.abs(curve.slopes).max() * np.ptp(x) / 10)

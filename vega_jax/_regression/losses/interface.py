@@ -1,4 +1,4 @@
-"""Where a loss meets a search. A search sees a loss only through these two protocols."""
+"""Where a loss meets a search. Any search can `solve`; those for least squares also use its `Scorer`."""
 
 from typing import Protocol
 
@@ -9,11 +9,11 @@ from vega_jax._regression.model import Data, Model, Partition, Theta
 
 
 class Scorer(Protocol):
-    """A loss, prepared for one series. Partitions are allowed ones, with any batch axes last."""
+    """Least squares, prepared for one series. Partitions are allowed ones, with any batch axes last."""
 
     @property
     def squares(self) -> Tables:
-        """The least squares that are this loss, or stand in for it, where a search needs a sum over segments."""
+        """The moments, for a search that needs a sum over segments."""
 
     def score(self, partitions: Partition) -> Float[Array, "*batch"]:
         """The loss at the best θ."""
@@ -33,6 +33,3 @@ class Loss(Protocol):
 
     def solve(self, data: Data, partition: Partition) -> Theta:
         """The best θ of one partition, with its loss."""
-
-    def prepare(self, data: Data, block: int) -> Scorer:
-        """Do the work that no partition changes. No segment will be shorter than `block`."""

@@ -34,4 +34,5 @@ class Squares:
         return masked.solve(self.model, data, partition)
 
     def prepare(self, data: Data, block: int) -> _Scorer:
+        """Do the work that no partition changes. No segment will be shorter than `block`."""
         return _Scorer(self.model, fitness.prepare(self.model, data, block))

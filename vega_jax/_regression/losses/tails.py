@@ -202,11 +202,13 @@ def _of_breaks(model: Model, sums: Sums, partition: Partition, terms: list[tuple
     rows, shifts = partition.breaks, -knots.places(sums.x, partition)[:, None, None]
     binomials = np.array([[(f == g) * math.comb(p, k) for g, k in model.terms] for f, p in terms])
     powers = np.array([[p - k for _, k in model.terms] for _, p in terms])
-    mixtures: Any = sum((binomials * (powers == p))[None] * shifts**p for p in range(model.degree + 1))
+    mixtures: Any = sum(
+        (binomials * (powers == p)).astype(shifts.dtype)[None] * shifts**p for p in range(model.degree + 1)
+    )
     design, own = sums.design[rows], len(model.terms)
     right = (mixtures[..., None] * design[:, None]).sum(2)
     y = (mixtures * sums.y[rows][:, None]).sum(2)
-    floor = _ROUNDING * (mixtures**2 * sums.sizes[rows][:, None]).sum(2)
+    floor = max(_ROUNDING, 64 * float(jnp.finfo(y.dtype).eps)) * (mixtures**2 * sums.sizes[rows][:, None]).sum(2)
     left = jnp.concatenate([mixtures, -right[..., own:]], -1)
     parts = jnp.broadcast_to(rows[:, None], y.shape), left, right, y, floor
     return Tails(*(part.reshape(y.size, *part.shape[2:]) for part in parts))

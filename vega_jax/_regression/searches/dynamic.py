@@ -26,7 +26,7 @@ class Paths(NamedTuple):
     losses: Float[Array, " capacity"]  # of all the rows, in 1, 2, ... segments
 
 
-def _program(
+def bellman(
     cuts: Cuts, places: Array, capacity: int, advance: Callable[[Any, Array], tuple[Any, Array]], first: Any, dtype: Any
 ) -> Paths:
     """Bellman's recursion. `advance(memory, j)` gives the loss of a segment from every place to place j.
@@ -68,7 +68,7 @@ def over_shortlist(model: Model, source: Table, cuts: Cuts, places: Int[Array, "
     pairs = np.zeros((len(places), len(places)), np.int32)  # one with its end first is never allowed, or read
     pairs[ends, starts] = np.arange(len(ends))
     costs = table.summary(model, source, places[starts], places[ends], rolled=not model.straight).rss[pairs]
-    return _program(cuts, places, capacity, lambda _, end: (None, costs[end]), None, costs.dtype)
+    return bellman(cuts, places, capacity, lambda _, end: (None, costs[end]), None, costs.dtype)
 
 
 def over_pieces(
@@ -83,6 +83,6 @@ def over_pieces(
             runs = moments.with_row(runs, piece._replace(weight=jnp.where(index < end, piece.weight, 0)))
         else:
             runs = moments.only(index < end, moments.merge(model, runs, piece))
-        return runs, runs.rss
+        return runs, model.total(runs.rss)
 
-    return _program(cuts, places, capacity, advance, jax.tree.map(jnp.zeros_like, between), between.rss.dtype)
+    return bellman(cuts, places, capacity, advance, jax.tree.map(jnp.zeros_like, between), between.rss.dtype)

@@ -6,8 +6,9 @@ import numpy as np
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts, spare_unless_split
 from vega_jax._regression.losses.interface import Loss
-from vega_jax._regression.model import Data, between_rows
-from vega_jax._regression.searches import single_knot, sweeps
+from vega_jax._regression.losses.squares import Squares
+from vega_jax._regression.model import Data, Partition, between_rows
+from vega_jax._regression.searches import levels, single_knot, sweeps
 from vega_jax._regression.searches.grid import Grid
 from vega_jax._regression.searches.interface import Finder, Footprint, Search, static, value
 
@@ -20,6 +21,33 @@ class NoBreak(Search):
 
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
         return lambda segments: between_rows(jnp.zeros(0, np.int32), data.y.dtype)
+
+
+@value
+class Known(Search):
+    """The breaks that the user gave."""
+
+    description = "none: the breaks were given"
+    cpu_batch = 4
+    partition: Partition
+
+    def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+        return lambda segments: self.partition._replace(shares=self.partition.shares.astype(data.y.dtype))
+
+
+@value
+class EveryLevel(Search):
+    """Any number of levels, of counts or of a quantile."""
+
+    description = "dynamic programming"
+    cpu_batch = 1
+
+    def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+        if loss.model.family == "quantile":  # a segment's quantile is one of its values
+            breaks = levels.among(data.y, loss.model, data, cuts, capacity)
+        else:
+            breaks = levels.of_counts(loss.model, data, cuts, capacity)
+        return lambda segments: between_rows(breaks(segments), data.y.dtype)
 
 
 @value
@@ -45,7 +73,7 @@ class OneBreak(Search):
     block: int = static()
 
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        squares = loss.prepare(data, self.block).squares
+        squares = Squares(loss.model).prepare(data, self.block).squares
         if loss.model.continuous:
             best = single_knot.best(loss.model, squares, cuts)
         else:

@@ -16,6 +16,7 @@ from vega_jax._optimize.operators import Losses, Points, ordered
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts, nearest_allowed
 from vega_jax._regression.losses.interface import Loss, Scorer
+from vega_jax._regression.losses.squares import Squares
 from vega_jax._regression.model import Data, Model, Partition, between_rows
 from vega_jax._regression.searches import moves, sweeps
 from vega_jax._regression.searches.grid import Grid
@@ -68,19 +69,22 @@ class BareGenetic(Search):
 
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
         evolving = streams.split(stream, 1)[0]
-        return self._evolution(loss, loss.prepare(data, self.block), capacity, evolving, data, cuts)
+        scorer = None if self.solves_each else Squares(loss.model).prepare(data, self.block)
+        return self._evolution(loss, scorer, capacity, evolving, data, cuts)
 
     def footprint(self, capacity: int) -> Footprint:
         return Footprint(self.block, self.algorithm._size(capacity - 1), solves_each=self.solves_each)
 
-    def _evolution(self, loss: Loss, scorer: Scorer, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+    def _evolution(
+        self, loss: Loss, scorer: Scorer | None, capacity: int, stream: Stream, data: Data, cuts: Cuts
+    ) -> Finder:
         def solve_each(partitions: Partition) -> Losses:
             each = Partition(partitions.breaks.T, partitions.shares.T)
             batch = min(max(SOLVED_CELLS // len(data.x), 1), len(each.breaks))
-            return lax.map(lambda partition: loss.solve(data, partition).rss, each, batch_size=batch)
+            return lax.map(lambda partition: loss.model.total(loss.solve(data, partition).rss), each, batch_size=batch)
 
         def evolve(segments: Array) -> Partition:
-            score = solve_each if self.solves_each else scorer.score
+            score = solve_each if self.solves_each or scorer is None else scorer.score
             problem = Breaks(cuts, segments, score, capacity - 1, data.y.dtype)
             first = self.algorithm.init(stream, problem)
             last = loop.evolve(self.algorithm, stream, problem, first, self.generations)[0]
@@ -100,7 +104,7 @@ class RefinedGenetic(BareGenetic):
     rounds: Int[ArrayLike, ""]  # of sweeps, at most
 
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        model, scorer = loss.model, loss.prepare(data, self.block)
+        model, scorer = loss.model, Squares(loss.model).prepare(data, self.block)
         evolving, shifting, moving = streams.split(stream, 3)
         evolve = self._evolution(loss, scorer, capacity, evolving, data, cuts)
         rival = self._rival(model, scorer, cuts, capacity, streams.uniform(shifting, ()))

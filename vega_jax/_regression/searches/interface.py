@@ -25,6 +25,7 @@ class Footprint(NamedTuple):
     tries: int = 0  # candidates of each kind of move
     solves_each: bool = False  # whether every candidate is scored on all the rows
     places: int = 0  # among which every pair is scored
+    levels: int = 0  # that are each scored on all the rows
 
 
 def static() -> Any:

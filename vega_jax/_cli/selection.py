@@ -1,0 +1,95 @@
+"""The columns of a file that the flags name, and notes on what was read."""
+
+import functools
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vega_jax._common import progress as bars
+from vega_jax._files.reader import Table
+
+_MOST_LISTED = 10
+_READING = ("decimal", "dayfirst", "missing", "encoding", "delimiter", "sheet")
+_EXPLANATORY = ("covariates", "fixed_covariates")  # these may hold labels
+
+
+class Selection(NamedTuple):
+    """A frame whose index is the file's lines, and which of its columns is what."""
+
+    frame: pd.DataFrame
+    x: str
+    ys: list[str]  # in the order asked, with those that could not be read
+    unread: dict[str, str]  # and why not
+    by: str | None
+    others: dict[str, list[str] | None]  # by flag
+    notes: list[str]
+
+
+def select(flags: Namespace, other_flags: tuple[str, ...], progress: bool) -> Selection:
+    """Read the file. Besides --x, --y and --by, these other flags name columns."""
+    stage = functools.partial(bars.stage, progress)
+    with stage("reading the file"):
+        table = Table(flags.file, **{name: getattr(flags, name) for name in _READING})
+
+    def find(columns: Any) -> list[int]:
+        return [table.find(column) for column in ([columns] if isinstance(columns, str) else columns or [])]
+
+    xs, ys, by = find(flags.x), list(dict.fromkeys(find(flags.y))), find(flags.by)
+    others = {flag: find(getattr(flags, flag)) for flag in other_flags}
+    extra = list(dict.fromkeys(i for columns in others.values() for i in columns))
+    x, choices = xs[0] if xs else None, []
+    if not xs or not ys:
+        x, y = table.obvious([*ys, *by, *extra], x)
+        if not ys and y is None:
+            raise ValueError(
+                f"no column of numbers is left for y among {', '.join(map(repr, table.names))}; name one with --y"
+            )
+        ys = ys or [y]  # type: ignore[list-item]
+        choices = [
+            f"x is {'the row number' if x is None else repr(table.names[x])} and y is {table.names[ys[0]]!r}; "
+            "choose others with --x and --y"
+        ]
+    if x in ys or (by and by[0] in (x, *ys)):
+        raise ValueError("--x, --y and --by must be different columns")
+    with stage("reading x"):
+        rows = (
+            pd.Series(np.arange(1, len(table.lines) + 1), table.lines, name="row number")
+            if x is None
+            else table.axis(x)
+        )
+
+    def explanatory(i: int) -> pd.Series:
+        numeric = any(i in columns for flag, columns in others.items() if flag not in _EXPLANATORY)
+        return table.labels(i).astype("category") if table.kind(i) == "text" and not numeric else table.numbers(i)
+
+    needed = [rows, *(explanatory(i) for i in extra if i != x), *map(table.labels, by)]
+    values, unread = [], {}
+    for i in ys:
+        try:
+            values.append(table.numbers(i))
+        except ValueError as error:
+            if len(ys) == 1 or "ambiguous" in str(error):
+                raise
+            unread[table.names[i]] = str(error)
+    frame = pd.DataFrame({column.name: column for column in [*needed, *values]})
+    named = {flag: [table.names[i] for i in columns] or None for flag, columns in others.items()}
+    weights = next(iter(named.get("weights") or ()), None)
+    notes = [*table.notes, *choices, *(_rows_used(frame, needed, column, weights) for column in values)]
+    label = table.names[by[0]] if by else None
+    labelled = frame.dropna(subset=[label]) if by else frame
+    return Selection(labelled, rows.name, [table.names[i] for i in ys], unread, label, named, notes)
+
+
+def _rows_used(frame: pd.DataFrame, needed: list[pd.Series], values: pd.Series, weights: Any) -> str:
+    absent = frame[[column.name for column in [*needed, values]]].isna().any(axis=1)
+    lines = frame.index[absent | (frame[weights] == 0) if weights else absent]
+    used = f"{values.name}: used {len(frame) - len(lines)} of {len(frame)} rows"
+    if lines.empty:
+        return used
+    listed = ", ".join(map(str, lines[:_MOST_LISTED]))
+    if len(lines) > _MOST_LISTED:
+        listed += f" and {len(lines) - _MOST_LISTED} more"
+    cause = "a missing value or no weight" if weights else "a missing value"
+    return f"{used}; dropped {len(lines)} with {cause}, at {'lines' if len(lines) > 1 else 'line'} {listed}"

@@ -1,0 +1,1 @@
+"""What families, known breaks, shared breaks and joinpoints each add to the statistics."""

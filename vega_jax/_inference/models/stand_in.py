@@ -1,0 +1,124 @@
+"""Least squares that stand in for another loss near a fit, so that one model of the noise serves every family."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+from scipy import special
+
+from vega_jax._inference import leftover
+from vega_jax._inference.leftover import Leftover
+from vega_jax._regression.losses.families import FAMILIES, Counts
+from vega_jax._series.columns import Vector
+from vega_jax._series.curve import Curve
+from vega_jax._series.task import Task
+
+_CERTAIN = 1e-6  # the variance of a count, below which its row says nothing about the noise
+_SNAP = 1e-7  # of y's range: residuals that differ by less are equal
+_LEAST_INSIDE = 0.1  # share of the residuals, within Huber's δ
+
+
+class StandIn(NamedTuple):
+    """A Gaussian task and its curve. Their residuals are Pearson's for counts, and otherwise normal scores."""
+
+    task: Task
+    curve: Curve
+    unit: float  # the fall in the true loss that is worth 1 in deviance
+
+
+def about(task: Task, curve: Curve) -> StandIn:
+    """The stand-in near this curve."""
+    series, family, eta = task.series, FAMILIES[task.model.family], curve.fitted(task.series)
+    values, weights, unit = (_of_counts if family.counts else _of_residuals)(task, curve, eta)
+    model = dataclasses.replace(task.model, family="gaussian")
+    series = dataclasses.replace(
+        series, y=eta + values / np.sqrt(weights), weights=weights, sizes=None, precision=2.0**-52
+    )
+    own = dataclasses.replace(task, series=series, model=model, tuning=None, stands_in=True)
+    return StandIn(own, curve._replace(model=model, rss=np.asarray(values @ values)), unit)
+
+
+def leftovers(task: Task, curves: dict[int, Curve]) -> tuple[Task, dict[int, Leftover]]:
+    """A Gaussian task, and what each curve leaves of it.
+
+    For another family, each further break shrinks the residuals as far as least squares would for the same evidence.
+    """
+    if task.model.family == "gaussian":
+        return task, {k: leftover.of_curve(task.series, curve) for k, curve in curves.items()}
+    stand_ins, lefts = {k: about(task, curve) for k, curve in curves.items()}, {}
+    first = stand_ins[min(curves)]
+    rss = float(first.curve.rss)
+    for k, own in sorted(stand_ins.items()):
+        if k - 1 in curves and abs(fall := float(curves[k - 1].rss - curves[k].rss)) > task.least_rss:
+            rss /= max(1 + fall / max(task.n * own.unit, task.least_rss), 0.5)
+        rss = 0.0 if curves[k].rss <= task.least_rss and not FAMILIES[task.model.family].counts else rss
+        left = leftover.of_curve(own.task.series, own.curve)
+        values = left.values if left.rss > _CERTAIN * rss else np.resize([1.0, 1.0, -1.0, -1.0], task.n)
+        lefts[k] = dataclasses.replace(left, values=values * np.sqrt(rss / (values @ values)), rss=rss)
+    return first.task, lefts
+
+
+def is_certain(task: Task, eta: Vector) -> Bool[np.ndarray, " n"]:
+    """The rows whose counts a fit leaves in no doubt, as in a segment of zeros."""
+    family = FAMILIES[task.model.family]
+    assert isinstance(family, Counts)
+    return task.series.multipliers * family.variances(np, eta) < _CERTAIN
+
+
+def dispersion(task: Task, curve: Curve) -> float:
+    """The variance of counts, as a multiple of their family's: Pearson's statistic over its degrees of freedom."""
+    eta = curve.fitted(task.series)
+    values, free = _of_counts(task, curve, eta)[0], (~is_certain(task, eta)).sum() - curve.parameters + len(task.known)
+    return float(values @ values / max(free, 1))
+
+
+def _of_counts(task: Task, curve: Curve, eta: Vector) -> tuple[Vector, Vector, float]:
+    series, family, certain = task.series, FAMILIES[task.model.family], is_certain(task, eta)
+    assert isinstance(family, Counts)
+    values = np.where(certain, 0, family.standardised(np, series.y, series.weights, eta, None))
+    # A certain row would have no weight. It gets the one at which a step to the overall level costs what it truly does.
+    total = series.weights.sum()
+    overall = np.full(task.n, family.start(np, series.weights @ series.y / total, total, 1.0))
+    secants = family.losses(np, series.y, overall, None) / (1 + np.square(eta - overall))
+    weights = series.weights * np.where(certain, secants, family.variances(np, eta))
+    return (
+        values,
+        weights,
+        max(values @ values / max((~certain).sum(), 1), np.mean(series.weights / series.multipliers)),
+    )
+
+
+def exact_residuals(task: Task, eta: Vector) -> Vector:
+    """Residuals times the square root of their weights, rounded so that those on the fit are 0."""
+    series = task.series
+    residuals = series.y - eta
+    grain = _SNAP * (np.quantile(abs(residuals), 0.9) + 1e-3 * np.ptp(series.y)) or 1.0
+    return np.round(residuals / grain) * grain * np.sqrt(series.weights)
+
+
+def _of_residuals(task: Task, curve: Curve, eta: Vector) -> tuple[Vector, Vector, float]:
+    """Normal scores, of the size at which least squares would be as uncertain as this loss is."""
+    weights, tuning, residuals = task.series.weights, task.tuning, exact_residuals(task, eta)
+    assert tuning is not None
+    if task.model.family == "huber":
+        inside = max(np.mean(abs(residuals) <= tuning * np.sqrt(weights)), _LEAST_INSIDE)
+        power = np.mean(np.minimum(residuals**2, tuning**2 * weights))
+        size, unit = np.sqrt(power) / inside, power / inside / 2
+    else:
+        sparsity = _sparsity(residuals, tuning, task.model.free_coefficients(curve.segments))
+        size = np.sqrt(tuning * (1 - tuning)) * sparsity
+        unit = tuning * (1 - tuning) * sparsity * np.sqrt(weights).mean() / 2
+    _, which, counts = np.unique(residuals, return_inverse=True, return_counts=True)
+    scores = special.ndtri((np.cumsum(counts) - counts / 2) / task.n)[which]
+    return size * (scores - scores.mean()), weights, float(unit)
+
+
+def _sparsity(residuals: Vector, tau: float, fitted: int) -> float:
+    """One over the noise's density at its quantile, with Hall and Sheather's bandwidth, less the rows on the fit."""
+    residuals = residuals[np.argsort(abs(residuals))[min(fitted, len(residuals) // 2) :]]
+    score = special.ndtri(tau)
+    width = (1.96**2 * 1.5 * np.exp(-(score**2)) / (2 * np.pi) / (2 * score**2 + 1) / len(residuals)) ** (1 / 3)
+    low, high = max(tau - width, 0), min(tau + width, 1)
+    sparsity = np.ptp(np.quantile(residuals, [low, high])) / (high - low)
+    return float(max(sparsity, 2 * np.median(abs(residuals))) or np.pi * abs(residuals).mean())

@@ -1,0 +1,198 @@
+"""The loss of one row, at a weight of 1, given its mean on the link's scale. `xp` is `jax.numpy` or `numpy`.
+
+Counts come as rates or shares, weighted by their exposure or trials. `tuning` is a quantile's τ or Huber's δ; for
+counts it is the weight that makes one event.
+"""
+
+import abc
+from typing import Any, ClassVar
+
+from jaxtyping import Float
+
+Rows = Float[Any, "*rows"]
+
+_HUBER = 1.345  # standard deviations, which keeps 95% of least squares' efficiency under normal noise
+_MEDIAN_STEP = 0.954  # between neighbours in normal noise of size 1
+_FEWEST_EVENTS = 0.05  # that a row is taken to expect, where its weight would otherwise vanish
+
+
+class Family(abc.ABC):
+    """A convex loss."""
+
+    loss_name: ClassVar[str]
+    power: ClassVar[int] = 2  # of y's unit, in the loss
+    counts: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def losses(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows: ...
+
+    @abc.abstractmethod
+    def scores(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
+        """How fast the loss falls as η grows, up to a constant factor."""
+
+    @abc.abstractmethod
+    def stand_in(self, xp: Any, y: Rows, weights: Rows, eta: Rows, tuning: Any) -> tuple[Rows, Rows]:
+        """A y and weights whose least squares resemble this loss, about η and some way from it."""
+
+    def standardised(self, xp: Any, y: Rows, weights: Rows, eta: Rows, tuning: Any) -> Rows:
+        """The scores, brought to one size."""
+        return xp.sqrt(weights) * self.scores(xp, y, eta, tuning)
+
+    def mean(self, xp: Any, eta: Rows) -> Rows:
+        return eta
+
+    def link(self, xp: Any, mean: Rows) -> Rows:
+        return mean
+
+    def start(self, xp: Any, y: Rows, weights: Rows, tuning: Any) -> Rows:
+        """A finite η that fits each row on its own."""
+        return y
+
+
+class Smooth(Family):
+    """A deviance under its canonical link, for Newton's method."""
+
+    def scores(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
+        return y - self.mean(xp, eta)
+
+    @abc.abstractmethod
+    def variances(self, xp: Any, eta: Rows) -> Rows: ...
+
+
+class Gaussian(Smooth):
+    loss_name = "residual sum of squares"
+
+    def losses(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
+        return xp.square(y - eta)
+
+    def variances(self, xp: Any, eta: Rows) -> Rows:
+        return xp.ones_like(eta)
+
+    def stand_in(self, xp: Any, y: Rows, weights: Rows, eta: Rows, tuning: Any) -> tuple[Rows, Rows]:
+        return y, weights
+
+
+class Counts(Smooth):
+    loss_name = "deviance"
+    counts = True
+
+    def standardised(self, xp: Any, y: Rows, weights: Rows, eta: Rows, tuning: Any) -> Rows:
+        return xp.sqrt(weights / (self.variances(xp, eta) + 1e-30)) * self.scores(xp, y, eta, tuning)
+
+    def stand_in(self, xp: Any, y: Rows, weights: Rows, eta: Rows, tuning: Any) -> tuple[Rows, Rows]:
+        least = _FEWEST_EVENTS * tuning / xp.maximum(weights, tuning * (weights == 0))
+        eta = self.inside(xp, eta, least, (weights * y).sum() / weights.sum())
+        variances = self.variances(xp, eta)
+        return eta + self.scores(xp, y, eta, tuning) / variances, weights * variances
+
+    @abc.abstractmethod
+    def inside(self, xp: Any, eta: Rows, least: Rows, overall: Any) -> Rows:
+        """η, moved until its mean is `least` from any limit; or less far, where the `overall` mean is near that too."""
+
+
+class Poisson(Counts):
+    def mean(self, xp: Any, eta: Rows) -> Rows:
+        return xp.exp(eta)
+
+    def link(self, xp: Any, mean: Rows) -> Rows:
+        return xp.log(mean)
+
+    def losses(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
+        return _deviances(xp, y, eta)
+
+    def variances(self, xp: Any, eta: Rows) -> Rows:
+        return xp.exp(eta)
+
+    def start(self, xp: Any, y: Rows, weights: Rows, tuning: Any) -> Rows:
+        return xp.log(y + tuning / 2 / xp.maximum(weights, tuning * (weights == 0)))
+
+    def inside(self, xp: Any, eta: Rows, least: Rows, overall: Any) -> Rows:
+        return xp.maximum(eta, xp.log(xp.minimum(least, overall / 4 + 1e-6 * least)))
+
+
+class Binomial(Counts):
+    def mean(self, xp: Any, eta: Rows) -> Rows:
+        return xp.exp(-xp.logaddexp(0, -eta))
+
+    def link(self, xp: Any, mean: Rows) -> Rows:
+        return xp.log(mean) - xp.log1p(-mean)
+
+    def losses(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
+        return _deviances(xp, y, -xp.logaddexp(0, -eta)) + _deviances(xp, 1 - y, -xp.logaddexp(0, eta))
+
+    def variances(self, xp: Any, eta: Rows) -> Rows:
+        odds = xp.exp(-abs(eta))
+        return odds / xp.square(1 + odds)
+
+    def start(self, xp: Any, y: Rows, weights: Rows, tuning: Any) -> Rows:
+        return xp.log((weights * y + tuning / 2) / (weights * (1 - y) + tuning / 2))
+
+    def inside(self, xp: Any, eta: Rows, least: Rows, overall: Any) -> Rows:
+        low, high = (self.link(xp, xp.minimum(least, share / 4 + 1e-6)) for share in (overall, 1 - overall))
+        return xp.clip(eta, low, -high)
+
+
+class Robust(Family):
+    """The most of d r - `bend` d² / 2 over a range of scores d, for a residual r."""
+
+    bend: ClassVar[float]
+
+    @abc.abstractmethod
+    def limits(self, tuning: Any) -> tuple[Any, Any]:
+        """Of the scores."""
+
+    def losses(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
+        scores = self.scores(xp, y, eta, tuning)
+        return scores * (y - eta - self.bend * scores / 2)
+
+    def stand_in(self, xp: Any, y: Rows, weights: Rows, eta: Rows, tuning: Any) -> tuple[Rows, Rows]:
+        low, high = self.limits(tuning)
+        sizes = abs(y - eta)
+        sizes = xp.maximum(sizes, high if self.bend else (weights * sizes).sum() / weights.sum() + 1e-12)
+        return eta + sizes * self.scores(xp, y, eta, tuning) * 2 / (high - low), weights * sizes.min() / sizes
+
+
+class Quantile(Robust):
+    loss_name = "check loss"
+    power = 1
+    bend = 0.0
+
+    def limits(self, tuning: Any) -> tuple[Any, Any]:
+        return tuning - 1, tuning
+
+    def scores(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
+        return xp.where(y < eta, tuning - 1, tuning)
+
+
+class Huber(Robust):
+    loss_name = "Huber loss"
+    bend = 1.0
+
+    def limits(self, tuning: Any) -> tuple[Any, Any]:
+        return -tuning, tuning
+
+    def scores(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
+        return xp.clip(y - eta, -tuning, tuning)
+
+
+FAMILIES: dict[str, Family] = {
+    "gaussian": Gaussian(),
+    "poisson": Poisson(),
+    "binomial": Binomial(),
+    "quantile": Quantile(),
+    "huber": Huber(),
+}
+
+
+def default_delta(xp: Any, values: Float[Any, " n"]) -> Any:
+    """Huber's δ from the steps between neighbours, which neither breaks nor spikes disturb."""
+    steps = xp.diff(values)
+    sizes = abs(steps - xp.median(steps))
+    size = xp.where(xp.median(sizes) > 1e-9 * sizes.mean(), xp.median(sizes), sizes.mean())
+    return _HUBER * xp.where(size > 0, size, 1) / _MEDIAN_STEP
+
+
+def _deviances(xp: Any, y: Rows, log_mean: Rows) -> Rows:
+    """Poisson's, in a form that keeps its digits where counts are large."""
+    excess = log_mean - xp.log(xp.where(y > 0, y, 1))
+    return 2 * xp.where(y > 0, y * (xp.expm1(excess) - excess), xp.exp(log_mean))

@@ -1,0 +1,194 @@
+"""θ given Z for any family, with flat segments or shared breaks: every column at every row, solved by iteration."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from vega_jax._common.contexts import usual_promotion, varying_like
+from vega_jax._regression import lstsq, scale
+from vega_jax._regression.losses import convex
+from vega_jax._regression.losses.convex import Columns, Optimum
+from vega_jax._regression.losses.families import FAMILIES
+from vega_jax._regression.model import Data, Model, Partition, Theta, columns, edges, spans
+
+_MOST_TURNS = 6  # of settling knots, and one for each
+
+
+@dataclasses.dataclass(frozen=True)
+class Iterated:
+    """As a `Loss`."""
+
+    model: Model
+
+    def solve(self, data: Data, partition: Partition) -> Theta:
+        basis = _Basis(self.model, data, partition)
+        return basis.theta(convex.minimise(self.model, data, basis.columns()).beta)
+
+
+class _Basis:
+    """A partition's columns. A term is a power of the share of its segment that lies before a row."""
+
+    def __init__(self, model: Model, data: Data, partition: Partition) -> None:
+        self.model, self.data, bounds = model, data, edges(partition.breaks, data.n)
+        self.origins = lax.stop_gradient(data.x[bounds[:-1]])
+        if model.continuous:
+            self.left, right = spans(data, partition, self.origins)
+        else:
+            self.left = jnp.zeros_like(self.origins)
+            right = lax.stop_gradient(data.x[jnp.maximum(bounds[1:] - 1, 0)]) - self.origins
+        self.inverse_widths = lstsq.ratio(jnp.ones_like(right), right - self.left)
+        self.reached = bounds[:, None] <= np.arange(len(data.x), dtype=np.int32)[None]
+        capacity = len(self.origins)
+        self.used = np.flatnonzero(dataclasses.replace(model, flat=()).freedom(capacity).any(-1))
+        self.freedom = None
+        if model.flat:
+            each = [np.pad(model.freedom(k), [(0, capacity - k), (0, 0), (0, 0)]) for k in range(1, capacity + 1)]
+            self.freedom = jnp.asarray(np.array(each), data.x.dtype)[(partition.breaks < data.n).sum()]
+
+    def shares(self, x: Float[Array, " rows"]) -> Float[Array, "segments rows"]:
+        along = (x[None] - self.origins[:, None] - self.left[:, None]) * self.inverse_widths[:, None]
+        return jnp.where(self.reached[1:], 1, jnp.where(self.reached[:-1], along, 0))
+
+    def columns(self, x: Float[Array, " rows"] | None = None) -> Columns:
+        model, data = self.model, self.data
+        terms = columns(model, self.shares(data.x if x is None else x), data.covariates[:, None]).swapaxes(0, 1)
+        if not model.continuous:
+            terms = jnp.where((self.reached[:-1] & ~self.reached[1:])[:, None], terms, 0)
+        if self.freedom is not None:
+            terms = (self.freedom[..., None] * terms[:, None]).sum(2)
+        own = terms.reshape(-1, len(data.x))
+        values = jnp.concatenate([own[self.used] if model.continuous else own, data.fixed])
+        return Columns(values, np.pad(self.used % len(model.terms) == 0, (0, model.fixed)), len(values))
+
+    def theta(self, beta: Float[Array, " columns"]) -> Theta:
+        model, terms, split = self.model, self.model.terms, len(self.used)
+        own = jnp.zeros(len(self.origins) * len(terms), beta.dtype).at[self.used].set(beta[:split])
+        own = own.reshape(-1, len(terms))
+        if self.freedom is not None:
+            own = (own[:, :, None] * self.freedom).sum(1)
+        if model.continuous:  # a segment starts at the level that the earlier ones have risen to
+            earlier = (np.tri(len(own), k=-1, dtype=bool)[:, :, None] * own[None]).sum(1)
+            own += (earlier[:, :, None] * np.array([[(f, 0) == term for term in terms] for f, _ in terms])).sum(1)
+        local = jnp.stack([own[:, i] * self.inverse_widths**power for i, (_, power) in enumerate(terms)], 1)
+        loss = convex.own_loss(model, self.data, _mean(beta, self.columns()))
+        return Theta(self.origins, scale.moved(jnp, model, local, -self.left), beta[split:], loss)
+
+
+def _mean(beta: Float[Array, " columns"], design: Columns) -> Float[Array, " rows"]:
+    return jnp.matmul(beta, design.values, precision="highest")
+
+
+class Settled(NamedTuple):
+    """Knots at their best places between the same rows."""
+
+    shares: Float[Array, " breaks"]
+    loss: Float[Array, ""]
+    eta: Float[Array, " rows"]
+
+
+class _Turn(NamedTuple):
+    found: Settled
+    beta: Float[Array, " columns"]
+    free: Bool[Array, " breaks"]
+    number: Int[Array, ""]
+    going: Bool[Array, ""]
+
+
+def settle(model: Model, data: Data, partition: Partition, free: Bool[Array, " breaks"], rival: Array) -> Settled:
+    """Move the `free` knots by Gauss-Newton steps, unless that cannot beat the `rival` loss.
+
+    A knot's step is one more coefficient. For lines it is exact under any convex loss (Hudson, 1966), and so the
+    first turn, which lets them jump at the knots, gives a loss that no places can beat.
+    """
+    breaks, design = partition.breaks, _Basis(model, data, partition).columns()
+    if not model.free_knots:
+        optimum = convex.minimise(model, data, design, rival)
+        return Settled(partition.shares, optimum.loss, optimum.eta)
+    gaps = data.x[breaks] - data.x[jnp.maximum(breaks - 1, 0)]
+    bounds_all, settled = model.straight and model.responses == 1, float(jnp.finfo(gaps.dtype).eps) ** 0.4
+
+    def turn(now: _Turn) -> _Turn:
+        shares, first = now.found.shares, now.number == 0
+        basis = _Basis(model, data, Partition(breaks, shares))
+        own, slopes = jax.jvp(lambda x: basis.columns(x).values, (data.x,), (jnp.ones_like(data.x),))
+        along = basis.shares(data.x)
+        moves = (along[1:] - along[:-1]) * jnp.matmul(now.beta, slopes, precision="highest")[None] * gaps[:, None]
+        moves = jnp.where(now.free[:, None], jnp.where(first, basis.reached[1:-1] & bounds_all, moves), 0)
+        both = Columns(jnp.concatenate([own, moves]), np.pad(design.constant, (0, len(moves))), design.own)
+        limit = jnp.where(first & now.free.any() & (not bounds_all), jnp.inf, rival)
+        optimum = convex.minimise(model, data, both, limit)
+
+        # Cutting one knot's step short could lead uphill, so all stop where the first meets a row.
+        step = model.total(jnp.where(first, 0, optimum.beta[design.own :])) / model.responses
+        room = jnp.where(step > 0, 1 - shares, shares)
+        reaches = jnp.where(room < abs(step), room / abs(step), jnp.inf)
+        blocked = (reaches == reaches.min()) & (reaches < 1)
+        onward = jnp.where(blocked, step > 0, shares + jnp.minimum(reaches.min(), 1) * step)
+        moving = now.free.any() & (first | (abs(step).max() > settled))
+        return _Turn(
+            found=Settled(jnp.clip(onward, 0, 1), optimum.loss, optimum.eta),
+            beta=optimum.beta[: design.own],
+            free=now.free & ~blocked & (now.number < _MOST_TURNS + len(breaks)),
+            number=now.number + 1,
+            going=moving & (optimum.loss < limit),
+        )
+
+    unknown = Settled(partition.shares, jnp.full_like(rival, jnp.inf), data.y)
+    start = _Turn(unknown, jnp.zeros(design.own, gaps.dtype), free, jnp.int32(0), jnp.asarray(True))
+    return lax.while_loop(lambda now: now.going, turn, varying_like(start, data, partition)).found
+
+
+def differentiable(model: Model, data: Data, partition: Partition, optimal_knots: bool) -> tuple[Partition, Theta]:
+    """θ, and knots that are optimal, with the derivatives that the implicit function theorem gives them."""
+    still, fixed = lax.stop_gradient((data, partition))
+    optimum = convex.minimise(model, still, _Basis(model, still, fixed).columns())
+    optimum = optimum._replace(eta=optimum.eta - still.y)
+    free = optimal_knots & (fixed.shares > 0) & (fixed.shares < 1)  # on a row, a knot is in a corner of the loss
+    point = jnp.concatenate([optimum.beta, fixed.shares])
+    point = _follow(model, point, (data, partition, free.astype(point.dtype), optimum))
+    beta, moved = _unpacked(point, partition, free)
+    return moved, _Basis(model, data, moved).theta(beta)
+
+
+def _unpacked(point: Array, partition: Partition, free: Array) -> tuple[Float[Array, " columns"], Partition]:
+    split = len(point) - len(free)
+    return point[:split], partition._replace(shares=jnp.where(free, point[split:], partition.shares))
+
+
+def _pull(model: Model, point: Array, given: tuple[Data, Partition, Array, Optimum]) -> Array:
+    """The loss's slope in the coefficients and the free knots, which is 0 at an optimum."""
+    data, partition, free, optimum = given
+
+    def mean(point: Array) -> Array:
+        beta, moved = _unpacked(point, partition, free)
+        return jnp.where(data.weights > 0, _mean(beta, _Basis(model, data, moved).columns()), 0)
+
+    eta, pull_back = jax.vjp(mean, point)
+    if model.family == "quantile":  # its corners have no curvature; the interior point's holds the fit on their rows
+        scores = optimum.scores + optimum.stiffness * (data.y - eta + optimum.eta)
+    else:
+        scores = FAMILIES[model.family].scores(jnp, data.y, eta, data.tuning)
+    return pull_back(data.weights * scores)[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _follow(model: Model, point: Array, given: Any) -> Array:
+    return point
+
+
+@_follow.defjvp
+@usual_promotion()
+def _follow_jvp(model: Model, primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    point, given = _follow(model, *primals), primals[1]  # so that a second derivative sees the point move
+    curvature = jax.jacfwd(functools.partial(_pull, model))(point, given)
+    unit = lax.stop_gradient(lstsq.ratio(jnp.ones_like(point), jnp.sqrt(abs(jnp.diagonal(curvature)))))
+    solve = functools.partial(lstsq.solve, curvature * unit[:, None] * unit[None], weights=jnp.ones_like(point))
+    inverse = jax.vmap(solve)(jnp.diag(unit))
+    drift = jax.jvp(functools.partial(_pull, model, point), (given,), (tangents[1],))[1]
+    return point, -unit * (inverse * drift[:, None]).sum(0)

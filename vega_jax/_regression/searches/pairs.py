@@ -1,0 +1,102 @@
+"""The moves of a descent: two neighbouring breaks for the best two places, and a fresh start."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from vega_jax._optimize import streams
+from vega_jax._optimize.operators import lowest_at
+from vega_jax._optimize.streams import Stream
+from vega_jax._regression.cuts import Cuts
+from vega_jax._regression.model import Model, Partition, edges
+
+Gains = Callable[[Partition, Array, Partition], tuple[Array, Array]]  # like `tails.gains`
+
+_GRID = 38  # places
+_SIDE = 6  # more on each side of a break that was taken out
+PLACES = _GRID + 2 * (2 * _SIDE + 1)
+_NEAREST = 0.25  # rows from that break
+_FAR_SHARE = 0.25  # of the moves, which must take a break beyond its neighbours
+_SCATTERED = 4  # breaks before a descent, on average
+_STRETCH = 1.5  # of places in a gap, so that a third fall on its ends, where knots often rest
+
+
+def next_start(
+    stream: Stream, cuts: Cuts, best: Array, count: Array, number: Array, spikes: Int[Array, "spikes 3"] | None = None
+) -> Int[Array, " breaks"]:
+    """The best breaks so far, after a few have moved anywhere; or, every other time, three of them to a spike."""
+    chances, places = streams.uniform(stream, (2, len(best)))
+    slots = np.arange(len(best), dtype=np.int32)
+    moving = (chances * count < _SCATTERED) & (slots < count) & (number > 0)
+    breaks = jnp.where(moving, (places * cuts.room[0]).astype(np.int32), best)
+    if spikes is not None:
+        within = slots - (chances[0] * (count - 2)).astype(np.int32)
+        spiked = jnp.where((within >= 0) & (within < 3), spikes[number // 2 % len(spikes), within % 3], best)
+        breaks = jnp.where((number % 2 == 1) & (number < 2 * len(spikes)) & (count >= 3), spiked, breaks)
+    return lax.sort(breaks)
+
+
+def best_exchange(
+    model: Model, gains: Gains, cuts: Cuts, stream: Stream, current: Partition, count: Array, move: Array
+) -> Partition:
+    """The most promising partition that differs in the pair whose turn it is. With one break, the second is spare."""
+    first = move % count
+    second = (first + 1) % jnp.maximum(count, 2)
+    pair = jnp.stack([jnp.minimum(first, second), jnp.maximum(first, second)])
+    jitter = streams.uniform(streams.fold(stream, move), (4,), current.shares.dtype)
+    slots = np.arange(len(current.breaks), dtype=np.int32)
+    held = _take(current, slots[:-2] + (slots[:-2] >= pair[0]) + (slots[:-2] >= pair[1] - 1))
+    old = _take(current, pair)
+    places = _places(model, cuts, old, jitter)
+    alone, together = gains(held, jnp.maximum(count - 2, 0), places)
+
+    rows = places.breaks
+    free = _is_free(cuts, held.breaks, rows)
+    allowed = free[:, None] & ((free[None] & (cuts.earliest[rows][:, None] <= rows[None])) | (count == 1))
+    # Other places may win only once their knots have settled, and far ones once they have been refined. So the old
+    # places are left out, and at times their neighbours too. Both ends of one gap can be local optima.
+    away = jnp.where(jitter[3] < _FAR_SHARE, cuts.room[0] / _GRID + 1, 0.5)
+    distances = abs((rows + places.shares)[None] - (old.breaks + old.shares)[:, None])
+    moved = (distances > away) | ((rows[None] != old.breaks[:, None]) & (away < 1))
+    allowed &= moved[0][:, None] | (moved[1][None] & (count > 1)) | (move == 0)
+    costs = jnp.where(allowed, -jnp.where(count > 1, together, alone), jnp.inf).ravel()
+    winner = lowest_at(costs)
+    new = _take(places, jnp.stack(jnp.divmod(winner, len(rows))))
+    changes = (slots[None] == pair[:, None]) & (slots < count)[None] & (costs[winner] < jnp.inf)
+
+    def replaced(own: Array, new: Array) -> Array:
+        return jnp.where(changes[0], new[0], jnp.where(changes[1], new[1], own))
+
+    return Partition(*lax.sort(tuple(jax.tree.map(replaced, current, new))))
+
+
+def _places(model: Model, cuts: Cuts, old: Partition, jitter: Float[Array, " 4"]) -> Partition:
+    """An even grid, then each old break with neighbours at growing distances, out to the grid's spacing."""
+    spacing = cuts.room[0].astype(jitter.dtype) / _GRID
+    reach = jnp.maximum(1.5 * spacing, _SIDE / 2)
+    distances = _NEAREST * (reach / _NEAREST) ** ((np.arange(_SIDE) + jitter[1:3, None]) / _SIDE)
+    if not model.free_knots:
+        distances = jnp.maximum(jnp.round(distances), np.arange(1, _SIDE + 1))
+    near = (old.breaks + old.shares)[:, None] + jnp.concatenate([-distances[0], np.zeros(1), distances[1]])[None]
+    positions = jnp.concatenate([(np.arange(_GRID) + jitter[0]) * spacing + 1, near.ravel()])
+    rows = jnp.clip(jnp.ceil(positions).astype(np.int32) - 1, 0, cuts.room[0])
+    sides = np.concatenate([np.ones(_GRID), np.tile(np.arange(-_SIDE, _SIDE + 1), 2)])  # 0 for the old breaks
+    shares = jnp.clip(0.5 + (positions - rows - 0.5) * np.where(sides, _STRETCH, 1), 0, 1)
+    return Partition(
+        jnp.where(sides < 0, cuts.down[rows], cuts.up[rows]),
+        jnp.where(model.free_knots, shares, 1).astype(jitter.dtype),
+    )
+
+
+def _is_free(cuts: Cuts, held: Int[Array, " held"], rows: Int[Array, " places"]) -> Bool[Array, " places"]:
+    """Whether a break at each row leaves room for a segment on both sides."""
+    bounds = edges(held, cuts.room[0])[:, None]
+    return ((cuts.earliest[bounds] <= rows[None]) | (cuts.earliest[rows][None] <= bounds)).all(0)
+
+
+def _take(partition: Partition, index: ArrayLike) -> Partition:
+    return jax.tree.map(lambda leaf: jnp.take(leaf, index, 0, mode="clip"), partition)

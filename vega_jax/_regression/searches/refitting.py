@@ -1,0 +1,233 @@
+"""The search for any loss: least squares that resemble it propose each move, and the loss itself judges it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from vega_jax._common.contexts import cond, varying_like
+from vega_jax._optimize import streams
+from vega_jax._optimize.operators import ranks
+from vega_jax._optimize.streams import Stream
+from vega_jax._regression.cuts import Cuts, nearest_allowed
+from vega_jax._regression.losses import iterated, tails
+from vega_jax._regression.losses.families import FAMILIES
+from vega_jax._regression.losses.interface import Loss
+from vega_jax._regression.losses.tails import Sums
+from vega_jax._regression.model import Data, Model, Partition, between_rows
+from vega_jax._regression.searches import clusters, exchange, levels, pairs
+from vega_jax._regression.searches.genetic import BareGenetic
+from vega_jax._regression.searches.grid import Grid
+from vega_jax._regression.searches.interface import Finder, Footprint, Search, static, value
+
+_MOST_COUNTED = 4  # breaks that earn descents
+_MOST_MOVES, _GLANCE_MOVES = 200, 2  # of a descent, for each break
+_NEAR_BEST = 8  # rows' worth of the loss, within which a descent is worth nudging
+_MOST_ADDED = 4  # columns of a break in a proposal
+
+
+class _Walk(NamedTuple):
+    current: Partition
+    loss: Float[Array, ""]
+    eta: Float[Array, " rows"]
+    idle: Int[Array, ""]  # moves since the last gain
+    moves: Int[Array, ""]
+
+
+@value
+class Refitting(Search):
+    """Descents that exchange pairs of breaks, and then nudge single ones from row to row."""
+
+    description = "exchanging and nudging breaks"
+    proved = False
+    cpu_batch = 1
+    wide = True
+    clear_within = 1 / 4
+    descents: Int[ArrayLike, ""]  # further ones for each break
+    patience: Int[ArrayLike, ""]  # idle exchanges that end the first descent; 0 for a glance
+    reach: Int[ArrayLike, ""]  # rows that the best breaks are nudged by at last, in all
+    known: Partition  # breaks that stay; `Cuts` keep the others away from them
+    expected: Int[ArrayLike, " breaks"] | None  # a start
+    opening: Grid | None  # whose answer is another
+    levels: int = static()  # if not 0, the opening is instead the best partition with so many to choose among
+
+    def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+        problem = _Problem(loss.model, data, cuts, self.known._replace(shares=self.known.shares.astype(data.y.dtype)))
+        capacity -= len(self.known.breaks)
+        starts = self._starts(loss, problem, capacity, streams.fold(stream, -1))
+
+        def find(segments: Array) -> Partition:
+            segments = segments - len(self.known.breaks)
+            return problem.with_known(self._best(problem, stream, [start(segments) for start in starts], segments))[0]
+
+        return find
+
+    def glance(self) -> "Refitting":
+        return dataclasses.replace(self, descents=np.int32(0), patience=np.int32(0), reach=np.int32(0))
+
+    def near(self, expected: Int[ArrayLike, " breaks"]) -> "Refitting":
+        rows = np.asarray(expected)
+        return dataclasses.replace(self, expected=rows[~np.isin(rows, self.known.breaks)])
+
+    def work(self, segments: int) -> float:
+        count = segments - 1 - len(self.known.breaks)
+        further = np.asarray(self.descents) * min(count - 0.5, _MOST_COUNTED)
+        return float(np.asarray(self.patience) + 2 * np.asarray(self.reach) + count * (4 + 3 * further))
+
+    def footprint(self, capacity: int) -> Footprint:
+        return Footprint(places=pairs.PLACES, levels=self.levels)
+
+    def _starts(self, loss: Loss, problem: "_Problem", capacity: int, stream: Stream) -> list[Callable[[Array], Array]]:
+        model, data, cuts, _ = problem
+
+        def opening() -> Callable[[Array], Array]:
+            if self.levels:
+                spread = (np.arange(self.levels, dtype=np.float32) + 0.5) / self.levels * data.n
+                return levels.among(data.y[spread.astype(np.int32)], model, data, cuts, capacity)
+            if self.opening is None:
+                return functools.partial(exchange.evenly, cuts, capacity)
+            rough = problem.stand_in(FAMILIES[model.family].start(jnp, data.y, data.weights, data.tuning))
+            return exchange.opening_of(self.opening, model, rough, tails.prepare(model, rough), cuts, capacity)
+
+        if self.expected is None:
+            return [opening()]
+        expected = jnp.asarray(self.expected)
+        needed = jnp.asarray(self.descents) > 0
+        return [lambda _: expected, lambda segments: cond(needed, lambda: opening()(segments), lambda: expected)]
+
+    def _best(self, problem: "_Problem", stream: Stream, starts: list[Array], segments: Array) -> Partition:
+        """The best of the descents: from each start, from scattered breaks, and last from the best itself."""
+        (_, data, cuts, _), count, zero = problem, segments - 1, jnp.zeros((), np.int32)
+        further = (self.descents * jnp.clip(count - 0.5, 0, _MOST_COUNTED)).astype(np.int32)
+        last = jnp.where(further > 0, len(starts) + further, max(len(starts) - (self.expected is not None), 1))
+        most = jnp.where(jnp.asarray(self.patience) > 0, _MOST_MOVES, _GLANCE_MOVES) * count
+        unknown = _Walk(between_rows(starts[0], data.y.dtype), jnp.asarray(jnp.inf, data.y.dtype), data.y, zero, zero)
+
+        def descend(number: Array, best: _Walk) -> _Walk:
+            scattering, moving = streams.split(streams.fold(stream, number), 2)
+            scattered = pairs.next_start(scattering, cuts, best.current.breaks, count, number * (number < last))
+            given = (number < len(starts)) & (number < last)
+            breaks = jnp.where(given, jnp.stack(starts)[jnp.minimum(number, len(starts) - 1)], scattered)
+            first = unknown._replace(current=best.current._replace(breaks=nearest_allowed(cuts, breaks, segments)))
+            patience = jnp.where(number == last, 0, jnp.maximum(count, jnp.where(number == 0, self.patience, 0)))
+            reach = jnp.where(number == last, jnp.maximum(self.reach // jnp.maximum(count, 1), 2), 1)
+
+            def unfinished(walk: _Walk) -> Array:
+                new = (walk.current.breaks != best.current.breaks).any() | (number == 0) | (number == last)
+                worthy = new & (walk.loss <= best.loss * (1 + _NEAR_BEST / data.n)) & (jnp.asarray(self.patience) > 0)
+                limit = patience + jnp.where(worthy, problem.nudges(walk.current, count, reach), 0)
+                return (walk.moves == 0) | ((walk.idle < limit) & (walk.moves <= most * reach))
+
+            move = functools.partial(problem.move, moving, count, patience, reach)
+            walk = lax.while_loop(unfinished, move, varying_like(first, data, best))
+            return jax.tree.map(functools.partial(jnp.where, walk.loss <= best.loss), walk, best)
+
+        descents = last + (jnp.asarray(self.reach) > 0)
+        return lax.fori_loop(zero, descents, descend, varying_like(unknown, data, stream)).current
+
+
+@value
+class GeneticRefitting(Refitting):
+    """The same, with the GA's answer for its first start."""
+
+    description = "a GA, refined by exchanging and nudging breaks"
+    genetic: BareGenetic
+
+    def footprint(self, capacity: int) -> Footprint:
+        return self.genetic.footprint(capacity)
+
+    def _starts(self, loss: Loss, problem: "_Problem", capacity: int, stream: Stream) -> list[Callable[[Array], Array]]:
+        evolve = self.genetic.prepare(loss, capacity, stream, problem.data, problem.cuts)
+        return [lambda segments: evolve(segments).breaks, *super()._starts(loss, problem, capacity, stream)]
+
+
+class _Problem(NamedTuple):
+    """One series, and the moves on it."""
+
+    model: Model
+    data: Data
+    cuts: Cuts
+    known: Partition
+
+    def with_known(self, partition: Partition) -> tuple[Partition, Int[Array, " breaks"]]:
+        """All the breaks in order, and where these are among them."""
+        count = len(partition.breaks)
+        if not len(self.known.breaks):
+            return partition, jnp.arange(count, dtype=np.int32)
+        both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), partition, self.known)
+        return Partition(*lax.sort(tuple(both))), ranks(both.breaks)[:count]
+
+    def stand_in(self, eta: Float[Array, " rows"]) -> Data:
+        data = self.data
+        eta = jnp.where(data.weights > 0, eta, 0)
+        y, weights = FAMILIES[self.model.family].stand_in(jnp, data.y, data.weights, eta, data.tuning)
+        return data._replace(y=y, weights=weights)
+
+    def move(self, stream: Stream, count: Array, patience: Array, reach: Array, walk: _Walk) -> _Walk:
+        """Judge the start, then exchanges until `patience` of them gain nothing, and then nudges."""
+        current, nudging = walk.current, walk.idle >= patience
+
+        def proposal() -> tuple[Partition, Array]:
+            def exchanged() -> tuple[Partition, Array]:
+                gains = functools.partial(self._gains, streams.fold(stream, -walk.moves), walk.eta)
+                return pairs.best_exchange(self.model, gains, self.cuts, stream, current, count, walk.moves), still
+
+            return cond(nudging, lambda: self._nudged(current, count, reach, walk.moves), exchanged)
+
+        still = varying_like(jnp.zeros(len(current.breaks), bool), current)
+        candidate, free = cond(walk.moves == 0, lambda: (current, still), proposal)
+        whole, own = self.with_known(candidate)
+        free = jnp.zeros(len(whole.breaks), bool).at[own].set(free) if len(self.known.breaks) else free
+        shares, loss, eta = iterated.settle(self.model, self.data, whole, free, walk.loss)
+        found = _Walk(candidate._replace(shares=shares[own]), loss, eta, walk.idle, walk.moves)
+        gained = loss < walk.loss * (1 - max(1e-8, 256 * float(jnp.finfo(loss.dtype).eps)))
+        idle = jnp.where(gained, jnp.where(nudging, patience, 0), walk.idle + 1)
+        better = jax.tree.map(functools.partial(jnp.where, loss < walk.loss), found, walk)
+        return better._replace(idle=idle, moves=walk.moves + 1)
+
+    def nudges(self, current: Partition, count: Array, reach: Array) -> Int[Array, ""]:
+        """How many there are to try."""
+        slides = clusters.slides(self.cuts, current.breaks, count)[1] if len(current.breaks) > 1 else 0
+        return count * (2 * reach + self.model.free_knots) + slides
+
+    def _nudged(self, current: Partition, count: Array, reach: Array, move: Array) -> tuple[Partition, Array]:
+        """One break shifted by 0, 1, -1, 2, ... rows, or a cluster slid. Also returns the knots that may settle."""
+        cuts, breaks = self.cuts, current.breaks
+        number, singles = move % self.nudges(current, count, reach), count * (2 * reach + self.model.free_knots)
+        kind = number // count + (not self.model.free_knots)
+        chosen = (np.arange(len(breaks), dtype=np.int32) == number % count) & (number < singles)
+        rows = jnp.clip(breaks + chosen * jnp.where(kind % 2, (kind + 1) // 2, -kind // 2), 0, cuts.room[0])
+        if len(breaks) > 1:
+            rows = jnp.where(number < singles, rows, clusters.slides(cuts, breaks, number - singles)[0])
+        rows = jnp.where(rows < breaks, cuts.down[jnp.maximum(rows, 0)], rows)
+        rows, shares = lax.sort((rows, current.shares))
+        rows = nearest_allowed(cuts, rows, count + 1)
+        free = (chosen | (rows != breaks) | ((shares > 0) & (shares < 1))) & (rows < cuts.room[0])
+        return Partition(rows, shares), free
+
+    def _gains(
+        self, stream: Stream, eta: Float[Array, " rows"], held: Partition, count: Array, places: Partition
+    ) -> tuple[Array, Array]:
+        model, sums = self._least_squares(eta)
+        held = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), self.known, held)
+        alone, together = map(model.total, tails.gains(model, sums, held, count + len(self.known.breaks), places))
+        if not model.flat:
+            return alone, together
+        blind = streams.uniform(stream, together.shape, together.dtype)  # the gains know nothing of flat segments
+        return jnp.where(blind[0, 0] < 0.5, blind[:, -1:], alone), jnp.where(blind[0, 0] < 0.5, blind, together)
+
+    def _least_squares(self, eta: Float[Array, " rows"]) -> tuple[Model, Sums]:
+        """The stand-in, in which only so many covariates break as a table of pairs can take."""
+        model, data = self.model, self.stand_in(eta)
+        while model.added_coefficients > _MOST_ADDED:
+            model = dataclasses.replace(model, covariates=model.covariates - 1, fixed=model.fixed + 1)
+        breaking, others = jnp.split(data.covariates, [model.covariates])
+        return model, tails.prepare(
+            model, data._replace(covariates=breaking, fixed=jnp.concatenate([data.fixed, others]))
+        )

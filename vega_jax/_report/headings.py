@@ -1,0 +1,111 @@
+"""The lines that open a summary: the data, the model, the search and the breaks."""
+
+import numpy as np
+
+from vega_jax._inference.estimate import Estimate
+from vega_jax._inference.models import stand_in
+from vega_jax._regression.losses.families import FAMILIES
+from vega_jax._report.text import number, printable
+from vega_jax._series import labels
+
+
+def of(estimate: Estimate) -> str:
+    """The heading."""
+    series, curve = estimate.series.usable, estimate.curve.among_usable(estimate.series)
+    first, last = labels.places(series, series.x[[0, -1]])
+    names = labels.listed([part.series.name for part in estimate.parts])
+    lines = [
+        f"Segmented regression of {names} on {series.axis.name}: {series.n:,} rows, {first} to {last}",
+        f"Model: {_model(estimate)}",
+        f"Segments: {curve.segments}, {_how_chosen(estimate)}",
+        f"Loss: {number(estimate.loss)}, in each response's own variances" if estimate.task.others else noise(estimate),
+    ]
+    if estimate.task.searched:
+        lines.insert(-1, f"Search: {estimate.choice.search}")
+    if not estimate.task.others and estimate.outliers.any():
+        places = labels.places(series, series.x[estimate.outliers])
+        treatment = "left out of the fit" if estimate.selection.rule == "auto" else "fitted like any other row"
+        lines.append(f"Outliers: {len(places):,}, {treatment}, at {labels.listed(places)}")
+    if curve.segments == 1:
+        lines.append(_no_break(estimate))
+    befores, afters = labels.places(series, series.x[curve.breaks - 1]), labels.places(series, curve.places)
+    for i, (before, after) in enumerate(zip(befores, afters), 1):
+        where = f"a knot at {after}" if curve.model.continuous else f"after {before}; the new segment starts at {after}"
+        lines.append(f"Break {i}{', as given' if estimate.is_known[i - 1] else ''}: {where}")
+    return "\n".join(map(printable, lines))
+
+
+def _how_chosen(estimate: Estimate) -> str:
+    selection, most = estimate.selection, estimate.task.most
+    if not selection.automatic:
+        return "as given"
+    if most == 1:
+        return "the most allowed"
+    if selection.rule != "auto":
+        return f"chosen by {selection.rule.upper()} from {estimate.task.fewest} to {most}"
+    against = "on a plot" if estimate.choice.by_plot else "from the noise"
+    allowing = ", allowing for a cycle" if estimate.cycles else ""
+    return f"chosen from {estimate.task.fewest} to {most} by what stands out {against}{allowing}"
+
+
+def _no_break(estimate: Estimate) -> str:
+    other = estimate.choice.passed_over
+    if estimate.task.most == 1:
+        return "Breaks were not searched for."
+    if other is None or estimate.perfect:
+        return "No break was chosen."
+    where = labels.listed(labels.places(estimate.series, np.array(other.places)))
+    share = 1 - other.rss / estimate.loss
+    return f"No break was chosen. The best candidate, at {where}, explains {share:.0%} of the loss."
+
+
+def _model(estimate: Estimate) -> str:
+    task, series = estimate.task, estimate.series
+    form = ("levels", "lines", "quadratics", "cubics")[task.model.degree]
+    parts = [f"joined {form}" if task.model.continuous else f"{form} with jumps"]
+    if flat := [str(k + 1) for k in sorted(task.model.flat_segments(estimate.curve.segments))]:
+        parts.append(f"flat in segment {labels.listed(flat)}")
+    if task.model.family != "gaussian":
+        parts.append(_family(estimate))
+    if task.model.on_rows:
+        parts.append("with knots on observed x")
+    elif task.searched or not task.known:
+        parts.append(f"at least {task.min_size} rows a segment")
+    if series.season.waves:
+        parts.append(f"a season of {series.season.describe(series.axis)}")
+    if series.weighted:
+        parts.append("weighted")
+    return ", ".join(parts)
+
+
+def _family(estimate: Estimate) -> str:
+    task, per = estimate.task, estimate.series.sizes_name
+    if task.model.family == "poisson":
+        return f"in the log of the Poisson rate{f' per unit of {per}' if per else ''}"
+    if task.model.family == "binomial":
+        return f"in the log odds{f' among {per}' if per else ''}"
+    if task.model.family == "quantile":
+        return f"for the {task.tuning:g} quantile"
+    return f"by Huber's loss with delta={task.tuning:.4g}"
+
+
+def noise(estimate: Estimate) -> str:
+    """The line on one response's noise and loss."""
+    parts = [_noise(estimate), f"{FAMILIES[estimate.task.model.family].loss_name} {number(estimate.loss)}"]
+    if estimate.series.sizes is not None:
+        parts.insert(1, f"dispersion {stand_in.dispersion(estimate.task, estimate.curve):.3g}")
+    return f"Noise: {'; '.join(parts)}"
+
+
+def _noise(estimate: Estimate) -> str:
+    if estimate.selection.iid:
+        return "taken as independent"
+    noise = estimate.noise
+    parts = [f"autoregressive of order {len(noise.partials)}" if len(noise.partials) else "no serial correlation found"]
+    if noise.shared:
+        parts.append("shared at equal x")
+    if np.ptp(noise.shape.sizes):
+        parts.append("varying in size")
+    if noise.shape.heavy:
+        parts.append("heavy-tailed")
+    return ", ".join(parts)
