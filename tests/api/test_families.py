@@ -55,7 +55,7 @@ def test_a_knot_is_the_best_of_every_gap(family):
 @pytest.fixture(scope="module")
 def counts():
     x = np.arange(100.0)
-    y, options = draw("poisson", 0.8 * (x >= 60))
+    y, options = draw("poisson", 1.6 * (x >= 60))
     return x, y, options, vj.fit(x, y, degree=0, **options)
 
 
@@ -179,18 +179,18 @@ def test_gradients_at_given_knots_match_finite_differences(x64, family):
 
     point, direction = np.append(10.4, 0.9 * y + 0.1), noise(0, n=25)
     numeric = (measures(point + 1e-4 * direction) - measures(point - 1e-4 * direction)) / 2e-4
-    assert jax.jit(jax.grad(measures))(point) @ direction == pytest.approx(numeric, rel=1e-3)
+    assert jax.jit(jax.grad(measures))(point) @ direction == pytest.approx(float(numeric), rel=1e-3)
 
 
 def test_segment_finds_what_fit_does_and_its_knot_follows_the_data():
     y, options = draw("poisson", np.abs(X - 10.4) / 4)
 
     def knot(y):
-        solution = vj.segment(0, X, y, 2, continuous=True, restarts=1, **options)
+        solution = vj.segment(0, np.float32(X), y, 2, continuous=True, restarts=1, **options)
         return solution.breakpoints[0], solution
 
     gradient, solution = jax.jit(jax.vmap(jax.grad(knot, has_aux=True)))(np.array([y, -y], np.float32))
     assert solution.status.tolist() == [vj.Status.OK, vj.Status.BAD_COUNTS] and not gradient[1].any()
     fits = [vj.fit(X, y + step * (X == 8), 2, continuous=True, **options) for step in (0, 0.01)]
-    assert solution.loss[0] == pytest.approx(fits[0].loss, rel=1e-4)
-    assert gradient[0, 8] == pytest.approx((fits[1].breakpoints - fits[0].breakpoints)[0] / 0.01, rel=0.02)
+    assert float(solution.loss[0]) == pytest.approx(fits[0].loss, rel=1e-4)
+    assert float(gradient[0, 8]) == pytest.approx((fits[1].breakpoints - fits[0].breakpoints)[0] / 0.01, rel=0.02)

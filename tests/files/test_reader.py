@@ -3,10 +3,11 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import vega_jax as vj
+from vega_jax._files import records
 
 CLEAN = pd.DataFrame(
     {"date": pd.to_datetime(["2020-01-30", "2020-01-31", "2020-02-01"]), "größe": [1234.5, -0.25, 7.0]}
@@ -118,3 +119,11 @@ def test_what_cannot_be_read_is_refused(content, message):
 def test_a_missing_column_lists_those_there_are():
     with pytest.raises(ValueError, match="1 'date', 2 'größe'"):
         read(TEXT, "sales")
+
+
+@given(st.text(" \t,;1a\n\r", max_size=14), st.sampled_from(",;\t"))
+@settings(max_examples=300)
+def test_the_quick_split_agrees_with_the_careful_one(text, delimiter):
+    lines = records.lines_of(text)
+    careful = {record.line: record.cells for record in records.split(lines, delimiter)}
+    assert records.split_if_plain(text, lines, delimiter) in (None, careful)

@@ -35,3 +35,8 @@ def test_whitening_gives_the_exact_likelihood_and_restarts_after_a_gap():
     white, log_determinant = Timeline(np.append(X[:20], X[100:])).whiten(values, np.array([0.5]))
     expected = stats.multivariate_normal(cov=linalg.block_diag(covariance, covariance)).logpdf(values)
     assert stats.norm.logpdf(white).sum() + log_determinant == pytest.approx(expected)
+
+
+def test_a_long_series_has_the_partials_of_its_autoregression():
+    partials = Timeline(np.arange(200_000.0)).partials(noise(0, 0.7, 200_000))
+    np.testing.assert_allclose(partials, [0.7, *[0] * 13], atol=0.01)

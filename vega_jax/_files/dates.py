@@ -119,12 +119,12 @@ def _with_clocks(
     if _are_ranges([clock for clock in distinct if clock]):
         notes.append(f"read the ranges of time in {name!r} as their starts")
         clocks = clocks.map(lambda clock: _RANGE.sub(r"\g<start>", clock))
-    parsed = {clock: _clock(clock) for clock in clocks.unique()}
-    if bad := [clock for clock, found in parsed.items() if found is None]:
+    which, distinct = pd.factorize(clocks)
+    parsed = [_clock(clock) for clock in distinct]
+    if bad := [clock for clock, found in zip(distinct, parsed) if found is None]:
         raise refuse(clocks.isin(bad).idxmax())
-    found = [parsed[clock] or (0, None) for clock in clocks.tolist()]
-    times, offsets = [time for time, _ in found], [offset for _, offset in found]
-    nanoseconds = np.array(times, np.int64)
+    nanoseconds = np.array([found[0] for found in parsed if found], np.int64)[which]
+    offsets = np.array([found[1] for found in parsed if found], object)[which].tolist()
     fine = (nanoseconds % 1000).any() and days.dt.year.between(1678, 2261).all()
     local = days.to_numpy() + (nanoseconds.astype("m8[ns]") if fine else (nanoseconds // 1000).astype("m8[us]"))
     stamps = on_own_calendar(pd.DatetimeIndex(local), offsets)

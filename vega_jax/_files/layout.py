@@ -4,10 +4,12 @@ import collections
 import contextlib
 import dataclasses
 import gc
+import itertools
 import re
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from vega_jax._files import numerals, records
@@ -56,8 +58,11 @@ def from_text(text: str, delimiter: str | None, notes: list[str]) -> Layout:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0].rstrip("\r\n").strip(" "))):
         delimiter, lines[0] = delimiter or declared[1], ""
     delimiter = delimiter or records.delimiter_of(lines)
-    rows, comments = _without_comments(list(records.split(lines, delimiter)))
-    layout = find_table({row.line: row.cells for row in rows}, delimiter, notes, comments)
+    rows, comments = records.split_if_plain(text, lines, delimiter), list[Record]()
+    if rows is None:
+        kept, comments = _without_comments(list(records.split(lines, delimiter)))
+        rows = {row.line: row.cells for row in kept}
+    layout = find_table(rows, delimiter, notes, comments)
     first = layout.cells.index[0]
     if layout.doubt and "row names" in layout.doubt and lines[first - 1].startswith('"'):  # R quotes its row names
         return Layout(layout.cells, ["column 1", *layout.names[:-1]], [[], *layout.aliases[:-1]], delimiter, None)
@@ -128,11 +133,12 @@ def find_table(rows: dict[int, list[Any]], delimiter: str, notes: list[str], com
         header.append([" ".join(str(cell).split()) for cell in cells.loc[line]][: widths[line]])
     data = cells.iloc[first : last + 1]
     repeats = data.index[data[key] == cells.at[above[-1], key]] if header and cells.at[above[-1], key] else []
+    empty = sorted(rows.keys() - lines) if len(rows) > len(lines) else []
     skipped = {
         "lines above the header": above[: len(above) - len(header)],
         "repeats of the header": [line for line in repeats if not is_value(cells.at[line, key])],
         "comment lines": [comment.line for comment in comments if comment.line > lines[first]],
-        "empty rows": [line for line in sorted(rows.keys() - lines) if lines[first] < line < lines[last]],
+        "empty rows": [line for line in empty if lines[first] < line < lines[last]],
         "footer lines": lines[last + 1 :],
     }
     notes += [f"skipped {len(found)} {what}, from line {found[0]}" for what, found in skipped.items() if found]
@@ -161,7 +167,8 @@ def _as_frame(rows: dict[int, list[Any]]) -> pd.DataFrame:
             "keep fewer columns"
         )
     padded = [row + [""] * (width - len(row)) if len(row) < width else row for row in filled.values()]
-    return pd.DataFrame(padded, list(filled), dtype=object)
+    cells = np.fromiter(itertools.chain.from_iterable(padded), object, len(padded) * width)
+    return pd.DataFrame(cells.reshape(-1, width), np.fromiter(filled, int), dtype=object)
 
 
 def _columns(cells: pd.DataFrame, widths: pd.Series) -> tuple[list[int], int, int]:

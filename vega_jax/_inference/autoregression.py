@@ -11,6 +11,7 @@ from vega_jax._series.columns import Vector
 Partials = Float[np.ndarray, " order"]
 
 _HIGHEST_ORDER = 14  # two weekly cycles
+_LONG = 100_000  # times, beyond which the two ends no longer matter
 _LONG_GAP = 10  # typical steps, after which the noise has forgotten its past
 
 
@@ -35,6 +36,8 @@ class Timeline:
 
     def partials(self, series: Float[np.ndarray, " times"], most: int = _HIGHEST_ORDER) -> Partials:
         """Burg's estimates up to the highest order. They are always stationary."""
+        if len(series) > _LONG and not self.has_gaps:
+            return _from_products(series, min(most, self.highest_order))
         forward, backward, *spare = np.tile(series, (4, 1))  # all is done in place, for the sake of long series
         result = []
         for order in range(1, min(most, self.highest_order) + 1):
@@ -68,6 +71,17 @@ class Timeline:
         )
         result[..., self.firsts] = white
         return result, log_determinant
+
+
+def _from_products(series: Float[np.ndarray, " times"], most: int) -> Partials:
+    """Levinson's recursion, which agrees with Burg's in a long series at a twentieth of the work."""
+    products = np.array([series[lag:] @ series[: len(series) - lag] for lag in range(most + 1)])
+    partials: list[float] = []
+    for order in range(1, most + 1):
+        so_far = polynomial(np.array(partials))
+        k = so_far @ products[order:0:-1] / (so_far @ products[:order] + 1e-300)
+        partials.append(min(max(k, -0.9999), 0.9999))
+    return np.array(partials)
 
 
 def best_order(partials: Partials, times: int) -> int:

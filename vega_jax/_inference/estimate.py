@@ -21,6 +21,7 @@ from vega_jax._series.curve import Curve
 from vega_jax._series.series import Series
 from vega_jax._series.task import Task
 
+_UNCHANGED = 1.4  # the deviance of one bit: that a response does not change at a break
 _RIVALS = (2, 3)  # segments: a break, or a change that comes back
 
 
@@ -178,13 +179,20 @@ def _verdict(task: Task, selection: Selection, curves: dict[int, Curve]) -> Verd
 
 
 def _shared_verdict(task: Task, selection: Selection, curves: dict[int, Curve]) -> Verdict:
-    """The responses' scores, summed. Independent ones pay once for a break's place, and copies of one each in full."""
+    """The responses' scores, summed. One that does not change at some breaks pays little for those.
+
+    Independent responses pay once for a break's place, and copies of one each pay in full.
+    """
     parts = {k: curve.parts for k, curve in curves.items()}
     verdicts = [_verdict(part, selection, {k: own[i] for k, own in parts.items()}) for i, part in enumerate(task.parts)]
     left = np.array([leftover.of_curve(part.series, own).values for part, own in zip(task.parts, parts[max(parts)])])
     left /= np.maximum(np.linalg.norm(left, axis=1, keepdims=True), 1e-300)
     copies = max(np.sum((left @ left.T) ** 2) / len(left), 1)
     place = 2 if selection.rule == "aic" else np.log(task.n) * (auto_criterion.PLACE if selection.rule == "auto" else 1)
-    refund = (len(left) - copies) * place
-    scores = {k: float(sum(own.scores[k] for own in verdicts) - (k - 1) * refund) for k in curves}
+
+    def share(own: Verdict, segments: int) -> float:
+        fewer = [k for k in curves if k <= segments]
+        return min(own.scores[k] - (k - 1) * place + (segments - k) * _UNCHANGED for k in fewer)
+
+    scores = {k: float(sum(share(own, k) for own in verdicts) + (k - 1) * copies * place) for k in curves}
     return Verdict(scores, any(own.by_plot for own in verdicts))

@@ -176,7 +176,7 @@ def _scatter(ax: "Axes", fit: Estimate, values: Vector, name: str) -> None:
 
 def _breaks(ax: "Axes", fit: Estimate, name: str = "break") -> None:
     """Mark the breaks, and make the x axis legible."""
-    from matplotlib import dates
+    from matplotlib import dates, ticker
 
     for k, place in enumerate(_as_floats(fit, fit.curve.places)):
         ax.axvline(place, color="black", linestyle=":", linewidth=1, label=name if k == 0 else None)
@@ -184,6 +184,8 @@ def _breaks(ax: "Axes", fit: Estimate, name: str = "break") -> None:
         ax.xaxis_date()
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=4, maxticks=10))
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif not (fit.series.x % 1).any():
+        ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
 
 
 def _on_axis(fit: Estimate, x: Vector) -> Any:

@@ -30,6 +30,7 @@ def of_fit(estimate: Estimate, level: float = 0.95) -> str:
 def of_bootstrap(boot: Replicates, level: float) -> str:
     """The text of `Bootstrap.summary`."""
     name, reason, papers = boot.resampling
+    name += " draws" if name == "independent" else ""
     method = [
         f"Bootstrap: {boot.count:,} replicates, resampled by {name} ({reason}).",
         *_searches(boot),

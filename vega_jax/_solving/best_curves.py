@@ -24,8 +24,11 @@ from vega_jax._solving import padding
 Curves = dict[int, Curve]  # by number of segments
 Chooser = Callable[[Task, Curves], int]  # the number of segments that would be reported
 
+LONG = 50_000  # rows beyond which a search is dear, and a few rows or a closer look hardly sway the choice
+
 _BATCH_FROM = 64  # tasks; for fewer, a program of their own would take longer to compile than it saves
 _QUORUM = 0.4  # of the restarts: once so many have reached the best loss, the others are spared
+_CLOSE = 1.01  # times another loss, within which a first look at a long series could be that wrong
 _SAME_LOSS, _SAME_ITERATED_LOSS = 1e-9, 1e-7
 
 
@@ -37,15 +40,24 @@ class Searched(NamedTuple):
 
 
 def best_curves(
-    tasks: list[Task], settings: Settings, stream: Stream, progress: bool = False, chosen: Chooser | None = None
+    tasks: list[Task],
+    settings: Settings,
+    stream: Stream,
+    progress: bool = False,
+    chosen: Chooser | None = None,
+    only: int | None = None,
 ) -> list[Searched]:
-    """Search all the tasks. Only up to one segment more than `chosen` says is a search restarted."""
+    """Search all the tasks. A search is restarted only where that could sway the number that `chosen` gives.
+
+    `only` asks for one of the tasks' numbers of segments, from the program that serves them all.
+    """
     many, most = len(tasks) >= _BATCH_FROM, max((task.most for task in tasks), default=0)
     # A large batch gets a program of its own size; all else shares one with spare segments.
     plans = [plan_for(task, settings, spare=not many or task.most < most) for task in tasks]
     groups: dict[Any, list[int]] = collections.defaultdict(list)
     for i, plan in enumerate(plans):
         groups[jax.tree.structure(plan), *(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(plan))].append(i)
+    tasks = [dataclasses.replace(task, fewest=only, most=only) for task in tasks] if only else tasks
     races = [_Race(task, plan) for task, plan in zip(tasks, plans)]
     for members in groups.values():
         plan, own = plans[members[0]], [races[i] for i in members]
@@ -60,7 +72,7 @@ def best_curves(
             done += count
             if chosen and done < restarts:
                 for race in own:
-                    race.contending = min(chosen(race.task, race.curves) + 1, race.task.most)
+                    race.narrow(chosen(race.task, race.curves))
     return [Searched(race.curves, plan) for race, plan in zip(races, plans)]
 
 
@@ -75,13 +87,21 @@ class _Race:
     """A task's best curves so far, and how many restarts have reached each."""
 
     def __init__(self, task: Task, plan: Plan) -> None:
-        self.task, self.contending, self._plan = task, task.most, plan
+        self.task, self._contending, self._plan = task, np.arange(task.fewest, task.most + 1), plan
         self.curves: Curves = {}  # replaced, and never changed
         self._votes = np.zeros(task.most + 1, int)
 
+    def narrow(self, chosen: int) -> None:
+        """Keep to the numbers of segments that could sway this choice."""
+        fewest, most = 1, chosen + 1
+        if self.task.n > LONG and chosen in self.curves:
+            fewer, own = (self.task.loss(self.curves.get(k, self.curves[chosen])) for k in (chosen - 1, chosen))
+            fewest, most = chosen - int(fewer < _CLOSE * own), chosen
+        self._contending = np.arange(max(fewest, self.task.fewest), min(most, self.task.most) + 1)
+
     def undecided(self, quorum: int) -> Int[np.ndarray, " counts"]:
         """The numbers of segments that need another restart."""
-        counts = np.arange(self.task.fewest, self.contending + 1)
+        counts = self._contending
         return counts[(self._votes[counts] < quorum) & ((counts > 1) | (not self.curves))]
 
     def most_votes(self, quorum: int) -> int:

@@ -14,7 +14,7 @@ from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import smallest_min_size
 from vega_jax._regression.settings import Settings
 from vega_jax._series.task import Task, task_of
-from vega_jax._solving.best_curves import Curves, best_curves, plan_for
+from vega_jax._solving.best_curves import LONG, Curves, best_curves, plan_for
 
 _MOST_PROBED_ROWS = 16_384  # beyond these, a second search costs too much for a warning
 _SAME_LOSS = 1e-6
@@ -39,7 +39,9 @@ class Solver(NamedTuple):
         for i, (task, own) in enumerate(zip(tasks, suspects)):
             if own.found.any():
                 confirmed = own.confirmed(results[i].curve.residuals(task.series) * np.sqrt(task.series.weights))
-                if (confirmed != own.found).any():
+                if (confirmed != own.found).any() and task.n > LONG:
+                    results[i] = self._with_same_choice(results[i], self._without(task, confirmed))
+                elif (confirmed != own.found).any():
                     again[i] = self._without(task, confirmed)
         for i, result in zip(again, self._solve(list(again.values()))):
             results[i] = result
@@ -71,6 +73,12 @@ class Solver(NamedTuple):
             best(task, curves).found_by(Method(plan.search.description, plan.search.proved))
             for task, (curves, plan) in zip(tasks, found)
         ]
+
+    def _with_same_choice(self, earlier: Estimate, task: Task) -> Estimate:
+        """The estimate on slightly different rows, with as many segments."""
+        segments = earlier.curve.segments
+        (found,) = best_curves([task], self.settings, self.stream, self.progress, only=segments)
+        return Estimate(task, self.selection, found.curves[segments], earlier.choice)
 
     def _without(self, task: Task, aside: Mask) -> Task:
         if not aside.any() or len(np.unique(task.series.x[~aside])) <= max(task.model.degree, 1):
