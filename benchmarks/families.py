@@ -1,5 +1,6 @@
 """Counts and robust fits: how well they are calibrated, their speed beside R's segmented, and what the GA adds."""
 
+import re
 import shutil
 import subprocess
 import tempfile
@@ -29,7 +30,7 @@ for (y in d[-1]) { t <- system.time(b <- segmented(glm(y ~ x, family = poisson),
     cat(t[[3]], sprintf("%.17g", b), "\\n") }"""
 
 
-def calibration(series):
+def calibration(series, only):
     header("noise", "model", "no break found %", "place covered %")
     x = np.linspace(0, 1, 100)
     models = {
@@ -37,7 +38,7 @@ def calibration(series):
         "lines": ({}, 0.3 * x + 0.7 * (x > 0.5), x[50]),
         "joined lines": ({"continuous": True}, 2.5 * np.abs(x - 0.5) - 0.5, 0.5),
     }
-    for noise, (family, draw) in NOISES.items():
+    for noise, (family, draw) in ((name, own) for name, own in NOISES.items() if re.search(only, name)):
         for name, (options, eta, place) in models.items():
             rng, options, covered = np.random.default_rng(0), options | {"family": family}, []
             unbroken = [draw(rng, 0.3 * x * (name != "levels")) for _ in range(series)]
@@ -100,9 +101,9 @@ def genetic(series):
 
 
 if __name__ == "__main__":
-    flags = arguments(__doc__, parts="calibration,speed,genetic", series=200)
+    flags = arguments(__doc__, parts="calibration,speed,genetic", series=200, only="")
     if "calibration" in flags.parts:
-        calibration(3 if flags.quick else flags.series)
+        calibration(3 if flags.quick else flags.series, flags.only)
     if "speed" in flags.parts and shutil.which("Rscript"):
         speed(*((100, 3) if flags.quick else (1000, 100)))
     if "genetic" in flags.parts:

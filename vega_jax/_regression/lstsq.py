@@ -101,18 +101,24 @@ def solve(design: Float[Array, "p rows"], target: Float[Array, " rows"], weights
 
 
 def swept(
-    products: Float[Array, "rows columns *batch"], floors: Float[ArrayLike, "rows *#batch"], used: Any = None
+    products: Float[Array, "rows columns *batch"],
+    floors: Float[ArrayLike, "rows *#batch"],
+    used: Any = None,
+    order: Array | None = None,
 ) -> Float[Array, "rows columns *batch"]:
     """Gauss-Jordan on the products of columns with each other, and then with targets.
 
-    The first `used` rows (by default, all) become coefficients, and the others the products of what those leave. A
-    column that earlier ones shrink to its floor gets 0. This squares the condition number, so it only ranks candidates,
-    or takes a step that the next will correct.
+    The first `used` rows (by default, all), in this `order`, become coefficients, and the others the products of what
+    those leave. A column that earlier ones shrink to its floor gets 0. This squares the condition number, so it only
+    ranks candidates, or takes a step that the next will correct.
     """
     floors = jnp.asarray(floors)
     rows = np.arange(len(products), dtype=np.int32).reshape(-1, *[1] * (products.ndim - 1))
 
     def pivot(index: Array, products: Array) -> Array:
+        index = (
+            index if order is None else lax.dynamic_index_in_dim(order, index, 0, False, allow_negative_indices=False)
+        )
         row, column = (lax.dynamic_index_in_dim(products, index, axis, allow_negative_indices=False) for axis in (0, 1))
         size = lax.dynamic_index_in_dim(row, index, 1, allow_negative_indices=False)
         kept = size > lax.dynamic_index_in_dim(floors, index, 0, allow_negative_indices=False)[None]

@@ -16,6 +16,10 @@ from vega_jax._runtime import disk_cache
 Kernel = Callable[[Any, Any], Any]  # (what the items share, one item) to that item's result
 
 _MOST_IN_MEMORY = 64
+_FOR_BRIEF_JOBS = {
+    "xla_cpu_use_fusion_emitters": False,  # where XLA still has its older emitters, they halve the compile
+    "xla_backend_optimization_level": 1,  # and fewer of LLVM's passes take a fifth more off
+}
 
 _in_memory: dict[Any, Any] = {}  # the latest used last
 
@@ -58,15 +62,14 @@ def build(kernel: Kernel, layout: Layout, mesh: Mesh | None = None) -> Any:
 def compiled(kernel: Kernel, layout: Layout, mesh: Mesh | None, arguments: tuple[Any, ...], brief: bool) -> Any:
     """The program for arguments like these: from memory, from disk, or from the compiler.
 
-    A `brief` job waits mostly for the compiler. Where XLA still has its older emitters, they halve that, and
-    fewer of LLVM's passes take a fifth more off.
+    A `brief` job waits mostly for the compiler.
     """
 
     def compile_it() -> Any:
         lowered = build(kernel, layout, mesh).lower(*arguments)
         if brief and jax.default_backend() == "cpu":
             with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile({"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1})
+                return lowered.compile(_FOR_BRIEF_JOBS)
         return lowered.compile()
 
     kinds, structure = jax.tree.flatten(jax.tree.map(jax.typeof, arguments))

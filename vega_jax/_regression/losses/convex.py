@@ -3,6 +3,7 @@
 Each step corrects the errors of the last, so the normal equations are accurate enough.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,8 @@ from vega_jax._regression.losses.families import FAMILIES, Robust, Smooth
 from vega_jax._regression.model import Data, Model
 
 Rows = Float[Array, " rows"]
+# From weights, and each row's weight times its target, to least-squares coefficients and what they take from that loss.
+Stepper = Callable[[Rows, Rows], tuple[Array, Array]]
 
 _MOST_STEPS = 60
 _OPTIMISM = 3  # times the gain that a Newton step promises
@@ -42,11 +45,11 @@ class Optimum(NamedTuple):
 
 def minimise(model: Model, data: Data, columns: Columns, rival: ArrayLike = np.inf) -> Optimum:
     """The optimum; or, once it is clear that its loss is above the `rival`, any point."""
-    family = FAMILIES[model.family]
+    family, step = FAMILIES[model.family], _stepper(model, columns, data.weights)
     if isinstance(family, Robust):
-        return _interior_point(model, family, data, columns, rival)
+        return _interior_point(model, family, data, columns, step, rival)
     assert isinstance(family, Smooth)
-    return _newton(model, family, data, columns, rival)
+    return _newton(model, family, data, columns, step, rival)
 
 
 class _Newton(NamedTuple):
@@ -56,7 +59,7 @@ class _Newton(NamedTuple):
     going: Bool[Array, ""]
 
 
-def _newton(model: Model, family: Smooth, data: Data, columns: Columns, rival: ArrayLike) -> Optimum:
+def _newton(model: Model, family: Smooth, data: Data, columns: Columns, solve: Stepper, rival: ArrayLike) -> Optimum:
     """Steps are halved where they overshoot. Where no finite optimum exists, it stops once only rounding is left."""
     y, weights, tolerance = data.y, data.weights, max(1e-11, 16 * float(jnp.finfo(data.y.dtype).eps))
     each_alone = family.start(jnp, y, weights, data.tuning)
@@ -67,7 +70,7 @@ def _newton(model: Model, family: Smooth, data: Data, columns: Columns, rival: A
         better = loss <= now.best.loss * (1 + tolerance)
         about = jnp.where(now.steps == 0, each_alone, jnp.where(weights > 0, eta, 0))
         stiffness, scores = family.variances(jnp, about), family.scores(jnp, y, about, data.tuning)
-        change, promise = _step(model, columns, weights * stiffness, weights * (scores + stiffness * (about - eta)))
+        change, promise = solve(weights * stiffness, weights * (scores + stiffness * (about - eta)))
         arrived = (promise <= tolerance * loss) & (now.steps > 0)
         here = Optimum(jnp.where(arrived, now.trial + change, now.trial), eta, loss, scores, stiffness)
         return _Newton(
@@ -93,7 +96,9 @@ class _Path(NamedTuple):
     steps: Int[Array, ""]
 
 
-def _interior_point(model: Model, family: Robust, data: Data, columns: Columns, rival: ArrayLike) -> Optimum:
+def _interior_point(
+    model: Model, family: Robust, data: Data, columns: Columns, solve: Stepper, rival: ArrayLike
+) -> Optimum:
     """The primal-dual method of Portnoy and Koenker (1997), with Huber's loss as one more term."""
     y, weights, (low, high) = data.y, data.weights, family.limits(data.tuning)
     tolerance, real = max(1e-9, 64 * float(jnp.finfo(y.dtype).eps)), weights > 0
@@ -110,7 +115,7 @@ def _interior_point(model: Model, family: Robust, data: Data, columns: Columns, 
         target = centring * (weights * (below * over + above * under)).sum() / (2 * weights.sum())
         stiffness = 1 / (family.bend + below / over + above / under)
         wanted = y - eta - family.bend * scores + target / over - target / under
-        change = _step(model, columns, weights * stiffness, weights * (scores + stiffness * wanted))[0]
+        change = solve(weights * stiffness, weights * (scores + stiffness * wanted))[0]
         rise = _times(change, columns.values)
         push = jnp.where(real, stiffness * (wanted - rise), 0)
         to_below, to_above = (target - below * push) / over - below, (target + above * push) / under - above
@@ -146,18 +151,25 @@ def own_loss(model: Model, data: Data, eta: Rows) -> Float[Array, ""]:
     return (data.weights * FAMILIES[model.family].losses(jnp, data.y, eta, data.tuning)).sum()
 
 
-def _step(model: Model, columns: Columns, weights: Rows, pulls: Rows) -> tuple[Float[Array, " columns"], Array]:
-    """Weighted least squares, given each row's weight times its target. Also returns what it takes from their loss."""
+def _stepper(model: Model, columns: Columns, real: Rows) -> Stepper:
     design, own = columns.values, columns.own
-    products = _times(design, jnp.concatenate([design * weights[None], pulls[None]]).T)
-    floors = max(1e-13, 8 * float(jnp.finfo(design.dtype).eps)) * jnp.diagonal(products)
-    if model.responses == 1 or own == len(design):
-        change = lstsq.swept(products, floors)[:, -1]
-    else:
-        apart = lstsq.swept(products, floors, own)
-        shared = lstsq.swept(model.total(apart[own:, own:]), model.total(floors[own:]))[:, -1]
-        change = jnp.concatenate([apart[:own, -1] - _times(apart[:own, own:-1], shared), shared])
-    return change, model.total((change * products[:, -1]).sum())
+    live = ((design != 0) & (real > 0)[None]).any(1)  # those of spare segments are not
+    order = jnp.argsort(~live).astype(np.int32)
+
+    def step(weights: Rows, pulls: Rows) -> tuple[Float[Array, " columns"], Array]:
+        products = _times(design, jnp.concatenate([design * weights[None], pulls[None]]).T)
+        floors = max(1e-13, 8 * float(jnp.finfo(design.dtype).eps)) * jnp.diagonal(products)
+        if model.responses == 1:
+            change = lstsq.swept(products, floors, live.sum(dtype=np.int32), order)[:, -1]
+        elif own == len(design):
+            change = lstsq.swept(products, floors)[:, -1]
+        else:
+            apart = lstsq.swept(products, floors, own)
+            shared = lstsq.swept(model.total(apart[own:, own:]), model.total(floors[own:]))[:, -1]
+            change = jnp.concatenate([apart[:own, -1] - _times(apart[:own, own:-1], shared), shared])
+        return change, model.total((change * products[:, -1]).sum())
+
+    return step
 
 
 def _times(one: Array, other: Array) -> Array:
