@@ -19,7 +19,7 @@ os.environ["VEGA_JAX_CACHE"] = os.path.join(os.environ["VEGA_JAX_TEST_FOLDER"], 
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["MPLBACKEND"] = "Agg"
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # its older emitters compile in half the time
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 from oracle import brute_force, noise, rss_at
 
 import vega_jax as vj
+from vega_jax._inference.outliers import Suspects
+from vega_jax._solving import best_curves, estimates
 
 X = np.arange(60.0)
 Y = np.where(X < 25, 0.1 * X, 8 - 0.05 * X) + 0.2 * np.random.default_rng(1).normal(size=60)
@@ -75,3 +77,14 @@ def test_a_very_long_series_with_correlated_noise():
     fit = vj.fit(x, y, max_segments=5)
     assert fit.break_indices.tolist() == [21_003, 40_111] and fit.ar_order == 1
     assert fit.rss == pytest.approx(rss_at(x, y, fit.breakpoints), rel=1e-9)
+
+
+def test_a_long_series_with_a_suspect_row_that_the_fit_explains(monkeypatch):
+    for module in (best_curves, estimates):
+        monkeypatch.setattr(module, "LONG", 50)
+    x, y = np.arange(100.0), np.random.default_rng(0).normal(size=100)
+    y = y + 8 * (x >= 50) + 30 * (x == 20)
+    monkeypatch.setattr(Suspects, "confirmed", lambda self, *_: self.found & False)
+    fit = vj.fit(x, y, continuous=True)
+    assert not len(fit.outliers) and len(fit.criteria) == 10
+    assert fit.rss == pytest.approx(vj.fit(x, y, fit.n_segments, continuous=True).rss)

@@ -104,3 +104,26 @@ def test_unlabelled_rows_are_counted_and_a_covariate_may_be_labels(cli):
     status, out, err = cli("fit long.csv --by who --fixed-covariates shift --segments 1 --json")
     (series,) = json.loads(out)["series"]
     assert series["fixed_coefficients"] == pytest.approx({"shift[night]": 3}) and "used 38 of 40 rows" in err
+
+
+def test_counts_with_a_known_date_shared_breaks_and_joinpoints(cli):
+    days, rng = pd.date_range("2020-01-01", periods=24, freq="YS"), np.random.default_rng(0)
+    cases = rng.poisson(np.where(np.arange(24) < 12, 400, 100))
+    columns = {"day": days, "year": days.year, "cases": cases, "people": 1000, "other": rng.normal(size=24)}
+    pd.DataFrame(columns).to_csv("counts.csv", index=False)
+
+    def entry(command):
+        status, out, err = cli(f"{command} --json --table t.csv --plot p.png")
+        assert status == 0, err
+        return json.loads(out)["series"][0]
+
+    known = entry("fit counts.csv --x day --y cases --family poisson --exposure people --degree 0 --breaks 2032-01-01")
+    assert known["changes"][0]["ratio"] == pytest.approx(cases[12:].sum() / cases[:12].sum())
+    shared = entry("fit counts.csv --x year --y cases other --shared-breaks --degree 0 --bootstrap 50")
+    assert shared["breakpoints"] == [2032] and [own["name"] for own in shared["responses"]] == ["cases", "other"]
+    assert pd.read_csv("t.csv").response.tolist() == ["cases", "cases", "other", "other"]
+    trend = entry("joinpoint counts.csv --x year --y cases")["percent_change"]
+    np.testing.assert_allclose(
+        [own["estimate"] for own in trend], vj.joinpoint(days.year, cases).percent_change().estimate
+    )
+    assert "position 0 (row 2)" in cli("fit counts.csv --x year --y cases --family binomial")[2]

@@ -16,15 +16,16 @@ X = np.linspace(0, 10, 40)
 Y, DX = np.random.default_rng(0).normal(size=(2, 40))
 
 
-def bootstrap_program(rows, continuous=False):
+def bootstrap_program(rows, **options):
     data = vj.datasets.simulate(rows, 3, noise=0.4)
-    shared = prepare(vj.fit(data.x, data.y, 3, continuous=continuous), 5000, "sieve", 0)[1].population(plan.FAINT)
+    shared = prepare(vj.fit(data.x, np.round(data.y + 9), 3, **options), 5000, "sieve", 0)[1].population(plan.FAINT)
     program = programs.build(kernels.replicate, programs.Layout(5000, 1))
     return program, shared, np.zeros((1, 5000), "i4"), np.ones(1, "i4")
 
 
 PROGRAMS = {
     "segment": lambda: (jax.jit(lambda y: vj.segment(0, X, y, 3, continuous=True, fixed_covariates=DX)), Y),
+    "robust segment": lambda: (jax.jit(lambda y: vj.segment(0, X, y, 3, family="huber")), Y),
     "bootstrap": lambda: bootstrap_program(1100),
     "short bootstrap": lambda: bootstrap_program(300),
     "minimize": lambda: (jax.jit(lambda key: vj.minimize(jnp.sum, X - 1, X, key)), 0),
@@ -44,7 +45,8 @@ def test_cuda_lowering_is_clean(name):
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
 
 
-def test_the_exchange_lowers_too_though_in_float64(x64):
-    program, *arguments = bootstrap_program(300, continuous=True)
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_joined_replicates_lower_too_though_in_float64(x64, family):
+    program, *arguments = bootstrap_program(100, continuous=True, family=family)
     text = program.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text and not re.search("custom_call|triangular_solve|cholesky", text)

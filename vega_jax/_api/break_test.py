@@ -20,7 +20,7 @@ from vega_jax._series.collection import EXTRAS, Unchecked
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task, task_of
 from vega_jax._solving import replicates as resampled
-from vega_jax._solving.best_curves import best_curves
+from vega_jax._solving.best_curves import LONG, best_curves
 
 _GROWTH = 3  # of the segments tried, while the last ones still pay
 
@@ -82,10 +82,11 @@ def test_break(
         and not chosen.selection.iid
         and "max_segments" not in options
     )
+    compared = segments + (task.n > LONG)  # so that this number and the next are both searched in full
     while True:
         room = task_of(task.series, task.model, "auto", most, task.min_size).most
         task = dataclasses.replace(task, most=max(room, task.most))
-        curves = best_curves([task], chosen.settings, chosen.stream, progress, lambda *_: segments)[0].curves
+        curves = best_curves([task], chosen.settings, chosen.stream, progress, lambda *_: compared)[0].curves
         if not (may_grow and room == most < MOST_SEGMENTS and break_statistic.wants_more(task, curves)):
             return compare(task, curves, chosen, replicates, resample, progress)
         most = min(_GROWTH * most, MOST_SEGMENTS)

@@ -56,7 +56,7 @@ def split(lines: list[str], delimiter: str) -> Iterator[Record]:
 
 
 def split_if_plain(text: str, lines: list[str], delimiter: str) -> dict[int, list[str]] | None:
-    """The cells that `split` gives, by line, at a third of its cost; None if there may be quotes, comments or padding."""
+    """The cells that `split` gives, by line, at a third of its cost; None with quotes, comments or padding."""
     if delimiter == " " or any(mark in text for mark in ('"', "#", "//")) or not text.isascii():
         return None
     spaces = [space for space in " \t\v\f\x1c\x1d\x1e\x1f" if space != delimiter and space in text]

@@ -19,6 +19,7 @@ Table = Float[np.ndarray, "n values"]
 
 _VALUES = 64  # that a count can take; where it has more, they are spread over its range
 _QUANTILES = 1025
+_KERNEL_POINTS = 15
 _BELOW, _ABOVE = 5.5, 6  # standard deviations that those reach
 _MOST_CORRELATION = 0.9  # between the trials of a row
 _SAME = 1e-6
@@ -56,13 +57,23 @@ def _residuals(estimate: Estimate, scores: Independent | Serial, rows: int) -> R
     sizes = best_shape(np.arange(series.n), residuals, curve.breaks, series.n).sizes
     pool = residuals / sizes
     if curve.model.family == "quantile" and estimate.task.tuning:  # it passes through a row for each coefficient
-        pool = pool[np.argsort(abs(pool))[min(curve.parameters, series.n // 2) :]]
+        pool = _smoothed(pool[np.argsort(abs(pool))[min(curve.parameters, series.n // 2) :]])
         pool = pool - np.quantile(pool, estimate.task.tuning)
     else:
         pool = pool * schemes.inflation(series.n, curve.parameters)
     shares = special.ndtr(np.linspace(-FURTHEST_SCORE, FURTHEST_SCORE, _QUANTILES))
     quantiles = np.quantile(pool, shares, method="hazen") / series.scale.y_unit
     return ResidualsAt(scores, padded(sizes / np.sqrt(series.weights), rows), quantiles)
+
+
+def _smoothed(pool: Vector) -> Vector:
+    """Each value spread over a normal kernel, with Silverman's bandwidth.
+
+    A quantile's error depends on the noise's density there, of which a few residuals give a ragged picture.
+    """
+    spread = min(pool.std(), np.ptp(np.quantile(pool, [0.25, 0.75])) / 1.349)
+    kernel = special.ndtri((np.arange(_KERNEL_POINTS) + 0.5) / _KERNEL_POINTS)
+    return np.add.outer(pool, 1.06 * spread * len(pool) ** -0.2 * kernel).ravel()
 
 
 def _counts(estimate: Estimate, rates: Vector, scores: Independent | Serial, rows: int) -> CountsAt:
