@@ -44,7 +44,7 @@ def calibration(series, only):
             unbroken = [draw(rng, 0.3 * x * (name != "levels")) for _ in range(series)]
             found = vj.fit_many(unbroken, x, max_segments=4, **options).groupby("series").size()
             for key in range(series):
-                boot = vj.bootstrap(vj.fit(x, draw(rng, eta), 2, **options), 119, key=key, audit=False)
+                boot = vj.bootstrap(vj.fit(x, draw(rng, eta), 2, **options), 1000, key=key, audit=False)
                 ((low, high),) = boot.interval()
                 covered.append(low <= place <= high)
             row(noise, name, f"{100 * np.mean(found == 1):.1f}", f"{100 * np.mean(covered):.1f}")

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from vega_jax._api.segment import fit_at as fit_at
     from vega_jax._api.segment import segment as segment
     from vega_jax._files.reader import read_table as read_table
-    from vega_jax._optimize.adaptive import AdaptiveVega as AdaptiveVega
+    from vega_jax._optimize.adaptive.algorithm import AdaptiveVega as AdaptiveVega
     from vega_jax._optimize.base import State as State
     from vega_jax._optimize.minimize import Result as Result
     from vega_jax._optimize.minimize import minimize as minimize
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from vega_jax._optimize.paper import Vega as Vega
     from vega_jax._optimize.paper import VoronoiPartitionSearch as VoronoiPartitionSearch
     from vega_jax._optimize.problem import Problem as Problem
+    from vega_jax._optimize.search import Search as Search
     from vega_jax._optimize.status import Status as Status
     from vega_jax._regression.traced import Solution as Solution
     from vega_jax._report.optimizer_plots import plot_cells as plot_cells
@@ -53,13 +54,14 @@ _MODULES = {
     "_report.optimizer_plots": "plot_cells plot_convergence",
     "_api.segment": "fit_at segment",
     "_files.reader": "read_table",
-    "_optimize.adaptive": "AdaptiveVega",
+    "_optimize.adaptive.algorithm": "AdaptiveVega",
     "_optimize.base": "State",
     "_optimize.objectives.host": "host_objective",
     "_optimize.objectives.inner": "optax_inner",
     "_optimize.minimize": "Result minimize",
     "_optimize.paper": "EliteWeighted RandomMating Vega VoronoiPartitionSearch",
     "_optimize.problem": "Problem",
+    "_optimize.search": "Search",
     "_optimize.status": "Status",
     "_regression.traced": "Solution",
 }

@@ -9,8 +9,7 @@ from vega_jax._common.checks import check_count
 from vega_jax._inference import cycles, leftover
 from vega_jax._inference.criteria import Selection
 from vega_jax._inference.models import joinpoint
-from vega_jax._optimize.adaptive import AdaptiveVega
-from vega_jax._optimize.paper import EliteWeighted, RandomMating, Vega, VoronoiPartitionSearch
+from vega_jax._optimize.catalogue import ALGORITHMS
 from vega_jax._optimize.streams import Stream, host_stream
 from vega_jax._regression import waves
 from vega_jax._regression.losses.families import FAMILIES, default_delta
@@ -20,10 +19,6 @@ from vega_jax._series.collection import Unchecked
 from vega_jax._series.series import Series, responses_of
 from vega_jax._series.task import Task, task_of
 from vega_jax._solving.estimates import Solver
-
-_ALGORITHMS: dict[str, Any] = {
-    kind.__name__: kind for kind in (AdaptiveVega, EliteWeighted, RandomMating, Vega, VoronoiPartitionSearch)
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,7 +144,7 @@ def to_saved(options: Options, task: Task) -> dict[str, Any]:
 
 def from_saved(saved: dict[str, Any], axis: Axis) -> Options:
     """The inverse of `to_saved`."""
-    algorithm = saved["algorithm"] and _ALGORITHMS[saved["algorithm"][0]](**saved["algorithm"][1])
+    algorithm = saved["algorithm"] and ALGORITHMS[saved["algorithm"][0]](**saved["algorithm"][1])
     breaks = saved["breaks"] and axis.values(np.array(saved["breaks"], float))
     key, on_rows = np.array(saved["key"], np.uint32), saved["knots_on_rows"]
     return checked(saved | {"algorithm": algorithm, "key": key, "breaks": breaks, "on_rows": on_rows})

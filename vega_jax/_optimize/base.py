@@ -106,7 +106,7 @@ class Algorithm(abc.ABC):
         return self._evolve(streams.fold(streams.as_stream(key), state.generation), state, problem)
 
     def _finest(self, state: State) -> tuple[Array, Array] | None:
-        """A point in the user's units and its loss, if the algorithm resolves finer than the cube can."""
+        """A point's genes in the user's units, and its loss, if the algorithm resolves finer than the cube can."""
         return None
 
     def _first_memory(self, points: Points, losses: Losses) -> Any:

@@ -12,14 +12,17 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from vega_jax._common import progress as bars
-from vega_jax._common.checks import check_count, check_rate
+from vega_jax._common.checks import check_choice, check_count, check_rate
 from vega_jax._common.contexts import advice_on_closures, usual_promotion, varying_like, with_auto_axes
 from vega_jax._optimize import loop, starts, streams
-from vega_jax._optimize.adaptive import AdaptiveVega
+from vega_jax._optimize.adaptive.algorithm import AdaptiveVega
 from vega_jax._optimize.base import Algorithm, State, check_algorithm
-from vega_jax._optimize.objectives import envelope, host
+from vega_jax._optimize.box.bounds import Bounds, checked_bounds, checked_starts, is_traced
+from vega_jax._optimize.box.space import Layout, Place, Space
+from vega_jax._optimize.objectives import closures, derivatives, feasibility, host
 from vega_jax._optimize.objectives.host import HostObjective
-from vega_jax._optimize.problem import Problem, as_arrays, checked_bounds, is_traced
+from vega_jax._optimize.objectives.objective import Objective
+from vega_jax._optimize.problem import Problem
 from vega_jax._optimize.status import Status
 from vega_jax._optimize.streams import Key, Stream
 
@@ -29,7 +32,7 @@ _DEFAULT_PATIENCE = 20
 class Result(NamedTuple):
     """What `minimize` found. `nit`, `nfev` and `history` are this call's, even where it continued a run."""
 
-    x: PyTree  # shaped like the bounds; its gradient is 0
+    x: PyTree  # shaped like the bounds; its gradient is 0 unless gradient="implicit"
     fun: Float[Array, ""]
     theta: Any  # `inner` at x, or None
     nit: Int[Array, ""]
@@ -49,6 +52,9 @@ class _Job(NamedTuple):
 
     fun: Callable[..., Any]
     inner: Callable[..., Any] | None
+    constraints: Callable[..., Any] | None
+    gradient: str
+    genes: int
     structure: Any  # of args
     constants: tuple[Any, ...]  # the leaves of args that are neither arrays nor floats; None for the others
     generations: int
@@ -61,8 +67,7 @@ class _Traced(NamedTuple):
     """Everything else."""
 
     stream: Stream
-    lower: PyTree
-    upper: PyTree
+    bounds: Bounds
     arrays: list[Any]  # the other leaves of args
     algorithm: Algorithm
     tol: Any
@@ -100,6 +105,10 @@ def minimize(
     state: State | None = None,
     restarts: int = 1,
     progress: bool = False,
+    constraints: Callable[..., Any] | None = None,
+    integer: Any = None,
+    log: Any = None,
+    gradient: str = "envelope",
 ) -> Result:
     """Minimise `fun(z, *args)` between bounds, which are arrays or matching pytrees.
 
@@ -109,13 +118,19 @@ def minimize(
     `x0` holds starting points, and `restarts` independent runs share the evaluations. `state` continues a run,
     and is scored again if `fun`, `args` or the bounds have changed.
 
+    z is feasible where all of `constraints(z, *args)` are at most 0. `integer` and `log`, each True or masks shaped
+    like the bounds, mark whole numbers and log scales. Entries with `lower == upper` are not searched.
+
     Works under `jit` and `vmap`. `result.fun` has a first derivative in `args` and in closed-over values, by the
     envelope theorem: that of `fun` with z held at the solution. It is right where `fun` is smooth in z there, or z
     rests on a bound or a flat step. It is wrong at a kink in z, or at a wall of +inf, that moves with the inputs.
+    With `gradient="implicit"`, `x` and `theta` move too, as a smooth optimum does, and the bounds are inputs as well.
     """
     algorithm = check_algorithm(algorithm) or AdaptiveVega()
-    if not callable(fun) or not (inner is None or callable(inner)):
-        raise ValueError("fun, and inner if given, must be functions")
+    Objective(fun, args, inner, constraints)  # which checks them
+    check_choice("gradient", gradient, ("envelope", "implicit"))
+    if gradient == "implicit" and any(isinstance(own, HostObjective) for own in (fun, constraints)):
+        raise ValueError('gradient="implicit" differentiates fun and constraints; write them with jax.numpy')
     if not isinstance(args, tuple):
         raise ValueError(f"args must be a tuple, not {type(args).__name__}; for one argument write args=(value,)")
     if x0 is not None and state is not None:
@@ -126,25 +141,30 @@ def minimize(
         patience = _DEFAULT_PATIENCE if patience is None else patience
     if patience is not None and not isinstance(patience, jax.Array):
         check_count("patience", patience)
-    lower, upper = checked_bounds(lower, upper)
-    x0 = _checked_starts(x0, lower, upper)
-    genes = sum(leaf.size for leaf in jax.tree.leaves(lower))
-    population = algorithm._size(genes), genes
-    shape = (restarts, *population) if restarts > 1 else population
-    if state is not None and np.shape(getattr(state, "population", ())) != shape:
-        raise ValueError("state must be the result.state of a run with the same algorithm, bounds and restarts")
+    bounds = checked_bounds(lower, upper, integer, log)
+    x0 = checked_starts(x0, bounds)
+    genes = bounds.count_free() or bounds.entries
+    if state is not None:
+        before = _genes_of(state, algorithm, bounds, restarts)
+        if (bounds.count_free() or 0) > before:  # entries that were fixed are free now, so only the best carry over
+            best = jnp.reshape(state.stamp.best, (-1, bounds.entries))[jnp.argmin(state.best_loss)]
+            x0, state = Layout(bounds).shaped(best), None
+        else:
+            genes = before
     generations, ending = _budget(algorithm, genes, max_generations, max_evaluations, restarts, state is None)
     leaves, structure = jax.tree.flatten(args)
     arrays = [_as_array(leaf, isinstance(fun, HostObjective)) for leaf in leaves]
     constants = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays))
-    job = _Job(fun, inner, structure, constants, generations, ending, restarts, bool(progress))
+    job = _Job(
+        fun, inner, constraints, gradient, genes, structure, constants, generations, ending, restarts, bool(progress)
+    )
     try:
         hash(job)
     except TypeError:
         job = _Unhashable(*job)
     # A plain Python objective is in float64, and outside any trace the search can be too.
     eager_host = isinstance(fun, HostObjective)
-    eager_host = eager_host and not is_traced((key, lower, upper, arrays, x0, state, algorithm, tol, jnp.add(0, 0)))
+    eager_host = eager_host and not is_traced((key, bounds, arrays, x0, state, algorithm, tol, jnp.add(0, 0)))
     widen = eager_host and not jax.config.read("jax_enable_x64")
     with (
         jax.enable_x64() if widen else contextlib.nullcontext(),
@@ -153,13 +173,21 @@ def minimize(
         advice_on_closures(),
     ):
         tol = 0.0 if tol is None else tol
-        given = _Traced(streams.as_stream(key), lower, upper, arrays, algorithm, tol, patience, x0, state, bar, run)
+        given = _Traced(streams.as_stream(key), bounds, arrays, algorithm, tol, patience, x0, state, bar, run)
         result = with_auto_axes(functools.partial(_run, job), given)
         if eager_host:
             jax.block_until_ready(result)
         if progress:
             jax.effects_barrier()
-        return jax.tree.map(np.asarray, result) if widen else result
+        result = jax.tree.map(np.asarray, result) if widen else result
+        if isinstance(fun, HostObjective) and inner and result.theta is None and (is_traced(result) or result.success):
+            middle = jax.tree.map(_middle, bounds.lower, bounds.upper)
+            result = result._replace(theta=host.theta(inner, result.x, middle, args))
+        return result
+
+
+def _middle(low: Any, high: Any) -> Any:
+    return (low + high) / 2
 
 
 def _as_array(leaf: Any, on_host: bool) -> Any:
@@ -170,17 +198,14 @@ def _as_array(leaf: Any, on_host: bool) -> Any:
     return np.asarray(leaf) if array_like and np.asarray(leaf).dtype.kind in "biufc" else None
 
 
-def _checked_starts(x0: Any, lower: PyTree, upper: PyTree) -> PyTree:
-    if x0 is None:
-        return None
-    x0 = np.asarray(x0) if isinstance(lower, np.ndarray) and not is_traced(x0) else as_arrays(x0)
-    if not is_traced((x0, lower, upper)):
-        for start, low, high in zip(*map(jax.tree.leaves, (x0, lower, upper))):
-            if low.shape in (start.shape, start.shape[1:]) and not np.all(
-                (low <= np.asarray(start)) & (np.asarray(start) <= high)
-            ):
-                raise ValueError("x0 must lie between lower and upper; move it, or widen the bounds")
-    return x0
+def _genes_of(state: State, algorithm: Algorithm, bounds: Bounds, restarts: int) -> int:
+    """The genes of an earlier run, or an error if this one cannot continue it."""
+    shape = np.shape(getattr(state, "population", ()))
+    genes = shape[-1] if len(shape) > 1 else 1
+    entries = np.shape(state.stamp.best)[-1] if getattr(state, "stamp", ()) else genes
+    if shape != (*[restarts] * (restarts > 1), algorithm._size(genes), genes) or entries != bounds.entries:
+        raise ValueError("state must be the result.state of a run with the same algorithm, bounds and restarts")
+    return genes
 
 
 def _budget(
@@ -205,26 +230,32 @@ def _budget(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _run(job: _Job, given: _Traced) -> Result:
-    lower, upper, algorithm, x0, state = lax.stop_gradient(
-        (given.lower, given.upper, given.algorithm, given.x0, given.state)
-    )
+    algorithm, x0, state = lax.stop_gradient((given.algorithm, given.x0, given.state))
     args = jax.tree.unflatten(job.structure, [c if a is None else a for a, c in zip(given.arrays, job.constants)])
-    fun = functools.partial(job.fun.in_run, given.run) if isinstance(job.fun, HostObjective) else job.fun
-    problem = Problem(fun, lower, upper, args, job.inner)
-    anywhere = varying_like(jnp.zeros(problem.genes, problem.dtype), given)
-    objective, inputs, text = envelope.opened(problem._value, problem.decode(anywhere))
-    frozen = Problem(objective, lower, upper, tuple(lax.stop_gradient(inputs)))
+    objective = Objective(job.fun, args, job.inner, job.constraints, given.run)
+    lower, upper, integer, log = lax.stop_gradient(given.bounds)
+    problem = Problem(objective.loss, lower, upper, integer=integer, log=log)
+    layout, space = problem._layout, problem._space
+    anywhere = varying_like(jnp.zeros_like(space.low), given)
+    loss_of, inputs, text = closures.opened(objective.loss, layout.shaped(anywhere))
+    inputs = lax.stop_gradient(inputs)
+    frozen = problem._with(problem._scorer_of(lambda z: loss_of(z, *inputs)), job.genes)
     stream, state = varying_like((given.stream, state), anywhere, inputs)
-    digest = starts.digest_of(f"{id(job.fun)} {id(job.inner)} {text}", [frozen._low, frozen._high, *frozen._args])
+    names = f"{id(job.fun)} {id(job.inner)} {integer is None} {log is None} {text}"
+    digest = starts.digest_of(names, [*jax.tree.leaves(space), *inputs])
     may_differ_unseen = "callback" in text  # the host's data are in no digest
+
+    def as_losses(ranked: Array) -> Array:
+        return ranked if job.constraints is None else feasibility.unranked(ranked)
 
     def watch(state: State) -> None:
         if job.progress:
-            jax.debug.callback(lambda bar, best: bars.advance(bar, best=best), given.bar, state.best_loss)
+            jax.debug.callback(lambda bar, best: bars.advance(bar, best=best), given.bar, as_losses(state.best_loss))
 
     def search(stream: Stream, before: State | None) -> tuple[Any, ...]:
         if before is None:
-            start, exact = starts.fresh(algorithm, stream, frozen, None if x0 is None else frozen._places_of(x0))
+            first = None if x0 is None else space.allowed(layout.places_of(x0, "x0"))
+            start, exact = starts.fresh(algorithm, stream, frozen, first)
         else:
             start, exact = starts.resumed(algorithm, frozen, before, None if may_differ_unseen else digest)
         after, history, stalled = loop.evolve(
@@ -232,7 +263,7 @@ def _run(job: _Job, given: _Traced) -> Result:
         )
         place = starts.best_place(algorithm, frozen, after, exact)
         if before is None or before.stamp:  # a state keeps its structure, so that a loop can carry it
-            after = after._replace(stamp=starts.Stamp(digest, frozen._low, frozen._high, place))
+            after = after._replace(stamp=starts.Stamp(digest, space, place))
         nfev = after.evaluations - (before.evaluations if before else 0)
         return after, place, history, stalled, after.generation - start.generation, nfev
 
@@ -244,8 +275,27 @@ def _run(job: _Job, given: _Traced) -> Result:
         state, places, history, stalled, nit, nfev = jax.vmap(search)(own, state)
         place, loss, history = places[state.best_loss.argmin()], state.best_loss.min(), history.min(0)
         stalled, nit, nfev = stalled.all(), nit.max(), nfev.sum(dtype=np.int32)
+    loss, history = as_losses(loss), as_losses(history)
     status = jnp.where(loss < jnp.inf, jnp.where(stalled, Status.STALLED, job.ending), Status.INFEASIBLE)
-    status = jnp.where(problem._is_box(), status, Status.BAD_BOUNDS).astype(np.int32)
-    x = problem._shaped(jnp.where(status >= 0, place, jnp.nan))
-    value = jnp.where(status >= 0, envelope.at_solution(objective, loss, x, inputs), jnp.nan)
-    return Result(x, value, problem._theta(x), nit, nfev, status, history, state)
+    status = jnp.where(space.is_valid(job.genes), status, Status.BAD_BOUNDS).astype(np.int32)
+    moving = layout.space(given.bounds) if job.gradient == "implicit" else space
+    place, loss = _with_derivatives(job, objective, layout, moving, jnp.where(status >= 0, place, jnp.nan), loss)
+    x = layout.shaped(place)
+    return Result(x, jnp.where(status >= 0, loss, jnp.nan), objective.theta(x), nit, nfev, status, history, state)
+
+
+def _with_derivatives(
+    job: _Job, objective: Objective, layout: Layout, space: Space, place: Place, loss: Array
+) -> tuple[Place, Array]:
+    """The solution's place and loss, which now depend on all that the objective reads."""
+    value = closures.opened(lambda place: objective.value(layout.shaped(place)), place)
+    if isinstance(job.fun, HostObjective) or job.constraints is None:
+        program, inputs = derivatives.Program(value.function, None), derivatives.Inputs(space, value.inputs, [])
+    else:
+        limits = closures.opened(lambda place: objective.limits(layout.shaped(place)), place)
+        program = derivatives.Program(value.function, limits.function)
+        inputs = derivatives.Inputs(space, value.inputs, limits.inputs)
+    if job.gradient == "envelope":
+        return place, derivatives.envelope_value(program, loss, place, inputs)
+    place = derivatives.implicit_place(program, place, inputs)
+    return place, derivatives.implicit_value(program, loss, place, inputs)

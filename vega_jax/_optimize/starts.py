@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, UInt32
 from vega_jax._common.contexts import cond
 from vega_jax._optimize import streams
 from vega_jax._optimize.base import Algorithm, State, record
-from vega_jax._optimize.operators import Losses, Points
-from vega_jax._optimize.problem import Places, Problem
+from vega_jax._optimize.box.space import Place, Places, Space
+from vega_jax._optimize.operators import Losses
+from vega_jax._optimize.problem import Problem
 from vega_jax._optimize.streams import Stream
 
 Digest = UInt32[Array, " 2"]
@@ -22,7 +23,7 @@ Digest = UInt32[Array, " 2"]
 class Exact(NamedTuple):
     """A point in the user's units, flat, with its loss. The cube may have no point just there."""
 
-    place: Float[Array, " genes"]
+    place: Place
     loss: Float[Array, ""]
 
 
@@ -30,26 +31,19 @@ class Stamp(NamedTuple):
     """What a state's losses were scored on, and its best point."""
 
     digest: Digest
-    low: Float[Array, " genes"]
-    high: Float[Array, " genes"]
-    best: Float[Array, " genes"]
-
-
-class _Starting:
-    """A landscape whose first points are scored just where the user put them."""
-
-    def __init__(self, problem: Problem, starts: Places) -> None:
-        self.genes, self.dtype, self._problem, self._starts = problem.genes, problem.dtype, problem, starts
-
-    def evaluate(self, points: Points) -> tuple[Points, Losses]:
-        return points, self._problem._score(self._problem._place(points).at[: len(self._starts)].set(self._starts))
+    space: Space
+    best: Place
 
 
 def fresh(algorithm: Algorithm, stream: Stream, problem: Problem, starts: Places | None) -> tuple[State, Exact | None]:
     """A first population, and the best of the user's points in it."""
     if starts is None:
         return algorithm.init(stream, problem), None
-    state = algorithm.init(stream, _Starting(problem, starts), problem._encode(starts))
+
+    def score_as_given(places: Places) -> Losses:
+        return problem._score(places.at[: len(starts)].set(starts))
+
+    state = algorithm.init(stream, problem._with(score_as_given, problem.genes), problem._encode(starts))
     losses = state.losses[: len(starts)]
     return state, Exact(starts[losses.argmin()], losses.min())
 
@@ -57,15 +51,13 @@ def fresh(algorithm: Algorithm, stream: Stream, problem: Problem, starts: Places
 def resumed(algorithm: Algorithm, problem: Problem, state: State, digest: Digest | None) -> tuple[State, Exact]:
     """An earlier state, scored again unless its stamp has this digest. Points keep their places if the bounds moved."""
     stamp, state = state.stamp, state._replace(stamp=())
-    if stamp:
-        places = (1 - state.population) * stamp.low[None] + state.population * stamp.high[None]
-        same_box = (stamp.low == problem._low).all() & (stamp.high == problem._high).all()
-    else:
-        places, same_box = problem._place(state.population), jnp.asarray(True)
-    best = stamp.best if stamp else problem._place(state.best[None])[0]
+    here = problem._space.place(state.population)
+    places = stamp.space.place(state.population) if stamp else here
+    same_box = (places == here).all()
+    best = stamp.best if stamp else problem._space.place(state.best[None])[0]
 
     def rescored() -> tuple[State, Exact]:
-        inside = problem._clip(jnp.concatenate([best[None], places]))
+        inside = problem._space.allowed(jnp.concatenate([best[None], places]))
         losses = problem._score(inside)
         points = jnp.concatenate([problem._encode(inside[:1]), state.population])
         points = jnp.where(same_box, points, problem._encode(inside))
@@ -85,13 +77,13 @@ def resumed(algorithm: Algorithm, problem: Problem, state: State, digest: Digest
     return cond((stamp.digest == digest).all(), lambda: kept, rescored)
 
 
-def best_place(algorithm: Algorithm, problem: Problem, state: State, start: Exact | None) -> Float[Array, " genes"]:
+def best_place(algorithm: Algorithm, problem: Problem, state: State, start: Exact | None) -> Place:
     """Where the state's best loss was scored."""
-    place = problem._place(state.best[None])[0]
-    for known in (algorithm._finest(state), start):
-        if known is not None:
-            place = jnp.where(known[1] == state.best_loss, known[0], place)
-    return place
+    place = problem._space.place(state.best[None])[0]
+    if (finest := algorithm._finest(state)) is not None:
+        fine = problem._space.allowed(problem._space.of_entries(finest[0][None]))[0]
+        place = jnp.where(finest[1] == state.best_loss, fine, place)
+    return place if start is None else jnp.where(start.loss == state.best_loss, start.place, place)
 
 
 def digest_of(program: str, arrays: list[Any]) -> Digest:

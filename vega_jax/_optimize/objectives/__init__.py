@@ -1,1 +1,1 @@
-"""Objectives on the host, inner solvers, and the derivative of a minimum."""
+"""What is minimised: constraints, the host, inner solvers, and the derivatives of a minimum."""

@@ -1,6 +1,7 @@
-"""Objectives written in plain Python or NumPy."""
+"""Objectives, inner solvers and constraints written in plain Python or NumPy."""
 
 import contextlib
+import copy
 import dataclasses
 import itertools
 import logging
@@ -11,8 +12,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
+
+from vega_jax._common.checks import check_flag
+from vega_jax._optimize.box.bounds import is_traced
+from vega_jax._optimize.objectives import callbacks
+from vega_jax._optimize.objectives.callbacks import Rows
+
+WRONG_CONSTRAINTS = "constraints must return real numbers, each at most 0 where z is feasible; for a <= b give a - b"
 
 
 @dataclasses.dataclass
@@ -30,83 +37,119 @@ _runs: dict[int, _Run] = {}
 
 @dataclasses.dataclass(frozen=True)
 class HostObjective:
-    """Calls `function` on the host, once for each point."""
+    """Calls `function` on the host: once for each point, or if `batched` once for all that are waiting."""
 
     function: Callable[..., Any]
+    batched: bool = False
 
     def __call__(self, z: PyTree, *args: Any) -> Float[Array, ""]:
-        return self.in_run(0, z, *args)
+        return loss(self, None, 0, True, (z,), args)
 
-    def in_run(self, number: Int[ArrayLike, ""], z: PyTree, *args: Any) -> Float[Array, ""]:
-        """The same, reported to the run that `watched` gave this number; 0 is none."""
-        dtype = jnp.result_type(np.float32, *jax.tree.leaves(z))
-        leaves, structure = jax.tree.flatten((z, *args))
-        crossings = {i: _Crossing(leaf) for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
-        still = [None if i in crossings else leaf for i, leaf in enumerate(leaves)]
+    def _each(self, points: Rows, args: Callable[[], tuple]) -> Rows:
+        """The answer for each point, which is a tuple of z and perhaps θ. The function may change what it is given."""
+        if not self.batched or not points:
+            return [self.function(copy.deepcopy(z), *theta, *args()) for z, *theta in points]
+        answers = self.function(*jax.tree.map(lambda *rows: np.stack(rows), *points), *args())
+        if isinstance(answers, list) and all(np.isscalar(answer) for answer in answers):
+            answers = np.asarray(answers)
+        answers = jax.tree.map(np.asarray, answers)
+        if {leaf.shape[:1] for leaf in jax.tree.leaves(answers)} != {(len(points),)}:
+            raise ValueError(
+                f"a batched function must answer each of its {len(points)} points along the first axis, "
+                f"but it gave the shape {jax.tree.map(np.shape, answers)}"
+            )
+        return [jax.tree.map(lambda leaf, at=at: leaf[at], answers) for at in range(len(points))]
 
-        def on_host(number: Any, words: dict[int, Any]) -> np.ndarray:
-            number = int(np.ravel(number)[0])
-            run = _runs[number] if number else _Run()  # a run that has ended is gone, which stops its program too
-            arrays = {i: crossing.unpack(words[i]) for i, crossing in crossings.items()}
-            batch = np.broadcast_shapes(*(a.shape[: a.ndim - len(crossings[i].shape)] for i, a in arrays.items()))
-            arrays = {i: np.broadcast_to(a, batch + crossings[i].shape) for i, a in arrays.items()}
-            values = np.empty((*batch, 1), dtype)
-            for at in np.ndindex(batch):
 
-                def arguments(at: tuple[int, ...] = at) -> Any:
-                    own = [crossings[i].own(arrays[i][at]) if i in arrays else leaf for i, leaf in enumerate(still)]
-                    return jax.tree.unflatten(structure, own)
+def loss(
+    fun: HostObjective, inner: HostObjective | None, number: Any, feasible: Any, point: tuple, args: tuple
+) -> Float[Array, ""]:
+    """`fun` at a point, which is z and any θ from JAX; +inf, with no call, where it is not feasible.
 
-                values[at] = self._value(run, arguments)
-            return values.view(np.uint32)
+    It is reported to the run that `watched` gave this number; 0 is none.
+    """
 
-        words = {i: crossing.pack(leaves[i]) for i, crossing in crossings.items()}
-        answer = jax.ShapeDtypeStruct((dtype.itemsize // 4,), np.uint32)
-        found = jax.pure_callback(on_host, answer, number, words, vmap_method="expand_dims")
-        return lax.bitcast_convert_type(found, dtype).reshape(())
+    def losses(run: _Run, rows: Rows, args: Callable[[], tuple]) -> Rows:
+        found, wanted = [math.inf] * len(rows), [at for at, (feasible, _) in enumerate(rows) if feasible]
+        for batch in [wanted] if fun.batched or (inner and inner.batched) else ([at] for at in wanted):
+            points = [rows[at][1] for at in batch]
+            if inner:
+                points = [(*point, theta) for point, theta in zip(points, inner._each(points, args))]
+            for at, point, value in zip(batch, points, fun._each(points, args)):
+                found[at] = _one_number(value)
+                if found[at] < run.best_fun:
+                    run.best_x, run.best_fun = point[0], found[at]
+        return found
 
-    def _value(self, run: _Run, arguments: Callable[[], Any]) -> float:
+    return _call(losses, _float_like(point[0]), number, (feasible, point), args)
+
+
+def violation(constraints: HostObjective, number: Any, z: PyTree, args: tuple) -> Float[Array, ""]:
+    """How far above 0 the constraints are at z, in all."""
+    return _call(
+        lambda _, rows, args: map(total_violation, constraints._each(rows, args)), _float_like(z), number, (z,), args
+    )
+
+
+def total_violation(limits: Any) -> float:
+    """`feasibility.violation` of whatever a Python function gave."""
+    leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(limits)]
+    if not leaves or any(leaf.dtype.kind not in "iuf" for leaf in leaves):
+        raise ValueError(WRONG_CONSTRAINTS)
+    return float(np.maximum(np.concatenate(leaves), 0).sum())
+
+
+def theta(inner: Callable[..., Any], x: PyTree, middle: PyTree, args: tuple) -> Any:
+    """A Python `inner` at the solution. In a trace, a first call on stand-in values shows the shape of its answer."""
+    on_host = inner if isinstance(inner, HostObjective) else HostObjective(inner)
+    if not is_traced((x, args)):
+        return on_host._each([(jax.tree.map(np.array, x),)], lambda: jax.tree.map(_stand_in, args))[0]
+    with jax.ensure_compile_time_eval():
+        example = on_host._each([(jax.tree.map(_stand_in, middle),)], lambda: jax.tree.map(_stand_in, args))[0]
+    like = jax.eval_shape(lambda: jax.tree.map(jnp.asarray, example))
+    unknown = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan if leaf.dtype.kind in "fc" else 0), like)
+
+    def thetas(_: _Run, rows: Rows, args: Callable[[], tuple]) -> Rows:
+        failed = [any(np.isnan(leaf).any() for leaf in jax.tree.leaves(row)) for row in rows]
+        return [unknown if own else on_host._each([row], args)[0] for row, own in zip(rows, failed)]
+
+    return _call(thetas, like, 0, (x,), args)
+
+
+def _stand_in(leaf: Any) -> Any:
+    """The value, or for a tracer one of its shape that a solver is unlikely to trip on."""
+    if not isinstance(leaf, jax.Array):
+        return leaf
+    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return jax.random.key(0) if is_traced(leaf) else leaf
+    if is_traced(leaf):
+        return np.random.default_rng(0).uniform(0.1, 0.9, leaf.shape).astype(leaf.dtype)
+    return np.array(leaf)
+
+
+def _call(function: Callable[..., Any], like: PyTree, number: Any, point: tuple, args: tuple) -> PyTree:
+    """`callbacks.call`, with the run as the first argument, and with what is raised kept for `watched`."""
+
+    def in_run(rows: Rows, numbered: Callable[[], tuple]) -> Rows:
+        number = int(numbered()[0])
+        run = _runs[number] if number else _Run()  # a run that has ended is gone, which stops its program too
         try:
-            value = self.function(*arguments())
-            if value is None or np.size(value) != 1:
-                raise ValueError(f"the objective must return one number, not {value!r}")
-            value = float(np.ravel(value)[0])
+            return list(function(run, rows, lambda: numbered()[1:]))
         except BaseException as error:
             run.error = error
             raise
-        if value < run.best_fun:
-            run.best_x, run.best_fun = arguments()[0], value  # afresh, since the function may have changed its copy
-        return value
+
+    return callbacks.call(in_run, like, point, (number, *args))
 
 
-class _Crossing:
-    """How one array reaches the host. 64 bits cross as two words: the callback's thread may not have x64 on."""
+def _float_like(z: PyTree) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((), jnp.result_type(np.float32, *jax.tree.leaves(z)))
 
-    def __init__(self, array: Array) -> None:
-        self._key_kind = jax.random.key_impl(array) if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) else None
-        plain = jax.eval_shape(self._plain, array)
-        self.shape, self._dtype = plain.shape, plain.dtype
 
-    def pack(self, array: Array) -> Array:
-        array = self._plain(array)
-        if jnp.iscomplexobj(array):
-            array = jnp.stack([array.real, array.imag], -1)
-        if array.dtype.itemsize == 8:
-            array = lax.bitcast_convert_type(array, np.uint32)
-        return array.reshape(*self.shape, -1) if array.size else jnp.zeros((*self.shape, 1), np.uint8)
-
-    def unpack(self, words: Any) -> np.ndarray:
-        words = np.array(words, order="C")
-        return words.view(self._dtype)[..., 0] if words.size else np.empty(words.shape[:-1], self._dtype)
-
-    def own(self, array: np.ndarray) -> Any:
-        """A copy for one call of the function."""
-        if self._key_kind is None:
-            return array.copy()
-        return jax.random.wrap_key_data(jnp.asarray(array), impl=self._key_kind)
-
-    def _plain(self, array: Array) -> Array:
-        return array if self._key_kind is None else jax.random.key_data(array)
+def _one_number(value: Any) -> float:
+    if value is None or np.size(value) != 1:
+        raise ValueError(f"the objective must return one number, not {value!r}")
+    return float(np.ravel(value)[0])
 
 
 @contextlib.contextmanager
@@ -136,11 +179,14 @@ def watched() -> Iterator[int]:
     raise error
 
 
-def host_objective(f: Callable[..., Any]) -> HostObjective:
+def host_objective(f: Callable[..., Any], batched: bool = False) -> HostObjective:
     """Wrap an ordinary function `f(z, *args)` of NumPy arrays as a `fun` for `minimize`. It has no gradient.
 
+    If `batched`, it gets many points along a first axis of z (and of θ), and returns a loss for each. A plain Python
+    `inner` or `constraints` beside it gets one point at a time, unless that is wrapped as batched too.
     Outside `jit`, what `f` raises, Ctrl-C too, comes out of `minimize` with `best_x` and `best_fun` attached.
     """
     if not callable(f):
         raise ValueError(f"host_objective needs a function, not {f!r}")
-    return HostObjective(f)
+    check_flag("batched", batched)
+    return HostObjective(f, bool(batched))

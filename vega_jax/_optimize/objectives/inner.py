@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from vega_jax._common.checks import check_count
-from vega_jax._optimize.problem import as_arrays
+from vega_jax._optimize.box.bounds import as_arrays
 
 Flat = Float[Array, " parameters"]
 

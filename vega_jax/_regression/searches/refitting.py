@@ -187,6 +187,7 @@ class _Problem(NamedTuple):
         shares, loss, eta = iterated.settle(self.model, self.data, whole, free, walk.loss)
         found = _Walk(candidate._replace(shares=shares[own]), loss, eta, walk.idle, walk.moves)
         gained = loss < walk.loss * (1 - max(1e-8, 256 * float(jnp.finfo(loss.dtype).eps)))
+        gained |= nudging & (loss < walk.loss) & (candidate.breaks != current.breaks).any()  # it has new neighbours
         idle = jnp.where(gained, jnp.where(nudging, patience, 0), walk.idle + 1)
         better = jax.tree.map(functools.partial(jnp.where, loss < walk.loss), found, walk)
         return better._replace(idle=idle, moves=walk.moves + 1)

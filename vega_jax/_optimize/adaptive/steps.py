@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from vega_jax._optimize.operators import Losses, Points, ranks
+from vega_jax._optimize.operators import Points
 
 _MARGIN = 0.05
 FOLD_CURVATURE = 1 / (4 * _MARGIN)  # of `into_cube`, near a face
@@ -27,8 +27,8 @@ class Steps(NamedTuple):
 
 def into_cube(points: Array) -> Array:
     """Mirror at the faces, rounding the fold so that an optimum on a bound is smooth."""
-    half = 1 + 2 * _MARGIN
-    inside = half - jnp.abs((points + _MARGIN) % (2 * half) - half)
+    half, shifted = 1 + 2 * _MARGIN, points + _MARGIN
+    inside = jnp.abs(shifted - 2 * half * jnp.floor(shifted / (2 * half) + 0.5))  # `%` does not vectorise on a CPU
     low, high = inside**2 / (4 * _MARGIN), 1 - (half - inside) ** 2 / (4 * _MARGIN)
     return jnp.clip(jnp.where(inside < 2 * _MARGIN, low, jnp.where(inside > 1, high, inside - _MARGIN)), 0, 1)
 
@@ -55,14 +55,22 @@ def lengths(steps: Steps) -> Float[Array, " genes"]:
     return steps.size * jnp.sqrt(jnp.square(steps.shape).sum(1))
 
 
-def adapt(steps: Steps, noise: Points, losses: Losses, count: Int[Array, ""], reshape: bool) -> tuple[Steps, Array]:
+def at_least(steps: Steps, least: Float[Array, " genes"]) -> Steps:
+    """Steps that are at least so long in each gene."""
+    stretch = jnp.where(least > 0, jnp.maximum(least / lengths(steps), 1), 1)
+    return steps._replace(shape=steps.shape * stretch[:, None])
+
+
+def adapt(
+    steps: Steps, noise: Points, ranks: Int[Array, " size"], count: Array, free: Bool[Array, " genes"], reshape: bool
+) -> tuple[Steps, Array]:
     """Learn from the ranks of the first `count` draws, at the rates of Hansen's CMA-ES tutorial.
 
     Also returns the centre's shift, which may be too fine for the centre to show.
     """
-    genes, dtype = noise.shape[1], noise.dtype
-    used = np.arange(len(losses), dtype=np.int32) < count
-    place = ranks(jnp.where(used, losses, jnp.inf)).astype(dtype)
+    dtype = noise.dtype
+    genes, place = jnp.maximum(free.sum(dtype=dtype), 1), ranks.astype(dtype)
+    used = np.arange(len(ranks), dtype=np.int32) < count
     weights = jnp.where(used, jnp.log((count.astype(dtype) + 1) / 2) - jnp.log(place + 1), 0)
     good, bad = jnp.maximum(weights, 0), jnp.maximum(-weights, 0)
     good, bad = good / good.sum(), bad / bad.sum()
@@ -84,7 +92,7 @@ def adapt(steps: Steps, noise: Points, losses: Losses, count: Int[Array, ""], re
     rates = jnp.append(rate * (good - shrink * bad * genes / lengths), path_rate) / 2
     directions = jnp.concatenate([noise, path[None]])
     change = _product(_product(steps.shape, directions.T), rates[:, None] * directions)
-    shape = (1 - (path_rate + rate * (1 - shrink)) / 2) * steps.shape + change
+    shape = (1 - (path_rate + rate * (1 - shrink)) / 2) * steps.shape * free[:, None] + change
     scale = jnp.sqrt(jnp.square(shape).sum() / genes)
     return Steps(centre, size * scale, shape / scale, path), shift
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from vega_jax._optimize import steps
+from vega_jax._optimize.adaptive import genes, steps
+from vega_jax._optimize.adaptive.steps import Steps
 from vega_jax._optimize.operators import Losses, Points
-from vega_jax._optimize.problem import Places, Problem
-from vega_jax._optimize.steps import Steps
+from vega_jax._optimize.problem import Problem
 
 Genes = Float[Array, " genes"]
 
@@ -25,7 +25,7 @@ class Zoom(NamedTuple):
 
     anchor: Genes
     scale: Genes  # the user's units in one of the steps'; 0 for a gene that is still in the cube
-    best: Genes
+    best: Genes  # in the user's units too
     best_loss: Float[Array, ""]
 
     def released(self) -> "Zoom":
@@ -46,23 +46,24 @@ def engaged(zoom: Zoom, problem: Problem, current: Steps) -> Zoom:
     least = jnp.minimum(steps.FOLD_CURVATURE * lengths, 1)
     slope = jnp.where(jnp.abs(slope) >= least, slope, least)  # the fold is flat at a bound
     fresh = (zoom.scale == 0) & (lengths * jnp.abs(slope) < _COARSE * jnp.finfo(lengths.dtype).eps)
-    return zoom._replace(
-        anchor=jnp.where(fresh, problem._place(point[None])[0], zoom.anchor),
-        scale=jnp.where(fresh, slope * (problem._high - problem._low), zoom.scale),
-    )
+    fresh &= genes.continuous(problem).mask
+    space = problem._space
+    place, width = (space.of_genes(each, len(point)) for each in (space.place(point[None])[0], space.slopes(point)))
+    return zoom._replace(anchor=jnp.where(fresh, place, zoom.anchor), scale=jnp.where(fresh, slope * width, zoom.scale))
 
 
-def evaluate(zoom: Zoom, problem: Problem, points: Points, offsets: Points) -> tuple[Zoom, Points, Losses]:
-    """Score the points. The first of them are steps of these offsets, which anchored genes take from their anchors."""
-    anchored, count = (zoom.scale != 0)[None], len(offsets)
-    places: Places = problem._place(points)
-    moved = zoom.anchor[None] + zoom.scale[None] * offsets
-    edge = problem._clip(moved)
-    fine = problem._clip(edge - (moved - edge))  # mirrored at a bound, since a plateau beyond it would trap the steps
-    places = places.at[:count].set(jnp.where(anchored, fine, places[:count]))
+def evaluate(
+    zoom: Zoom, problem: Problem, points: Points, offsets: Points, stepping: Bool[Array, ""]
+) -> tuple[Zoom, Points, Losses]:
+    """Score the points. If `stepping`, the first are these offsets, which anchored genes take from their anchors."""
+    space, count, anchored = problem._space, len(offsets), (stepping & (zoom.scale != 0))[None]
+    places, moved = space.place(points), space.of_entries(zoom.anchor[None] + zoom.scale[None] * offsets)
+    edge = space.allowed(moved)
+    fine = space.allowed(edge - (moved - edge))  # mirrored at a bound, since a plateau beyond it would trap the steps
+    places = places.at[:count].set(jnp.where(space.of_entries(anchored), fine, places[:count]))
     points = points.at[:count].set(jnp.where(anchored, problem._encode(fine), points[:count]))
     losses = problem._score(places)
-    best = jnp.where(losses.min() < zoom.best_loss, places[losses.argmin()], zoom.best)
+    best = jnp.where(losses.min() < zoom.best_loss, space.of_genes(places[losses.argmin()], len(zoom.best)), zoom.best)
     return zoom._replace(best=best, best_loss=jnp.minimum(losses.min(), zoom.best_loss)), points, losses
 
 

@@ -1,0 +1,1 @@
+"""The default algorithm, and the three searches that take turns in it."""

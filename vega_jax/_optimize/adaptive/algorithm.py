@@ -1,0 +1,159 @@
+"""The default algorithm: three searches take turns, and the one that is gaining gets more of them."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from vega_jax._common.checks import check_count, check_flag
+from vega_jax._common.contexts import cond
+from vega_jax._optimize import streams
+from vega_jax._optimize.adaptive import descent, genes, multistart, scans, steps, turns, zoom
+from vega_jax._optimize.adaptive.basins import Basins
+from vega_jax._optimize.adaptive.descent import Descent
+from vega_jax._optimize.adaptive.multistart import Multistart
+from vega_jax._optimize.adaptive.scans import Scan
+from vega_jax._optimize.adaptive.turns import GAUSSIAN, NEWTON, SCAN, Turns
+from vega_jax._optimize.adaptive.zoom import Zoom
+from vega_jax._optimize.base import Algorithm, Landscape, State, algorithm, record, size
+from vega_jax._optimize.operators import Losses, Points
+from vega_jax._optimize.problem import Problem
+from vega_jax._optimize.streams import Stream
+
+_ROUNDING = 1e3  # of the loss's precision: a smaller gain earns a search no credit
+
+
+class _Memory(NamedTuple):
+    descent: Descent
+    multistart: Multistart
+    scan: Scan
+    basins: Basins
+    zoom: Zoom
+    turns: Turns
+
+
+@algorithm
+class AdaptiveVega(Algorithm):
+    """Gaussian steps that learn their size and shape, quasi-Newton steps, and scans of one gene at a time.
+
+    A generation belongs to one of the three, and at least `cell_samples` of its points scan. The ends of descents
+    are the elites. With `steer`, each basin has one, and new descents start in large Voronoi cells or beside an elite.
+    The population of wide descents doubles up to `growth` times: 4, or 1 if `population_size` is given.
+    """
+
+    population_size: int | None = size(None)
+    cell_samples: int | None = size(None)
+    adapt_shape: bool = size(True)
+    restart: bool = size(True)
+    growth: int | None = size(None)
+    newton: bool = size(True)
+    steer: bool = size(True)
+
+    def __post_init__(self) -> None:
+        for name in ("newton", "steer"):
+            check_flag(name, getattr(self, name))
+        if self.growth is not None:
+            check_count("growth", self.growth)
+        if self.cell_samples is not None:
+            check_count("cell_samples", self.cell_samples, 0)
+        if self.population_size is not None:
+            check_count("population_size", self.population_size, max(5, 4 + (self.cell_samples or 0)))
+
+    def _size(self, genes: int) -> int:
+        return self.population_size or self._usual_size(genes)
+
+    def _usual_size(self, genes: int) -> int:
+        usual = max(4 + int(3 * math.log(genes)), 6) + (1 if self.cell_samples is None else self.cell_samples)
+        filled = math.ceil(2 * genes / max(round(2 * genes / usual), 1))  # by Newton's probes, in whole generations
+        return max(usual, filled)
+
+    def _growth(self) -> int:
+        return self.growth or (1 if self.population_size else 4)
+
+    def _scanned(self) -> int:
+        return max((self.population_size or 0) // 8, 1) if self.cell_samples is None else self.cell_samples
+
+    def _steers(self) -> bool:
+        return self.steer and self._scanned() > 0
+
+    def _cost(self, genes: int) -> int:
+        return self._size(genes)
+
+    def _default_generations(self, genes: int) -> int:
+        return max(min(1000 * genes, 200_000) // self._size(genes), 300)
+
+    def _first_memory(self, points: Points, losses: Losses) -> _Memory:
+        pool = self._growth() * (len(points) - self._scanned())
+        searches = descent.first(points, losses, pool), multistart.first(points, losses), scans.first(points, losses)
+        return _Memory(*searches, Basins.none(points, losses), zoom.unused(points, losses), turns.first())
+
+    def _finest(self, state: State) -> tuple[Array, Array]:
+        return state.memory.zoom.best, state.memory.zoom.best_loss
+
+    def _evolve(self, stream: Stream, state: State, problem: Landscape) -> State:
+        stepping, surveying, renewing, restarting = streams.split(stream, 4)
+        memory, total, stepped = state.memory, len(state.losses), len(state.losses) - self._scanned()
+        free, smooth = genes.free(problem), genes.continuous(problem)
+        may_probe = (smooth.size > 0) & (self.restart | (memory.multistart.polished == jnp.inf))
+        able = jnp.stack([True, self.newton & may_probe, self._scanned() > 0])
+        turn = turns.whose(memory.turns, able)
+
+        # The search whose turn it is takes the first rows, and the scan fills the others from the end.
+        noise = streams.normal(stepping, (stepped, problem.genes), problem.dtype) * free.mask[None]
+        offsets = steps.offsets(memory.descent.steps, noise)
+        gaussian = steps.into_cube(memory.descent.steps.centre[None] + offsets)
+        probes, wanted = multistart.propose(
+            surveying, memory.multistart, memory.basins, smooth, free, total, self._steers()
+        )
+        if self._scanned():
+            scanning = scans.propose(memory.scan, state, problem, total)
+        else:
+            scanning = streams.uniform(restarting, probes.shape, probes.dtype)
+        taken = jnp.where(turn == GAUSSIAN, stepped, jnp.where(turn == NEWTON, wanted, 0))
+        spare = jnp.arange(total, dtype=np.int32) >= taken
+        proposed = probes.at[:stepped].set(jnp.where(turn == GAUSSIAN, gaussian, probes[:stepped]))
+        proposed = jnp.where(spare[:, None], scanning[::-1], proposed)
+
+        if isinstance(problem, Problem):
+            close = zoom.engaged(memory.zoom, problem, memory.descent.steps)
+            close, points, losses = zoom.evaluate(close, problem, proposed, offsets, turn == GAUSSIAN)
+        else:
+            close, (points, losses) = memory.zoom, problem.evaluate(proposed)
+        stalled = jnp.where(losses.min() < state.best_loss, 0, state.stalled + 1)
+        after = record(state, points, losses)._replace(population=points, losses=losses, stalled=stalled, memory=())
+
+        own, basins, close = cond(
+            turn == GAUSSIAN,
+            lambda: self._descended(restarting, memory._replace(zoom=close), problem, noise, after),
+            lambda: (memory.descent, memory.basins, close),
+        )
+        rival = jnp.minimum(own.lowest, own.record)
+        starts, basins = cond(
+            turn == NEWTON,
+            lambda: multistart.learn(renewing, memory.multistart, basins, problem, after, rival, self._steers()),
+            lambda: (memory.multistart, basins),
+        )
+        scan = scans.learn(memory.scan, state, scanning, losses[::-1], spare[::-1], after.best_loss)
+
+        gained = after.best_loss < state.best_loss - _ROUNDING * jnp.finfo(losses.dtype).eps * jnp.abs(after.best_loss)
+        finder = jnp.where(gained, jnp.where(spare[losses.argmin()], SCAN, turn), turns.NOBODY)
+        spent, crowd = total / jnp.maximum(free.size, 1), max(total / self._usual_size(problem.genes), 1)
+        shares = turns.taken(memory.turns, able, finder, spent, starts.defeats, crowd)
+        return after._replace(memory=_Memory(own, starts, scan, basins, close, shares))
+
+    def _descended(
+        self, stream: Stream, memory: _Memory, problem: Landscape, noise: Points, state: State
+    ) -> tuple[Descent, Basins, Zoom]:
+        """The Gaussian descent after its generation, or the next one if it is over."""
+        close = memory.zoom
+        own, shift, over = descent.learn(memory.descent, close, problem, noise, state, self.adapt_shape)
+        going = own, memory.basins, close._replace(anchor=close.anchor + close.scale * shift)
+
+        def anew() -> tuple[Descent, Basins, Zoom]:
+            free = genes.free(problem).mask
+            following = descent.restarted(stream, own, memory.basins, state.best, free, self._growth(), self._steers())
+            return *following, close.released()
+
+        return cond(over, anew, lambda: going) if self.restart else going

@@ -1,0 +1,214 @@
+"""`Search`: the algorithms of `minimize`, for evaluations that run elsewhere."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+from vega_jax._common.contexts import usual_promotion
+from vega_jax._optimize import starts, streams
+from vega_jax._optimize.adaptive.algorithm import AdaptiveVega
+from vega_jax._optimize.base import Algorithm, State, check_algorithm
+from vega_jax._optimize.box.bounds import Bounds, as_arrays, checked_bounds, checked_starts, is_traced
+from vega_jax._optimize.box.space import Layout, Places
+from vega_jax._optimize.catalogue import ALGORITHMS
+from vega_jax._optimize.minimize import Result
+from vega_jax._optimize.objectives import feasibility, host
+from vega_jax._optimize.operators import Losses
+from vega_jax._optimize.problem import Problem
+from vega_jax._optimize.status import Status
+from vega_jax._optimize.streams import Key, Stream
+
+_FORMAT = 1  # of a pickle
+_ROUNDING = 1e-5  # of an entry's size or range: how far a told point may be from the one that was asked
+
+
+class Search:
+    """`points = search.ask()`, evaluate them anywhere, `search.tell(points, losses)`, and again; then `search.result`.
+
+    The arguments are those of `minimize`. It works in float64 on NumPy arrays, and can be pickled at any time.
+    """
+
+    _places: Float[np.ndarray, "size entries"]  # this generation's points
+    _losses: Float[np.ndarray, " size"]  # NaN until told
+    _batches: Int[np.ndarray, " size"]  # in which `ask` each comes
+
+    def __init__(
+        self,
+        lower: Any,
+        upper: Any,
+        key: Key = 0,
+        *,
+        algorithm: Algorithm | None = None,
+        x0: Any = None,
+        integer: Any = None,
+        log: Any = None,
+    ) -> None:
+        if is_traced((lower, upper, key, x0, integer, log, jnp.add(0, 0))):
+            raise ValueError("a Search lives on the host; inside jit or vmap, use minimize or an algorithm's step")
+        self._algorithm = check_algorithm(algorithm) or AdaptiveVega()
+        bounds = jax.tree.map(np.array, checked_bounds(lower, upper, integer, log))
+        wide = jax.tree.map(lambda leaf: leaf.astype(float), bounds[:2])
+        self._bounds, self._stream = Bounds(*wide, *bounds[2:]), streams.host_stream(key)
+        self._x0 = None if x0 is None else jax.tree.map(np.array, checked_starts(x0, bounds))
+        self._state: State | None = None
+        self._history: list[float] = []
+        self._best, self._best_loss, self._told = np.full(bounds.entries, np.nan), np.inf, 0
+        self._constrained: bool | None = None
+        self._begin_generation()
+
+    def ask(self) -> PyTree:
+        """The points that wait for a loss, along a first axis. They stay the same until they are told."""
+        return self._shaped(self._places[self._waiting()])
+
+    def tell(self, points: Any, losses: Any, constraints: Any = None) -> None:
+        """The losses of asked points: of all or some, in any order. NaN or +inf marks one that failed.
+
+        `constraints` has a row for each point, which is feasible where all of it is at most 0.
+        """
+        rows = self._rows_of(points)
+        losses = self._ranked(losses, constraints, len(rows))
+        self._constrained, self._told = constraints is not None, self._told + len(rows)
+        self._losses[rows] = losses
+        if losses.min() < self._best_loss:
+            self._best, self._best_loss = self._places[rows[losses.argmin()]], float(losses.min())
+        if np.isnan(self._losses[self._batches == self._batches[rows[0]]]).any():
+            return
+        self._places, self._batches, state = self._replay()
+        if not np.isnan(self._losses).any():
+            self._state = state
+            self._history.append(self._best_loss)
+            self._begin_generation()
+
+    @property
+    def result(self) -> Result:
+        """The best point told so far, as `minimize` would give it."""
+        ranked = np.array([*self._history[1:], self._best_loss])
+        with _in_float64():
+            losses = np.array(feasibility.unranked(jnp.asarray(ranked))) if self._constrained else ranked
+        found: Any = losses[-1] < np.inf
+        x = jax.tree.map(lambda leaf: leaf[0], self._shaped(np.where(found, self._best, np.nan)[None]))
+        status = Status.OK if found else Status.INFEASIBLE
+        numbers: Any = [np.int32(number) for number in (len(losses) - 1, self._told, status)]
+        fun, state = np.where(found, losses[-1], np.nan)[()], self._state
+        return Result(x, fun, None, numbers[0], numbers[1], numbers[2], losses[:-1], state)  # type: ignore[arg-type]
+
+    def __repr__(self) -> str:
+        return f"<Search: {self._told} points told, {len(self._waiting())} waiting; best loss {self.result.fun:g}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain values, so that a pickle names no private class."""
+        stored = {name.lstrip("_"): value for name, value in vars(self).items()}
+        stored["algorithm"] = type(self._algorithm).__name__, dataclasses.asdict(self._algorithm)  # type: ignore[call-overload]
+        stored["bounds"], stored["stream"] = tuple(self._bounds), tuple(self._stream)
+        return stored | {"state": jax.tree.leaves(self._state), "format": _FORMAT}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if stored["format"] > _FORMAT:
+            raise ValueError("this Search was pickled by a later vega-jax; upgrade to open it")
+        vars(self).update({f"_{name}": value for name, value in stored.items() if name != "format"})
+        kind, fields = stored["algorithm"]
+        self._algorithm, self._state = ALGORITHMS[kind](**fields), None
+        self._bounds, self._stream = Bounds(*stored["bounds"]), Stream(*stored["stream"])
+        self._losses = self._losses.copy()
+        if stored["state"]:
+            with _in_float64():
+                first = jax.eval_shape(self._generation, np.zeros(self._algorithm._size(self._genes())))[1]
+            self._state = jax.tree.unflatten(jax.tree.structure(first), stored["state"])
+
+    def _genes(self) -> int:
+        return self._bounds.count_free() or self._bounds.entries
+
+    def _begin_generation(self) -> None:
+        count = self._algorithm._size if self._state is None else self._algorithm._cost
+        self._losses = np.full(count(self._genes()), np.nan)
+        self._places, self._batches, _ = self._replay()
+
+    def _generation(self, losses: Any) -> tuple[list[Places], State]:
+        return _generation(self._genes(), self._algorithm, self._stream, self._bounds, self._x0, self._state, losses)
+
+    def _replay(self) -> tuple[Float[np.ndarray, "size entries"], Int[np.ndarray, " size"], State]:
+        with _in_float64():
+            batches, state = jax.tree.map(
+                np.array, self._generation(np.nan_to_num(self._losses, posinf=np.inf, neginf=-np.inf))
+            )
+        return np.concatenate(batches), np.repeat(np.arange(len(batches)), [len(own) for own in batches]), state
+
+    def _waiting(self) -> Int[np.ndarray, " waiting"]:
+        """The untold rows of the first batch that has any. Later batches depend on their losses."""
+        untold = np.flatnonzero(np.isnan(self._losses))
+        return untold[self._batches[untold] == self._batches[untold[:1]]]
+
+    def _shaped(self, places: Float[np.ndarray, "size entries"]) -> PyTree:
+        lows, structure = jax.tree.flatten(self._bounds.lower)
+        parts = np.split(places, np.cumsum([low.size for low in lows])[:-1], axis=1)
+        return jax.tree.unflatten(structure, [part.reshape(len(part), *low.shape) for part, low in zip(parts, lows)])
+
+    def _rows_of(self, points: Any) -> Int[np.ndarray, " told"]:
+        """Which waiting row each point is, allowing for a trip through text or float32."""
+        plain = isinstance(self._bounds.lower, np.ndarray)
+        with _in_float64():
+            layout = Layout(self._bounds)
+            places = np.asarray(layout.places_of(np.asarray(points, float) if plain else as_arrays(points), "points"))
+            widths = np.asarray(layout.flat(self._bounds.upper) - layout.flat(self._bounds.lower))
+        waiting, rows = list(self._waiting()), []
+        for number, place in enumerate(places):
+            scales = np.maximum(np.maximum(np.abs(place), widths), np.finfo(float).tiny)
+            gaps = np.abs((self._places[waiting] - place) / scales).max(1)
+            if not waiting or not gaps.min() <= _ROUNDING:
+                raise ValueError(f"point {number} is not waiting for a loss; tell each point of ask() once, unchanged")
+            rows.append(waiting.pop(gaps.argmin()))
+        if not rows:
+            raise ValueError("points is empty; tell at least one")
+        return np.array(rows)
+
+    def _ranked(self, losses: Any, constraints: Any, count: int) -> Float[np.ndarray, " told"]:
+        losses = np.ravel(losses)
+        if len(losses) != count or losses.dtype.kind not in "biuf":
+            raise ValueError(f"losses must be {count} real numbers, one a point, not {losses!r}; use NaN for a failure")
+        if self._constrained not in (None, constraints is not None):
+            raise ValueError("give constraints to every tell, or to none")
+        if constraints is not None:
+            limits = np.asarray(constraints)
+            if count > 1 and limits.shape[:1] != (count,):
+                raise ValueError(
+                    f"constraints must have a row for each of {count} points, not the shape {limits.shape}"
+                )
+            violations = np.array([host.total_violation(row) for row in limits.reshape(count, -1)])
+            with _in_float64():
+                losses = np.asarray(feasibility.ranked(jnp.asarray(losses, float), jnp.asarray(violations)))
+        return np.where(np.isnan(losses), np.inf, losses)
+
+
+@contextlib.contextmanager
+def _in_float64() -> Iterator[None]:
+    with jax.enable_x64(), usual_promotion():
+        yield
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _generation(
+    genes: int, algorithm: Algorithm, stream: Stream, bounds: Bounds, x0: PyTree, state: State | None, losses: Losses
+) -> tuple[list[Places], State]:
+    """A generation played with these losses: each batch that it asks for, and the next state.
+
+    A batch depends only on the losses before it, so the first one that is untold is already right.
+    """
+    batches: list[Places] = []
+
+    def recall(places: Places) -> Losses:
+        before = sum(len(batch) for batch in batches)
+        batches.append(places)
+        return losses[before : before + len(places)]
+
+    problem = Problem(jnp.sum, bounds.lower, bounds.upper, integer=bounds.integer, log=bounds.log)._with(recall, genes)
+    if state is not None:
+        return batches, algorithm.step(stream, state, problem)
+    first = None if x0 is None else problem._space.allowed(problem._layout.places_of(x0, "x0"))
+    return batches, starts.fresh(algorithm, stream, problem, first)[0]
