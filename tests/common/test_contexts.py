@@ -18,8 +18,18 @@ Y = np.abs(X - 0.41) + 0.01 * np.sin(99 * X)
         lambda y: vj.segment(0, X, y, 2, continuous=True).breakpoints[0],
         lambda y: vj.fit_at(X, y, [0.5]).rss,
         lambda y: vj.minimize(lambda z: ((y - z) ** 2).sum(), 0.0, 1.0, algorithm=vj.Vega(population_size=20)).fun,
+        lambda y: vj.minimize(
+            lambda z: ((y - z[0]) ** 2).sum() + z[1],
+            [0.01, 0],
+            [1, 3],
+            constraints=lambda z: y[0] - z[0],
+            integer=[False, True],
+            log=[True, False],
+            gradient="implicit",
+            max_generations=60,
+        ).x[0],
     ],
-    ids=["segment", "fit_at", "Vega"],
+    ids=["segment", "fit_at", "Vega", "implicit"],
 )
 def test_strict_promotion(call):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
@@ -68,6 +78,10 @@ try:
     jax.jit(closing).lower(split)
 except Exception as error:
     assert any("through args=" in note for note in error.__notes__)
+options = {"constraints": lambda z, y: y[1] - z[0], "integer": [False, True], "gradient": "implicit"}
+held = jax.vmap(jax.grad(lambda y: vj.minimize(lambda z, y: z @ z, [-5, -5], [5, 5], args=(y,), **options).x[0]))
+for sharded in (held, jax.shard_map(held, mesh=mesh, in_specs=P("series"), out_specs=P("series"))):
+    jax.jit(sharded).lower(split)
 joined = jax.vmap(lambda y: vj.segment(0, x, y, 3, continuous=True, fixed_covariates=x**2).rss)
 jax.jit(jax.shard_map(joined, mesh=mesh, in_specs=P("series"), out_specs=P("series"))).lower(split)
 

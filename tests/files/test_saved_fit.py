@@ -59,3 +59,12 @@ def test_format_2_still_opens():
     # Its series was made as 5 (x >= 20) + 40 (x == 8) + 0.1 sin(x * x), for x from 0 to 39.
     assert (fit.n, fit.outliers.tolist(), fit.break_indices.tolist()) == (40, [8], [20])
     assert fit.predict([8, 30]) == pytest.approx([0, 5], abs=0.1)
+
+
+def test_format_2_still_holds_counts_known_breaks_and_shared_ones():
+    counts, shared = (
+        vj.load(ROOT / "tests" / "files" / "fixtures" / f"format2_{n}.json") for n in ("counts", "shared")
+    )
+    # For x from 0 to 19: 20 and then, from a known 10, 40 cases among 100; and 5 (x >= 10) and its negative, with noise.
+    assert counts.breakpoints.tolist() == [10] and counts.predict([3, 15], exposure=10) == pytest.approx([2, 4])
+    assert shared.break_indices.tolist() == [10] and shared.jumps.ravel() == pytest.approx([5, -5], abs=0.1)

@@ -23,12 +23,18 @@ def bootstrap_program(rows, **options):
     return program, shared, np.zeros((1, 5000), "i4"), np.ones(1, "i4")
 
 
+def constrained(key):
+    masks = {"integer": X > 8, "log": X > 5}
+    return vj.minimize(jnp.sum, X - 1, X, key, constraints=lambda z: z[:2] - z[2], **masks)
+
+
 PROGRAMS = {
     "segment": lambda: (jax.jit(lambda y: vj.segment(0, X, y, 3, continuous=True, fixed_covariates=DX)), Y),
     "robust segment": lambda: (jax.jit(lambda y: vj.segment(0, X, y, 3, family="huber")), Y),
     "bootstrap": lambda: bootstrap_program(1100),
     "short bootstrap": lambda: bootstrap_program(300),
     "minimize": lambda: (jax.jit(lambda key: vj.minimize(jnp.sum, X - 1, X, key)), 0),
+    "constraints, integers and logs": lambda: (jax.jit(jax.vmap(constrained)), np.arange(3)),
     "partition search": lambda: (
         jax.jit(lambda key: vj.minimize(jnp.sum, X - 1, X, key, algorithm=vj.VoronoiPartitionSearch())),
         0,
