@@ -66,8 +66,7 @@ def ipop_cma(f, seed):
 
     if f.limits:
         objective = cma.ConstrainedFitnessAL(objective, lambda point: f.limits(f.from_cube(point)), logging=0)
-    options = {"bounds": [0, 1], "maxfevals": f.budget, "seed": seed + 1, "verbose": -9, "tolfun": 0, "tolfunhist": 0}
-    options |= {"tolfunrel": 1e-12}
+    options = {"bounds": [0, 1], "maxfevals": f.budget, "seed": seed + 1, "verbose": -9}
     start, callback = lambda: rng.uniform(0.1, 0.9, max(d, 2)), objective.update if f.limits else None
     with contextlib.redirect_stdout(io.StringIO()):
         cma.fmin2(objective, start, 0.2, options, restarts=9, callback=callback)

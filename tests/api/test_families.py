@@ -117,6 +117,7 @@ def test_spikes_move_neither_a_robust_fit_nor_its_interval():
     x = np.arange(100.0)
     y = 3 * (x >= 40) + noise(0, n=100) + 200 * np.isin(x, [7, 22, 70, 71, 90])
     fit = vj.fit(x, y, degree=0, family="quantile")
+    assert "fitted median" in fit.plot(ax=Figure().subplots()).get_legend_handles_labels()[1]
     assert fit.break_indices == pytest.approx([40], abs=1) and np.ptp(vj.bootstrap(fit, 200).interval("jumps")) < 1.6
     assert vj.fit(x, y, degree=0, family="huber").break_indices == pytest.approx([40], abs=1)
 

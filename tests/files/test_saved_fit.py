@@ -65,6 +65,6 @@ def test_format_2_still_holds_counts_known_breaks_and_shared_ones():
     counts, shared = (
         vj.load(ROOT / "tests" / "files" / "fixtures" / f"format2_{n}.json") for n in ("counts", "shared")
     )
-    # For x from 0 to 19: 20 and then, from a known 10, 40 cases among 100; and 5 (x >= 10) and its negative, with noise.
+    # For x from 0 to 19: 20 cases among 100, and 40 from a known break at 10; and +-5 (x >= 10), with noise.
     assert counts.breakpoints.tolist() == [10] and counts.predict([3, 15], exposure=10) == pytest.approx([2, 4])
     assert shared.break_indices.tolist() == [10] and shared.jumps.ravel() == pytest.approx([5, -5], abs=0.1)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.contexts import usual_promotion
 from vega_jax._optimize import streams
@@ -108,6 +108,10 @@ class Algorithm(abc.ABC):
     def _finest(self, state: State) -> tuple[Array, Array] | None:
         """A point's genes in the user's units, and its loss, if the algorithm resolves finer than the cube can."""
         return None
+
+    def _steadiest(self, before: State, after: State) -> tuple[Bool[Array, ""], Float[Array, ""], Float[Array, ""]]:
+        """Whether the search that patience waits for had this generation, and its best loss before and after."""
+        return jnp.asarray(True), before.best_loss, after.best_loss
 
     def _first_memory(self, points: Points, losses: Losses) -> Any:
         return ()

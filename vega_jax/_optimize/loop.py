@@ -26,6 +26,7 @@ def evolve(
 ) -> tuple[State, Float[Array, " generations"], Bool[Array, ""]]:
     """Step `generations` times, or until `patience` generations in a row each gain no more than `tol`.
 
+    Where searches take turns, and once the run has gained at all, only the steadiest one's generations count.
     Returns the last state, the best loss after each generation, and whether patience ran out.
     """
 
@@ -41,14 +42,19 @@ def evolve(
             return *lax.scan(advance, state, length=generations), jnp.asarray(False)
 
     Carry = tuple[State, Array, Array, Array]
+    first_best = state.best_loss
+
+    def gains(old: Array, new: Array) -> Bool[Array, ""]:
+        # Multiplying where the paper divides keeps the rule defined at a loss of 0, and below it.
+        return ~(old - new <= tol * jnp.abs(old)) | ~jnp.isfinite(old)
 
     def turn(carry: Carry) -> Carry:
         before, history, done, idle = carry
         after, best = advance(before)
-        # Multiplying where the paper divides keeps the rule defined at a loss of 0, and below it.
-        idling = before.best_loss - best <= tol * jnp.abs(before.best_loss)
-        idling &= jnp.isfinite(before.best_loss)
-        return after, history.at[done].set(best), done + 1, jnp.where(idling, idle + 1, 0)
+        went, old, new = algorithm._steadiest(before, after)
+        catching_up = jnp.isfinite(new) & gains(old, new)
+        idle = jnp.where(best < first_best, jnp.where(catching_up, 0, idle + went.astype(idle.dtype)), idle + 1)
+        return after, history.at[done].set(best), done + 1, jnp.where(gains(before.best_loss, best), 0, idle)
 
     zero = jnp.zeros((), np.int32)
     start = state, jnp.zeros(generations, state.best_loss.dtype), zero, zero

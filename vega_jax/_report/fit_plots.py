@@ -34,7 +34,7 @@ def fitted(ax: "Axes", fit: Estimate) -> None:
         ax.plot(_on_axis(fit, series.x[thin]), whole, color=MEAN, alpha=0.35, linewidth=0.6, label="fitted values")
     for k, (start, end) in enumerate(zip(edges, ends)):
         x = np.linspace(start, end, 100)
-        name = ("trend" if adjusted else "fitted mean") if k == 0 else None
+        name = ("trend" if adjusted else f"fitted {_statistic(fit)}") if k == 0 else None
         mean = _shown(fit, best.mean(_trend_points(fit, x), segment=k))
         ax.plot(_on_axis(fit, x), mean, color=MEAN, linewidth=2, label=name)
     _carried_on(ax, fit)
@@ -52,6 +52,13 @@ def fitted(ax: "Axes", fit: Estimate) -> None:
 def name_of(fit: Estimate) -> str:
     """What is drawn: y, or the rate that a joinpoint fit's y is the logarithm of."""
     return fit.series.name[len("ln(") : -1] if fit.curve.model.on_rows else fit.series.name
+
+
+def _statistic(fit: Estimate) -> str:
+    """What of y the curve follows."""
+    if fit.curve.model.family == "quantile":
+        return "median" if fit.task.tuning == 0.5 else f"{fit.task.tuning:g} quantile"
+    return "centre" if fit.curve.model.family == "huber" else "mean"
 
 
 def _carried_on(ax: "Axes", fit: Estimate) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from vega_jax._common.checks import check_count, check_flag
 from vega_jax._common.contexts import cond
@@ -91,6 +91,11 @@ class AdaptiveVega(Algorithm):
 
     def _finest(self, state: State) -> tuple[Array, Array]:
         return state.memory.zoom.best, state.memory.zoom.best_loss
+
+    def _steadiest(self, before: State, after: State) -> tuple[Bool[Array, ""], Float[Array, ""], Float[Array, ""]]:
+        """At a kink, the other searches get ahead and stick, and the Gaussian steps need time to pass them."""
+        old, new = before.memory.descent, after.memory.descent
+        return new.age != old.age, jnp.minimum(old.lowest, old.record), jnp.minimum(new.lowest, new.record)
 
     def _evolve(self, stream: Stream, state: State, problem: Landscape) -> State:
         stepping, surveying, renewing, restarting = streams.split(stream, 4)
