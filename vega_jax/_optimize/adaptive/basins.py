@@ -38,15 +38,21 @@ class Basins(NamedTuple):
         """Offer the end of a search as an elite. If basins are kept `apart`, it can only replace a near neighbour."""
         distances = jnp.abs(self.elites - point[None]).max(1)
         rival = jnp.where(apart & (distances.min() < _APART), distances.argmin(), self.losses.argmax())
-        wins = (np.arange(_ELITES) == rival) & (loss < self.losses)
+        wins = (np.arange(_ELITES) == rival) & (loss <= self.losses) & (loss < jnp.inf)  # a tie drifts along a plateau
         elites, losses = jnp.where(wins[:, None], point[None], self.elites), jnp.where(wins, loss, self.losses)
         return self._replace(elites=elites, losses=losses)
 
     def favourite(self, stream: Stream, best: Point) -> Point:
-        """The best point, or as often an elite drawn by rank."""
+        """The best point, or as often an elite drawn by rank.
+
+        Elites tie where the objective has flat steps. The best point is then only the first of its equals, and gets no
+        such favour.
+        """
         choosing, drawing = streams.split(stream, 2)
         drawn = operators.draw_parents(drawing, operators.selection_weights(self.losses, "rank"), 1)[0, 0]
-        stays = (streams.uniform(choosing, ()) < 0.5) | (self.losses[drawn] == jnp.inf)
+        ties = (self.losses[:, None] == self.losses[None]) & np.tri(_ELITES, k=-1, dtype=bool)
+        stepped = (ties & (self.losses < jnp.inf)[None]).any()
+        stays = ((streams.uniform(choosing, ()) < 0.5) & ~stepped) | (self.losses[drawn] == jnp.inf)
         return jnp.where(stays, best, self.elites[drawn])
 
     def remotest(self, candidates: Float[Array, "rivals size genes"], free: Bool[Array, " genes"]) -> Points:
