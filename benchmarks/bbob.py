@@ -1,6 +1,6 @@
 """Share of BBOB targets reached in 1000 x d evaluations, beside other optimizers, with an ablation.
 
-The default was developed on instances 1 to 3. This reports on five others, from `--first`.
+The default was developed on instances below 9. This reports on five others, from `--first`.
 """
 
 import ioh
