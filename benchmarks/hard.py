@@ -42,9 +42,10 @@ def daily_series(folder):
 
 def measure(y, segments, resample, continuous, replicates, checked):
     fit, fitting = timed(vj.fit, X, y, segments, min_size=20, continuous=continuous)
-    _, waiting = timed(vj.bootstrap, fit, replicates, resample)
-    boot, seconds = timed(vj.bootstrap, fit, replicates, resample)
-    unaudited = timed(vj.bootstrap, fit, replicates, resample, audit=False)[1]
+    boot, waiting = timed(vj.bootstrap, fit, replicates, resample)
+    # In turns, since one run varies by more than the audit takes.
+    times = [[timed(vj.bootstrap, fit, replicates, resample, audit=on)[1] for on in (True, False)] for _ in range(5)]
+    seconds, unaudited = np.mean(times, 0)
     if continuous:
         best = np.array([vj.fit(X, boot.sample(i), segments, min_size=20, continuous=True).rss for i in range(checked)])
         speed_up = ""
