@@ -50,7 +50,7 @@ if __name__ == "__main__":
         5000, replicates.item_bytes(shared), int(0.75 * MEMORY), 1
     )  # JAX takes three quarters of the memory
     (device,) = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1").devices
-    given = shared, np.zeros((shape.steps, shape.batch), np.int32), np.ones(1, np.int32)
+    given = shared, [np.zeros((shape.steps, shape.batch), np.int32)], np.ones(1, np.int32)
     there = jax.sharding.SingleDeviceSharding(device)
     given = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jax.typeof(leaf).dtype, sharding=there), given

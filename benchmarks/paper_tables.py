@@ -79,7 +79,7 @@ def run(x, mean, truth, noise, rows, size, generations, islands, merge_every, re
         np.float32(noise),
         np.bool_(at_ends),
     )
-    return batches.run(kernel, shared, lambda i: i, replicates, 1 << 21, wide=False)
+    return batches.run((kernel,), shared, lambda i: i, replicates, 1 << 21, wide=False)
 
 
 def beside(key, firsts, seconds):

@@ -91,9 +91,9 @@ with jax.set_mesh(mesh):
     assert (again.break_indices == boot.break_indices).all() and (again.sample(1) == boot.sample(1)).all()
 with jax.default_device(jax.devices()[2]):
     compiled, used = batches.programs.compiled, []
-    batches.programs.compiled = lambda *given: used.append(compiled(*given)) or used[-1]
+    batches.programs.compiled = lambda *given: used.append(compiled(*given)(*given[3])) or compiled(*given)
     assert (vj.bootstrap(boot.fit, 50).break_indices == boot.break_indices).all()
-    assert jax.tree.leaves(used[0].output_shardings)[0].device_set == {jax.devices()[2]}
+    assert jax.tree.leaves(used[0])[0].devices() == {jax.devices()[2]}
 """
 
 

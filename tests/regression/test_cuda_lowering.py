@@ -20,7 +20,7 @@ def bootstrap_program(rows, **options):
     data = vj.datasets.simulate(rows, 3, noise=0.4)
     shared = prepare(vj.fit(data.x, np.round(data.y + 9), 3, **options), 5000, "sieve", 0)[1].population(plan.FAINT)
     program = programs.build(kernels.replicate, programs.Layout(5000, 1))
-    return program, shared, np.zeros((1, 5000), "i4"), np.ones(1, "i4")
+    return program, shared, [np.zeros((1, 5000), "i4")], np.ones(1, "i4")
 
 
 def constrained(key):

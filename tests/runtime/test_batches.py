@@ -1,6 +1,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 
 from vega_jax._runtime import batches
 
@@ -18,3 +19,10 @@ def test_hosts_agree_on_the_smallest_memory(monkeypatch):
     monkeypatch.setattr(batches.multihost_utils, "process_allgather", lambda own: np.array([own, 16 << 10]))
     assert batches._device_bytes([device(0, 80), device(0, 40)]) == 40 << 30
     assert batches._device_bytes([device(0, 80), device(1, 16)]) == 16 << 30
+
+
+@pytest.mark.parametrize("brief", [False, True])
+def test_stages_see_the_results_before_them(brief):
+    kernel = (lambda k, i: k * i, lambda k, i, first: (first + 1, i), lambda k, i, first, second: first * second[0] - i)
+    found = batches.run(kernel, np.int32(3), lambda items: items, 300, 8, wide=False, brief=brief)
+    assert found.tolist() == [3 * i * (3 * i + 1) - i for i in range(300)]

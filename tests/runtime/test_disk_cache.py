@@ -1,4 +1,5 @@
 import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -8,16 +9,18 @@ import vega_jax as vj
 from vega_jax._regression import kernels
 from vega_jax._runtime import batches, disk_cache, programs
 
+FIRST = operator.itemgetter(0)
+
 
 def test_the_cache_replaces_damage_and_avoids_unsafe_folders(tmp_path, monkeypatch):
     compiles = []
 
     def compile_it():
         compiles.append(1)
-        return jax.jit(lambda v: v + 1).lower(1.0).compile()
+        return [jax.jit(lambda v: v + 1).lower(1.0).compile()]
 
     monkeypatch.setenv("VEGA_JAX_CACHE", str(tmp_path))
-    store = functools.partial(disk_cache.fetch, disk_cache.open_folder())
+    store = functools.partial(disk_cache.fetch, disk_cache.open_folder(), link=FIRST)
     store("name", compile_it)
     (entry,) = tmp_path.iterdir()
     entry.write_bytes(entry.read_bytes()[:-9])
@@ -30,14 +33,14 @@ def test_the_cache_replaces_damage_and_avoids_unsafe_folders(tmp_path, monkeypat
 
 def test_a_stored_program_that_fails_to_run_is_compiled_again(tmp_path, monkeypatch):
     def compile_it():
-        return jax.jit(lambda v: v + 1).lower(1.0).compile()
+        return [jax.jit(lambda v: v + 1).lower(1.0).compile()]
 
     def broken(_):
         raise jax.errors.JaxRuntimeError("NOT_FOUND: Function add not found")
 
-    disk_cache.fetch(tmp_path, "name", compile_it)
+    disk_cache.fetch(tmp_path, "name", compile_it, FIRST)
     monkeypatch.setattr(disk_cache.serialize_executable, "deserialize_and_load", lambda *_, **__: broken)
-    assert disk_cache.fetch(tmp_path, "name", compile_it)(1.0) == 2
+    assert disk_cache.fetch(tmp_path, "name", compile_it, FIRST)(1.0) == 2
 
 
 def test_a_warm_cache_of_jaxs_own_does_not_spoil_ours(tmp_path):
@@ -47,23 +50,23 @@ def test_a_warm_cache_of_jaxs_own_does_not_spoil_ours(tmp_path):
         assert "after 1898" in done.stdout, done.stderr
 
 
-def test_a_script_compiles_once_and_changes_no_setting(tmp_path):
+def test_a_script_compiles_each_stage_once_and_changes_no_setting(tmp_path):
     script = """
-import jax, vega_jax as vj
+import gc, jax, vega_jax as vj
 nile, before = vj.datasets.load_nile(), dict(jax.config.values)
 compiles = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiles.append("backend_compile" in name))
 print(vj.fit(nile.year, nile.volume).breakpoints, sum(compiles))
-assert all(jax.config.values[name] == value for name, value in before.items())
+assert gc.isenabled() and all(jax.config.values[name] == value for name, value in before.items())
 """
     env = {"VEGA_JAX_CACHE": str(tmp_path), "JAX_ENABLE_COMPILATION_CACHE": "false"}
     runs = [python("-c", script, env=env) for _ in range(2)]
-    assert [(done.stdout, done.stderr) for done in runs] == [("[1899.] 1\n", ""), ("[1899.] 0\n", "")]
+    assert [(done.stdout, done.stderr) for done in runs] == [("[1899.] 2\n", ""), ("[1899.] 0\n", "")]
 
 
 def test_a_users_code_is_not_kept_on_disk(tmp_path, monkeypatch):
     monkeypatch.setenv("VEGA_JAX_CACHE", str(tmp_path))
-    assert batches.run(lambda _, item: item + 1, (), lambda items: items, 2, 8, wide=False).tolist() == [1, 2]
+    assert batches.run((lambda _, item: item + 1,), (), lambda items: items, 2, 8, wide=False).tolist() == [1, 2]
     assert not list(tmp_path.iterdir())
 
     class Mine(NamedTuple):

@@ -5,7 +5,8 @@ import weakref
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+import scipy
+from scipy import special
 
 from vega_jax._inference import leftover
 from vega_jax._inference.leftover import Leftover
@@ -151,7 +152,7 @@ def _peaks(time: Vector, innovations: Vector, step: float) -> list[float]:
         return []
     length = 2 * (_FINE * (slots[-1] + 1) // 2)
     power = np.abs(np.fft.rfft(np.bincount(slots, innovations), length)) ** 2
-    tops = np.flatnonzero(power == ndimage.maximum_filter1d(power, _FINE + 1, mode="mirror"))
+    tops = np.flatnonzero(power == scipy.ndimage.maximum_filter1d(power, _FINE + 1, mode="mirror"))
     chance = math.log(len(time)) * power.mean()  # about the highest peak of noise alone
     tops = tops[(tops >= _FEWEST_REPEATS * _FINE) & (power[tops] > chance)]
     periods, time_step = [], (time[-1] - time[0]) / slots[-1]

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool
-from scipy import ndimage, special
+from scipy import special
 
 from vega_jax._series import rounding
 from vega_jax._series.columns import Vector
@@ -64,10 +65,10 @@ def _departures(values: Vector, least: float, run: int) -> tuple[Vector, Vector]
     A running median follows a jump, and ignores up to `run` rows.
     """
     n, steps = len(values), np.diff(values)
-    steps = steps - ndimage.median_filter(steps, _SLOPE_WINDOW, mode="mirror")
+    steps = steps - scipy.ndimage.median_filter(steps, _SLOPE_WINDOW, mode="mirror")
     level = np.append(0, np.cumsum(steps))
-    departures = np.abs(level - ndimage.median_filter(level, 2 * run + 1, mode="mirror"))
-    nearby = ndimage.median_filter(np.abs(steps), min(_SIZE_WINDOW, n - 1), mode="mirror")
+    departures = np.abs(level - scipy.ndimage.median_filter(level, 2 * run + 1, mode="mirror"))
+    nearby = scipy.ndimage.median_filter(np.abs(steps), min(_SIZE_WINDOW, n - 1), mode="mirror")
     sizes = np.maximum(np.append(nearby, nearby[-1]), np.median(np.abs(steps))) / _MEDIAN_STEP
     sizes = np.maximum(sizes, max(_trimmed_size(steps), least))
     most = max(int(_MOST_SHARE * n), 2)

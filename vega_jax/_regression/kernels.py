@@ -1,7 +1,8 @@
-"""One item of a batch: a restart on one series, or a bootstrap replicate."""
+"""One item of a batch: a restart on one series, or a bootstrap replicate. A kernel is its stages, in order."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,10 @@ from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.model import RESPONSES, Data, Model, Partition, Theta
 from vega_jax._regression.plan import Plan
 from vega_jax._regression.resampling import Scheme
+from vega_jax._regression.searches.interface import Finder
+
+T = TypeVar("T")
+Ys = Float[Array, "*responses rows"]
 
 
 class Found(NamedTuple):
@@ -48,36 +53,48 @@ class Population(NamedTuple):
     attempt: Int[Any, ""] = np.int32(0)  # another gives the same replicates other random searches
 
 
-def restart(shared: tuple[Plan, Stream], item: Restart) -> Found:
-    """Results with a leading axis for 1 to `plan.capacity` segments; zeros for those not asked for."""
-    return _each_response(shared[0].model, lambda data, _: _restart(shared, item._replace(data=data)), item.data, None)
-
-
-def _each_response(model: Model, kernel: Callable[[Data, Any], Found], data: Data, scheme: Scheme | None) -> Found:
-    """Where there are several, y, the weights and the scheme have a first axis for them."""
-    if model.responses == 1:
-        return kernel(data, scheme)
-
-    def one(y: Array, weights: Array, scheme: Scheme | None) -> Found:
-        return kernel(data._replace(y=y, weights=weights), scheme)
-
-    return jax.vmap(one, out_axes=-1, axis_name=RESPONSES)(data.y, data.weights, scheme)
-
-
-def _restart(shared: tuple[Plan, Stream], item: Restart) -> Found:
+def _search_each_count(shared: tuple[Plan, Stream], item: Restart) -> Partition:
     plan, stream = shared
-    search = plan.finder(streams.fold(stream, item.number), item.data, item.cuts)
 
-    @jax.jit
-    def solve(segments: Array) -> Found:
-        partition = search(segments)
-        return Found(partition, plan.loss.solve(item.data, partition))
+    def search(data: Data) -> Partition:
+        return _each_count(plan, item, plan.finder(streams.fold(stream, item.number), data, item.cuts))
 
-    def add(segments: Array, results: Found) -> Found:
-        return jax.tree.map(lambda all_, one: all_.at[segments - 1].set(one), results, solve(segments))
+    return _each_response(plan.model, search, item.data)
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros((plan.capacity, *leaf.shape), leaf.dtype), solve.eval_shape(item.most))
+
+def _solve_each_count(shared: tuple[Plan, Stream], item: Restart, partitions: Partition) -> Found:
+    plan, _ = shared
+
+    def solve(data: Data, partitions: Partition) -> Found:
+        def theta(segments: Array) -> Theta:
+            return plan.loss.solve(data, jax.tree.map(lambda leaf: leaf[segments - 1], partitions))
+
+        return Found(partitions, _each_count(plan, item, theta))
+
+    return _each_response(plan.model, solve, item.data, partitions)
+
+
+def _each_count(plan: Plan, item: Restart, function: Callable[[Array], T]) -> T:
+    """Results with a leading axis for 1 to `plan.capacity` segments; zeros for those not asked for."""
+    traced_once = jax.jit(function)
+
+    def add(segments: Array, results: T) -> T:
+        return jax.tree.map(lambda all_, one: all_.at[segments - 1].set(one), results, traced_once(segments))
+
+    shapes = traced_once.eval_shape(item.most)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((plan.capacity, *leaf.shape), leaf.dtype), shapes)
     return lax.fori_loop(item.fewest, item.most + 1, add, blank)
+
+
+def _each_response(model: Model, function: Callable[..., T], data: Data, *others: Any) -> T:
+    """Where there are several, y and the weights have a first axis for them, and the others and the result a last."""
+    if model.responses == 1:
+        return function(data, *others)
+
+    def one(y: Array, weights: Array, others: Any) -> T:
+        return function(data._replace(y=y, weights=weights), *others)
+
+    return jax.vmap(one, (0, 0, -1), -1, axis_name=RESPONSES)(data.y, data.weights, others)
 
 
 def noise(stream: Stream, scheme: Scheme, number: Int[Array, ""]) -> Float[Array, " rows"]:
@@ -85,21 +102,36 @@ def noise(stream: Stream, scheme: Scheme, number: Int[Array, ""]) -> Float[Array
     return scheme.draw(streams.fold(streams.fold(stream, number), 0))
 
 
-def replicate(shared: Population, number: Int[Array, ""]) -> Found:
-    """Resample, and search afresh."""
-    plan = shared.plan
-
-    def search(data: Data, scheme: Scheme) -> Found:
-        data, partitions = _searches(shared._replace(data=data, scheme=scheme), number, plan.capacity)
-        return Found(partitions[0], plan.loss.solve(data, partitions[0]))
-
-    return _each_response(plan.model, search, shared.data, shared.scheme)
+def _resample(shared: Population, number: Int[Array, ""]) -> Ys:
+    draw = functools.partial(noise, shared.stream, number=number)
+    return shared.data.y + (jax.vmap(draw) if shared.plan.model.responses > 1 else draw)(shared.scheme)
 
 
-def comparison(shared: Population, number: Int[Array, ""]) -> Float[Array, " 3"]:
-    """A replicate's loss with one segment fewer than the capacity, with all, and its residuals' lag-1 correlation."""
-    plan = shared.plan
-    data, (fewer, more) = _searches(shared, number, plan.capacity - 1)
+def _search(shared: Population, number: Int[Array, ""], y: Ys) -> Partition:
+    def search(data: Data) -> Partition:
+        return _finder(shared, number, data)(jnp.int32(shared.plan.capacity))
+
+    return _each_response(shared.plan.model, search, shared.data._replace(y=y))
+
+
+def _solve(shared: Population, number: Int[Array, ""], y: Ys, partition: Partition) -> Found:
+    def solve(data: Data, partition: Partition) -> Found:
+        return Found(partition, shared.plan.loss.solve(data, partition))
+
+    return _each_response(shared.plan.model, solve, shared.data._replace(y=y), partition)
+
+
+def _search_both(shared: Population, number: Int[Array, ""], y: Ys) -> list[Partition]:
+    """For one segment fewer than the capacity, and for all."""
+    search, capacity = _finder(shared, number, shared.data._replace(y=y)), shared.plan.capacity
+    if capacity == 2:
+        return [Partition(jnp.zeros(0, np.int32), jnp.zeros(0, y.dtype)), search(jnp.int32(2))]
+    return [Partition(*pair) for pair in zip(*lax.map(search, np.array([capacity - 1, capacity], np.int32)))]
+
+
+def _compare(shared: Population, number: Int[Array, ""], y: Ys, both: list[Partition]) -> Float[Array, " 3"]:
+    """The two losses, and the lag-1 correlation of the second fit's residuals."""
+    plan, data, (fewer, more) = shared.plan, shared.data._replace(y=y), both
     theta = plan.loss.solve(data, more)
     eta = jnp.where(data.weights > 0, masked.fitted(plan.model, data, more.breaks, theta), 0)
     residuals = FAMILIES[plan.model.family].standardised(jnp, data.y, data.weights, eta, data.tuning)
@@ -107,12 +139,11 @@ def comparison(shared: Population, number: Int[Array, ""]) -> Float[Array, " 3"]
     return jnp.stack([plan.loss.solve(data, fewer).rss, theta.rss, correlation])
 
 
-def _searches(shared: Population, number: Array, fewest: int) -> tuple[Data, list[Partition]]:
-    plan = shared.plan
-    data = shared.data._replace(y=shared.data.y + noise(shared.stream, shared.scheme, number))
-    unbroken = [Partition(jnp.zeros(0, np.int32), jnp.zeros(0, data.y.dtype))] if fewest == 1 else []
-    search = plan.finder(streams.fold(streams.fold(shared.stream, number), 1 + shared.attempt), data, shared.cuts)
-    counts = np.arange(max(fewest, 2), plan.capacity + 1, dtype=np.int32)
-    if len(counts) < 2:
-        return data, unbroken + [search(jnp.asarray(count)) for count in counts]
-    return data, [Partition(*pair) for pair in zip(*lax.map(search, counts))]
+def _finder(shared: Population, number: Int[Array, ""], data: Data) -> Finder:
+    stream = streams.fold(streams.fold(shared.stream, number), 1 + shared.attempt)
+    return shared.plan.finder(stream, data, shared.cuts)
+
+
+restart = _search_each_count, _solve_each_count
+replicate = _resample, _search, _solve
+comparison = _resample, _search_both, _compare

@@ -51,7 +51,7 @@ def run(
     brief: bool = False,
     progress: tuple[str, str] | None = None,
 ) -> Any:
-    """`kernel(shared, item)` for each item, as NumPy arrays with a leading axis of `count`.
+    """The kernel's result for each item, as NumPy arrays with a leading axis of `count`.
 
     `items(indices)` stacks some of the items. `wide` turns float64 on, for this call alone. `cpu_batch` is the
     most items that gain from moving in step on a CPU; 0 gives each a call of its own. Calls of up to `room` items
@@ -73,7 +73,7 @@ def run(
         numbers = (first[:, None] + np.minimum(np.arange(layout.steps), used - 1)).reshape(-1, 1) * layout.batch
         numbers = np.minimum(numbers + np.arange(layout.batch), count - 1).astype(np.int32)
         stacked = jax.tree.map(lambda leaf: leaf.reshape(*numbers.shape, *leaf.shape[1:]), items(numbers.ravel()))
-        own = stacked, np.clip(batches - first, 0, used).astype(np.int32)
+        own = [stacked], np.clip(batches - first, 0, used).astype(np.int32)
         return (shared, *own) if mesh is None else (_place(shared, mesh), *_place(own, mesh, "items"))
 
     def in_use(leaf: Array) -> np.ndarray:

@@ -65,26 +65,28 @@ def _environment() -> bytes:
     return repr((facts, platform.machine(), sorted(features) or platform.node(), settings)).encode() + sources
 
 
-def fetch(folder: Path, name: str, compile_it: Callable[[], Any]) -> Any:
-    """The program of this name, compiled and stored unless a sound copy is in the folder."""
+def fetch(folder: Path, name: str, compile_it: Callable[[], list[Any]], link: Callable[[list[Any]], Any]) -> Any:
+    """The program of this name, linked from parts that are compiled and stored unless the folder has a sound copy."""
     settings = sorted((option, repr(value)) for option, value in jax.config.values.items() if _affects_code(option))
     digest = hashlib.sha256(_environment() + repr((name, settings)).encode()).digest()
     path = folder / f"{digest.hex()[:32]}.program"
 
     def compile_and_store() -> Any:
         with _hits_of_jaxs_cache() as hits:
-            compiled = compile_it()
+            parts = compile_it()
         if not hits:  # a program that JAX loaded from its own cache is serialised without its kernels
-            _store(path, digest, compiled)
-        return compiled
+            _store(path, digest, parts)
+        return link(parts)
 
     with contextlib.suppress(Exception):
         stored = path.read_bytes()
         if hashlib.sha256(digest + stored[32:]).digest() == stored[:32]:
-            code, inputs, outputs = pickle.loads(zlib.decompress(stored[32:]))
             devices = [jax.config.values["jax_default_device"] or jax.local_devices()[0]]
-            loaded = serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
-            return _OnTrial(loaded, path, compile_and_store)
+            parts = [
+                serialize_executable.deserialize_and_load(*part, execution_devices=devices)
+                for part in pickle.loads(zlib.decompress(stored[32:]))
+            ]
+            return _OnTrial(link(parts), path, compile_and_store)
     return compile_and_store()
 
 
@@ -132,9 +134,9 @@ def _hits_of_jaxs_cache() -> Iterator[list[str]]:
         jax.monitoring.unregister_event_listener(listen)
 
 
-def _store(path: Path, digest: bytes, compiled: Any) -> None:
+def _store(path: Path, digest: bytes, parts: list[Any]) -> None:
     with contextlib.suppress(Exception):
-        body = zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1)
+        body = zlib.compress(pickle.dumps([serialize_executable.serialize(part) for part in parts]), 1)
         with atomically(path) as temporary:
             temporary.write_bytes(hashlib.sha256(digest + body).digest() + body)
         for old in sorted(path.parent.glob("*.program"), key=os.path.getmtime)[:-_MOST_ENTRIES]:

@@ -1,7 +1,9 @@
 """A kernel as a compiled program over batches of items, compiled once for each shape."""
 
 import contextlib
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +15,14 @@ from jaxtyping import Array, Int
 
 from vega_jax._runtime import disk_cache
 
-Kernel = Callable[[Any, Any], Any]  # (what the items share, one item) to that item's result
+# Stages that run in turn. Each takes what the items share, one item, and the results of the stages before it.
+Kernel = tuple[Callable[..., Any], ...]
 
 _MOST_IN_MEMORY = 64
 _FOR_BRIEF_JOBS = {
     "xla_cpu_use_fusion_emitters": False,  # where XLA still has its older emitters, they halve the compile
     "xla_backend_optimization_level": 1,  # and fewer of LLVM's passes take a fifth more off
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",  # the slowest pass, and our loops gain nothing by it
 }
 
 _in_memory: dict[Any, Any] = {}  # the latest used last
@@ -32,13 +36,18 @@ class Layout(NamedTuple):
 
 
 def build(kernel: Kernel, layout: Layout, mesh: Mesh | None = None) -> Any:
-    """The jitted function of (shared, items as [step, batch, ...], steps in use on each device)."""
+    """The jitted function of (shared, [items, *earlier results] as [step, batch, ...], each device's steps in use)."""
+
+    def one(shared: Any, given: list[Any]) -> Any:
+        for stage in kernel:
+            given = [*given, stage(shared, *given)]
+        return given[-1]
 
     @jax.jit
     def batch(shared: Any, items: Any) -> Any:
         if layout.batch > 1:
-            return jax.vmap(kernel, (None, 0))(shared, items)
-        return jax.tree.map(lambda leaf: leaf[None], kernel(shared, jax.tree.map(lambda leaf: leaf[0], items)))
+            return jax.vmap(one, (None, 0))(shared, items)
+        return jax.tree.map(lambda leaf: leaf[None], one(shared, jax.tree.map(lambda leaf: leaf[0], items)))
 
     def steps(shared: Any, items: Any, used: Int[Array, " 1"]) -> Any:
         def run(step: Any) -> Any:
@@ -65,25 +74,64 @@ def compiled(kernel: Kernel, layout: Layout, mesh: Mesh | None, arguments: tuple
     A `brief` job waits mostly for the compiler.
     """
 
-    def compile_it() -> Any:
-        lowered = build(kernel, layout, mesh).lower(*arguments)
-        if brief and jax.default_backend() == "cpu":
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile(_FOR_BRIEF_JOBS)
-        return lowered.compile()
+    def compile_it() -> list[Any]:
+        hurried = brief and jax.default_backend() == "cpu"
+        with _without_collecting_garbage():
+            if hurried and mesh is None:
+                return _stage_by_stage(kernel, layout, *arguments)
+            lowered = build(kernel, layout, mesh).lower(*arguments)
+        return [_compiled_soon(lowered) if hurried else lowered.compile()]
 
     kinds, structure = jax.tree.flatten(jax.tree.map(jax.typeof, arguments))
     settings = jax.config.values["jax_default_device"], jax.config.read("jax_enable_x64")
     form = layout, mesh, brief, structure, tuple(kinds), settings
     program = _in_memory.pop((kernel, form), None)
     if program is None and mesh is None and _is_all_ours(kernel, structure) and (folder := disk_cache.open_folder()):
-        program = disk_cache.fetch(folder, repr((kernel.__name__, form)), compile_it)
+        program = disk_cache.fetch(folder, repr(([stage.__name__ for stage in kernel], form)), compile_it, _chained)
     elif program is None:
-        program = compile_it()
+        program = _chained(compile_it())
     _in_memory[kernel, form] = program
     for old in list(_in_memory)[:-_MOST_IN_MEMORY]:
         _in_memory.pop(old, None)
     return program
+
+
+def _stage_by_stage(kernel: Kernel, layout: Layout, shared: Any, given: list[Any], used: Any) -> list[Any]:
+    """A program for each stage. Tracing and half of XLA's work keep to one core, so the stages overlap."""
+    programs = []
+    with ThreadPoolExecutor(len(kernel)) as pool:
+        for stage in kernel:
+            lowered = build((stage,), layout).lower(shared, given, used)
+            programs.append(pool.submit(_compiled_soon, lowered))
+            given = [*given, jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), lowered.out_info)]
+    return [program.result() for program in programs]
+
+
+def _compiled_soon(lowered: Any) -> Any:
+    with contextlib.suppress(jax.errors.JaxRuntimeError):  # another XLA may not know the options
+        return lowered.compile(_FOR_BRIEF_JOBS)
+    return lowered.compile()
+
+
+def _chained(programs: list[Any]) -> Any:
+    def in_turn(shared: Any, given: list[Any], used: Any) -> Any:
+        for program in programs:
+            given = [*given, program(shared, given, used)]
+        return given[-1]
+
+    return in_turn
+
+
+@contextlib.contextmanager
+def _without_collecting_garbage() -> Iterator[None]:
+    """Tracing makes many objects that last, and Python would spend a fifth of its time on looking through them."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _is_all_ours(kernel: Kernel, structure: Any) -> bool:
@@ -93,4 +141,4 @@ def _is_all_ours(kernel: Kernel, structure: Any) -> bool:
         own = [node.node_data()[0]] if node.node_data() else []
         return own + [kind for child in node.children() for kind in kinds(child)]
 
-    return all(code.__module__.startswith(("vega_jax.", "builtins")) for code in [kernel, *kinds(structure)])
+    return all(code.__module__.startswith(("vega_jax.", "builtins")) for code in [*kernel, *kinds(structure)])
