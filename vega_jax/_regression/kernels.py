@@ -57,7 +57,7 @@ def _search_each_count(shared: tuple[Plan, Stream], item: Restart) -> Partition:
     plan, stream = shared
 
     def search(data: Data) -> Partition:
-        return _each_count(plan, item, plan.finder(streams.fold(stream, item.number), data, item.cuts))
+        return _each_count(plan, item, plan.finder(lax.optimization_barrier(streams.fold(stream, item.number)), data, item.cuts))
 
     return _each_response(plan.model, search, item.data)
 
@@ -141,7 +141,7 @@ def _compare(shared: Population, number: Int[Array, ""], y: Ys, both: list[Parti
 
 def _finder(shared: Population, number: Int[Array, ""], data: Data) -> Finder:
     stream = streams.fold(streams.fold(shared.stream, number), 1 + shared.attempt)
-    return shared.plan.finder(stream, data, shared.cuts)
+    return shared.plan.finder(lax.optimization_barrier(stream), data, shared.cuts)
 
 
 restart = _search_each_count, _solve_each_count

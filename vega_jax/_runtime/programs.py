@@ -22,7 +22,8 @@ _MOST_IN_MEMORY = 64
 _FOR_BRIEF_JOBS = {
     "xla_cpu_use_fusion_emitters": False,  # where XLA still has its older emitters, they halve the compile
     "xla_backend_optimization_level": 1,  # and fewer of LLVM's passes take a fifth more off
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",  # the slowest pass, and our loops gain nothing by it
+    # The first is the slowest, and our loops gain nothing by it. The second would drop our optimization barriers.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cse_barrier_expander",
 }
 
 _in_memory: dict[Any, Any] = {}  # the latest used last

@@ -25,6 +25,7 @@ _LEAST_SHARE = 1e-11
 _OPTIMISM = 2  # times the gain that a step promises
 _SETTLED = 1e-9  # of a gap between rows
 _MOST_STEPS = 12  # and two for each knot
+_IN_BOUNDS: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
 
 
 class Sums(NamedTuple):
@@ -52,7 +53,7 @@ class Tails(NamedTuple):
     y: Float[Array, " columns"]  # the product with the residuals
     floor: Float[Array, " columns"]  # the product with itself below which only rounding is left
 
-    def take(self, index: np.ndarray | slice) -> "Tails":
+    def take(self, index: slice) -> "Tails":
         return Tails(*(leaf[index] for leaf in self))
 
 
@@ -148,9 +149,10 @@ def settle(model: Model, sums: Sums, start: Partition, count: Array, rival: Arra
 def _beside(model: Model, sums: Sums, held: Partition, count: Array, places: Partition) -> Tails:
     """The columns of a break at each place, term by term, less their fit by `count` breaks of `held`."""
     both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), held, places)
-    index = np.arange(len(both.breaks) * model.added_coefficients).reshape(len(both.breaks), -1)
-    own, new = index[: len(held.breaks)].ravel(), index[len(held.breaks) :].T.ravel()
-    tails = _of_breaks(model, sums, both, _added(model)).take(np.concatenate([own, new]))
+    added, count_held = _added(model), len(held.breaks)
+    own = list(itertools.product(range(count_held), added))
+    new = [(place, term) for term in added for place in range(count_held, len(both.breaks))]
+    tails = _of_breaks(model, sums, both, own + new)
     if not len(own):
         return tails
     fitted = tails.take(slice(len(own)))
@@ -167,10 +169,8 @@ def _fitted(model: Model, sums: Sums, partition: Partition, count: Array) -> tup
     """
     added = _added(model)
     jumps = [term for term in model.terms if term not in added]
-    tails = _of_breaks(model, sums, partition, added + jumps)
-    index = np.arange(len(tails.y)).reshape(len(partition.breaks), -1)
-    order = np.concatenate([index[:, : len(added)].ravel(), index[:, len(added) :].ravel()])
-    own = tails.take(order)
+    numbers = range(len(partition.breaks))
+    own = _of_breaks(model, sums, partition, [*itertools.product(numbers, added), *itertools.product(numbers, jumps)])
     products = jnp.block([[_products(own, own), own.y[:, None]], [own.y[None], sums.rss[None, None]]])
     return lstsq.swept(products, own.floor, count * len(added)), own.floor
 
@@ -197,21 +197,23 @@ def _added(model: Model) -> list[tuple[int, int]]:
     return [(factor, power) for factor, power in model.terms if power or not model.continuous]
 
 
-def _of_breaks(model: Model, sums: Sums, partition: Partition, terms: list[tuple[int, int]]) -> Tails:
-    """These terms from each break on, in x less its place, break by break. A spare break's are 0."""
-    rows, shifts = partition.breaks, -knots.places(sums.x, partition)[:, None, None]
-    binomials = np.array([[(f == g) * math.comb(p, k) for g, k in model.terms] for f, p in terms])
-    powers = np.array([[p - k for _, k in model.terms] for _, p in terms])
-    mixtures: Any = sum(
-        (binomials * (powers == p)).astype(shifts.dtype)[None] * shifts**p for p in range(model.degree + 1)
-    )
-    design, own = sums.design[rows], len(model.terms)
-    right = (mixtures[..., None] * design[:, None]).sum(2)
-    y = (mixtures * sums.y[rows][:, None]).sum(2)
-    floor = max(_ROUNDING, 64 * float(jnp.finfo(y.dtype).eps)) * (mixtures**2 * sums.sizes[rows][:, None]).sum(2)
-    left = jnp.concatenate([mixtures, -right[..., own:]], -1)
-    parts = jnp.broadcast_to(rows[:, None], y.shape), left, right, y, floor
-    return Tails(*(part.reshape(y.size, *part.shape[2:]) for part in parts))
+def _of_breaks(model: Model, sums: Sums, partition: Partition, wanted: list[tuple[int, tuple[int, int]]]) -> Tails:
+    """For each number of a break and term, that term from the break on, in x less its place. A spare break's is 0."""
+    numbers, own = np.array([number for number, _ in wanted], np.int32), len(model.terms)
+    rows, shifts = lax.optimization_barrier((partition.breaks[numbers], -knots.places(sums.x, partition)[numbers]))
+    terms = np.array([model.terms.index(term) for _, term in wanted], np.int32)
+    powers = np.array([power for _, (_, power) in wanted], np.int32)
+
+    def binomial_term(lowered: int) -> tuple[Array, ...]:
+        """(x + shift) ** power is a sum of these. A factor's lower powers come just before it among the terms."""
+        share = np.array([math.comb(power, lowered) for power in powers], shifts.dtype) * shifts**lowered
+        source = terms - np.minimum(powers, lowered)
+        design, y, size = (table.at[rows, source].get(**_IN_BOUNDS) for table in (sums.design, sums.y, sums.sizes))
+        return share[:, None] * np.eye(own, dtype=shifts.dtype)[source], share[:, None] * design, share * y, share**2 * size
+
+    mixtures, right, y, sizes = (sum(parts[1:], parts[0]) for parts in zip(*map(binomial_term, range(powers.max() + 1))))
+    floor = max(_ROUNDING, 64 * float(jnp.finfo(y.dtype).eps)) * sizes
+    return Tails(rows, jnp.concatenate([mixtures, -right[:, own:]], 1), right, y, floor)
 
 
 def _products(one: Tails, other: Tails) -> Float[Array, "one other"]:

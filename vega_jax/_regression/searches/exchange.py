@@ -86,7 +86,7 @@ class Exchange(Search):
         spikes = clusters.spikes(sums.y[:, 0], cuts) if has_spikes else None
 
         def descend(number: Array, best: _Walk) -> _Walk:
-            scattering, moving = streams.split(streams.fold(stream, number), 2)
+            scattering, moving = streams.split(lax.optimization_barrier(streams.fold(stream, number)), 2)
             breaks = pairs.next_start(scattering, cuts, best.current.breaks, count, number, spikes)
             first = best.current._replace(breaks=nearest_allowed(cuts, breaks, segments))
             patience = jnp.maximum(count, jnp.where(number == 0, self.patience, 0))

@@ -48,21 +48,26 @@ def best_exchange(
     second = (first + 1) % jnp.maximum(count, 2)
     pair = jnp.stack([jnp.minimum(first, second), jnp.maximum(first, second)])
     jitter = streams.uniform(streams.fold(stream, move), (4,), current.shares.dtype)
+    pair, jitter = lax.optimization_barrier((pair, jitter))
     slots = np.arange(len(current.breaks), dtype=np.int32)
     held = _take(current, slots[:-2] + (slots[:-2] >= pair[0]) + (slots[:-2] >= pair[1] - 1))
     old = _take(current, pair)
-    places = _places(model, cuts, old, jitter)
+    places = lax.optimization_barrier(_places(model, cuts, old, jitter))
     alone, together = gains(held, jnp.maximum(count - 2, 0), places)
 
     rows = places.breaks
     free = _is_free(cuts, held.breaks, rows)
-    allowed = free[:, None] & ((free[None] & (cuts.earliest[rows][:, None] <= rows[None])) | (count == 1))
     # Other places may win only once their knots have settled, and far ones once they have been refined. So the old
     # places are left out, and at times their neighbours too. Both ends of one gap can be local optima.
     away = jnp.where(jitter[3] < _FAR_SHARE, cuts.room[0] / _GRID + 1, 0.5)
     distances = abs((rows + places.shares)[None] - (old.breaks + old.shares)[:, None])
     moved = (distances > away) | ((rows[None] != old.breaks[:, None]) & (away < 1))
-    allowed &= moved[0][:, None] | (moved[1][None] & (count > 1)) | (move == 0)
+    # As floats that are worked out beforehand, the rules leave a table that vectorises.
+    earliest = jnp.where(free, jnp.where(count > 1, cuts.earliest[rows], -jnp.inf), jnp.inf)
+    seconds = jnp.where(free, rows, -1)
+    rules = jnp.stack([earliest, moved[0] | (move == 0), seconds, jnp.where(moved[1] & (count > 1), seconds, -jnp.inf)])
+    earliest, is_new, any_second, new_second = lax.optimization_barrier(rules.astype(together.dtype))
+    allowed = earliest[:, None] < jnp.where(is_new[:, None] > 0, any_second[None], new_second[None]) + 0.5
     costs = jnp.where(allowed, -jnp.where(count > 1, together, alone), jnp.inf).ravel()
     winner = lowest_at(costs)
     new = _take(places, jnp.stack(jnp.divmod(winner, len(rows))))

@@ -110,7 +110,7 @@ class Refitting(Search):
         unknown = _Walk(between_rows(starts[0], data.y.dtype), jnp.asarray(jnp.inf, data.y.dtype), data.y, zero, zero)
 
         def descend(number: Array, best: _Walk) -> _Walk:
-            scattering, moving = streams.split(streams.fold(stream, number), 2)
+            scattering, moving = streams.split(lax.optimization_barrier(streams.fold(stream, number)), 2)
             scattered = pairs.next_start(scattering, cuts, best.current.breaks, count, number * (number < last))
             given = (number < len(starts)) & (number < last)
             breaks = jnp.where(given, jnp.stack(starts)[jnp.minimum(number, len(starts) - 1)], scattered)
