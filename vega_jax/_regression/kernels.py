@@ -57,7 +57,9 @@ def _search_each_count(shared: tuple[Plan, Stream], item: Restart) -> Partition:
     plan, stream = shared
 
     def search(data: Data) -> Partition:
-        return _each_count(plan, item, plan.finder(lax.optimization_barrier(streams.fold(stream, item.number)), data, item.cuts))
+        return _each_count(
+            plan, item, plan.finder(lax.optimization_barrier(streams.fold(stream, item.number)), data, item.cuts)
+        )
 
     return _each_response(plan.model, search, item.data)
 

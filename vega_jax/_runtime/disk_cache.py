@@ -83,8 +83,8 @@ def fetch(folder: Path, name: str, compile_it: Callable[[], list[Any]], link: Ca
         if hashlib.sha256(digest + stored[32:]).digest() == stored[:32]:
             devices = [jax.config.values["jax_default_device"] or jax.local_devices()[0]]
             parts = [
-                serialize_executable.deserialize_and_load(*part, execution_devices=devices)
-                for part in pickle.loads(zlib.decompress(stored[32:]))
+                serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
+                for code, inputs, outputs in pickle.loads(zlib.decompress(stored[32:]))
             ]
             return _OnTrial(link(parts), path, compile_and_store)
     return compile_and_store()

@@ -80,7 +80,7 @@ def _of_counts(task: Task, curve: Curve, eta: Vector) -> tuple[Vector, Vector, f
     # A certain row would have no weight. It gets the one at which a step to the overall level costs what it truly does.
     total = series.weights.sum()
     overall = np.full(task.n, family.start(np, series.weights @ series.y / total, total, 1.0))
-    secants = family.losses(np, series.y, overall, None) / (1 + np.square(eta - overall))
+    secants = family.losses(np, series.y, None)(overall) / (1 + np.square(eta - overall))
     weights = series.weights * np.where(certain, secants, family.variances(np, eta))
     return (
         values,

@@ -6,25 +6,26 @@ Each step corrects the errors of the last, so the normal equations are accurate 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.contexts import varying_like
 from vega_jax._regression import lstsq
-from vega_jax._regression.losses.families import FAMILIES, Robust, Smooth
-from vega_jax._regression.model import Data, Model
+from vega_jax._regression.losses.families import Robust, Smooth
+from vega_jax._regression.losses.rowwise import Rows, Rowwise
+from vega_jax._regression.model import Model
 
-Rows = Float[Array, " rows"]
 # From weights, and each row's weight times its target, to least-squares coefficients and what they take from that loss.
 Stepper = Callable[[Rows, Rows], tuple[Array, Array]]
 
 _MOST_STEPS = 60
+_FEW_COLUMNS = 40  # up to which a CPU is quicker at their products one live column at a time
 _OPTIMISM = 3  # times the gain that a Newton step promises
-_TO_BOUNDARY = 0.995
-_LEAST_CENTRING, _MOST_CENTRING = 0.02, 0.5
+_TO_BOUNDARY = 0.999
+_FIRST_CENTRING, _LEAST_CENTRING, _MOST_CENTRING = 0.1, 0.01, 0.5
+_NEAR_SLACK = 0.2  # of the mean residual of a fit nearby
 
 
 class Columns(NamedTuple):
@@ -32,6 +33,7 @@ class Columns(NamedTuple):
 
     values: Float[Array, "columns rows"]
     constant: Float[np.ndarray, " columns"]  # the coefficients that give 1 at every row
+    live: Bool[Array, " columns"]  # the others are 0, as those of spare segments are
     own: int
 
 
@@ -43,13 +45,20 @@ class Optimum(NamedTuple):
     stiffness: Rows  # how fast the scores grow with the residuals
 
 
-def minimise(model: Model, data: Data, columns: Columns, rival: ArrayLike = np.inf) -> Optimum:
-    """The optimum; or, once it is clear that its loss is above the `rival`, any point."""
-    family, step = FAMILIES[model.family], _stepper(model, columns, data.weights)
+class Rival(NamedTuple):
+    """A fit to beat, which is probably near. An infinite loss says that there is none."""
+
+    loss: Float[Array, ""] | float
+    eta: Rows
+
+
+def minimise(rowwise: Rowwise, columns: Columns, rival: Rival | None = None) -> Optimum:
+    """The optimum; or, once it is clear that its loss is above the `rival`'s, any point."""
+    family, rival = rowwise.family, rival or Rival(np.inf, rowwise.start)
     if isinstance(family, Robust):
-        return _interior_point(model, family, data, columns, step, rival)
+        return _interior_point(rowwise, family, columns, rival)
     assert isinstance(family, Smooth)
-    return _newton(model, family, data, columns, step, rival)
+    return _newton(rowwise, family, columns, rival)
 
 
 class _Newton(NamedTuple):
@@ -59,16 +68,17 @@ class _Newton(NamedTuple):
     going: Bool[Array, ""]
 
 
-def _newton(model: Model, family: Smooth, data: Data, columns: Columns, solve: Stepper, rival: ArrayLike) -> Optimum:
+def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, rival: Rival) -> Optimum:
     """Steps are halved where they overshoot. Where no finite optimum exists, it stops once only rounding is left."""
+    data, solve = rowwise.data, _stepper(rowwise.model, columns)
     y, weights, tolerance = data.y, data.weights, max(1e-11, 16 * float(jnp.finfo(data.y.dtype).eps))
-    each_alone = family.start(jnp, y, weights, data.tuning)
+    near = rowwise.inside(jnp.where(rival.loss < jnp.inf, rival.eta, rowwise.start))
 
     def step(now: _Newton) -> _Newton:
         eta = _times(now.trial, columns.values)
-        loss = _loss(model, data, eta)
+        loss = rowwise.loss(eta)
         better = loss <= now.best.loss * (1 + tolerance)
-        about = jnp.where(now.steps == 0, each_alone, jnp.where(weights > 0, eta, 0))
+        about = jnp.where(now.steps == 0, near, rowwise.at_real_rows(eta))
         stiffness, scores = family.variances(jnp, about), family.scores(jnp, y, about, data.tuning)
         change, promise = solve(weights * stiffness, weights * (scores + stiffness * (about - eta)))
         arrived = (promise <= tolerance * loss) & (now.steps > 0)
@@ -77,7 +87,7 @@ def _newton(model: Model, family: Smooth, data: Data, columns: Columns, solve: S
             best=Optimum(*(jnp.where(better, new, old) for new, old in zip(here, now.best))),
             trial=jnp.where(better, now.trial + change, (now.trial + now.best.beta) / 2),
             steps=now.steps + 1,
-            going=(~better | (~arrived & (loss - _OPTIMISM * promise < rival)) | (now.steps == 0))
+            going=(~better | (~arrived & (loss - _OPTIMISM * promise < rival.loss)) | (now.steps == 0))
             & (now.steps < _MOST_STEPS),
         )
 
@@ -90,77 +100,86 @@ def _newton(model: Model, family: Smooth, data: Data, columns: Columns, solve: S
 
 class _Path(NamedTuple):
     point: Optimum
-    below: Rows  # the multipliers of the scores' two limits
+    over: Rows  # how far the scores are from their two limits, which a difference would round to 0
+    under: Rows
+    below: Rows  # the multipliers of those limits
     above: Rows
-    centring: Float[Array, ""]
+    target: Float[Array, ""]  # for the product of each distance and its multiplier
     steps: Int[Array, ""]
+    going: Bool[Array, ""]
 
 
-def _interior_point(
-    model: Model, family: Robust, data: Data, columns: Columns, solve: Stepper, rival: ArrayLike
-) -> Optimum:
+def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, rival: Rival) -> Optimum:
     """The primal-dual method of Portnoy and Koenker (1997), with Huber's loss as one more term."""
+    data, solve = rowwise.data, _stepper(rowwise.model, columns)
     y, weights, (low, high) = data.y, data.weights, family.limits(data.tuning)
-    tolerance, real = max(1e-9, 64 * float(jnp.finfo(y.dtype).eps)), weights > 0
-    at_zero = _loss(model, data, jnp.zeros_like(y))
-
-    def unfinished(path: _Path) -> Array:
-        _, eta, loss, scores, _ = path.point
-        bound = (weights * scores * (y - eta - family.bend * scores / 2)).sum()  # no loss is lower
-        return (loss - bound > tolerance * (loss + 1e-4 * at_zero)) & (bound <= rival) & (path.steps < _MOST_STEPS)
+    tolerance, real, zeros = max(1e-9, 64 * float(jnp.finfo(y.dtype).eps)), weights > 0, jnp.zeros_like(y)
+    at_zero, mass = rowwise.loss(zeros), weights.sum()
 
     def step(path: _Path) -> _Path:
-        (beta, eta, _, scores, _), below, above, centring, steps = path
-        over, under = scores - low, high - scores
-        target = centring * (weights * (below * over + above * under)).sum() / (2 * weights.sum())
-        stiffness = 1 / (family.bend + below / over + above / under)
-        wanted = y - eta - family.bend * scores + target / over - target / under
+        (beta, eta, _, scores, _), over, under, below, above, target, steps, _ = path
+        per_over, per_under = 1 / over, 1 / under
+        stiffness = 1 / (family.bend + below * per_over + above * per_under)
+        wanted = y - eta - family.bend * scores + target * (per_over - per_under)
         change = solve(weights * stiffness, weights * (scores + stiffness * wanted))[0]
         rise = _times(change, columns.values)
         push = jnp.where(real, stiffness * (wanted - rise), 0)
-        to_below, to_above = (target - below * push) / over - below, (target + above * push) / under - above
-        shrinking = jnp.maximum(
-            jnp.maximum(-push / over, push / under), -jnp.minimum(to_below / below, to_above / above)
-        )
-        length = _TO_BOUNDARY / jnp.maximum(shrinking.max(), _TO_BOUNDARY)
-        eta = eta + length * rise
-        point = Optimum(beta + length * change, eta, _loss(model, data, eta), scores + length * push, stiffness)
-        centring = jnp.clip(jnp.square(1 - length), _LEAST_CENTRING, _MOST_CENTRING)
-        onward = _Path(point, below + length * to_below, above + length * to_above, centring, steps + 1)
-        # Rounding can put a score on its limit, and then nothing more is to be gained.
-        return _unless_broken(jnp.isfinite(point.loss), onward, path._replace(steps=jnp.int32(_MOST_STEPS)))
+        to_below, to_above = (target - below * push) * per_over - below, (target + above * push) * per_under - above
+        dual = jnp.maximum(-push * per_over, push * per_under).max()
+        primal = -jnp.minimum(to_below / below, to_above / above).min()
+        shrinking = jnp.maximum(dual, primal)[None].repeat(2) if family.bend else jnp.stack([dual, primal])
+        lengths = _TO_BOUNDARY / jnp.maximum(shrinking, _TO_BOUNDARY)
+        eta, push = eta + rise, lengths[0] * push  # no limit holds the coefficients back
+        scores, over, under = scores + push, over + push, under - push
+        below, above = below + lengths[1] * to_below, above + lengths[1] * to_above
 
-    zeros, slack = jnp.zeros_like(y), (weights * abs(y)).sum() / weights.sum() + 1e-9
-    origin = Optimum(jnp.zeros(len(columns.values), y.dtype), zeros, at_zero, zeros, zeros + 1)
-    centring = jnp.asarray(_LEAST_CENTRING, y.dtype)
-    first = _Path(origin, jnp.maximum(-y, 0) + slack, jnp.maximum(y, 0) + slack, centring, jnp.int32(0))
-    return lax.while_loop(unfinished, step, varying_like(first, data, columns.values, rival)).point
+        loss, gap = rowwise.loss(eta), (weights * (below * over + above * under)).sum()
+        bound = (weights * scores * (y - eta - family.bend * scores / 2)).sum()  # no loss is lower
+        centring = jnp.clip(jnp.square(1 - lengths.min()), _LEAST_CENTRING, _MOST_CENTRING)
+        unsure = jnp.minimum(loss - bound, 100 * gap) > tolerance * (loss + 1e-4 * at_zero)  # or only rounding is left
+        going = unsure & (bound <= rival.loss) & (steps < _MOST_STEPS)
+        point = Optimum(beta + change, eta, loss, scores, stiffness)
+        return _Path(point, over, under, below, above, centring * gap / (2 * mass), steps + 1, going)
+
+    known = rival.loss < jnp.inf
+    residuals = jnp.where(known & real, y - rival.eta, y)
+    slack = jnp.where(known, _NEAR_SLACK, 1) * (weights * abs(residuals)).sum() / mass + 1e-9
+    first = _Path(
+        point=Optimum(jnp.zeros(len(columns.values), y.dtype), zeros, at_zero, zeros, zeros + 1),
+        over=zeros - low,
+        under=zeros + high,
+        below=jnp.maximum(-residuals, 0) + slack,
+        above=jnp.maximum(residuals, 0) + slack,
+        target=_FIRST_CENTRING * slack * (high - low) / 2,
+        steps=jnp.int32(1),
+        going=jnp.asarray(True),
+    )
+    return lax.while_loop(lambda path: path.going, step, varying_like(first, data, columns.values, rival)).point
 
 
-def _unless_broken(sound: Array, onward: _Path, otherwise: _Path) -> _Path:
-    return jax.tree.map(lambda new, old: jnp.where(sound, new, old), onward, otherwise)
-
-
-def _loss(model: Model, data: Data, eta: Rows) -> Float[Array, ""]:
-    return model.total(own_loss(model, data, eta))
-
-
-def own_loss(model: Model, data: Data, eta: Rows) -> Float[Array, ""]:
-    """Of this response alone."""
-    eta = jnp.where(data.weights > 0, eta, 0)
-    return (data.weights * FAMILIES[model.family].losses(jnp, data.y, eta, data.tuning)).sum()
-
-
-def _stepper(model: Model, columns: Columns, real: Rows) -> Stepper:
+def _stepper(model: Model, columns: Columns) -> Stepper:
     design, own = columns.values, columns.own
-    live = ((design != 0) & (real > 0)[None]).any(1)  # those of spare segments are not
-    order = jnp.argsort(~live).astype(np.int32)
+    order, used = jnp.argsort(~columns.live).astype(np.int32), columns.live.sum(dtype=np.int32)
+
+    def at_once(weights: Rows) -> Float[Array, "columns columns"]:
+        return _times(design, (design * weights[None]).T)
+
+    def live_ones(weights: Rows) -> Float[Array, "columns columns"]:
+        def add(index: Array, products: Array) -> Array:
+            at = lax.dynamic_index_in_dim(order, index, 0, False, allow_negative_indices=False)
+            column = lax.dynamic_index_in_dim(design, at, 0, False, allow_negative_indices=False)
+            return jnp.where(np.arange(len(design))[:, None] == at, _times(design, column * weights)[None], products)
+
+        blank = jnp.zeros((len(design),) * 2, design.dtype)
+        return lax.fori_loop(np.int32(0), used, add, varying_like(blank, design, weights, used))
 
     def step(weights: Rows, pulls: Rows) -> tuple[Float[Array, " columns"], Array]:
-        products = _times(design, jnp.concatenate([design * weights[None], pulls[None]]).T)
+        on_cpu = live_ones if len(design) <= _FEW_COLUMNS else at_once
+        products = lax.platform_dependent(weights, cpu=on_cpu, default=at_once)
+        products = jnp.concatenate([products, _times(design, pulls)[:, None]], 1)
         floors = max(1e-13, 8 * float(jnp.finfo(design.dtype).eps)) * jnp.diagonal(products)
         if model.responses == 1:
-            change = lstsq.swept(products, floors, live.sum(dtype=np.int32), order)[:, -1]
+            change = lstsq.swept(products, floors, used, order)[:, -1]
         elif own == len(design):
             change = lstsq.swept(products, floors)[:, -1]
         else:

@@ -5,11 +5,13 @@ counts it is the weight that makes one event.
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 from jaxtyping import Float
 
 Rows = Float[Any, "*rows"]
+Losses = Callable[[Rows], Rows]  # from η
 
 _HUBER = 1.345  # standard deviations, which keeps 95% of least squares' efficiency under normal noise
 _MEDIAN_STEP = 0.954  # between neighbours in normal noise of size 1
@@ -24,7 +26,7 @@ class Family(abc.ABC):
     counts: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def losses(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows: ...
+    def losses(self, xp: Any, y: Rows, tuning: Any) -> Losses: ...
 
     @abc.abstractmethod
     def scores(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
@@ -48,6 +50,10 @@ class Family(abc.ABC):
         """A finite η that fits each row on its own."""
         return y
 
+    def safe_range(self, xp: Any, y: Rows, weights: Rows, tuning: Any) -> tuple[Rows | None, Rows | None]:
+        """The least and the greatest η at which a row's variance does not vanish."""
+        return None, None
+
 
 class Smooth(Family):
     """A deviance under its canonical link, for Newton's method."""
@@ -62,8 +68,8 @@ class Smooth(Family):
 class Gaussian(Smooth):
     loss_name = "residual sum of squares"
 
-    def losses(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
-        return xp.square(y - eta)
+    def losses(self, xp: Any, y: Rows, tuning: Any) -> Losses:
+        return lambda eta: xp.square(y - eta)
 
     def variances(self, xp: Any, eta: Rows) -> Rows:
         return xp.ones_like(eta)
@@ -79,15 +85,17 @@ class Counts(Smooth):
     def standardised(self, xp: Any, y: Rows, weights: Rows, eta: Rows, tuning: Any) -> Rows:
         return xp.sqrt(weights / (self.variances(xp, eta) + 1e-30)) * self.scores(xp, y, eta, tuning)
 
-    def stand_in(self, xp: Any, y: Rows, weights: Rows, eta: Rows, tuning: Any) -> tuple[Rows, Rows]:
+    def safe_range(self, xp: Any, y: Rows, weights: Rows, tuning: Any) -> tuple[Rows, Rows | None]:
         least = _FEWEST_EVENTS * tuning / xp.maximum(weights, tuning * (weights == 0))
-        eta = self.inside(xp, eta, least, (weights * y).sum() / weights.sum())
+        return self._from_limits(xp, least, (weights * y).sum() / weights.sum())
+
+    def stand_in(self, xp: Any, y: Rows, weights: Rows, eta: Rows, tuning: Any) -> tuple[Rows, Rows]:
         variances = self.variances(xp, eta)
         return eta + self.scores(xp, y, eta, tuning) / variances, weights * variances
 
     @abc.abstractmethod
-    def inside(self, xp: Any, eta: Rows, least: Rows, overall: Any) -> Rows:
-        """η, moved until its mean is `least` from any limit; or less far, where the `overall` mean is near that too."""
+    def _from_limits(self, xp: Any, least: Rows, overall: Any) -> tuple[Rows, Rows | None]:
+        """The η whose mean is `least` from each limit; or less far, where the `overall` mean is near that too."""
 
 
 class Poisson(Counts):
@@ -97,8 +105,8 @@ class Poisson(Counts):
     def link(self, xp: Any, mean: Rows) -> Rows:
         return xp.log(mean)
 
-    def losses(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
-        return _deviances(xp, y, eta)
+    def losses(self, xp: Any, y: Rows, tuning: Any) -> Losses:
+        return _deviances(xp, y)
 
     def variances(self, xp: Any, eta: Rows) -> Rows:
         return xp.exp(eta)
@@ -106,30 +114,37 @@ class Poisson(Counts):
     def start(self, xp: Any, y: Rows, weights: Rows, tuning: Any) -> Rows:
         return xp.log(y + tuning / 2 / xp.maximum(weights, tuning * (weights == 0)))
 
-    def inside(self, xp: Any, eta: Rows, least: Rows, overall: Any) -> Rows:
-        return xp.maximum(eta, xp.log(xp.minimum(least, overall / 4 + 1e-6 * least)))
+    def _from_limits(self, xp: Any, least: Rows, overall: Any) -> tuple[Rows, Rows | None]:
+        return xp.log(xp.minimum(least, overall / 4 + 1e-6 * least)), None
 
 
 class Binomial(Counts):
     def mean(self, xp: Any, eta: Rows) -> Rows:
-        return xp.exp(-xp.logaddexp(0, -eta))
+        odds = _lesser_odds(xp, eta)
+        return xp.where(eta >= 0, 1, odds) / (1 + odds)
 
     def link(self, xp: Any, mean: Rows) -> Rows:
         return xp.log(mean) - xp.log1p(-mean)
 
-    def losses(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
-        return _deviances(xp, y, -xp.logaddexp(0, -eta)) + _deviances(xp, 1 - y, -xp.logaddexp(0, eta))
+    def losses(self, xp: Any, y: Rows, tuning: Any) -> Losses:
+        successes, failures = _deviances(xp, y), _deviances(xp, 1 - y)
+
+        def at(eta: Rows) -> Rows:
+            likelier = -xp.log1p(_lesser_odds(xp, eta))  # the logarithm of its chance
+            return successes(likelier + xp.where(eta >= 0, 0, eta)) + failures(likelier - xp.where(eta >= 0, eta, 0))
+
+        return at
 
     def variances(self, xp: Any, eta: Rows) -> Rows:
-        odds = xp.exp(-abs(eta))
+        odds = _lesser_odds(xp, eta)
         return odds / xp.square(1 + odds)
 
     def start(self, xp: Any, y: Rows, weights: Rows, tuning: Any) -> Rows:
         return xp.log((weights * y + tuning / 2) / (weights * (1 - y) + tuning / 2))
 
-    def inside(self, xp: Any, eta: Rows, least: Rows, overall: Any) -> Rows:
+    def _from_limits(self, xp: Any, least: Rows, overall: Any) -> tuple[Rows, Rows | None]:
         low, high = (self.link(xp, xp.minimum(least, share / 4 + 1e-6)) for share in (overall, 1 - overall))
-        return xp.clip(eta, low, -high)
+        return low, -high
 
 
 class Robust(Family):
@@ -141,9 +156,12 @@ class Robust(Family):
     def limits(self, tuning: Any) -> tuple[Any, Any]:
         """Of the scores."""
 
-    def losses(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
-        scores = self.scores(xp, y, eta, tuning)
-        return scores * (y - eta - self.bend * scores / 2)
+    def losses(self, xp: Any, y: Rows, tuning: Any) -> Losses:
+        def at(eta: Rows) -> Rows:
+            scores = self.scores(xp, y, eta, tuning)
+            return scores * (y - eta - self.bend * scores / 2)
+
+        return at
 
     def stand_in(self, xp: Any, y: Rows, weights: Rows, eta: Rows, tuning: Any) -> tuple[Rows, Rows]:
         low, high = self.limits(tuning)
@@ -192,7 +210,16 @@ def default_delta(xp: Any, values: Float[Any, " n"]) -> Any:
     return _HUBER * xp.where(size > 0, size, 1) / _MEDIAN_STEP
 
 
-def _deviances(xp: Any, y: Rows, log_mean: Rows) -> Rows:
+def _lesser_odds(xp: Any, eta: Rows) -> Rows:
+    return xp.exp(xp.where(eta >= 0, -eta, eta))
+
+
+def _deviances(xp: Any, y: Rows) -> Losses:
     """Poisson's, in a form that keeps its digits where counts are large."""
-    excess = log_mean - xp.log(xp.where(y > 0, y, 1))
-    return 2 * xp.where(y > 0, y * (xp.expm1(excess) - excess), xp.exp(log_mean))
+    logs = xp.log(xp.where(y > 0, y, 1))
+
+    def at(log_mean: Rows) -> Rows:
+        excess = log_mean - logs
+        return 2 * xp.where(y > 0, y * (xp.expm1(excess) - excess), xp.exp(log_mean))
+
+    return at

@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 from vega_jax._common.contexts import usual_promotion, varying_like
 from vega_jax._regression import lstsq, scale
 from vega_jax._regression.losses import convex
-from vega_jax._regression.losses.convex import Columns, Optimum
+from vega_jax._regression.losses.convex import Columns, Optimum, Rival
 from vega_jax._regression.losses.families import FAMILIES
+from vega_jax._regression.losses.rowwise import Rowwise
 from vega_jax._regression.model import Data, Model, Partition, Theta, columns, edges, spans
 
 _MOST_TURNS = 6  # of settling knots, and one for each
@@ -28,7 +29,7 @@ class Iterated:
 
     def solve(self, data: Data, partition: Partition) -> Theta:
         basis = _Basis(self.model, data, partition)
-        return basis.theta(convex.minimise(self.model, data, basis.columns()).beta)
+        return basis.theta(convex.minimise(Rowwise(self.model, data), basis.columns()).beta)
 
 
 class _Basis:
@@ -44,6 +45,7 @@ class _Basis:
             right = lax.stop_gradient(data.x[jnp.maximum(bounds[1:] - 1, 0)]) - self.origins
         self.inverse_widths = lstsq.ratio(jnp.ones_like(right), right - self.left)
         self.reached = bounds[:, None] <= np.arange(len(data.x), dtype=np.int32)[None]
+        self.occupied = bounds[:-1] < data.n
         capacity = len(self.origins)
         self.used = np.flatnonzero(dataclasses.replace(model, flat=()).freedom(capacity).any(-1))
         self.freedom = None
@@ -57,26 +59,32 @@ class _Basis:
 
     def columns(self, x: Float[Array, " rows"] | None = None) -> Columns:
         model, data = self.model, self.data
-        terms = columns(model, self.shares(data.x if x is None else x), data.covariates[:, None]).swapaxes(0, 1)
+        shares = lax.optimization_barrier(self.shares(data.x if x is None else x))
+        terms = columns(model, shares, data.covariates[:, None]).swapaxes(0, 1)
         if not model.continuous:
             terms = jnp.where((self.reached[:-1] & ~self.reached[1:])[:, None], terms, 0)
         if self.freedom is not None:
             terms = (self.freedom[..., None] * terms[:, None]).sum(2)
         own = terms.reshape(-1, len(data.x))
         values = jnp.concatenate([own[self.used] if model.continuous else own, data.fixed])
-        return Columns(values, np.pad(self.used % len(model.terms) == 0, (0, model.fixed)), len(values))
+        segment, term = np.divmod(self.used, len(model.terms))
+        live = jnp.pad(self.occupied[segment], (0, model.fixed), constant_values=True)
+        return Columns(values, np.pad(term == 0, (0, model.fixed)), live, len(values))
+
+    def rises(self, beta: Float[Array, " columns"]) -> Float[Array, "segments terms"]:
+        """The coefficient of each segment's terms."""
+        terms = len(self.model.terms)
+        own = jnp.zeros(len(self.origins) * terms, beta.dtype).at[self.used].set(beta[: len(self.used)])
+        own = own.reshape(-1, terms)
+        return own if self.freedom is None else (own[:, :, None] * self.freedom).sum(1)
 
     def theta(self, beta: Float[Array, " columns"]) -> Theta:
-        model, terms, split = self.model, self.model.terms, len(self.used)
-        own = jnp.zeros(len(self.origins) * len(terms), beta.dtype).at[self.used].set(beta[:split])
-        own = own.reshape(-1, len(terms))
-        if self.freedom is not None:
-            own = (own[:, :, None] * self.freedom).sum(1)
+        model, terms, split, own = self.model, self.model.terms, len(self.used), self.rises(beta)
         if model.continuous:  # a segment starts at the level that the earlier ones have risen to
             earlier = (np.tri(len(own), k=-1, dtype=bool)[:, :, None] * own[None]).sum(1)
             own += (earlier[:, :, None] * np.array([[(f, 0) == term for term in terms] for f, _ in terms])).sum(1)
         local = jnp.stack([own[:, i] * self.inverse_widths**power for i, (_, power) in enumerate(terms)], 1)
-        loss = convex.own_loss(model, self.data, _mean(beta, self.columns()))
+        loss = Rowwise(model, self.data).own_loss(_mean(beta, self.columns()))
         return Theta(self.origins, scale.moved(jnp, model, local, -self.left), beta[split:], loss)
 
 
@@ -100,54 +108,71 @@ class _Turn(NamedTuple):
     going: Bool[Array, ""]
 
 
-def settle(model: Model, data: Data, partition: Partition, free: Bool[Array, " breaks"], rival: Array) -> Settled:
-    """Move the `free` knots by Gauss-Newton steps, unless that cannot beat the `rival` loss.
+def settle(
+    rowwise: Rowwise, partition: Partition, free: Bool[Array, " breaks"], rival: Rival, back: Float[Array, " breaks"]
+) -> Settled:
+    """Move the `free` knots to their best places between the same rows, unless that cannot beat the `rival`.
 
-    A knot's step is one more coefficient. For lines it is exact under any convex loss (Hudson, 1966), and so the
-    first turn, which lets them jump at the knots, gives a loss that no places can beat.
+    Each knot's step is one more coefficient. A line that may jump at a knot has a loss that no place can beat, and
+    its best place is where the lines cross (Hudson, 1966). Other knots take Gauss-Newton steps. A knot that lines push
+    out of its gap in the direction `back` would be where another gap covers it, so that too ends the attempt.
     """
-    breaks, design = partition.breaks, _Basis(model, data, partition).columns()
+    model, data, breaks = rowwise.model, rowwise.data, partition.breaks
     if not model.free_knots:
-        optimum = convex.minimise(model, data, design, rival)
+        optimum = convex.minimise(rowwise, _Basis(model, data, partition).columns(), rival)
         return Settled(partition.shares, optimum.loss, optimum.eta)
     gaps = data.x[breaks] - data.x[jnp.maximum(breaks - 1, 0)]
-    bounds_all, settled = model.straight and model.responses == 1, float(jnp.finfo(gaps.dtype).eps) ** 0.4
+    lines, settled = model.straight and model.responses == 1, float(jnp.finfo(gaps.dtype).eps) ** 0.4
 
-    def turn(now: _Turn) -> _Turn:
-        shares, first = now.found.shares, now.number == 0
-        basis = _Basis(model, data, Partition(breaks, shares))
-        own, slopes = jax.jvp(lambda x: basis.columns(x).values, (data.x,), (jnp.ones_like(data.x),))
+    def with_moves(basis: _Basis, moves: Float[Array, "breaks rows"], free: Array, rival: Rival) -> Optimum:
+        own, moves = basis.columns(), jnp.where(free[:, None], moves, 0)
+        values = jnp.concatenate(lax.optimization_barrier([own.values, moves]))
+        both = Columns(values, np.pad(own.constant, (0, len(moves))), jnp.concatenate([own.live, free]), own.own)
+        return convex.minimise(rowwise, both, rival)
+
+    def to_crossings(now: _Turn, basis: _Basis) -> tuple[Optimum, Array]:
+        optimum = with_moves(basis, basis.reached[1:-1].astype(gaps.dtype), now.free, rival)
+        bends = jnp.diff(basis.rises(optimum.beta)[:, 1] * basis.inverse_widths) * gaps
+        jumps = optimum.beta[-len(breaks) :]
+        return optimum, jnp.where(jumps == 0, 0, jnp.clip(-jumps / bends, -2, 2))
+
+    def downhill(now: _Turn, basis: _Basis) -> tuple[Optimum, Array]:
+        slopes = jax.jvp(lambda x: basis.columns(x).values, (data.x,), (jnp.ones_like(data.x),))[1]
         along = basis.shares(data.x)
         moves = (along[1:] - along[:-1]) * jnp.matmul(now.beta, slopes, precision="highest")[None] * gaps[:, None]
-        moves = jnp.where(now.free[:, None], jnp.where(first, basis.reached[1:-1] & bounds_all, moves), 0)
-        both = Columns(jnp.concatenate([own, moves]), np.pad(design.constant, (0, len(moves))), design.own)
-        limit = jnp.where(first & now.free.any() & (not bounds_all), jnp.inf, rival)
-        optimum = convex.minimise(model, data, both, limit)
+        limit = jnp.where((now.number == 0) & now.free.any(), jnp.finfo(gaps.dtype).max, rival.loss)
+        optimum = with_moves(basis, moves, now.free, rival._replace(loss=jnp.maximum(limit, rival.loss)))
+        return optimum, model.total(optimum.beta[-len(breaks) :]) / model.responses
 
+    def turn(now: _Turn) -> _Turn:
+        shares = now.found.shares
+        optimum, step = (to_crossings if lines else downhill)(now, _Basis(model, data, Partition(breaks, shares)))
         # Cutting one knot's step short could lead uphill, so all stop where the first meets a row.
-        step = model.total(jnp.where(first, 0, optimum.beta[design.own :])) / model.responses
         room = jnp.where(step > 0, 1 - shares, shares)
         reaches = jnp.where(room < abs(step), room / abs(step), jnp.inf)
         blocked = (reaches == reaches.min()) & (reaches < 1)
         onward = jnp.where(blocked, step > 0, shares + jnp.minimum(reaches.min(), 1) * step)
-        moving = now.free.any() & (first | (abs(step).max() > settled))
+        loss = jnp.where(lines & (blocked & (step * back > 0)).any(), jnp.inf, optimum.loss)
+        moving = blocked.any() if lines else abs(step).max() > settled
+        unstarted = (now.number == 0) & now.free.any() & (not lines)  # a step needs the coefficients
         return _Turn(
-            found=Settled(jnp.clip(onward, 0, 1), optimum.loss, optimum.eta),
-            beta=optimum.beta[: design.own],
+            found=Settled(jnp.clip(onward, 0, 1), loss, optimum.eta),
+            beta=optimum.beta[: -len(breaks)],
             free=now.free & ~blocked & (now.number < _MOST_TURNS + len(breaks)),
             number=now.number + 1,
-            going=moving & (optimum.loss < limit),
+            going=unstarted | (moving & (loss < rival.loss)),
         )
 
-    unknown = Settled(partition.shares, jnp.full_like(rival, jnp.inf), data.y)
-    start = _Turn(unknown, jnp.zeros(design.own, gaps.dtype), free, jnp.int32(0), jnp.asarray(True))
+    unknown = Settled(partition.shares, jnp.full_like(rival.loss, jnp.inf), data.y)
+    beta = jnp.zeros(len(model.terms) + len(breaks) * model.added_coefficients + model.fixed, gaps.dtype)
+    start = _Turn(unknown, beta, free, jnp.int32(0), jnp.asarray(True))
     return lax.while_loop(lambda now: now.going, turn, varying_like(start, data, partition)).found
 
 
 def differentiable(model: Model, data: Data, partition: Partition, optimal_knots: bool) -> tuple[Partition, Theta]:
     """θ, and knots that are optimal, with the derivatives that the implicit function theorem gives them."""
     still, fixed = lax.stop_gradient((data, partition))
-    optimum = convex.minimise(model, still, _Basis(model, still, fixed).columns())
+    optimum = convex.minimise(Rowwise(model, still), _Basis(model, still, fixed).columns())
     optimum = optimum._replace(eta=optimum.eta - still.y)
     free = optimal_knots & (fixed.shares > 0) & (fixed.shares < 1)  # on a row, a knot is in a corner of the loss
     point = jnp.concatenate([optimum.beta, fixed.shares])

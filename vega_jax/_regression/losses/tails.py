@@ -209,9 +209,16 @@ def _of_breaks(model: Model, sums: Sums, partition: Partition, wanted: list[tupl
         share = np.array([math.comb(power, lowered) for power in powers], shifts.dtype) * shifts**lowered
         source = terms - np.minimum(powers, lowered)
         design, y, size = (table.at[rows, source].get(**_IN_BOUNDS) for table in (sums.design, sums.y, sums.sizes))
-        return share[:, None] * np.eye(own, dtype=shifts.dtype)[source], share[:, None] * design, share * y, share**2 * size
+        return (
+            share[:, None] * np.eye(own, dtype=shifts.dtype)[source],
+            share[:, None] * design,
+            share * y,
+            share**2 * size,
+        )
 
-    mixtures, right, y, sizes = (sum(parts[1:], parts[0]) for parts in zip(*map(binomial_term, range(powers.max() + 1))))
+    mixtures, right, y, sizes = (
+        sum(parts[1:], parts[0]) for parts in zip(*map(binomial_term, range(powers.max() + 1)))
+    )
     floor = max(_ROUNDING, 64 * float(jnp.finfo(y.dtype).eps)) * sizes
     return Tails(rows, jnp.concatenate([mixtures, -right[:, own:]], 1), right, y, floor)
 

@@ -27,7 +27,7 @@ def of_counts(model: Model, data: Data, cuts: Cuts, capacity: int) -> Breaks:
 
     def advance(sums: Float[Array, "2 rows"], end: Array) -> tuple[Array, Array]:
         sums = sums + jnp.where(index < end, rows[:, jnp.maximum(end - 1, 0), None], 0)
-        return sums, -sums[0] * family.losses(jnp, ratio(sums[1], sums[0]), other, data.tuning)
+        return sums, -sums[0] * family.losses(jnp, ratio(sums[1], sums[0]), data.tuning)(other)
 
     paths = dynamic.bellman(cuts, jnp.minimum(index, data.n), capacity, advance, jnp.zeros_like(rows), rows.dtype)
     return lambda segments: dynamic.trace_back(paths, segments)
@@ -36,7 +36,7 @@ def of_counts(model: Model, data: Data, cuts: Cuts, capacity: int) -> Breaks:
 def among(levels: Float[Array, " levels"], model: Model, data: Data, cuts: Cuts, capacity: int) -> Breaks:
     """The best partitions whose segments each take one of these levels."""
     position = np.arange(len(data.x), dtype=np.int32)
-    losses = FAMILIES[model.family].losses(jnp, data.y[:, None], levels[None], data.tuning)
+    losses = FAMILIES[model.family].losses(jnp, data.y[:, None], data.tuning)(levels[None])
     after = tails.to_the_end(data.weights[:, None] * losses)
     allowed = (cuts.up == position) & (cuts.latest >= 0)
 

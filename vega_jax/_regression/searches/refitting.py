@@ -17,8 +17,9 @@ from vega_jax._optimize.operators import ranks
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts, nearest_allowed
 from vega_jax._regression.losses import iterated, tails
-from vega_jax._regression.losses.families import FAMILIES
+from vega_jax._regression.losses.convex import Rival
 from vega_jax._regression.losses.interface import Loss
+from vega_jax._regression.losses.rowwise import Rowwise
 from vega_jax._regression.losses.tails import Sums
 from vega_jax._regression.model import Data, Model, Partition, between_rows
 from vega_jax._regression.searches import clusters, exchange, levels, pairs
@@ -58,7 +59,8 @@ class Refitting(Search):
     levels: int = static()  # if not 0, the opening is instead the best partition with so many to choose among
 
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        problem = _Problem(loss.model, data, cuts, self.known._replace(shares=self.known.shares.astype(data.y.dtype)))
+        known = self.known._replace(shares=self.known.shares.astype(data.y.dtype))
+        problem = _Problem(loss.model, data, cuts, known, Rowwise(loss.model, data))
         capacity -= len(self.known.breaks)
         starts = self._starts(loss, problem, capacity, streams.fold(stream, -1))
 
@@ -84,7 +86,7 @@ class Refitting(Search):
         return Footprint(places=pairs.PLACES, levels=self.levels)
 
     def _starts(self, loss: Loss, problem: "_Problem", capacity: int, stream: Stream) -> list[Callable[[Array], Array]]:
-        model, data, cuts, _ = problem
+        model, data, cuts, _, rowwise = problem
 
         def opening() -> Callable[[Array], Array]:
             if self.levels:
@@ -92,7 +94,7 @@ class Refitting(Search):
                 return levels.among(data.y[spread.astype(np.int32)], model, data, cuts, capacity)
             if self.opening is None:
                 return functools.partial(exchange.evenly, cuts, capacity)
-            rough = problem.stand_in(FAMILIES[model.family].start(jnp, data.y, data.weights, data.tuning))
+            rough = rowwise.stand_in(rowwise.start)
             return exchange.opening_of(self.opening, model, rough, tails.prepare(model, rough), cuts, capacity)
 
         if self.expected is None:
@@ -103,7 +105,7 @@ class Refitting(Search):
 
     def _best(self, problem: "_Problem", stream: Stream, starts: list[Array], segments: Array) -> Partition:
         """The best of the descents: from each start, from scattered breaks, and last from the best itself."""
-        (_, data, cuts, _), count, zero = problem, segments - 1, jnp.zeros((), np.int32)
+        data, cuts, count, zero = problem.data, problem.cuts, segments - 1, jnp.zeros((), np.int32)
         further = (self.descents * jnp.clip(count - 0.5, 0, _MOST_COUNTED)).astype(np.int32)
         last = jnp.where(further > 0, len(starts) + further, max(len(starts) - (self.expected is not None), 1))
         most = jnp.where(jnp.asarray(self.patience) > 0, _MOST_MOVES, _GLANCE_MOVES) * count
@@ -154,6 +156,7 @@ class _Problem(NamedTuple):
     data: Data
     cuts: Cuts
     known: Partition
+    rowwise: Rowwise
 
     def with_known(self, partition: Partition) -> tuple[Partition, Int[Array, " breaks"]]:
         """All the breaks in order, and where these are among them."""
@@ -162,12 +165,6 @@ class _Problem(NamedTuple):
             return partition, jnp.arange(count, dtype=np.int32)
         both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), partition, self.known)
         return Partition(*lax.sort(tuple(both))), ranks(both.breaks)[:count]
-
-    def stand_in(self, eta: Float[Array, " rows"]) -> Data:
-        data = self.data
-        eta = jnp.where(data.weights > 0, eta, 0)
-        y, weights = FAMILIES[self.model.family].stand_in(jnp, data.y, data.weights, eta, data.tuning)
-        return data._replace(y=y, weights=weights)
 
     def move(self, stream: Stream, count: Array, patience: Array, reach: Array, walk: _Walk) -> _Walk:
         """Judge the start, then exchanges until `patience` of them gain nothing, and then nudges."""
@@ -183,8 +180,11 @@ class _Problem(NamedTuple):
         still = varying_like(jnp.zeros(len(current.breaks), bool), current)
         candidate, free = cond(walk.moves == 0, lambda: (current, still), proposal)
         whole, own = self.with_known(candidate)
-        free = jnp.zeros(len(whole.breaks), bool).at[own].set(free) if len(self.known.breaks) else free
-        shares, loss, eta = iterated.settle(self.model, self.data, whole, free, walk.loss)
+        back = jnp.sign(current.breaks - candidate.breaks).astype(walk.loss.dtype)
+        back = jnp.where(abs(back).sum() == 1, back, 0)
+        if len(self.known.breaks):
+            free, back = (jnp.zeros(len(whole.breaks), mask.dtype).at[own].set(mask) for mask in (free, back))
+        shares, loss, eta = iterated.settle(self.rowwise, whole, free, Rival(walk.loss, walk.eta), back)
         found = _Walk(candidate._replace(shares=shares[own]), loss, eta, walk.idle, walk.moves)
         gained = loss < walk.loss * (1 - max(1e-8, 256 * float(jnp.finfo(loss.dtype).eps)))
         gained |= nudging & (loss < walk.loss) & (candidate.breaks != current.breaks).any()  # it has new neighbours
@@ -225,7 +225,7 @@ class _Problem(NamedTuple):
 
     def _least_squares(self, eta: Float[Array, " rows"]) -> tuple[Model, Sums]:
         """The stand-in, in which only so many covariates break as a table of pairs can take."""
-        model, data = self.model, self.stand_in(eta)
+        model, data = self.model, self.rowwise.stand_in(eta)
         while model.added_coefficients > _MOST_ADDED:
             model = dataclasses.replace(model, covariates=model.covariates - 1, fixed=model.fixed + 1)
         breaking, others = jnp.split(data.covariates, [model.covariates])
