@@ -37,6 +37,7 @@ FAMILIES = {  # timed as scripts alone
     "median, joined lines": "family='quantile', continuous=True",
     "Huber, jumps": "family='huber'",
 }
+ROUNDS = 3
 IMPORT = "-c", "import jax, pandas"
 SCRIPT = """
 import pandas as pd, vega_jax as vj
@@ -78,14 +79,14 @@ def process(*command, cache=""):
 
 
 def cold_and_warm(*commands):
-    """The import's seconds; and in that unit, each command's with an empty cache, and its median of three more."""
+    """The import's seconds; and in that unit, each command's with an empty cache and then again. All are medians."""
     imports, times = [], []
-    for command in commands:
-        with tempfile.TemporaryDirectory() as cache:
-            runs = [(process(*IMPORT)[0], process(*command, cache=cache)[0]) for _ in range(4)]
-        imports += [importing for importing, _ in runs]
-        times += [runs[0][1], np.median([own for _, own in runs[1:]])]
-    return np.median(imports), *(times / np.median(imports))
+    for _ in range(ROUNDS):
+        for command in commands:
+            with tempfile.TemporaryDirectory() as cache:
+                imports.append(process(*IMPORT)[0])
+                times += [process(*command, cache=cache)[0] for _ in ("first", "second")]
+    return np.median(imports), *np.median(np.reshape(times, (ROUNDS, -1)), 0) / np.median(imports)
 
 
 def scripts(folder, jobs):
