@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from scipy import special
 
 from vega_jax._inference import leftover
 from vega_jax._inference.leftover import Leftover
@@ -169,6 +168,6 @@ def _peaks(time: Vector, innovations: Vector, step: float) -> list[float]:
 
 def _log_beta_tail(a: float, b: float, share: float) -> float:
     """The log of the beta distribution function, by its leading term where that underflows."""
-    if (tail := special.betainc(a, b, share)) > 1e-300:
+    if (tail := scipy.special.betainc(a, b, share)) > 1e-300:
         return math.log(tail)
-    return a * math.log(share) + (b - 1) * math.log1p(-share) - math.log(a) - special.betaln(a, b)
+    return a * math.log(share) + (b - 1) * math.log1p(-share) - math.log(a) - scipy.special.betaln(a, b)

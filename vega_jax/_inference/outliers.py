@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 from jaxtyping import Bool
-from scipy import special
 
 from vega_jax._series import rounding
 from vega_jax._series.columns import Vector
@@ -73,7 +72,7 @@ def _departures(values: Vector, least: float, run: int) -> tuple[Vector, Vector]
     sizes = np.maximum(sizes, max(_trimmed_size(steps), least))
     most = max(int(_MOST_SHARE * n), 2)
     ordinary = np.partition(departures, -most - 1)[-most - 1]
-    quantile = -special.stdtrit(n / 2, _FALSE_ALARMS / (2 * n))
+    quantile = -scipy.special.stdtrit(n / 2, _FALSE_ALARMS / (2 * n))
     limits = np.maximum(quantile * sizes, _APART * ordinary)
     for side, inwards in ((limits, np.diff(values)), (limits[::-1], np.diff(values)[::-1])):
         for row in range(run):  # at an end, a steepening curve leaves its neighbours behind too

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import special
 
 from vega_jax._inference import autoregression
 from vega_jax._inference.autoregression import Partials, Timeline
@@ -186,7 +186,7 @@ def _corrected_filters(estimate: Estimate, partials: Partials, count: int, doubt
     limit = 1 - 1 / count
     partials = np.clip(partials, -limit, limit)
     errors = np.sqrt((1 - partials**2) / (count * max(len(partials), 1)))
-    variants = [np.clip(partials + doubt * z * errors, -limit, limit) for z in special.ndtri(_SHARES)]
+    variants = [np.clip(partials + doubt * z * errors, -limit, limit) for z in scipy.special.ndtri(_SHARES)]
     return np.array([autoregression.polynomial(variant) for variant in variants])
 
 
@@ -211,7 +211,7 @@ def _likely_filters(estimate: Estimate, timeline: Timeline, partials: Partials, 
     log_likelihoods = log_determinants - np.log(np.where(independent, volumes, 1)).sum(1) - free / 2 * np.log(rss)
     weights = np.exp(log_likelihoods - np.max(log_likelihoods))
     picks = np.searchsorted(np.cumsum(weights) / weights.sum(), _SHARES)
-    doubts = np.sqrt(free / special.chdtri(free, _SHARES[np.arange(_VARIANTS) * _STRIDE % _VARIANTS]))
+    doubts = np.sqrt(free / scipy.special.chdtri(free, _SHARES[np.arange(_VARIANTS) * _STRIDE % _VARIANTS]))
     if for_test:
         doubts = np.ones(_VARIANTS)
     filters = np.array([autoregression.polynomial(forms[i]) for i in picks])

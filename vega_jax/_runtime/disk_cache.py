@@ -24,6 +24,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from vega_jax._common.atomic import atomically
+from vega_jax._runtime.overlap import side_by_side
 
 _MOST_ENTRIES = 200
 
@@ -82,10 +83,8 @@ def fetch(folder: Path, name: str, compile_it: Callable[[], list[Any]], link: Ca
         stored = path.read_bytes()
         if hashlib.sha256(digest + stored[32:]).digest() == stored[:32]:
             devices = [jax.config.values["jax_default_device"] or jax.local_devices()[0]]
-            parts = [
-                serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
-                for code, inputs, outputs in pickle.loads(zlib.decompress(stored[32:]))
-            ]
+            load = functools.partial(serialize_executable.deserialize_and_load, execution_devices=devices)
+            parts = side_by_side(lambda part: load(*part), pickle.loads(zlib.decompress(stored[32:])))
             return _OnTrial(link(parts), path, compile_and_store)
     return compile_and_store()
 

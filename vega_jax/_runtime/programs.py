@@ -3,7 +3,6 @@
 import contextlib
 import gc
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
 from vega_jax._runtime import disk_cache
+from vega_jax._runtime.overlap import side_by_side
 
 # Stages that run in turn. Each takes what the items share, one item, and the results of the stages before it.
 Kernel = tuple[Callable[..., Any], ...]
@@ -79,7 +79,7 @@ def compiled(kernel: Kernel, layout: Layout, mesh: Mesh | None, arguments: tuple
         hurried = brief and jax.default_backend() == "cpu"
         with _without_collecting_garbage():
             if hurried and mesh is None:
-                return _stage_by_stage(kernel, layout, *arguments)
+                return side_by_side(_compiled_soon, _lowered_stages(kernel, layout, *arguments))
             lowered = build(kernel, layout, mesh).lower(*arguments)
         return [_compiled_soon(lowered) if hurried else lowered.compile()]
 
@@ -97,15 +97,12 @@ def compiled(kernel: Kernel, layout: Layout, mesh: Mesh | None, arguments: tuple
     return program
 
 
-def _stage_by_stage(kernel: Kernel, layout: Layout, shared: Any, given: list[Any], used: Any) -> list[Any]:
-    """A program for each stage. Tracing and half of XLA's work keep to one core, so the stages overlap."""
-    programs = []
-    with ThreadPoolExecutor(len(kernel)) as pool:
-        for stage in kernel:
-            lowered = build((stage,), layout).lower(shared, given, used)
-            programs.append(pool.submit(_compiled_soon, lowered))
-            given = [*given, jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), lowered.out_info)]
-    return [program.result() for program in programs]
+def _lowered_stages(kernel: Kernel, layout: Layout, shared: Any, given: list[Any], used: Any) -> Iterator[Any]:
+    """A program for each stage. Tracing and half of XLA's work keep to one core, so several are ready sooner."""
+    for stage in kernel:
+        lowered = build((stage,), layout).lower(shared, given, used)
+        yield lowered
+        given = [*given, jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), lowered.out_info)]
 
 
 def _compiled_soon(lowered: Any) -> Any:

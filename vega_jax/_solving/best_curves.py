@@ -28,6 +28,7 @@ LONG = 50_000  # rows beyond which a search is dear, and a few rows or a closer 
 
 _BATCH_FROM = 64  # tasks; for fewer, a program of their own would take longer to compile than it saves
 _QUORUM = 0.4  # of the restarts: once so many have reached the best loss, the others are spared
+_PAIRED_ROWS = 512  # up to which one search keeps to one core, so that a second beside it is free
 _CLOSE = 1.01  # times another loss, within which a first look at a long series could be that wrong
 _SAME_LOSS, _SAME_ITERATED_LOSS = 1e-9, 1e-7
 
@@ -65,7 +66,9 @@ def best_curves(
         quorum = math.ceil(_QUORUM * restarts) if plan.search.refined else restarts
         quorum, done = max(quorum, min(restarts, 2)), 0
         while done < restarts and (own := [race for race in own if race.undecided(quorum).size]):
-            count, effort = min(quorum - max(race.most_votes(quorum) for race in own), restarts - done), plan
+            needed = quorum - max(race.most_votes(quorum) for race in own)
+            in_pairs = len(tasks) == 1 and plan.rows <= _PAIRED_ROWS
+            count, effort = min(max(needed, 2 if in_pairs else 1), restarts - done), plan
             if done == 0 and restarts > 1 and plan.search.refined:
                 count, effort = 1, dataclasses.replace(plan, search=plan.search.glance())
             _restart(own, effort, stream, range(done, done + count), quorum, many, progress)

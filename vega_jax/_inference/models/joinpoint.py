@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import special
 
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
@@ -49,9 +49,9 @@ def percent_changes(series: Series, curve: Curve, upper: float) -> Float[np.ndar
         spreads.append(weights @ (x - np.average(x, weights=weights)) ** 2)
         rss += _rss(series, rows)
     free = degrees_of_freedom(series.n, curve.segments)
-    errors, student = np.sqrt(rss / free / np.array(spreads)), special.stdtrit(free, upper)
+    errors, student = np.sqrt(rss / free / np.array(spreads)), scipy.special.stdtrit(free, upper)
     shares = np.diff([series.x[0], *curve.places, series.x[-1]]) / np.ptp(series.x)
-    of_average = (special.ndtri(upper) if curve.segments > 1 else student) * np.linalg.norm(shares * errors)
+    of_average = (scipy.special.ndtri(upper) if curve.segments > 1 else student) * np.linalg.norm(shares * errors)
     slopes, halves = np.append(curve.slopes, shares @ curve.slopes), np.append(student * errors, of_average)
     year = YEAR if series.axis.dated else 1
     return 100 * np.expm1(year * (slopes[:, None] + halves[:, None] * [0, -1, 1]))

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import special
 
 from vega_jax._inference import schemes
 from vega_jax._inference.estimate import Estimate
@@ -66,7 +66,7 @@ class _Reach:
     def __call__(self, influence: Vector) -> float:
         series = self.gaussian.series
         if self.sieve is None:
-            quantile = special.ndtri(self.upper) if self.counts else special.stdtrit(self.free, self.upper)
+            quantile = scipy.special.ndtri(self.upper) if self.counts else scipy.special.stdtrit(self.free, self.upper)
             return self.floor * quantile * np.sqrt(influence @ influence * self.gaussian.curve.rss / self.free)
         innovations, polynomials, (times, places, sizes, within) = self.sieve
         influence = influence * np.sqrt(series.weights) * series.scale.y_unit
@@ -77,5 +77,5 @@ class _Reach:
         )
         if not (typical := errors.mean()):
             return 0.0
-        shares = special.ndtr(_WIDTHS[:, None] * typical / errors).mean(1)
+        shares = scipy.special.ndtr(_WIDTHS[:, None] * typical / errors).mean(1)
         return float(self.floor * typical * np.interp(self.upper, shares, _WIDTHS))

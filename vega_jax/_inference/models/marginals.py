@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import special
 
 from vega_jax._inference import schemes
 from vega_jax._inference.estimate import Estimate
@@ -61,7 +61,7 @@ def _residuals(estimate: Estimate, scores: Independent | Serial, rows: int) -> R
         pool = pool - np.quantile(pool, estimate.task.tuning)
     else:
         pool = pool * schemes.inflation(series.n, curve.parameters)
-    shares = special.ndtr(np.linspace(-FURTHEST_SCORE, FURTHEST_SCORE, _QUANTILES))
+    shares = scipy.special.ndtr(np.linspace(-FURTHEST_SCORE, FURTHEST_SCORE, _QUANTILES))
     quantiles = np.quantile(pool, shares, method="hazen") / series.scale.y_unit
     return ResidualsAt(scores, padded(sizes / np.sqrt(series.weights), rows), quantiles)
 
@@ -72,7 +72,7 @@ def _smoothed(pool: Vector) -> Vector:
     A quantile's error depends on the noise's density there, of which a few residuals give a ragged picture.
     """
     spread = min(pool.std(), np.ptp(np.quantile(pool, [0.25, 0.75])) / 1.349)
-    kernel = special.ndtri((np.arange(_KERNEL_POINTS) + 0.5) / _KERNEL_POINTS)
+    kernel = scipy.special.ndtri((np.arange(_KERNEL_POINTS) + 0.5) / _KERNEL_POINTS)
     return np.add.outer(pool, 1.06 * spread * len(pool) ** -0.2 * kernel).ravel()
 
 
@@ -90,7 +90,9 @@ def _counts(estimate: Estimate, rates: Vector, scores: Independent | Serial, row
     below = _distribution(values + steps[:, None] // 2, means[:, None], ratios[:, None])
     if (mixed := few & (dispersions > 1 + _SAME)).any():
         below[mixed] = _beta_binomial(values[mixed], *(own[mixed, None] for own in (sizes, rates, dispersions)))
-    thresholds = special.ndtri(np.where(binomial & (values + steps[:, None] > sizes[:, None]), 1, np.clip(below, 0, 1)))
+    thresholds = scipy.special.ndtri(
+        np.where(binomial & (values + steps[:, None] > sizes[:, None]), 1, np.clip(below, 0, 1))
+    )
     # Flipped rows count down from their trials as the score falls.
     lowest = np.where(flipped, sizes - lowest - (_VALUES - 1) * steps, lowest)
     thresholds = np.where(flipped[:, None], -thresholds, thresholds)
@@ -113,10 +115,10 @@ def _distribution(counts: Table, means: Table, ratios: Table) -> Table:
     counts, means, ratios = np.broadcast_arrays(counts, means, ratios)
     wide, narrow, below = ratios > 1 + _SAME, ratios < 1 - _SAME, np.empty(counts.shape)
     even = ~(wide | narrow)
-    below[even] = special.pdtr(counts[even], means[even])
-    below[wide] = special.betainc(means[wide] / (ratios[wide] - 1), counts[wide] + 1, 1 / ratios[wide])
+    below[even] = scipy.special.pdtr(counts[even], means[even])
+    below[wide] = scipy.special.betainc(means[wide] / (ratios[wide] - 1), counts[wide] + 1, 1 / ratios[wide])
     failures = np.maximum(means[narrow] / (1 - ratios[narrow]) - counts[narrow], 1e-12)
-    below[narrow] = special.betainc(failures, counts[narrow] + 1, ratios[narrow])
+    below[narrow] = scipy.special.betainc(failures, counts[narrow] + 1, ratios[narrow])
     return below
 
 
@@ -124,5 +126,9 @@ def _beta_binomial(counts: Table, trials: Table, shares: Table, dispersions: Tab
     """The same for a few trials whose chance itself varies. The counts run from 0."""
     firmness = 1 / np.minimum((dispersions - 1) / (trials - 1), _MOST_CORRELATION) - 1
     failures, a, b = np.maximum(trials - counts, 0), shares * firmness, (1 - shares) * firmness
-    logs = special.betaln(counts + a, failures + b) - special.betaln(a, b) - special.betaln(counts + 1, failures + 1)
+    logs = (
+        scipy.special.betaln(counts + a, failures + b)
+        - scipy.special.betaln(a, b)
+        - scipy.special.betaln(counts + 1, failures + 1)
+    )
     return np.cumsum(np.where(counts <= trials, np.exp(logs) / (trials + 1), 0), 1)

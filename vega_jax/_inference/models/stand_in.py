@@ -4,8 +4,8 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool
-from scipy import special
 
 from vega_jax._inference import leftover
 from vega_jax._inference.leftover import Leftover
@@ -110,14 +110,14 @@ def _of_residuals(task: Task, curve: Curve, eta: Vector) -> tuple[Vector, Vector
         size = np.sqrt(tuning * (1 - tuning)) * sparsity
         unit = tuning * (1 - tuning) * sparsity * np.sqrt(weights).mean() / 2
     _, which, counts = np.unique(residuals, return_inverse=True, return_counts=True)
-    scores = special.ndtri((np.cumsum(counts) - counts / 2) / task.n)[which]
+    scores = scipy.special.ndtri((np.cumsum(counts) - counts / 2) / task.n)[which]
     return size * (scores - scores.mean()), weights, float(unit)
 
 
 def _sparsity(residuals: Vector, tau: float, fitted: int) -> float:
     """One over the noise's density at its quantile, with Hall and Sheather's bandwidth, less the rows on the fit."""
     residuals = residuals[np.argsort(abs(residuals))[min(fitted, len(residuals) // 2) :]]
-    score = special.ndtri(tau)
+    score = scipy.special.ndtri(tau)
     width = (1.96**2 * 1.5 * np.exp(-(score**2)) / (2 * np.pi) / (2 * score**2 + 1) / len(residuals)) ** (1 / 3)
     low, high = max(tau - width, 0), min(tau + width, 1)
     sparsity = np.ptp(np.quantile(residuals, [low, high])) / (high - low)

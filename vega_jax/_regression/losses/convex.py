@@ -22,6 +22,7 @@ Stepper = Callable[[Rows, Rows], tuple[Array, Array]]
 
 _MOST_STEPS = 60
 _FEW_COLUMNS = 40  # up to which a CPU is quicker at their products one live column at a time
+_FEW_PRODUCTS = 2**15  # of two columns at a row, up to which it is quicker still to keep them all
 _OPTIMISM = 3  # times the gain that a Newton step promises
 _TO_BOUNDARY = 0.999
 _FIRST_CENTRING, _LEAST_CENTRING, _MOST_CENTRING = 0.1, 0.01, 0.5
@@ -160,6 +161,11 @@ def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, rival: R
 def _stepper(model: Model, columns: Columns) -> Stepper:
     design, own = columns.values, columns.own
     order, used = jnp.argsort(~columns.live).astype(np.int32), columns.live.sum(dtype=np.int32)
+    in_cache = len(design) * design.size <= _FEW_PRODUCTS
+    kept = (design[:, None] * design[None]).reshape(-1, design.shape[1]) if in_cache else None
+
+    def from_kept(weights: Rows) -> Float[Array, "columns columns"]:
+        return _times(kept, weights).reshape(len(design), len(design))
 
     def at_once(weights: Rows) -> Float[Array, "columns columns"]:
         return _times(design, (design * weights[None]).T)
@@ -174,7 +180,7 @@ def _stepper(model: Model, columns: Columns) -> Stepper:
         return lax.fori_loop(np.int32(0), used, add, varying_like(blank, design, weights, used))
 
     def step(weights: Rows, pulls: Rows) -> tuple[Float[Array, " columns"], Array]:
-        on_cpu = live_ones if len(design) <= _FEW_COLUMNS else at_once
+        on_cpu = from_kept if in_cache else live_ones if len(design) <= _FEW_COLUMNS else at_once
         products = lax.platform_dependent(weights, cpu=on_cpu, default=at_once)
         products = jnp.concatenate([products, _times(design, pulls)[:, None]], 1)
         floors = max(1e-13, 8 * float(jnp.finfo(design.dtype).eps)) * jnp.diagonal(products)

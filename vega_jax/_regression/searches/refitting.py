@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from vega_jax._common.contexts import cond, varying_like
 from vega_jax._optimize import streams
@@ -37,6 +37,7 @@ class _Walk(NamedTuple):
     current: Partition
     loss: Float[Array, ""]
     eta: Float[Array, " rows"]
+    nudged: Bool[Array, ""]  # into place, so that the knots within gaps have settled
     idle: Int[Array, ""]  # moves since the last gain
     moves: Int[Array, ""]
 
@@ -109,7 +110,8 @@ class Refitting(Search):
         further = (self.descents * jnp.clip(count - 0.5, 0, _MOST_COUNTED)).astype(np.int32)
         last = jnp.where(further > 0, len(starts) + further, max(len(starts) - (self.expected is not None), 1))
         most = jnp.where(jnp.asarray(self.patience) > 0, _MOST_MOVES, _GLANCE_MOVES) * count
-        unknown = _Walk(between_rows(starts[0], data.y.dtype), jnp.asarray(jnp.inf, data.y.dtype), data.y, zero, zero)
+        infinite = jnp.asarray(jnp.inf, data.y.dtype)
+        unknown = _Walk(between_rows(starts[0], data.y.dtype), infinite, data.y, jnp.asarray(False), zero, zero)
 
         def descend(number: Array, best: _Walk) -> _Walk:
             scattering, moving = streams.split(lax.optimization_barrier(streams.fold(stream, number)), 2)
@@ -179,13 +181,18 @@ class _Problem(NamedTuple):
 
         still = varying_like(jnp.zeros(len(current.breaks), bool), current)
         candidate, free = cond(walk.moves == 0, lambda: (current, still), proposal)
+        repeat = walk.nudged & nudging & (candidate.breaks == current.breaks).all() & (free == _in_gaps(current)).all()
         whole, own = self.with_known(candidate)
         back = jnp.sign(current.breaks - candidate.breaks).astype(walk.loss.dtype)
         back = jnp.where(abs(back).sum() == 1, back, 0)
         if len(self.known.breaks):
             free, back = (jnp.zeros(len(whole.breaks), mask.dtype).at[own].set(mask) for mask in (free, back))
-        shares, loss, eta = iterated.settle(self.rowwise, whole, free, Rival(walk.loss, walk.eta), back)
-        found = _Walk(candidate._replace(shares=shares[own]), loss, eta, walk.idle, walk.moves)
+        to_beat = jnp.where(repeat & self.model.straight, -jnp.inf, walk.loss)  # curves may settle further
+        shares, loss, eta = iterated.settle(self.rowwise, whole, free, Rival(to_beat, walk.eta), back)
+        loss = jnp.where(loss < to_beat, loss, jnp.inf)
+        found = _Walk(
+            candidate._replace(shares=shares[own]), loss, eta, nudging & (walk.moves > 0), walk.idle, walk.moves
+        )
         gained = loss < walk.loss * (1 - max(1e-8, 256 * float(jnp.finfo(loss.dtype).eps)))
         gained |= nudging & (loss < walk.loss) & (candidate.breaks != current.breaks).any()  # it has new neighbours
         idle = jnp.where(gained, jnp.where(nudging, patience, 0), walk.idle + 1)
@@ -209,7 +216,7 @@ class _Problem(NamedTuple):
         rows = jnp.where(rows < breaks, cuts.down[jnp.maximum(rows, 0)], rows)
         rows, shares = lax.sort((rows, current.shares))
         rows = nearest_allowed(cuts, rows, count + 1)
-        free = (chosen | (rows != breaks) | ((shares > 0) & (shares < 1))) & (rows < cuts.room[0])
+        free = (chosen | (rows != breaks) | _in_gaps(Partition(rows, shares))) & (rows < cuts.room[0])
         return Partition(rows, shares), free
 
     def _gains(
@@ -232,3 +239,8 @@ class _Problem(NamedTuple):
         return model, tails.prepare(
             model, data._replace(covariates=breaking, fixed=jnp.concatenate([data.fixed, others]))
         )
+
+
+def _in_gaps(partition: Partition) -> Bool[Array, " breaks"]:
+    """Which knots are not on a row."""
+    return (partition.shares > 0) & (partition.shares < 1)
