@@ -161,11 +161,6 @@ def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, rival: R
 def _stepper(model: Model, columns: Columns) -> Stepper:
     design, own = columns.values, columns.own
     order, used = jnp.argsort(~columns.live).astype(np.int32), columns.live.sum(dtype=np.int32)
-    in_cache = len(design) * design.size <= _FEW_PRODUCTS
-    kept = (design[:, None] * design[None]).reshape(-1, design.shape[1]) if in_cache else None
-
-    def from_kept(weights: Rows) -> Float[Array, "columns columns"]:
-        return _times(kept, weights).reshape(len(design), len(design))
 
     def at_once(weights: Rows) -> Float[Array, "columns columns"]:
         return _times(design, (design * weights[None]).T)
@@ -179,8 +174,11 @@ def _stepper(model: Model, columns: Columns) -> Stepper:
         blank = jnp.zeros((len(design),) * 2, design.dtype)
         return lax.fori_loop(np.int32(0), used, add, varying_like(blank, design, weights, used))
 
+    on_cpu: Callable[[Rows], Array] = live_ones if len(design) <= _FEW_COLUMNS else at_once
+    if len(design) * design.size <= _FEW_PRODUCTS:
+        on_cpu = _from_kept_products(design)
+
     def step(weights: Rows, pulls: Rows) -> tuple[Float[Array, " columns"], Array]:
-        on_cpu = from_kept if in_cache else live_ones if len(design) <= _FEW_COLUMNS else at_once
         products = lax.platform_dependent(weights, cpu=on_cpu, default=at_once)
         products = jnp.concatenate([products, _times(design, pulls)[:, None]], 1)
         floors = max(1e-13, 8 * float(jnp.finfo(design.dtype).eps)) * jnp.diagonal(products)
@@ -195,6 +193,11 @@ def _stepper(model: Model, columns: Columns) -> Stepper:
         return change, model.total((change * products[:, -1]).sum())
 
     return step
+
+
+def _from_kept_products(design: Float[Array, "columns rows"]) -> Callable[[Rows], Float[Array, "columns columns"]]:
+    kept = (design[:, None] * design[None]).reshape(-1, design.shape[1])
+    return lambda weights: _times(kept, weights).reshape(len(design), len(design))
 
 
 def _times(one: Array, other: Array) -> Array:
