@@ -1,6 +1,7 @@
 """Compiling is most of the suite's time, so workers and subprocesses share one cache, new for each run."""
 
 import atexit
+import gc
 import importlib.metadata
 import os
 import shutil
@@ -17,9 +18,13 @@ if "VEGA_JAX_TEST_FOLDER" not in os.environ:
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(os.environ["VEGA_JAX_TEST_FOLDER"], "jax"))
 os.environ["VEGA_JAX_CACHE"] = os.path.join(os.environ["VEGA_JAX_TEST_FOLDER"], "programs")
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # pytest's stacks are deep, and each operation would keep one
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each worker has a core, and idle threads would spin on the other's
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # its older emitters compile in half the time
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
+    flags = "cpu_use_fusion_emitters=false", "backend_optimization_level=1", "cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in flags))
+gc.set_threshold(200_000, 50, 50)  # tracing makes many objects that stay
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -30,11 +35,8 @@ def quick_compiles(request):
     """Where programs are many and their work is tiny, LLVM's optimiser takes longer than it saves."""
     import jax
 
-    tiny = request.path.parent.name == "optimize" or request.path.stem in (
-        "test_segment",
-        "test_losses",
-        "test_contexts",
-    )
+    files = "test_segment", "test_losses", "test_contexts", "test_manual"
+    tiny = request.path.parent.name == "optimize" or request.path.stem in files
     jax.config.update("jax_disable_most_optimizations", tiny)
 
 

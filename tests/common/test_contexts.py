@@ -98,5 +98,5 @@ with jax.default_device(jax.devices()[2]):
 
 
 def test_meshes_and_a_default_device():
-    done = python("-c", SHARDED, env={"JAX_NUM_CPU_DEVICES": "4"})
+    done = python("-c", SHARDED, env={"JAX_NUM_CPU_DEVICES": "4", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"})
     assert done.returncode == 0, done.stderr[-3000:]
