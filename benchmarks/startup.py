@@ -37,7 +37,7 @@ FAMILIES = {  # timed as scripts alone
     "median, joined lines": "family='quantile', continuous=True",
     "Huber, jumps": "family='huber'",
 }
-ROUNDS = 3
+ROUNDS = 5
 IMPORT = "-c", "import jax, pandas"
 SCRIPT = """
 import pandas as pd, vega_jax as vj
@@ -110,11 +110,11 @@ def compiled(folder, jobs):
         data = series(options, n)
         data.to_csv(path, index=False)
         keywords = eval(f"dict({options})", {"d": data})
-        fits = [timed(vj.fit, data.x, data.y, **keywords) for _ in range(6)]
+        fits = [timed(vj.fit, data.x, data.y, **keywords) for _ in range(1 + ROUNDS)]
         seconds, summary = min(own for _, own in fits), min(timed(fit.summary)[1] for fit, _ in fits)
         fit, theirs = fits[0][0], np.nan
         if shutil.which("Rscript"):
-            most, repeats = min(len(fit.criteria), n // fit.min_size - 1), 5 if n < 100 else 2
+            most, repeats = min(len(fit.criteria), n // fit.min_size - 1), ROUNDS if n < 100 else 2
             script = R_SCRIPT.format(path=path, min_size=fit.min_size, most=most, call=call, repeats=repeats)
             theirs = float(
                 subprocess.run(["Rscript", "-"], input=script, capture_output=True, text=True, check=True).stdout
@@ -130,6 +130,7 @@ def compiled(folder, jobs):
 
 def long_files(folder, lengths):
     header("`vega-jax fit`, empty cache: dated rows", "noise", "seconds", "times the import", "peak GB")
+    command = "-m", "vega_jax", "fit", folder / "long.csv"
     for n in lengths:
         rng, x = np.random.default_rng(0), np.arange(n)
         mean = np.array([0, 2, -1, 1])[4 * x // n] + x / n
@@ -137,9 +138,9 @@ def long_files(folder, lengths):
         for name, noise in {"white": rng.standard_normal(n), "AR(1), a daily cycle, spikes": hard}.items():
             frame = pd.DataFrame({"time": pd.date_range("2020", periods=n, freq="min"), "y": (mean + noise).round(4)})
             frame.to_csv(folder / "long.csv", index=False)
-            importing = np.median([process(*IMPORT)[0] for _ in range(3)])
-            seconds, peak = process("-m", "vega_jax", "fit", folder / "long.csv")
-            row(f"{n:,}", name, seconds, seconds / importing, peak)
+            runs = [(process(*IMPORT)[0], *process(*command)) for _ in range(ROUNDS)]
+            importing, seconds, _ = np.median(runs, 0)
+            row(f"{n:,}", name, seconds, seconds / importing, max(peak for *_, peak in runs))
 
 
 if __name__ == "__main__":

@@ -39,8 +39,11 @@ def is_number(text: str) -> bool:
 
 def marks(texts: pd.Series) -> set[str]:
     """The decimal marks with which every text is a number."""
-    cells = texts.tolist()
-    certain = {"."} if _as_floats(cells) is not None else set()
+    return _marks(texts.tolist(), _as_floats(texts.tolist()) is not None)
+
+
+def _marks(cells: list[str], are_floats: bool) -> set[str]:
+    certain = {"."} if are_floats else set()
     return {mark for mark, form in _PATTERNS.items() if mark in certain or all(map(form.fullmatch, map(plain, cells)))}
 
 
@@ -54,7 +57,8 @@ def _as_floats(cells: list[str]) -> np.ndarray | None:
 
 def parse(name: str, texts: pd.Series, decimal: str | None, hint: str | None, delimiter: str) -> pd.Series:
     """The numbers in a column without missing cells. `hint` is the decimal mark that other columns show."""
-    possible = marks(texts) & ({decimal} if decimal else {".", ","})
+    values = _as_floats(texts.tolist())
+    possible = _marks(texts.tolist(), values is not None) & ({decimal} if decimal else {".", ","})
     if not possible:
         fits = {
             mark: texts.map(lambda text, p=_PATTERNS[mark]: bool(p.fullmatch(plain(text)))) for mark in decimal or ".,"
@@ -73,7 +77,7 @@ def parse(name: str, texts: pd.Series, decimal: str | None, hint: str | None, de
                 f"line {marked.index[0]}: {marked.iloc[0]!r} in column {name!r} is ambiguous: the mark may be "
                 "decimal or for thousands; name the decimal mark with --decimal . or --decimal ,"
             )
-    if mark == "." and (values := _as_floats(texts.tolist())) is not None:
+    if mark == "." and values is not None:
         return pd.Series(values, texts.index)
     separators = re.compile(f"{_GAP}|" + ("," if mark == "." else r"\."))
     return texts.map(lambda text: float(separators.sub("", plain(text)).replace(",", "."))).astype(float)

@@ -14,6 +14,8 @@ from jaxtyping import Int
 
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import kernels, memory
+from vega_jax._regression.cuts import Cuts
+from vega_jax._regression.model import Data
 from vega_jax._regression.plan import THOROUGH, Plan, choose
 from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
@@ -23,6 +25,7 @@ from vega_jax._solving import padding
 
 Curves = dict[int, Curve]  # by number of segments
 Chooser = Callable[[Task, Curves], int]  # the number of segments that would be reported
+_Inputs = tuple[Data, Cuts]
 
 LONG = 50_000  # rows beyond which a search is dear, and a few rows or a closer look hardly sway the choice
 
@@ -59,19 +62,22 @@ def best_curves(
     for i, plan in enumerate(plans):
         groups[jax.tree.structure(plan), *(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(plan))].append(i)
     tasks = [dataclasses.replace(task, fewest=only, most=only) for task in tasks] if only else tasks
-    races = [_Race(task, plan) for task, plan in zip(tasks, plans)]
+    races = [_Race(task) for task in tasks]
     for members in groups.values():
         plan, own = plans[members[0]], [races[i] for i in members]
         restarts = 1 if plan.search.proved else int(settings.restarts)
         quorum = math.ceil(_QUORUM * restarts) if plan.search.refined else restarts
         quorum, done = max(quorum, min(restarts, 2)), 0
+        inputs = functools.lru_cache(maxsize=2)(functools.partial(_inputs, plan))  # a task's jobs run in turn
         while done < restarts and (own := [race for race in own if race.undecided(quorum).size]):
             needed = quorum - max(race.most_votes(quorum) for race in own)
             in_pairs = len(tasks) == 1 and plan.rows <= _PAIRED_ROWS
             count, effort = min(max(needed, 2 if in_pairs else 1), restarts - done), plan
             if done == 0 and restarts > 1 and plan.search.refined:
                 count, effort = 1, dataclasses.replace(plan, search=plan.search.glance())
-            _restart(own, effort, stream, range(done, done + count), quorum, many, progress)
+            halved = in_pairs and count == 1 and not plan.search.proved
+            jobs = [job for race in own for job in race.jobs(range(done, done + count), quorum, halved)]
+            _run(jobs, inputs, effort, stream, many, progress)
             done += count
             if chosen and done < restarts:
                 for race in own:
@@ -89,8 +95,8 @@ def plan_for(task: Task, settings: Settings, spare: bool = True) -> Plan:
 class _Race:
     """A task's best curves so far, and how many restarts have reached each."""
 
-    def __init__(self, task: Task, plan: Plan) -> None:
-        self.task, self._contending, self._plan = task, np.arange(task.fewest, task.most + 1), plan
+    def __init__(self, task: Task) -> None:
+        self.task, self._contending = task, np.arange(task.fewest, task.most + 1)
         self.curves: Curves = {}  # replaced, and never changed
         self._votes = np.zeros(task.most + 1, int)
 
@@ -110,10 +116,12 @@ class _Race:
     def most_votes(self, quorum: int) -> int:
         return int(self._votes[self.undecided(quorum)].max())
 
-    def item(self, quorum: int) -> kernels.Restart:
-        task, plan, counts = self.task, self._plan, self.undecided(quorum).astype(np.int32)
-        data, cuts = padding.all_data(task, plan.rows, np.float64), task.cuts(plan.rows, plan.capacity)
-        return kernels.Restart(data, cuts, counts[0], counts[-1], np.int32(0))
+    def jobs(self, numbers: range, quorum: int, halved: bool) -> list["_Job"]:
+        """These restarts of the undecided numbers of segments; if `halved`, each as two jobs of like work."""
+        counts = self.undecided(quorum)
+        work = np.cumsum(np.square(counts - 1))
+        parts = np.split(counts, [abs(work - work[-1] / 2).argmin() + 1]) if halved else [counts]
+        return [_Job(self, number, part) for number in numbers for part in parts if len(part)]
 
     def enter(self, found: kernels.Found, counts: Int[np.ndarray, " counts"]) -> None:
         """Count one restart's answers."""
@@ -127,28 +135,35 @@ class _Race:
                 self._votes[k] += 1
 
 
-def _restart(
-    races: list[_Race], plan: Plan, stream: Stream, numbers: range, quorum: int, many: bool, progress: bool
-) -> None:
-    """Run these restarts of each race, for its undecided numbers of segments."""
-    inputs = functools.lru_cache(maxsize=2)(lambda i: races[i].item(quorum))  # a task's restarts run in turn
+class _Job(NamedTuple):
+    race: _Race
+    number: int  # of the restart
+    counts: Int[np.ndarray, " counts"]
 
-    def items(indices: np.ndarray) -> kernels.Restart:
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *map(inputs, indices // len(numbers)))
-        return stacked._replace(number=numbers.start + indices % len(numbers))
+
+def _inputs(plan: Plan, task: Task) -> _Inputs:
+    return padding.all_data(task, plan.rows, np.float64), task.cuts(plan.rows, plan.capacity)
+
+
+def _run(
+    jobs: list[_Job], inputs: Callable[[Task], _Inputs], plan: Plan, stream: Stream, many: bool, progress: bool
+) -> None:
+    """Search, and enter the answers in their races."""
+
+    def item(index: int) -> kernels.Restart:
+        race, number, counts = jobs[index]
+        return kernels.Restart(*inputs(race.task), np.int32(counts[0]), np.int32(counts[-1]), np.int32(number))
 
     found = batches.run(
         kernels.restart,
         (plan, stream),
-        items,
-        len(races) * len(numbers),
+        lambda indices: jax.tree.map(lambda *leaves: np.stack(leaves), *map(item, indices)),
+        len(jobs),
         memory.working_bytes(plan, np.dtype(np.float64).itemsize),
         wide=True,
         cpu_batch=plan.search.cpu_batch if many and plan.search.proved else 0,
-        local=len(races) == 1,
+        local=jobs[0].race is jobs[-1].race,
         progress=("fit", "searches") if progress else None,
     )
-    for i, race in enumerate(races):
-        counts = race.undecided(quorum)
-        for at in range(i * len(numbers), (i + 1) * len(numbers)):
-            race.enter(jax.tree.map(operator.itemgetter(at), found), counts)
+    for at, job in enumerate(jobs):
+        job.race.enter(jax.tree.map(operator.itemgetter(at), found), job.counts)

@@ -1,12 +1,14 @@
 """From tasks to their answers: set outliers aside, search, choose, and see whether `min_size` mattered."""
 
 import dataclasses
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
 from vega_jax._common import progress as bars
-from vega_jax._inference import outliers
+from vega_jax._inference import cycles, outliers
 from vega_jax._inference.criteria import Selection
 from vega_jax._inference.estimate import Alternative, Estimate, Method, best_of
 from vega_jax._inference.outliers import Mask
@@ -60,8 +62,10 @@ class Solver(NamedTuple):
 
     def _solve(self, tasks: list[Task]) -> list[Estimate]:
         judged: dict[Task, tuple[Curves, Estimate]] = {}
+        prepared = self._prepare_choice(tasks)
 
         def best(task: Task, curves: Curves) -> Estimate:
+            prepared()
             if task not in judged or judged[task][0] is not curves:
                 with bars.stage(self.progress and len(tasks) == 1, "choosing the number of segments"):
                     judged[task] = curves, best_of(task, self.selection, curves)
@@ -73,6 +77,16 @@ class Solver(NamedTuple):
             best(task, curves).found_by(Method(plan.search.description, plan.search.proved))
             for task, (curves, plan) in zip(tasks, found)
         ]
+
+    def _prepare_choice(self, tasks: list[Task]) -> Callable[[], object]:
+        """Look for a long series' cycles while its search compiles and runs. The result waits for that."""
+        by_noise = self.selection.automatic and self.selection.rule == "auto"
+        if not by_noise or len(tasks) != 1 or tasks[0].n <= LONG or not tasks[0].model.plain or tasks[0].others:
+            return lambda: None
+        pool = ThreadPoolExecutor(1)
+        found = pool.submit(cycles.of, tasks[0])
+        pool.shutdown(wait=False)
+        return found.result
 
     def _with_same_choice(self, earlier: Estimate, task: Task) -> Estimate:
         """The estimate on slightly different rows, with as many segments."""
