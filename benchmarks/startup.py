@@ -78,15 +78,24 @@ def process(*command, cache=""):
     return seconds, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 
+def between_imports(runs):
+    """For each command and cache: its seconds, those in units of the imports before and after it, and its peak.
+
+    A shared machine changes its pace within a minute, so only a run's neighbours can measure it.
+    """
+    before = process(*IMPORT)[0]
+    for command, cache in runs:
+        (seconds, peak), after = process(*command, cache=cache), process(*IMPORT)[0]
+        yield seconds, 2 * seconds / (before + after), peak
+        before = after
+
+
 def cold_and_warm(*commands):
     """The import's seconds; and in that unit, each command's with an empty cache and then again. All are medians."""
-    imports, times = [], []
-    for _ in range(ROUNDS):
-        for command in commands:
-            with tempfile.TemporaryDirectory() as cache:
-                imports.append(process(*IMPORT)[0])
-                times += [process(*command, cache=cache)[0] for _ in ("first", "second")]
-    return np.median(imports), *np.median(np.reshape(times, (ROUNDS, -1)), 0) / np.median(imports)
+    with tempfile.TemporaryDirectory() as folder:
+        runs = [(command, Path(folder) / str(i)) for i, command in enumerate(commands * ROUNDS) for _ in range(2)]
+        seconds, ratios, _ = np.transpose(list(between_imports(runs)))
+    return np.median(seconds / ratios), *np.median(ratios.reshape(ROUNDS, -1), 0)
 
 
 def scripts(folder, jobs):
@@ -138,9 +147,8 @@ def long_files(folder, lengths):
         for name, noise in {"white": rng.standard_normal(n), "AR(1), a daily cycle, spikes": hard}.items():
             frame = pd.DataFrame({"time": pd.date_range("2020", periods=n, freq="min"), "y": (mean + noise).round(4)})
             frame.to_csv(folder / "long.csv", index=False)
-            runs = [(process(*IMPORT)[0], *process(*command)) for _ in range(ROUNDS)]
-            importing, seconds, _ = np.median(runs, 0)
-            row(f"{n:,}", name, seconds, seconds / importing, max(peak for *_, peak in runs))
+            seconds, ratios, peaks = np.transpose(list(between_imports([(command, "")] * ROUNDS)))
+            row(f"{n:,}", name, np.median(seconds), np.median(ratios), peaks.max())
 
 
 if __name__ == "__main__":

@@ -121,7 +121,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--fitness", choices=("auto", "moments", "masked"), default="auto", help="how the GA scores (default: auto)")
     add("--algorithm", choices=ALGORITHMS, metavar="NAME", help=f"the GA: {', '.join(ALGORITHMS)}")
     add("--max-generations", metavar="N", type=int, help="of each run of the GA")
-    add("--restarts", metavar="N", type=int, default=5, help="runs of the GA (default: 5)")
+    add("--restarts", metavar="N", type=int, default=5, help="the most searches (default: 5)")
     add("--no-refine", dest="refine", action="store_false", help="keep the bare GA's answer")
     _add_reading(fit)
     _add_results(fit, 0)
