@@ -112,6 +112,12 @@ def demo(*_):
     row(*cold_and_warm(("-m", "vega_jax", "demo")))
 
 
+def seconds_in_r(script):
+    if not shutil.which("Rscript"):
+        return np.nan
+    return float(subprocess.run(["Rscript", "-"], input=script, capture_output=True, text=True, check=True).stdout)
+
+
 def compiled(folder, jobs):
     header("job", "rows", "segments", "our ms", "with its summary", "R's ms", "our speed-up")
     for name, n in jobs:
@@ -119,22 +125,16 @@ def compiled(folder, jobs):
         data = series(options, n)
         data.to_csv(path, index=False)
         keywords = eval(f"dict({options})", {"d": data})
-        fits = [timed(vj.fit, data.x, data.y, **keywords) for _ in range(1 + ROUNDS)]
-        seconds, summary = min(own for _, own in fits), min(timed(fit.summary)[1] for fit, _ in fits)
-        fit, theirs = fits[0][0], np.nan
-        if shutil.which("Rscript"):
-            most, repeats = min(len(fit.criteria), n // fit.min_size - 1), ROUNDS if n < 100 else 2
-            script = R_SCRIPT.format(path=path, min_size=fit.min_size, most=most, call=call, repeats=repeats)
-            theirs = float(
-                subprocess.run(["Rscript", "-"], input=script, capture_output=True, text=True, check=True).stdout
-            )
-        row(
-            name,
-            n,
-            fit.n_segments,
-            *(round(1000 * s, 1) for s in (seconds, seconds + summary, theirs)),
-            theirs / seconds,
-        )
+        fit = vj.fit(data.x, data.y, **keywords)
+        most, repeats = min(len(fit.criteria), n // fit.min_size - 1), 5 if n < 100 else 2
+        script = R_SCRIPT.format(path=path, min_size=fit.min_size, most=most, call=call, repeats=repeats)
+        times = []
+        for _ in range(ROUNDS):  # in turns, so that a slow spell of the machine falls on both
+            fits = [timed(vj.fit, data.x, data.y, **keywords) for _ in range(5)]
+            own = min(seconds for _, seconds in fits), min(timed(fit.summary)[1] for fit, _ in fits)
+            times.append((own[0], sum(own), seconds_in_r(script)))
+        ours, _, theirs = np.transpose(times)
+        row(name, n, fit.n_segments, *np.round(1000 * np.median(times, 0), 1), np.median(theirs / ours))
 
 
 def long_files(folder, lengths):

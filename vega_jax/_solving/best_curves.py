@@ -68,14 +68,16 @@ def best_curves(
         restarts = 1 if plan.search.proved else int(settings.restarts)
         quorum = math.ceil(_QUORUM * restarts) if plan.search.refined else restarts
         quorum, done = max(quorum, min(restarts, 2)), 0
+        spare_core = len(tasks) == 1 and plan.rows <= _PAIRED_ROWS
         inputs = functools.lru_cache(maxsize=2)(functools.partial(_inputs, plan))  # a task's jobs run in turn
         while done < restarts and (own := [race for race in own if race.undecided(quorum).size]):
             needed = quorum - max(race.most_votes(quorum) for race in own)
-            in_pairs = len(tasks) == 1 and plan.rows <= _PAIRED_ROWS
-            count, effort = min(max(needed, 2 if in_pairs else 1), restarts - done), plan
+            if spare_core and not own[0].may_end_soon(quorum):
+                needed = max(needed, 2)
+            count, effort = min(needed, restarts - done), plan
             if done == 0 and restarts > 1 and plan.search.refined:
                 count, effort = 1, dataclasses.replace(plan, search=plan.search.glance())
-            halved = in_pairs and count == 1 and not plan.search.proved
+            halved = spare_core and count == 1 and not plan.search.proved
             jobs = [job for race in own for job in race.jobs(range(done, done + count), quorum, halved)]
             _run(jobs, inputs, effort, stream, many, progress)
             done += count
@@ -115,6 +117,11 @@ class _Race:
 
     def most_votes(self, quorum: int) -> int:
         return int(self._votes[self.undecided(quorum)].max())
+
+    def may_end_soon(self, quorum: int) -> bool:
+        """Whether one restart, halved, is a better bet than two. A first look seldom misses least-squares jumps."""
+        model = self.task.model
+        return model.plain and not model.continuous and len(self.undecided(quorum)) > 1
 
     def jobs(self, numbers: range, quorum: int, halved: bool) -> list["_Job"]:
         """These restarts of the undecided numbers of segments; if `halved`, each as two jobs of like work."""
