@@ -35,7 +35,7 @@ def quick_compiles(request):
     """Where programs are many and their work is tiny, LLVM's optimiser takes longer than it saves."""
     import jax
 
-    files = "test_segment", "test_losses", "test_contexts", "test_manual"
+    files = "test_segment", "test_losses", "test_contexts", "test_manual", "test_families", "test_quantile_regression"
     tiny = request.path.parent.name == "optimize" or request.path.stem in files
     jax.config.update("jax_disable_most_optimizations", tiny)
 

@@ -54,6 +54,7 @@ def test_every_kind_of_key(kind):
 
 
 SHARDED = """
+import gc; gc.disable()  # this process does little but trace
 import jax, jax.numpy as jnp, numpy as np, vega_jax as vj
 from jax.sharding import NamedSharding, PartitionSpec as P
 from vega_jax._runtime import batches
