@@ -21,7 +21,6 @@ Kernel = tuple[Callable[..., Any], ...]
 _MOST_IN_MEMORY = 64
 _FOR_BRIEF_JOBS = {
     "xla_cpu_use_fusion_emitters": False,  # where XLA still has its older emitters, they halve the compile
-    "xla_backend_optimization_level": 1,  # and fewer of LLVM's passes take a fifth more off
     # The first is the slowest, and our loops gain nothing by it. The second would drop our optimization barriers.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cse_barrier_expander",
 }
@@ -106,8 +105,9 @@ def _lowered_stages(kernel: Kernel, layout: Layout, shared: Any, given: list[Any
 
 
 def _compiled_soon(lowered: Any) -> Any:
+    level = 0 if jax.config.read("jax_disable_most_optimizations") else 1  # fewer of LLVM's passes take a fifth off
     with contextlib.suppress(jax.errors.JaxRuntimeError):  # another XLA may not know the options
-        return lowered.compile(_FOR_BRIEF_JOBS)
+        return lowered.compile(_FOR_BRIEF_JOBS | {"xla_backend_optimization_level": level})
     return lowered.compile()
 
 
