@@ -166,12 +166,17 @@ def best_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> Estim
     return Estimate(task, selection, curves[best], Choice(scores, by_plot, passed_over))
 
 
+def judged_beside_own_cycles(task: Task, selection: Selection) -> bool:
+    """Whether its curves are scored by what they and `cycles.of(task)` leave, which needs no curve."""
+    return selection.rule == "auto" and task.model.family == "gaussian" and not task.others
+
+
 def _verdict(task: Task, selection: Selection, curves: dict[int, Curve]) -> Verdict:
     if task.others:
         return _shared_verdict(task, selection, curves)
     if selection.rule != "auto":
         return Verdict(criteria.scores_of(task, selection, curves), by_plot=False)
-    if task.model.family == "gaussian":
+    if judged_beside_own_cycles(task, selection):
         waves = cycles.of(task).columns
         return auto_criterion.judge(task, {k: cycles.left_by(task.series, own, waves) for k, own in curves.items()})
     task, lefts = stand_in.leftovers(task, curves)

@@ -10,7 +10,7 @@ import numpy as np
 from vega_jax._common import progress as bars
 from vega_jax._inference import cycles, outliers
 from vega_jax._inference.criteria import Selection
-from vega_jax._inference.estimate import Alternative, Estimate, Method, best_of
+from vega_jax._inference.estimate import Alternative, Estimate, Method, best_of, judged_beside_own_cycles
 from vega_jax._inference.outliers import Mask
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import smallest_min_size
@@ -80,8 +80,8 @@ class Solver(NamedTuple):
 
     def _prepare_choice(self, tasks: list[Task]) -> Callable[[], object]:
         """Look for a long series' cycles while its search compiles and runs. The result waits for that."""
-        by_noise = self.selection.automatic and self.selection.rule == "auto"
-        if not by_noise or len(tasks) != 1 or tasks[0].n <= LONG or not tasks[0].model.plain or tasks[0].others:
+        long_choice = self.selection.automatic and len(tasks) == 1 and tasks[0].n > LONG
+        if not long_choice or not judged_beside_own_cycles(tasks[0], self.selection):
             return lambda: None
         pool = ThreadPoolExecutor(1)
         found = pool.submit(cycles.of, tasks[0])
