@@ -6,7 +6,9 @@ PYTHON ?= python3
 demo: .venv-demo/installed
 	.venv-demo/bin/vega-jax demo
 
+# Many tests start Python anew, and it may be set to keep no bytecode of its own accord.
 test: .venv-test/installed
+	.venv-test/bin/python -m compileall -q vega_jax
 	.venv-test/bin/python -m pytest -q -n 2 --dist loadfile
 
 # The tests again, on the lowest version of each dependency that pyproject.toml allows.

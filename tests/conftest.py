@@ -29,15 +29,18 @@ gc.set_threshold(200_000, 50, 50)  # tracing makes many objects that stay
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
+TINY = "segment", "losses", "contexts", "manual", "families", "quantile_regression", "constraints", "models"
+
 
 @pytest.fixture(scope="module", autouse=True)
 def quick_compiles(request):
     """Where programs are many and their work is tiny, LLVM's optimiser takes longer than it saves."""
     import jax
 
-    files = "test_segment", "test_losses", "test_contexts", "test_manual", "test_families", "test_quantile_regression"
-    tiny = request.path.parent.name == "optimize" or request.path.stem in files
+    tiny = request.path.parent.name in ("optimize", "cli") or request.path.stem.removeprefix("test_") in TINY
     jax.config.update("jax_disable_most_optimizations", tiny)
+    yield
+    gc.freeze()  # what a file leaves is in JAX's caches for good, and no later collection need look through it
 
 
 @pytest.fixture

@@ -53,7 +53,6 @@ def test_one_device_four_devices_and_two_processes_agree(monkeypatch, capsys):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("VEGA_JAX_CACHE", "")
     vj.datasets.load_nile().to_csv("nile.csv", index=False)
     text, names = page.read_text("utf-8"), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):

@@ -18,7 +18,6 @@ from vega_jax._cli.main import main
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("VEGA_JAX_CACHE", "")
     vj.datasets.load_nile().to_csv("nile.csv", index=False)
     return lambda line: (main(line.split()), *capsys.readouterr())
 

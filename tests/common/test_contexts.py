@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 import pytest
-from oracle import python
+from oracle import bellman, python
+from scipy import optimize
 
 import vega_jax as vj
 from vega_jax._optimize.streams import as_stream
@@ -55,22 +56,22 @@ def test_every_kind_of_key(kind):
 
 SHARDED = """
 import gc; gc.disable()  # this process does little but trace
-import jax, jax.numpy as jnp, numpy as np, vega_jax as vj
+import sys, jax, numpy as np, vega_jax as vj
 from jax.sharding import NamedSharding, PartitionSpec as P
 from vega_jax._runtime import batches
 
-x, rows = np.linspace(0, 1, 40), np.random.default_rng(0).normal(size=(8, 40)).astype("f4")
+x, rows, *expected = np.load(sys.argv[1]).values()
 
 def both(y):
     def lowest(algorithm):
         options = {"args": (y,), "algorithm": algorithm, "max_generations": 60}
         return vj.minimize(lambda z, y: (z - y[0]) ** 2 + y[1], -5.0, 5.0, **options).fun
-    return vj.segment(0, x, y, 3).rss + lowest(None) + lowest(vj.Vega(population_size=20, islands=2))
+    return vj.segment(0, x, y, 3, min_size=5).rss + lowest(None) + lowest(vj.Vega(population_size=20, islands=2))
 
 each, mesh = jax.vmap(jax.value_and_grad(both)), jax.make_mesh((4,), ("series",))
-expected, split = jax.jit(each)(rows), jax.device_put(rows, NamedSharding(mesh, P("series")))
+split = jax.device_put(rows, NamedSharding(mesh, P("series")))
 for sharded in (each, jax.shard_map(each, mesh=mesh, in_specs=P("series"), out_specs=P("series"))):
-    for found, known in zip(jax.jit(sharded)(split), expected):
+    for found, known in zip(jax.jit(sharded)(split), expected, strict=True):
         np.testing.assert_allclose(found, known, atol=1e-2)
         assert len(found.sharding.device_set) == 4 and not found.is_fully_replicated
 closing = jax.vmap(lambda y: vj.minimize(lambda z: (z - y[0]) ** 2, -5.0, 5.0, max_generations=3).fun)
@@ -98,6 +99,14 @@ with jax.default_device(jax.devices()[2]):
 """
 
 
-def test_meshes_and_a_default_device():
-    done = python("-c", SHARDED, env={"JAX_NUM_CPU_DEVICES": "4", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"})
+def test_meshes_and_a_default_device(tmp_path):
+    x, rows = np.linspace(0, 1, 40), np.random.default_rng(0).normal(size=(8, 40))
+
+    def both(y):
+        return bellman(x, y, 3, 5) + 2 * y[1]
+
+    slopes = [optimize.approx_fprime(y, both) for y in rows]
+    np.savez(tmp_path / "known.npz", x, rows.astype("f4"), [both(y) for y in rows], slopes)
+    env = {"JAX_NUM_CPU_DEVICES": "4", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    done = python("-c", SHARDED, tmp_path / "known.npz", env=env)
     assert done.returncode == 0, done.stderr[-3000:]
