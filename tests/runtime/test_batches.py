@@ -5,6 +5,8 @@ import pytest
 
 from vega_jax._runtime import batches
 
+SCALED = (lambda k, i: k * i,)
+
 
 def test_batches_follow_the_devices_memory():
     assert batches.layout_for(5000, 10**6, 60 * 10**9, 1) == (5000, 1)
@@ -26,3 +28,10 @@ def test_stages_see_the_results_before_them(brief):
     kernel = (lambda k, i: k * i, lambda k, i, first: (first + 1, i), lambda k, i, first, second: first * second[0] - i)
     found = batches.run(kernel, np.int32(3), lambda items: items, 300, 8, wide=False, brief=brief)
     assert found.tolist() == [3 * i * (3 * i + 1) - i for i in range(300)]
+
+
+@pytest.mark.parametrize("cores, count", [(1, 65), (2, 1), (2, 127), (3, 1000), (12, 1000)])
+def test_every_item_runs_whatever_the_cores(monkeypatch, cores, count):
+    monkeypatch.setattr(batches, "cores", lambda: cores)
+    found = batches.run(SCALED, np.int32(3), lambda items: items, count, 8, wide=False, cpu_batch=1, brief=True)
+    assert found.tolist() == list(range(0, 3 * count, 3))

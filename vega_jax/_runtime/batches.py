@@ -1,7 +1,6 @@
 """Runs a kernel over many items, in bounded memory, on every core, device and host."""
 
 import contextlib
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -15,6 +14,7 @@ from jaxtyping import Array
 from vega_jax._common import progress as bars
 from vega_jax._common.contexts import usual_promotion
 from vega_jax._runtime import programs
+from vega_jax._runtime.overlap import cores
 from vega_jax._runtime.programs import Kernel, Layout
 
 CPU_BATCH = 32  # items at most
@@ -22,16 +22,20 @@ CPU_BATCH = 32  # items at most
 _CPU_BYTES = 1 << 30  # for all the threads together
 _CPU_BATCH_BYTES = 1 << 24  # about what stays in cache
 _CPU_STEPS = 8
+_BRIEF_ITEMS = 64  # in a call at least, since the call itself takes as long as one or two of them
 _UNKNOWN_DEVICE_BYTES = 4 << 30
 
 
 def layout_for(
-    count: int, item_bytes: int, device_bytes: int | None, devices: int, cpu_batch: int = CPU_BATCH
+    count: int, item_bytes: int, device_bytes: int | None, devices: int, cpu_batch: int = CPU_BATCH, brief: bool = False
 ) -> Layout:
     """How to run `count` items. `device_bytes` is None for a CPU, where the batch does not depend on the count."""
+    if device_bytes is None and not cpu_batch:
+        return Layout(1, 1)
     if device_bytes is None:
         fitting = max(_CPU_BATCH_BYTES // item_bytes, 1)
-        return Layout(min(1 << (fitting.bit_length() - 1), cpu_batch), _CPU_STEPS) if cpu_batch else Layout(1, 1)
+        batch = min(1 << (fitting.bit_length() - 1), cpu_batch)
+        return Layout(batch, max(_CPU_STEPS, _BRIEF_ITEMS // batch) if brief else _CPU_STEPS)
     share = -(-count // devices)
     steps = -(-share // max(device_bytes // 2 // item_bytes, 1))
     return Layout(-(-share // steps), steps)
@@ -61,11 +65,13 @@ def run(
     room = max(room, count)
     devices = _devices(spread=room > 1 and not local)
     on_cpu = devices[0].platform == "cpu"
-    layout = layout_for(room, item_bytes, None if on_cpu else _device_bytes(devices), len(devices), cpu_batch)
+    layout = layout_for(room, item_bytes, None if on_cpu else _device_bytes(devices), len(devices), cpu_batch, brief)
     mesh = Mesh(np.array(devices), ("items",)) if len(devices) > 1 else None
     batches = -(-count // layout.batch)
-    workers = max(min(_cores(), batches, _CPU_BYTES // (item_bytes * layout.batch)), 1) if on_cpu and not mesh else 1
-    used = min(layout.steps, -(-batches // (workers * len(devices))))
+    workers = max(min(cores(), batches, _CPU_BYTES // (item_bytes * layout.batch)), 1) if on_cpu and not mesh else 1
+    share = -(-batches // (workers * len(devices)))
+    calls = -(-share // layout.steps)
+    used = -(-share // calls)  # so that the workers end together
     starts = range(0, batches, used * len(devices))
 
     def arguments(start: int) -> tuple[Any, ...]:
@@ -132,7 +138,3 @@ def _device_bytes(devices: list[Any]) -> int:
         return least
     with jax.set_mesh(None):
         return int(multihost_utils.process_allgather(np.int32(least >> 20)).min()) << 20
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

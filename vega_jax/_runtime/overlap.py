@@ -1,9 +1,15 @@
-"""Compiling or loading the stages of a program at once."""
+"""Using several cores, as to compile or load the stages of a program at once."""
 
 import importlib
+import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def side_by_side(function: Callable[[Any], Any], stages: Iterable[Any]) -> list[Any]:

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
 from vega_jax._runtime import disk_cache
-from vega_jax._runtime.overlap import side_by_side
+from vega_jax._runtime.overlap import cores, side_by_side
 
 # Stages that run in turn. Each takes what the items share, one item, and the results of the stages before it.
 Kernel = tuple[Callable[..., Any], ...]
@@ -21,6 +21,7 @@ Kernel = tuple[Callable[..., Any], ...]
 _MOST_IN_MEMORY = 64
 _FOR_BRIEF_JOBS = {
     "xla_cpu_use_fusion_emitters": False,  # where XLA still has its older emitters, they halve the compile
+    "xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32),  # each part has a cost of its own
     # The first is the slowest, and our loops gain nothing by it. The second would drop our optimization barriers.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cse_barrier_expander",
 }
