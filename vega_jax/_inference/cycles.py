@@ -151,7 +151,8 @@ def _peaks(time: Vector, innovations: Vector, step: float) -> list[float]:
         return []
     length = 2 * (_FINE * (slots[-1] + 1) // 2)
     power = np.abs(np.fft.rfft(np.bincount(slots, innovations), length)) ** 2
-    tops = np.flatnonzero(power == scipy.ndimage.maximum_filter1d(power, _FINE + 1, mode="mirror"))
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(power, _FINE // 2, "reflect"), _FINE + 1)
+    tops = np.flatnonzero(power == nearby.max(1))
     chance = math.log(len(time)) * power.mean()  # about the highest peak of noise alone
     tops = tops[(tops >= _FEWEST_REPEATS * _FINE) & (power[tops] > chance)]
     periods, time_step = [], (time[-1] - time[0]) / slots[-1]
