@@ -68,10 +68,11 @@ def best_exchange(
     rules = jnp.stack([earliest, moved[0] | (move == 0), seconds, jnp.where(moved[1] & (count > 1), seconds, -jnp.inf)])
     earliest, is_new, any_second, new_second = lax.optimization_barrier(rules.astype(together.dtype))
     allowed = earliest[:, None] < jnp.where(is_new[:, None] > 0, any_second[None], new_second[None]) + 0.5
-    costs = jnp.where(allowed, -jnp.where(count > 1, together, alone), jnp.inf).ravel()
-    winner = lowest_at(costs)
-    new = _take(places, jnp.stack(jnp.divmod(winner, len(rows))))
-    changes = (slots[None] == pair[:, None]) & (slots < count)[None] & (costs[winner] < jnp.inf)
+    costs = jnp.where(allowed, -jnp.where(count > 1, together, alone), jnp.inf)
+    earlier = lowest_at(costs.min(1))  # so that only one pass reads the whole table
+    later = lowest_at(costs[earlier])
+    new = _take(places, jnp.stack([earlier, later]))
+    changes = (slots[None] == pair[:, None]) & (slots < count)[None] & (costs[earlier, later] < jnp.inf)
 
     def replaced(own: Array, new: Array) -> Array:
         return jnp.where(changes[0], new[0], jnp.where(changes[1], new[1], own))
