@@ -52,6 +52,15 @@ def test_a_knot_is_the_best_of_every_gap(family):
     assert fit.loss == pytest.approx(loss(*fit.breakpoints), rel=1e-7) and fit.loss <= min(gaps) * (1 + 1e-7)
 
 
+def test_joined_lines_that_dive_under_rare_counts_have_their_best_coefficients():
+    rng = np.random.default_rng(3)
+    shares = np.sort(rng.uniform(size=rng.integers(35, 110)))
+    x, y = np.exp(9 * shares), rng.poisson(np.exp(np.interp(shares, [0, 0.3, 0.7, 1], 0.3 * rng.normal(size=4)) - 1))
+    fit = vj.fit(x, y, 4, continuous=True, family="poisson")
+    with np.errstate(all="ignore"):  # SciPy's trial steps overflow
+        assert fit.loss <= loss_at(x, y, fit.breakpoints, "poisson", continuous=True) * (1 + 1e-6)
+
+
 @pytest.fixture(scope="module")
 def counts():
     x = np.arange(100.0)

@@ -1,6 +1,7 @@
 """One item of a batch: a restart on one series, or a bootstrap replicate. A kernel is its stages, in order."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,7 +20,7 @@ from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.model import RESPONSES, Data, Model, Partition, Theta
 from vega_jax._regression.plan import Plan
 from vega_jax._regression.resampling import Scheme
-from vega_jax._regression.searches.interface import Finder
+from vega_jax._regression.searches.interface import Answer, Finder
 
 T = TypeVar("T")
 Ys = Float[Array, "*responses rows"]
@@ -53,10 +54,10 @@ class Population(NamedTuple):
     attempt: Int[Any, ""] = np.int32(0)  # another gives the same replicates other random searches
 
 
-def _search_each_count(shared: tuple[Plan, Stream], item: Restart) -> Partition:
+def _search_each_count(shared: tuple[Plan, Stream], item: Restart) -> Answer:
     plan, stream = shared
 
-    def search(data: Data) -> Partition:
+    def search(data: Data) -> Answer:
         return _each_count(
             plan, item, plan.finder(lax.optimization_barrier(streams.fold(stream, item.number)), data, item.cuts)
         )
@@ -64,16 +65,16 @@ def _search_each_count(shared: tuple[Plan, Stream], item: Restart) -> Partition:
     return _each_response(plan.model, search, item.data)
 
 
-def _solve_each_count(shared: tuple[Plan, Stream], item: Restart, partitions: Partition) -> Found:
+def _solve_each_count(shared: tuple[Plan, Stream], item: Restart, answers: Answer) -> Found:
     plan, _ = shared
 
-    def solve(data: Data, partitions: Partition) -> Found:
+    def solve(data: Data, answers: Answer) -> Found:
         def theta(segments: Array) -> Theta:
-            return plan.loss.solve(data, jax.tree.map(lambda leaf: leaf[segments - 1], partitions))
+            return plan.loss.solve(data, *jax.tree.map(lambda leaf: leaf[segments - 1], answers))
 
-        return Found(partitions, _each_count(plan, item, theta))
+        return Found(answers.partition, _each_count(plan, item, theta))
 
-    return _each_response(plan.model, solve, item.data, partitions)
+    return _each_response(plan.model, solve, item.data, answers)
 
 
 def _each_count(plan: Plan, item: Restart, function: Callable[[Array], T]) -> T:
@@ -109,36 +110,37 @@ def _resample(shared: Population, number: Int[Array, ""]) -> Ys:
     return shared.data.y + (jax.vmap(draw) if shared.plan.model.responses > 1 else draw)(shared.scheme)
 
 
-def _search(shared: Population, number: Int[Array, ""], y: Ys) -> Partition:
-    def search(data: Data) -> Partition:
+def _search(shared: Population, number: Int[Array, ""], y: Ys) -> Answer:
+    def search(data: Data) -> Answer:
         return _finder(shared, number, data)(jnp.int32(shared.plan.capacity))
 
     return _each_response(shared.plan.model, search, shared.data._replace(y=y))
 
 
-def _solve(shared: Population, number: Int[Array, ""], y: Ys, partition: Partition) -> Found:
-    def solve(data: Data, partition: Partition) -> Found:
-        return Found(partition, shared.plan.loss.solve(data, partition))
+def _solve(shared: Population, number: Int[Array, ""], y: Ys, answer: Answer) -> Found:
+    def solve(data: Data, answer: Answer) -> Found:
+        return Found(answer.partition, shared.plan.loss.solve(data, *answer))
 
-    return _each_response(shared.plan.model, solve, shared.data._replace(y=y), partition)
+    return _each_response(shared.plan.model, solve, shared.data._replace(y=y), answer)
 
 
-def _search_both(shared: Population, number: Int[Array, ""], y: Ys) -> list[Partition]:
+def _search_both(shared: Population, number: Int[Array, ""], y: Ys) -> list[Answer]:
     """For one segment fewer than the capacity, and for all."""
     search, capacity = _finder(shared, number, shared.data._replace(y=y)), shared.plan.capacity
     if capacity == 2:
-        return [Partition(jnp.zeros(0, np.int32), jnp.zeros(0, y.dtype)), search(jnp.int32(2))]
-    return [Partition(*pair) for pair in zip(*lax.map(search, np.array([capacity - 1, capacity], np.int32)))]
+        return [Answer(Partition(jnp.zeros(0, np.int32), jnp.zeros(0, y.dtype))), search(jnp.int32(2))]
+    both = lax.map(search, np.array([capacity - 1, capacity], np.int32))
+    return [jax.tree.map(operator.itemgetter(index), both) for index in range(2)]
 
 
-def _compare(shared: Population, number: Int[Array, ""], y: Ys, both: list[Partition]) -> Float[Array, " 3"]:
+def _compare(shared: Population, number: Int[Array, ""], y: Ys, both: list[Answer]) -> Float[Array, " 3"]:
     """The two losses, and the lag-1 correlation of the second fit's residuals."""
     plan, data, (fewer, more) = shared.plan, shared.data._replace(y=y), both
-    theta = plan.loss.solve(data, more)
-    eta = jnp.where(data.weights > 0, masked.fitted(plan.model, data, more.breaks, theta), 0)
+    theta = plan.loss.solve(data, *more)
+    eta = jnp.where(data.weights > 0, masked.fitted(plan.model, data, more.partition.breaks, theta), 0)
     residuals = FAMILIES[plan.model.family].standardised(jnp, data.y, data.weights, eta, data.tuning)
     correlation = lstsq.ratio((residuals[1:] * residuals[:-1]).sum(), jnp.square(residuals).sum())
-    return jnp.stack([plan.loss.solve(data, fewer).rss, theta.rss, correlation])
+    return jnp.stack([plan.loss.solve(data, *fewer).rss, theta.rss, correlation])
 
 
 def _finder(shared: Population, number: Int[Array, ""], data: Data) -> Finder:

@@ -62,6 +62,12 @@ def minimise(rowwise: Rowwise, columns: Columns, rival: Rival | None = None) -> 
     return _newton(rowwise, family, columns, rival)
 
 
+def projected(rowwise: Rowwise, columns: Columns, eta: Rows) -> Float[Array, " columns"]:
+    """The coefficients that give η, which the columns span."""
+    real = (rowwise.data.weights > 0).astype(eta.dtype)
+    return lstsq.solve(columns.values, rowwise.at_real_rows(eta), real)
+
+
 class _Newton(NamedTuple):
     best: Optimum
     trial: Float[Array, " columns"]
@@ -96,7 +102,8 @@ def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, rival: Rival) ->
     beta = overall * columns.constant.astype(y.dtype)
     unknown = Optimum(beta, y, jnp.asarray(jnp.inf, y.dtype), y, y)
     first = varying_like(_Newton(unknown, beta, jnp.int32(0), jnp.asarray(True)), data, columns.values, rival)
-    return lax.while_loop(lambda now: now.going, step, first).best
+    best = lax.while_loop(lambda now: now.going, step, first).best
+    return best._replace(eta=_times(best.beta, columns.values))  # the last step is long where a mean tends to 0
 
 
 class _Path(NamedTuple):
@@ -196,8 +203,11 @@ def _stepper(model: Model, columns: Columns) -> Stepper:
 
 
 def _from_kept_products(design: Float[Array, "columns rows"]) -> Callable[[Rows], Float[Array, "columns columns"]]:
-    kept = (design[:, None] * design[None]).reshape(-1, design.shape[1])
-    return lambda weights: _times(kept, weights).reshape(len(design), len(design))
+    rows, columns = np.tril_indices(len(design))
+    place = np.zeros((len(design),) * 2, np.int32)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    kept = design[rows] * design[columns]
+    return lambda weights: _times(kept, weights)[place]
 
 
 def _times(one: Array, other: Array) -> Array:

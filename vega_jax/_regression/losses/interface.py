@@ -31,5 +31,5 @@ class Loss(Protocol):
     @property
     def model(self) -> Model: ...
 
-    def solve(self, data: Data, partition: Partition) -> Theta:
-        """The best θ of one partition, with its loss."""
+    def solve(self, data: Data, partition: Partition, eta: Float[Array, " rows"] | None = None) -> Theta:
+        """The best θ of one partition, with its loss. `eta`, the fit that it gives, can spare an iteration."""

@@ -12,13 +12,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.contexts import usual_promotion, varying_like
 from vega_jax._regression import lstsq, scale
-from vega_jax._regression.losses import convex
+from vega_jax._regression.losses import convex, knots
 from vega_jax._regression.losses.convex import Columns, Optimum, Rival
 from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.losses.rowwise import Rowwise
 from vega_jax._regression.model import Data, Model, Partition, Theta, columns, edges, spans
 
 _MOST_TURNS = 6  # of settling knots, and one for each
+_NO_GAIN = 1e-8  # of the loss
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,9 +28,11 @@ class Iterated:
 
     model: Model
 
-    def solve(self, data: Data, partition: Partition) -> Theta:
-        basis = _Basis(self.model, data, partition)
-        return basis.theta(convex.minimise(Rowwise(self.model, data), basis.columns()).beta)
+    def solve(self, data: Data, partition: Partition, eta: Float[Array, " rows"] | None = None) -> Theta:
+        basis, rowwise = _Basis(self.model, data, partition), Rowwise(self.model, data)
+        if eta is None:
+            return basis.theta(convex.minimise(rowwise, basis.columns()).beta)
+        return basis.theta(convex.projected(rowwise, basis.columns(), eta))
 
 
 class _Basis:
@@ -98,6 +101,12 @@ class Settled(NamedTuple):
     shares: Float[Array, " breaks"]
     loss: Float[Array, ""]
     eta: Float[Array, " rows"]
+    scores: Float[Array, " rows"]
+    bends: Float[Array, " breaks"]  # changes of slope; 0 but for the straight lines of one response
+
+    @classmethod
+    def unknown(cls, data: Data, shares: Float[Array, " breaks"]) -> "Settled":
+        return cls(shares, jnp.asarray(jnp.inf, data.y.dtype), data.y, data.y, jnp.zeros_like(shares))
 
 
 class _Turn(NamedTuple):
@@ -120,9 +129,9 @@ def settle(
     model, data, breaks = rowwise.model, rowwise.data, partition.breaks
     if not model.free_knots:
         optimum = convex.minimise(rowwise, _Basis(model, data, partition).columns(), rival)
-        return Settled(partition.shares, optimum.loss, optimum.eta)
+        return Settled.unknown(data, partition.shares)._replace(loss=optimum.loss, eta=optimum.eta)
     gaps = data.x[breaks] - data.x[jnp.maximum(breaks - 1, 0)]
-    lines, settled = model.straight and model.responses == 1, float(jnp.finfo(gaps.dtype).eps) ** 0.4
+    lines, settled = has_crossings(model), float(jnp.finfo(gaps.dtype).eps) ** 0.4
 
     def with_moves(basis: _Basis, moves: Float[Array, "breaks rows"], free: Array, rival: Rival) -> Optimum:
         own, moves = basis.columns(), jnp.where(free[:, None], moves, 0)
@@ -130,23 +139,24 @@ def settle(
         both = Columns(values, np.pad(own.constant, (0, len(moves))), jnp.concatenate([own.live, free]), own.own)
         return convex.minimise(rowwise, both, rival)
 
-    def to_crossings(now: _Turn, basis: _Basis) -> tuple[Optimum, Array]:
+    def to_crossings(now: _Turn, basis: _Basis) -> tuple[Optimum, Array, Array]:
         optimum = with_moves(basis, basis.reached[1:-1].astype(gaps.dtype), now.free, rival)
-        bends = jnp.diff(basis.rises(optimum.beta)[:, 1] * basis.inverse_widths) * gaps
+        bends = jnp.diff(basis.rises(optimum.beta)[:, 1] * basis.inverse_widths)
         jumps = optimum.beta[-len(breaks) :]
-        return optimum, jnp.where(jumps == 0, 0, jnp.clip(-jumps / bends, -2, 2))
+        return optimum, jnp.where(jumps == 0, 0, jnp.clip(-jumps / (bends * gaps), -2, 2)), bends
 
-    def downhill(now: _Turn, basis: _Basis) -> tuple[Optimum, Array]:
+    def downhill(now: _Turn, basis: _Basis) -> tuple[Optimum, Array, Array]:
         slopes = jax.jvp(lambda x: basis.columns(x).values, (data.x,), (jnp.ones_like(data.x),))[1]
         along = basis.shares(data.x)
         moves = (along[1:] - along[:-1]) * jnp.matmul(now.beta, slopes, precision="highest")[None] * gaps[:, None]
         limit = jnp.where((now.number == 0) & now.free.any(), jnp.finfo(gaps.dtype).max, rival.loss)
         optimum = with_moves(basis, moves, now.free, rival._replace(loss=jnp.maximum(limit, rival.loss)))
-        return optimum, model.total(optimum.beta[-len(breaks) :]) / model.responses
+        return optimum, model.total(optimum.beta[-len(breaks) :]) / model.responses, now.found.bends
 
     def turn(now: _Turn) -> _Turn:
         shares = now.found.shares
-        optimum, step = (to_crossings if lines else downhill)(now, _Basis(model, data, Partition(breaks, shares)))
+        basis = _Basis(model, data, Partition(breaks, shares))
+        optimum, step, bends = to_crossings(now, basis) if lines else downhill(now, basis)
         # Cutting one knot's step short could lead uphill, so all stop where the first meets a row.
         room = jnp.where(step > 0, 1 - shares, shares)
         reaches = jnp.where(room < abs(step), room / abs(step), jnp.inf)
@@ -156,17 +166,35 @@ def settle(
         moving = blocked.any() if lines else abs(step).max() > settled
         unstarted = (now.number == 0) & now.free.any() & (not lines)  # a step needs the coefficients
         return _Turn(
-            found=Settled(jnp.clip(onward, 0, 1), loss, optimum.eta),
+            found=Settled(jnp.clip(onward, 0, 1), loss, optimum.eta, optimum.scores, bends),
             beta=optimum.beta[: -len(breaks)],
             free=now.free & ~blocked & (now.number < _MOST_TURNS + len(breaks)),
             number=now.number + 1,
             going=unstarted | (moving & (loss < rival.loss)),
         )
 
-    unknown = Settled(partition.shares, jnp.full_like(rival.loss, jnp.inf), data.y)
     beta = jnp.zeros(len(model.terms) + len(breaks) * model.added_coefficients + model.fixed, gaps.dtype)
-    start = _Turn(unknown, beta, free, jnp.int32(0), jnp.asarray(True))
+    start = _Turn(Settled.unknown(data, partition.shares), beta, free, jnp.int32(0), jnp.greater(rival.loss, -jnp.inf))
     return lax.while_loop(lambda now: now.going, turn, varying_like(start, data, partition)).found
+
+
+def has_crossings(model: Model) -> bool:
+    """Whether a knot is where two straight lines cross."""
+    return model.free_knots and model.straight and model.responses == 1
+
+
+def may_gain(data: Data, breaks: Int[Array, " breaks"], fit: Settled, others: Int[Array, " breaks"]) -> Array:
+    """For each knot of such lines: whether some place in its gap of `others` may beat this fit, bending the same way.
+
+    If the loss does not start to fall towards either end of the gap, the fit's scores are feasible in the dual of
+    every fit there, so none is better.
+    """
+    x = data.x
+    own = knots.places(x, Partition(breaks, fit.shares))
+    places = lax.optimization_barrier(jnp.stack([own, x[jnp.maximum(others - 1, 0)], x[others]]))
+    hinges = jnp.maximum(x[None, None] - places[:, :, None], 0)
+    pulls = jnp.matmul(hinges, data.weights * fit.scores, precision="highest")
+    return (fit.bends[None] * (pulls[1:] - pulls[:1]) > _NO_GAIN * fit.loss).any(0)
 
 
 def differentiable(model: Model, data: Data, partition: Partition, optimal_knots: bool) -> tuple[Partition, Theta]:

@@ -30,7 +30,7 @@ class Squares:
 
     model: Model
 
-    def solve(self, data: Data, partition: Partition) -> Theta:
+    def solve(self, data: Data, partition: Partition, eta: Float[Array, " rows"] | None = None) -> Theta:
         return masked.solve(self.model, data, partition)
 
     def prepare(self, data: Data, block: int) -> _Scorer:

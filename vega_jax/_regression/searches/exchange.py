@@ -21,7 +21,7 @@ from vega_jax._regression.losses.tails import Sums
 from vega_jax._regression.model import Data, Model, Partition, between_rows
 from vega_jax._regression.searches import clusters, pairs
 from vega_jax._regression.searches.grid import Grid
-from vega_jax._regression.searches.interface import Finder, Footprint, Search, value
+from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, value
 
 _MOST_COUNTED = 4  # further breaks that earn descents
 _MOST_MOVES, _GLANCE_MOVES = 60, 2  # of a descent, for each break
@@ -62,9 +62,9 @@ class Exchange(Search):
         if jax.default_backend() == "cpu":  # there a batch gains nothing by moving in step, and waits for its slowest
             descend = sequential_vmap(descend)
 
-        def find(segments: Array) -> Partition:
+        def find(segments: Array) -> Answer:
             start = evenly(cuts, capacity, segments) if opening is None else opening(segments)
-            return descend(self, sums, cuts, stream, between_rows(start, data.y.dtype), segments)
+            return Answer(descend(self, sums, cuts, stream, between_rows(start, data.y.dtype), segments))
 
         return find
 

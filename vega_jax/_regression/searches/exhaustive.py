@@ -10,7 +10,7 @@ from vega_jax._regression.losses.squares import Squares
 from vega_jax._regression.model import Data, Partition, between_rows
 from vega_jax._regression.searches import levels, single_knot, sweeps
 from vega_jax._regression.searches.grid import Grid
-from vega_jax._regression.searches.interface import Finder, Footprint, Search, static, value
+from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, static, value
 
 
 @value
@@ -20,7 +20,7 @@ class NoBreak(Search):
     description = "none needed"
 
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        return lambda segments: between_rows(jnp.zeros(0, np.int32), data.y.dtype)
+        return lambda segments: Answer(between_rows(jnp.zeros(0, np.int32), data.y.dtype))
 
 
 @value
@@ -32,7 +32,7 @@ class Known(Search):
     partition: Partition
 
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        return lambda segments: self.partition._replace(shares=self.partition.shares.astype(data.y.dtype))
+        return lambda segments: Answer(self.partition._replace(shares=self.partition.shares.astype(data.y.dtype)))
 
 
 @value
@@ -47,7 +47,7 @@ class EveryLevel(Search):
             breaks = levels.among(data.y, loss.model, data, cuts, capacity)
         else:
             breaks = levels.of_counts(loss.model, data, cuts, capacity)
-        return lambda segments: between_rows(breaks(segments), data.y.dtype)
+        return lambda segments: Answer(between_rows(breaks(segments), data.y.dtype))
 
 
 @value
@@ -59,7 +59,7 @@ class EveryPartition(Search):
 
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
         breaks = self.grid.prepare(loss.model, data, cuts, capacity)
-        return lambda segments: between_rows(breaks(segments), data.y.dtype)
+        return lambda segments: Answer(between_rows(breaks(segments), data.y.dtype))
 
     def footprint(self, capacity: int) -> Footprint:
         return Footprint(self.grid.block or 1)
@@ -78,7 +78,7 @@ class OneBreak(Search):
             best = single_knot.best(loss.model, squares, cuts)
         else:
             best = between_rows(sweeps.best_splits(loss.model, squares.own, cuts, data.n[None]), data.y.dtype)
-        return lambda segments: best._replace(breaks=spare_unless_split(best.breaks, segments, cuts))
+        return lambda segments: Answer(best._replace(breaks=spare_unless_split(best.breaks, segments, cuts)))
 
     def footprint(self, capacity: int) -> Footprint:
         return Footprint(self.block)

@@ -20,7 +20,7 @@ from vega_jax._regression.losses.squares import Squares
 from vega_jax._regression.model import Data, Model, Partition, between_rows
 from vega_jax._regression.searches import moves, sweeps
 from vega_jax._regression.searches.grid import Grid
-from vega_jax._regression.searches.interface import Finder, Footprint, Search, static, value
+from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, static, value
 
 SOLVED_CELLS = 2**21  # candidates x rows that are held at once where each candidate is solved
 _MOST_SWEPT_TWICE = 50_000  # rows; with more, only the better start is swept
@@ -70,14 +70,15 @@ class BareGenetic(Search):
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
         evolving = streams.split(stream, 1)[0]
         scorer = None if self.solves_each else Squares(loss.model).prepare(data, self.block)
-        return self._evolution(loss, scorer, capacity, evolving, data, cuts)
+        evolve = self._evolution(loss, scorer, capacity, evolving, data, cuts)
+        return lambda segments: Answer(evolve(segments))
 
     def footprint(self, capacity: int) -> Footprint:
         return Footprint(self.block, self.algorithm._size(capacity - 1), solves_each=self.solves_each)
 
     def _evolution(
         self, loss: Loss, scorer: Scorer | None, capacity: int, stream: Stream, data: Data, cuts: Cuts
-    ) -> Finder:
+    ) -> Callable[[Array], Partition]:
         def solve_each(partitions: Partition) -> Losses:
             each = Partition(partitions.breaks.T, partitions.shares.T)
             batch = min(max(SOLVED_CELLS // len(data.x), 1), len(each.breaks))
@@ -109,14 +110,14 @@ class RefinedGenetic(BareGenetic):
         evolve = self._evolution(loss, scorer, capacity, evolving, data, cuts)
         rival = self._rival(model, scorer, cuts, capacity, streams.uniform(shifting, ()))
 
-        def find(segments: Array) -> Partition:
+        def find(segments: Array) -> Answer:
             found = evolve(segments)
             if rival is not None:
                 starts = jnp.stack([found.breaks, nearest_allowed(cuts, rival(segments), segments)])
                 found = self._best_swept(model, scorer, cuts, starts, segments)
-            if model.separable:
-                return found
-            return moves.refine(model, scorer, cuts, moving, found, segments, self.tries)
+            if not model.separable:
+                found = moves.refine(model, scorer, cuts, moving, found, segments, self.tries)
+            return Answer(found)
 
         return find
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
 
 import jax
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts
@@ -14,7 +14,16 @@ from vega_jax._regression.losses.interface import Loss
 from vega_jax._regression.model import Data, Model, Partition
 
 T = TypeVar("T")
-Finder = Callable[[Int[Array, ""]], Partition]  # from a number of segments to its best partition
+
+
+class Answer(NamedTuple):
+    """The best partition that a search found."""
+
+    partition: Partition
+    eta: Float[Array, " rows"] | None = None  # its best fit on the link's scale, if the search had to work that out
+
+
+Finder = Callable[[Int[Array, ""]], Answer]  # of a number of segments
 
 
 class Footprint(NamedTuple):

@@ -19,13 +19,14 @@ from vega_jax._regression.cuts import Cuts, nearest_allowed
 from vega_jax._regression.losses import iterated, tails
 from vega_jax._regression.losses.convex import Rival
 from vega_jax._regression.losses.interface import Loss
+from vega_jax._regression.losses.iterated import Settled
 from vega_jax._regression.losses.rowwise import Rowwise
 from vega_jax._regression.losses.tails import Sums
 from vega_jax._regression.model import Data, Model, Partition, between_rows
 from vega_jax._regression.searches import clusters, exchange, levels, pairs
 from vega_jax._regression.searches.genetic import BareGenetic
 from vega_jax._regression.searches.grid import Grid
-from vega_jax._regression.searches.interface import Finder, Footprint, Search, static, value
+from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, static, value
 
 _MOST_COUNTED = 4  # breaks that earn descents
 _MOST_MOVES, _GLANCE_MOVES = 200, 2  # of a descent, for each break
@@ -34,12 +35,20 @@ _MOST_ADDED = 4  # columns of a break in a proposal
 
 
 class _Walk(NamedTuple):
-    current: Partition
-    loss: Float[Array, ""]
-    eta: Float[Array, " rows"]
-    nudged: Bool[Array, ""]  # into place, so that the knots within gaps have settled
+    breaks: Int[Array, " breaks"]
+    fit: Settled
     idle: Int[Array, ""]  # moves since the last gain
     moves: Int[Array, ""]
+
+    @property
+    def current(self) -> Partition:
+        return Partition(self.breaks, self.fit.shares)
+
+
+class _Move(NamedTuple):
+    candidate: Partition
+    free: Bool[Array, " breaks"]  # the knots that may settle
+    to_beat: Float[Array, ""]  # minus infinity, where it is known to fail
 
 
 @value
@@ -65,9 +74,12 @@ class Refitting(Search):
         capacity -= len(self.known.breaks)
         starts = self._starts(loss, problem, capacity, streams.fold(stream, -1))
 
-        def find(segments: Array) -> Partition:
+        def find(segments: Array) -> Answer:
             segments = segments - len(self.known.breaks)
-            return problem.with_known(self._best(problem, stream, [start(segments) for start in starts], segments))[0]
+            best = self._best(problem, stream, [start(segments) for start in starts], segments)
+            eta = jnp.where(best.fit.loss < jnp.inf, best.fit.eta, jnp.nan)  # a failure must not pass for a fit
+            exact = iterated.has_crossings(loss.model) or not loss.model.free_knots  # curves stop a step short
+            return Answer(problem.with_known(best.current)[0], eta if exact else None)
 
         return find
 
@@ -104,36 +116,36 @@ class Refitting(Search):
         needed = jnp.asarray(self.descents) > 0
         return [lambda _: expected, lambda segments: cond(needed, lambda: opening()(segments), lambda: expected)]
 
-    def _best(self, problem: "_Problem", stream: Stream, starts: list[Array], segments: Array) -> Partition:
+    def _best(self, problem: "_Problem", stream: Stream, starts: list[Array], segments: Array) -> _Walk:
         """The best of the descents: from each start, from scattered breaks, and last from the best itself."""
         data, cuts, count, zero = problem.data, problem.cuts, segments - 1, jnp.zeros((), np.int32)
         further = (self.descents * jnp.clip(count - 0.5, 0, _MOST_COUNTED)).astype(np.int32)
         last = jnp.where(further > 0, len(starts) + further, max(len(starts) - (self.expected is not None), 1))
         most = jnp.where(jnp.asarray(self.patience) > 0, _MOST_MOVES, _GLANCE_MOVES) * count
-        infinite = jnp.asarray(jnp.inf, data.y.dtype)
-        unknown = _Walk(between_rows(starts[0], data.y.dtype), infinite, data.y, jnp.asarray(False), zero, zero)
+        unknown = _Walk(starts[0], Settled.unknown(data, between_rows(starts[0], data.y.dtype).shares), zero, zero)
 
         def descend(number: Array, best: _Walk) -> _Walk:
             scattering, moving = streams.split(lax.optimization_barrier(streams.fold(stream, number)), 2)
-            scattered = pairs.next_start(scattering, cuts, best.current.breaks, count, number * (number < last))
+            scattered = pairs.next_start(scattering, cuts, best.breaks, count, number * (number < last))
             given = (number < len(starts)) & (number < last)
             breaks = jnp.where(given, jnp.stack(starts)[jnp.minimum(number, len(starts) - 1)], scattered)
-            first = unknown._replace(current=best.current._replace(breaks=nearest_allowed(cuts, breaks, segments)))
+            first = _Walk(nearest_allowed(cuts, breaks, segments), Settled.unknown(data, best.fit.shares), zero, zero)
             patience = jnp.where(number == last, 0, jnp.maximum(count, jnp.where(number == 0, self.patience, 0)))
             reach = jnp.where(number == last, jnp.maximum(self.reach // jnp.maximum(count, 1), 2), 1)
 
             def unfinished(walk: _Walk) -> Array:
-                new = (walk.current.breaks != best.current.breaks).any() | (number == 0) | (number == last)
-                worthy = new & (walk.loss <= best.loss * (1 + _NEAR_BEST / data.n)) & (jnp.asarray(self.patience) > 0)
+                explored = (walk.breaks == best.breaks).all() & (number > 0) & (number < last)  # by an earlier descent
+                near_best = walk.fit.loss <= best.fit.loss * (1 + _NEAR_BEST / data.n)
+                worthy = near_best & (jnp.asarray(self.patience) > 0)
                 limit = patience + jnp.where(worthy, problem.nudges(walk.current, count, reach), 0)
-                return (walk.moves == 0) | ((walk.idle < limit) & (walk.moves <= most * reach))
+                return (walk.moves == 0) | (~explored & (walk.idle < limit) & (walk.moves <= most * reach))
 
             move = functools.partial(problem.move, moving, count, patience, reach)
             walk = lax.while_loop(unfinished, move, varying_like(first, data, best))
-            return jax.tree.map(functools.partial(jnp.where, walk.loss <= best.loss), walk, best)
+            return jax.tree.map(functools.partial(jnp.where, walk.fit.loss <= best.fit.loss), walk, best)
 
         descents = last + (jnp.asarray(self.reach) > 0)
-        return lax.fori_loop(zero, descents, descend, varying_like(unknown, data, stream)).current
+        return lax.fori_loop(zero, descents, descend, varying_like(unknown, data, stream))
 
 
 @value
@@ -148,7 +160,7 @@ class GeneticRefitting(Refitting):
 
     def _starts(self, loss: Loss, problem: "_Problem", capacity: int, stream: Stream) -> list[Callable[[Array], Array]]:
         evolve = self.genetic.prepare(loss, capacity, stream, problem.data, problem.cuts)
-        return [lambda segments: evolve(segments).breaks, *super()._starts(loss, problem, capacity, stream)]
+        return [lambda segments: evolve(segments).partition.breaks, *super()._starts(loss, problem, capacity, stream)]
 
 
 class _Problem(NamedTuple):
@@ -170,34 +182,40 @@ class _Problem(NamedTuple):
 
     def move(self, stream: Stream, count: Array, patience: Array, reach: Array, walk: _Walk) -> _Walk:
         """Judge the start, then exchanges until `patience` of them gain nothing, and then nudges."""
-        current, nudging = walk.current, walk.idle >= patience
-
-        def proposal() -> tuple[Partition, Array]:
-            def exchanged() -> tuple[Partition, Array]:
-                gains = functools.partial(self._gains, streams.fold(stream, -walk.moves), walk.eta)
-                return pairs.best_exchange(self.model, gains, self.cuts, stream, current, count, walk.moves), still
-
-            return cond(nudging, lambda: self._nudged(current, count, reach, walk.moves), exchanged)
-
+        current, fit, nudging = walk.current, walk.fit, walk.idle >= patience
         still = varying_like(jnp.zeros(len(current.breaks), bool), current)
-        candidate, free = cond(walk.moves == 0, lambda: (current, still), proposal)
-        repeat = walk.nudged & nudging & (candidate.breaks == current.breaks).all() & (free == _in_gaps(current)).all()
-        whole, own = self.with_known(candidate)
-        back = jnp.sign(current.breaks - candidate.breaks).astype(walk.loss.dtype)
+
+        def exchanged() -> _Move:
+            gains = functools.partial(self._gains, streams.fold(stream, -walk.moves), fit.eta)
+            candidate = pairs.best_exchange(self.model, gains, self.cuts, stream, current, count, walk.moves)
+            return _Move(candidate, still, fit.loss)
+
+        def nudged() -> _Move:
+            candidate, free = self._nudged(current, count, reach, walk.moves)
+            if not iterated.has_crossings(self.model):
+                return _Move(candidate, free, fit.loss)
+            far = abs(candidate.breaks - current.breaks) > 1  # where a knot may well bend the other way
+            hopeful = (free & (far | iterated.may_gain(self.data, current.breaks, fit, candidate.breaks))).any()
+            return _Move(candidate, free, jnp.where(hopeful, fit.loss, -jnp.inf))
+
+        move = cond(walk.moves == 0, lambda: _Move(current, still, fit.loss), lambda: cond(nudging, nudged, exchanged))
+        found, breaks = self._settled(move, walk), move.candidate.breaks
+        better = found.loss < move.to_beat
+        gained = found.loss < fit.loss * (1 - max(1e-8, 256 * float(jnp.finfo(fit.loss.dtype).eps)))
+        gained |= nudging & better & (breaks != current.breaks).any()  # it has new neighbours
+        idle = jnp.where(gained, jnp.where(nudging, patience, 0), walk.idle + 1)
+        breaks, fit = jax.tree.map(functools.partial(jnp.where, better), (breaks, found), (current.breaks, fit))
+        return _Walk(breaks, fit, idle, walk.moves + 1)
+
+    def _settled(self, move: _Move, walk: _Walk) -> Settled:
+        """The fit of a move's breaks, beside the known ones."""
+        (whole, own), free = self.with_known(move.candidate), move.free
+        back = jnp.sign(walk.breaks - move.candidate.breaks).astype(move.to_beat.dtype)
         back = jnp.where(abs(back).sum() == 1, back, 0)
         if len(self.known.breaks):
             free, back = (jnp.zeros(len(whole.breaks), mask.dtype).at[own].set(mask) for mask in (free, back))
-        to_beat = jnp.where(repeat & self.model.straight, -jnp.inf, walk.loss)  # curves may settle further
-        shares, loss, eta = iterated.settle(self.rowwise, whole, free, Rival(to_beat, walk.eta), back)
-        loss = jnp.where(loss < to_beat, loss, jnp.inf)
-        found = _Walk(
-            candidate._replace(shares=shares[own]), loss, eta, nudging & (walk.moves > 0), walk.idle, walk.moves
-        )
-        gained = loss < walk.loss * (1 - max(1e-8, 256 * float(jnp.finfo(loss.dtype).eps)))
-        gained |= nudging & (loss < walk.loss) & (candidate.breaks != current.breaks).any()  # it has new neighbours
-        idle = jnp.where(gained, jnp.where(nudging, patience, 0), walk.idle + 1)
-        better = jax.tree.map(functools.partial(jnp.where, loss < walk.loss), found, walk)
-        return better._replace(idle=idle, moves=walk.moves + 1)
+        found = iterated.settle(self.rowwise, whole, free, Rival(move.to_beat, walk.fit.eta), back)
+        return found._replace(shares=found.shares[own], bends=found.bends[own]) if len(self.known.breaks) else found
 
     def nudges(self, current: Partition, count: Array, reach: Array) -> Int[Array, ""]:
         """How many there are to try."""

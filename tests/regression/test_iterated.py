@@ -1,0 +1,47 @@
+"""What spares an iterated loss a solve, against SciPy."""
+
+import jax
+import numpy as np
+import pytest
+from oracle import loss_at
+
+from vega_jax._regression.losses import iterated
+from vega_jax._regression.losses.convex import Rival
+from vega_jax._regression.losses.rowwise import Rowwise
+from vega_jax._regression.model import Columns, Model, Partition, padded
+
+X, NONE = np.arange(30.0), np.zeros((0, 30))
+
+
+@pytest.fixture(scope="module", params=["poisson", "quantile"])
+def tries(request):
+    """For seeded series with a knot in each of some gaps: the fit, and whether the gaps beside it may gain."""
+    model = Model(1, True, family=request.param)
+
+    @jax.jit
+    def attempt(y, row):
+        data = padded(jax.numpy, 32, Columns(X, y, np.ones(30), NONE, NONE), 1.0 if model.family == "poisson" else 0.5)
+        start = Partition(row[None], np.full(1, 0.5))
+        fit = iterated.settle(Rowwise(model, data), start, np.ones(1, bool), Rival(np.inf, data.y), np.zeros(1))
+        theta = iterated.Iterated(model).solve(data, start._replace(shares=fit.shares), fit.eta)
+        return fit, theta, [iterated.may_gain(data, start.breaks, fit, start.breaks + shift)[0] for shift in (-1, 1)]
+
+    series = np.random.default_rng(0).poisson(np.exp(2 + abs(X - 14.3) / 8), (4, 30)).astype(float)
+    with jax.enable_x64():
+        found = [(y, row, *jax.device_get(attempt(y, np.int32(row)))) for y in series for row in (13, 15, 17)]
+    return model.family, found
+
+
+def test_a_gap_that_is_ruled_out_holds_no_better_knot(tries):
+    family, found = tries
+    ruled_out = [(y, row + shift, fit) for y, row, fit, _, may in found for shift, own in zip((-1, 1), may) if not own]
+    assert len(ruled_out) >= len(found) / 2
+    for y, row, fit in ruled_out:
+        losses = [loss_at(X, y, [knot], family, continuous=True) for knot in np.linspace(row - 1, row, 4)]
+        assert min(losses) >= fit.loss * (1 - 1e-7)
+
+
+def test_a_searchs_own_fit_gives_the_best_coefficients(tries):
+    family, found = tries
+    for y, row, fit, theta, _ in found:
+        assert theta.rss == pytest.approx(loss_at(X, y, row - 1 + fit.shares, family, continuous=True), rel=1e-7)
