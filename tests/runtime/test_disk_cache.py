@@ -72,5 +72,5 @@ def test_a_users_code_is_not_kept_on_disk(tmp_path, monkeypatch):
     class Mine(NamedTuple):
         rate: float
 
-    assert programs._is_all_ours(kernels.restart, jax.tree.structure([vj.Vega(), None]))
-    assert not programs._is_all_ours(kernels.restart, jax.tree.structure([vj.Vega(), Mine(1.0)]))
+    assert programs._is_all_ours(kernels.replicate, jax.tree.structure([vj.Vega(), None]))
+    assert not programs._is_all_ours(kernels.replicate, jax.tree.structure([vj.Vega(), Mine(1.0)]))

@@ -20,7 +20,7 @@ from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.model import RESPONSES, Data, Model, Partition, Theta
 from vega_jax._regression.plan import Plan
 from vega_jax._regression.resampling import Scheme
-from vega_jax._regression.searches.interface import Answer, Finder
+from vega_jax._regression.searches.interface import Answer, Starts
 
 T = TypeVar("T")
 Ys = Float[Array, "*responses rows"]
@@ -54,27 +54,46 @@ class Population(NamedTuple):
     attempt: Int[Any, ""] = np.int32(0)  # another gives the same replicates other random searches
 
 
-def _search_each_count(shared: tuple[Plan, Stream], item: Restart) -> Answer:
+class _Drawn(NamedTuple):
+    y: Ys
+    starts: Starts
+
+
+def _start_each_count(shared: tuple[Plan, Stream], item: Restart) -> Starts:
     plan, stream = shared
 
-    def search(data: Data) -> Answer:
-        return _each_count(
-            plan, item, plan.finder(lax.optimization_barrier(streams.fold(stream, item.number)), data, item.cuts)
-        )
+    def start(data: Data) -> Starts:
+        return _each_count(plan, item, plan.starter(_of_restart(stream, item), data, item.cuts))
 
-    return _each_response(plan.model, search, item.data)
+    return _each_response(plan.model, start, item.data)
 
 
-def _solve_each_count(shared: tuple[Plan, Stream], item: Restart, answers: Answer) -> Found:
+def _search_each_count(shared: tuple[Plan, Stream], item: Restart, starts: Starts | None = None) -> Answer:
+    plan, stream = shared
+
+    def search(data: Data, starts: Starts) -> Answer:
+        find = plan.finder(_of_restart(stream, item), data, item.cuts)
+        return _each_count(plan, item, lambda segments: find(segments, *_of_count(starts, segments)))
+
+    return _each_response(plan.model, search, item.data, starts or [])
+
+
+def _solve_each_count(shared: tuple[Plan, Stream], item: Restart, *earlier: Any) -> Found:
     plan, _ = shared
 
     def solve(data: Data, answers: Answer) -> Found:
-        def theta(segments: Array) -> Theta:
-            return plan.loss.solve(data, *jax.tree.map(lambda leaf: leaf[segments - 1], answers))
+        thetas = _each_count(plan, item, lambda segments: plan.loss.solve(data, *_of_count(answers, segments)))
+        return Found(answers.partition, thetas)
 
-        return Found(answers.partition, _each_count(plan, item, theta))
+    return _each_response(plan.model, solve, item.data, earlier[-1])
 
-    return _each_response(plan.model, solve, item.data, answers)
+
+def _of_restart(stream: Stream, item: Restart) -> Stream:
+    return lax.optimization_barrier(streams.fold(stream, item.number))
+
+
+def _of_count(results: T, segments: Array) -> T:
+    return jax.tree.map(lambda leaf: leaf[segments - 1], results)
 
 
 def _each_count(plan: Plan, item: Restart, function: Callable[[Array], T]) -> T:
@@ -110,23 +129,35 @@ def _resample(shared: Population, number: Int[Array, ""]) -> Ys:
     return shared.data.y + (jax.vmap(draw) if shared.plan.model.responses > 1 else draw)(shared.scheme)
 
 
-def _search(shared: Population, number: Int[Array, ""], y: Ys) -> Answer:
-    def search(data: Data) -> Answer:
-        return _finder(shared, number, data)(jnp.int32(shared.plan.capacity))
+def _resample_and_start(shared: Population, number: Int[Array, ""]) -> _Drawn:
+    plan, y = shared.plan, _resample(shared, number)
 
-    return _each_response(shared.plan.model, search, shared.data._replace(y=y))
+    def start(data: Data) -> Starts:
+        return plan.starter(_of_replicate(shared, number), data, shared.cuts)(jnp.int32(plan.capacity))
+
+    return _Drawn(y, _each_response(plan.model, start, shared.data._replace(y=y)) if plan.search.has_starts else [])
 
 
-def _solve(shared: Population, number: Int[Array, ""], y: Ys, answer: Answer) -> Found:
+def _search(shared: Population, number: Int[Array, ""], drawn: _Drawn) -> Answer:
+    plan = shared.plan
+
+    def search(data: Data, starts: Starts) -> Answer:
+        return plan.finder(_of_replicate(shared, number), data, shared.cuts)(jnp.int32(plan.capacity), *starts)
+
+    return _each_response(plan.model, search, shared.data._replace(y=drawn.y), drawn.starts)
+
+
+def _solve(shared: Population, number: Int[Array, ""], drawn: _Drawn, answer: Answer) -> Found:
     def solve(data: Data, answer: Answer) -> Found:
         return Found(answer.partition, shared.plan.loss.solve(data, *answer))
 
-    return _each_response(shared.plan.model, solve, shared.data._replace(y=y), answer)
+    return _each_response(shared.plan.model, solve, shared.data._replace(y=drawn.y), answer)
 
 
 def _search_both(shared: Population, number: Int[Array, ""], y: Ys) -> list[Answer]:
     """For one segment fewer than the capacity, and for all."""
-    search, capacity = _finder(shared, number, shared.data._replace(y=y)), shared.plan.capacity
+    search = shared.plan.whole_search(_of_replicate(shared, number), shared.data._replace(y=y), shared.cuts)
+    capacity = shared.plan.capacity
     if capacity == 2:
         return [Answer(Partition(jnp.zeros(0, np.int32), jnp.zeros(0, y.dtype))), search(jnp.int32(2))]
     both = lax.map(search, np.array([capacity - 1, capacity], np.int32))
@@ -143,11 +174,15 @@ def _compare(shared: Population, number: Int[Array, ""], y: Ys, both: list[Answe
     return jnp.stack([plan.loss.solve(data, *fewer).rss, theta.rss, correlation])
 
 
-def _finder(shared: Population, number: Int[Array, ""], data: Data) -> Finder:
-    stream = streams.fold(streams.fold(shared.stream, number), 1 + shared.attempt)
-    return shared.plan.finder(lax.optimization_barrier(stream), data, shared.cuts)
+def _of_replicate(shared: Population, number: Int[Array, ""]) -> Stream:
+    return lax.optimization_barrier(streams.fold(streams.fold(shared.stream, number), 1 + shared.attempt))
 
 
-restart = _search_each_count, _solve_each_count
-replicate = _resample, _search, _solve
+def restart(plan: Plan) -> tuple[Callable[..., Any], ...]:
+    """The kernel of a `Restart`."""
+    stages = _search_each_count, _solve_each_count
+    return (_start_each_count, *stages) if plan.search.has_starts else stages
+
+
+replicate = _resample_and_start, _search, _solve
 comparison = _resample, _search_both, _compare

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from vega_jax._common.contexts import varying_like
 
@@ -26,6 +26,16 @@ class Reduced(NamedTuple):
 def ratio(top: Array, bottom: Array) -> Array:
     """`top / bottom`, and 0 where `bottom` is not positive, with a finite gradient everywhere."""
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
+
+
+def triangle(
+    size: int, diagonal: bool = True
+) -> tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"], Int[np.ndarray, "size size"]]:
+    """The later and the earlier of every pair, and for each cell of a symmetric table the number of its pair."""
+    later, earlier = np.tril_indices(size, 0 if diagonal else -1)
+    numbers = np.zeros((size, size), np.int32)
+    numbers[later, earlier] = numbers[earlier, later] = np.arange(len(later))
+    return later, earlier, numbers
 
 
 def _over_rows(values: Float[Array, "p rows *batch"]) -> Float[Array, "p *batch"]:

@@ -1,9 +1,11 @@
 """The one place where a loss and a search are chosen for a problem."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array, Int
 
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.paper import Vega
@@ -19,7 +21,7 @@ from vega_jax._regression.searches.exchange import Exchange
 from vega_jax._regression.searches.exhaustive import EveryLevel, EveryPartition, Known, NoBreak, OneBreak
 from vega_jax._regression.searches.genetic import BareGenetic, RefinedGenetic, SeededGenetic
 from vega_jax._regression.searches.grid import Grid
-from vega_jax._regression.searches.interface import Finder, Search, static, value
+from vega_jax._regression.searches.interface import Answer, Finder, Search, Starter, static, value
 from vega_jax._regression.searches.refitting import GeneticRefitting, Refitting
 from vega_jax._regression.settings import Settings, has_exact_levels
 
@@ -75,9 +77,16 @@ class Plan:
     def model(self) -> Model:
         return self.loss.model
 
+    def starter(self, stream: Stream, data: Data, cuts: Cuts) -> Starter:
+        return self.search.starter(self.loss, self.capacity, stream, data, cuts)
+
     def finder(self, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        """The search of one series, as a function of the number of segments."""
         return self.search.prepare(self.loss, self.capacity, stream, data, cuts)
+
+    def whole_search(self, stream: Stream, data: Data, cuts: Cuts) -> Callable[[Int[Array, ""]], Answer]:
+        """The search of one series, as a function of the number of segments."""
+        starts, find = self.starter(stream, data, cuts), self.finder(stream, data, cuts)
+        return lambda segments: find(segments, *starts(segments))
 
 
 def choose(

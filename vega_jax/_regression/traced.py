@@ -104,7 +104,7 @@ def search_and_solve(min_size: int, restarts: int, plan: Plan, stream: Stream, g
     )
 
     def search(restart: Array) -> tuple[Partition, Array]:
-        found = plan.finder(streams.fold(stream, restart), still, cuts)(jnp.int32(plan.capacity))
+        found = plan.whole_search(streams.fold(stream, restart), still, cuts)(jnp.int32(plan.capacity))
         return found.partition, plan.loss.solve(still, *found).rss
 
     restart_all = jax.vmap(search) if model.plain else functools.partial(lax.map, search)  # descents differ in length

@@ -162,7 +162,7 @@ def _run(
         return kernels.Restart(*inputs(race.task), np.int32(counts[0]), np.int32(counts[-1]), np.int32(number))
 
     found = batches.run(
-        kernels.restart,
+        kernels.restart(plan),
         (plan, stream),
         lambda indices: jax.tree.map(lambda *leaves: np.stack(leaves), *map(item, indices)),
         len(jobs),

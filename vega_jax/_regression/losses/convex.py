@@ -203,9 +203,7 @@ def _stepper(model: Model, columns: Columns) -> Stepper:
 
 
 def _from_kept_products(design: Float[Array, "columns rows"]) -> Callable[[Rows], Float[Array, "columns columns"]]:
-    rows, columns = np.tril_indices(len(design))
-    place = np.zeros((len(design),) * 2, np.int32)
-    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    rows, columns, place = lstsq.triangle(len(design))
     kept = design[rows] * design[columns]
     return lambda weights: _times(kept, weights)[place]
 

@@ -129,7 +129,7 @@ def settle(
     model, data, breaks = rowwise.model, rowwise.data, partition.breaks
     if not model.free_knots:
         optimum = convex.minimise(rowwise, _Basis(model, data, partition).columns(), rival)
-        return Settled.unknown(data, partition.shares)._replace(loss=optimum.loss, eta=optimum.eta)
+        return Settled(partition.shares, optimum.loss, optimum.eta, optimum.scores, jnp.zeros_like(partition.shares))
     gaps = data.x[breaks] - data.x[jnp.maximum(breaks - 1, 0)]
     lines, settled = has_crossings(model), float(jnp.finfo(gaps.dtype).eps) ** 0.4
 
@@ -181,6 +181,13 @@ def settle(
 def has_crossings(model: Model) -> bool:
     """Whether a knot is where two straight lines cross."""
     return model.free_knots and model.straight and model.responses == 1
+
+
+def exact_eta(model: Model, fit: Settled) -> Float[Array, " rows"] | None:
+    """The fit, where `Iterated.solve` can take it as it is. The knots of curves stop a step short of theirs."""
+    if model.plain or (model.free_knots and not has_crossings(model)):
+        return None
+    return jnp.where(fit.loss < jnp.inf, fit.eta, jnp.nan)  # a failure must not pass for a fit
 
 
 def may_gain(data: Data, breaks: Int[Array, " breaks"], fit: Settled, others: Int[Array, " breaks"]) -> Array:

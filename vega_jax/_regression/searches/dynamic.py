@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from vega_jax._common.contexts import varying_like
 from vega_jax._optimize.operators import lowest_at
+from vega_jax._regression import lstsq
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.losses import moments, table
 from vega_jax._regression.losses.moments import Line, Moments
@@ -64,9 +65,7 @@ def trace_back(paths: Paths, segments: Int[ArrayLike, ""]) -> Int[Array, " break
 
 def over_shortlist(model: Model, source: Table, cuts: Cuts, places: Int[Array, " places"], capacity: int) -> Paths:
     """The best partitions whose breaks are among a few sorted places."""
-    ends, starts = np.tril_indices(len(places), -1)
-    pairs = np.zeros((len(places), len(places)), np.int32)  # one with its end first is never allowed, or read
-    pairs[ends, starts] = np.arange(len(ends))
+    ends, starts, pairs = lstsq.triangle(len(places), diagonal=False)  # one with its end first is never allowed
     costs = table.summary(model, source, places[starts], places[ends], rolled=not model.straight).rss[pairs]
     return bellman(cuts, places, capacity, lambda _, end: (None, costs[end]), None, costs.dtype)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from vega_jax._optimize import streams
 from vega_jax._optimize.streams import Stream
@@ -36,11 +36,22 @@ class _Walk(NamedTuple):
     moves: Int[Array, ""]
 
 
+class _Problem(NamedTuple):
+    """One series, and the number of breaks to place in it."""
+
+    model: Model
+    sums: Sums
+    cuts: Cuts
+    breaks: Int[Array, ""]
+    try_all: Bool[Array, ""]
+
+
 @value
 class Exchange(Search):
     """Descents, each after some of the best breaks so far are scattered.
 
-    A move tries every pair of places among a shifting grid and the old breaks' neighbours.
+    A move tries every pair of places among a shifting grid and the old breaks' neighbours. In a few dozen rows that
+    is every pair there is, so no move is worth making twice.
     """
 
     description = "exchanging pairs of breaks"
@@ -81,7 +92,8 @@ class Exchange(Search):
         self, model: Model, sums: Sums, cuts: Cuts, stream: Stream, start: Partition, segments: Array
     ) -> Partition:
         count, zero, unknown = segments - 1, jnp.zeros((), np.int32), jnp.full_like(sums.rss, jnp.inf)
-
+        try_all = pairs.can_try_all(model, cuts)
+        problem = _Problem(model, sums, cuts, count, try_all)
         has_spikes = model.continuous and model.straight and len(start.breaks) >= 3 and len(sums.x) > _FEW_ROWS
         spikes = clusters.spikes(sums.y[:, 0], cuts) if has_spikes else None
 
@@ -89,23 +101,26 @@ class Exchange(Search):
             scattering, moving = streams.split(lax.optimization_barrier(streams.fold(stream, number)), 2)
             breaks = pairs.next_start(scattering, cuts, best.current.breaks, count, number, spikes)
             first = best.current._replace(breaks=nearest_allowed(cuts, breaks, segments))
-            patience = jnp.maximum(count, jnp.where(number == 0, self.patience, 0))
-            last = self._descent(model, sums, cuts, moving, _Walk(first, unknown, zero, zero), count, patience)
+            patience = jnp.maximum(count, jnp.where((number == 0) & ~try_all, self.patience, 0))
+            dead_end = jnp.where((number > 0) & try_all, best.current.breaks, -1)
+            last = self._descent(problem, moving, _Walk(first, unknown, zero, zero), patience, dead_end)
             return jax.tree.map(functools.partial(jnp.where, last.loss <= best.loss), last, best)
 
         further = (self.descents * jnp.clip(count - 1.5, 0, _MOST_COUNTED)).astype(np.int32)
+        further = jnp.where(try_all & (count <= 2), 0, further)
         return lax.fori_loop(zero, 1 + further, descend, _Walk(start, unknown, zero, zero)).current
 
     def _descent(
-        self, model: Model, sums: Sums, cuts: Cuts, stream: Stream, start: _Walk, count: Array, patience: Array
+        self, problem: _Problem, stream: Stream, start: _Walk, patience: Array, dead_end: Int[Array, " breaks"]
     ) -> _Walk:
         """Exchange until so many moves in a row gain nothing, and no cluster of knots gains by sliding."""
+        model, sums, cuts, count, try_all = problem
         most = jnp.where(jnp.asarray(self.patience) > 0, _MOST_MOVES * count, _GLANCE_MOVES * count)
         may_slide = model.continuous and model.straight and len(start.current.breaks) > 1
 
         def exchanged(walk: _Walk) -> Partition:
             gains = functools.partial(tails.gains, model, sums)
-            return pairs.best_exchange(model, gains, cuts, stream, walk.current, count, walk.moves)
+            return pairs.best_exchange(model, gains, cuts, stream, walk.current, count, walk.moves, try_all)
 
         def slid(walk: _Walk) -> Partition:
             breaks = clusters.slides(cuts, walk.current.breaks, walk.idle - patience)[0]
@@ -120,7 +135,7 @@ class Exchange(Search):
 
         def unfinished(walk: _Walk) -> Array:
             slides = clusters.slides(cuts, walk.current.breaks, walk.idle)[1] if may_slide else 0
-            return (walk.idle < patience + slides) & (walk.moves < most)
+            return (walk.idle < patience + slides) & (walk.moves < most) & (walk.current.breaks != dead_end).any()
 
         return lax.while_loop(unfinished, move, start)
 

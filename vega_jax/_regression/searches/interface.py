@@ -23,7 +23,9 @@ class Answer(NamedTuple):
     eta: Float[Array, " rows"] | None = None  # its best fit on the link's scale, if the search had to work that out
 
 
-Finder = Callable[[Int[Array, ""]], Answer]  # of a number of segments
+Starts = list[Int[Array, " breaks"]]
+Starter = Callable[[Int[Array, ""]], Starts]  # of a number of segments
+Finder = Callable[..., Answer]  # of that number, and then each of its starts
 
 
 class Footprint(NamedTuple):
@@ -56,12 +58,17 @@ class Search(abc.ABC):
     refined: ClassVar[bool] = True  # whether it ends at a local optimum, so that restarts can agree
     cpu_batch: ClassVar[int] = 32  # the most replicates that a CPU gains by running in step
     wide: ClassVar[bool] = False  # whether it needs float64
+    has_starts: ClassVar[bool] = False
     # Breaks are clear if replicates move them by at most this share of the segments beside them.
     clear_within: ClassVar[float] = 1.0
 
     @abc.abstractmethod
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
         """Do the work that every number of segments up to `capacity` shares."""
+
+    def starter(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Starter:
+        """Where it starts. Apart from the rest, that can be compiled on another core."""
+        return lambda segments: []
 
     def glance(self) -> "Search":
         """The same program with less effort, for numbers of segments that may not matter."""

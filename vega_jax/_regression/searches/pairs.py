@@ -40,8 +40,20 @@ def next_start(
     return lax.sort(breaks)
 
 
+def can_try_all(model: Model, cuts: Cuts) -> Bool[Array, ""]:
+    """Whether the grid has room for every place of a break, so that one move can find the very best pair."""
+    return (cuts.room[1] - cuts.earliest[0] < _GRID) & (not model.free_knots)
+
+
 def best_exchange(
-    model: Model, gains: Gains, cuts: Cuts, stream: Stream, current: Partition, count: Array, move: Array
+    model: Model,
+    gains: Gains,
+    cuts: Cuts,
+    stream: Stream,
+    current: Partition,
+    count: Array,
+    move: Array,
+    try_all: Bool[ArrayLike, ""] = False,
 ) -> Partition:
     """The most promising partition that differs in the pair whose turn it is. With one break, the second is spare."""
     first = move % count
@@ -52,14 +64,14 @@ def best_exchange(
     slots = np.arange(len(current.breaks), dtype=np.int32)
     held = _take(current, slots[:-2] + (slots[:-2] >= pair[0]) + (slots[:-2] >= pair[1] - 1))
     old = _take(current, pair)
-    places = lax.optimization_barrier(_places(model, cuts, old, jitter))
+    places = lax.optimization_barrier(_places(model, cuts, old, jitter, try_all))
     alone, together = gains(held, jnp.maximum(count - 2, 0), places)
 
     rows = places.breaks
     free = _is_free(cuts, held.breaks, rows)
     # Other places may win only once their knots have settled, and far ones once they have been refined. So the old
     # places are left out, and at times their neighbours too. Both ends of one gap can be local optima.
-    away = jnp.where(jitter[3] < _FAR_SHARE, cuts.room[0] / _GRID + 1, 0.5)
+    away = jnp.where((jitter[3] < _FAR_SHARE) & jnp.logical_not(try_all), cuts.room[0] / _GRID + 1, 0.5)
     distances = abs((rows + places.shares)[None] - (old.breaks + old.shares)[:, None])
     moved = (distances > away) | ((rows[None] != old.breaks[:, None]) & (away < 1))
     # As floats that are worked out beforehand, the rules leave a table that vectorises.
@@ -80,7 +92,7 @@ def best_exchange(
     return Partition(*lax.sort(tuple(jax.tree.map(replaced, current, new))))
 
 
-def _places(model: Model, cuts: Cuts, old: Partition, jitter: Float[Array, " 4"]) -> Partition:
+def _places(model: Model, cuts: Cuts, old: Partition, jitter: Float[Array, " 4"], try_all: ArrayLike) -> Partition:
     """An even grid, then each old break with neighbours at growing distances, out to the grid's spacing."""
     spacing = cuts.room[0].astype(jitter.dtype) / _GRID
     reach = jnp.maximum(1.5 * spacing, _SIDE / 2)
@@ -88,7 +100,8 @@ def _places(model: Model, cuts: Cuts, old: Partition, jitter: Float[Array, " 4"]
     if not model.free_knots:
         distances = jnp.maximum(jnp.round(distances), np.arange(1, _SIDE + 1))
     near = (old.breaks + old.shares)[:, None] + jnp.concatenate([-distances[0], np.zeros(1), distances[1]])[None]
-    positions = jnp.concatenate([(np.arange(_GRID) + jitter[0]) * spacing + 1, near.ravel()])
+    grid = jnp.where(try_all, cuts.earliest[0] + np.arange(_GRID), (np.arange(_GRID) + jitter[0]) * spacing)
+    positions = jnp.concatenate([grid + 1, near.ravel()])
     rows = jnp.clip(jnp.ceil(positions).astype(np.int32) - 1, 0, cuts.room[0])
     sides = np.concatenate([np.ones(_GRID), np.tile(np.arange(-_SIDE, _SIDE + 1), 2)])  # 0 for the old breaks
     shares = jnp.clip(0.5 + (positions - rows - 0.5) * np.where(sides, _STRETCH, 1), 0, 1)

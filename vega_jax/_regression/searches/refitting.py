@@ -26,12 +26,14 @@ from vega_jax._regression.model import Data, Model, Partition, between_rows
 from vega_jax._regression.searches import clusters, exchange, levels, pairs
 from vega_jax._regression.searches.genetic import BareGenetic
 from vega_jax._regression.searches.grid import Grid
-from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, static, value
+from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, Starter, static, value
 
 _MOST_COUNTED = 4  # breaks that earn descents
 _MOST_MOVES, _GLANCE_MOVES = 200, 2  # of a descent, for each break
 _NEAR_BEST = 8  # rows' worth of the loss, within which a descent is worth nudging
 _MOST_ADDED = 4  # columns of a break in a proposal
+
+_Start = Callable[[Array], Int[Array, " breaks"]]  # of a number of segments
 
 
 class _Walk(NamedTuple):
@@ -59,6 +61,7 @@ class Refitting(Search):
     proved = False
     cpu_batch = 1
     wide = True
+    has_starts = True
     clear_within = 1 / 4
     descents: Int[ArrayLike, ""]  # further ones for each break
     patience: Int[ArrayLike, ""]  # idle exchanges that end the first descent; 0 for a glance
@@ -68,18 +71,18 @@ class Refitting(Search):
     opening: Grid | None  # whose answer is another
     levels: int = static()  # if not 0, the opening is instead the best partition with so many to choose among
 
+    def starter(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Starter:
+        known = len(self.known.breaks)
+        starts = self._starts(loss, capacity - known, streams.fold(stream, -1), data, cuts)
+        return lambda segments: [start(segments - known) for start in starts]
+
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
         known = self.known._replace(shares=self.known.shares.astype(data.y.dtype))
         problem = _Problem(loss.model, data, cuts, known, Rowwise(loss.model, data))
-        capacity -= len(self.known.breaks)
-        starts = self._starts(loss, problem, capacity, streams.fold(stream, -1))
 
-        def find(segments: Array) -> Answer:
-            segments = segments - len(self.known.breaks)
-            best = self._best(problem, stream, [start(segments) for start in starts], segments)
-            eta = jnp.where(best.fit.loss < jnp.inf, best.fit.eta, jnp.nan)  # a failure must not pass for a fit
-            exact = iterated.has_crossings(loss.model) or not loss.model.free_knots  # curves stop a step short
-            return Answer(problem.with_known(best.current)[0], eta if exact else None)
+        def find(segments: Array, *starts: Array) -> Answer:
+            best = self._best(problem, stream, starts, segments - len(self.known.breaks))
+            return Answer(problem.with_known(best.current)[0], iterated.exact_eta(loss.model, best.fit))
 
         return find
 
@@ -98,15 +101,16 @@ class Refitting(Search):
     def footprint(self, capacity: int) -> Footprint:
         return Footprint(places=pairs.PLACES, levels=self.levels)
 
-    def _starts(self, loss: Loss, problem: "_Problem", capacity: int, stream: Stream) -> list[Callable[[Array], Array]]:
-        model, data, cuts, _, rowwise = problem
+    def _starts(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> list[_Start]:
+        model = loss.model
 
-        def opening() -> Callable[[Array], Array]:
+        def opening() -> _Start:
             if self.levels:
                 spread = (np.arange(self.levels, dtype=np.float32) + 0.5) / self.levels * data.n
                 return levels.among(data.y[spread.astype(np.int32)], model, data, cuts, capacity)
             if self.opening is None:
                 return functools.partial(exchange.evenly, cuts, capacity)
+            rowwise = Rowwise(model, data)
             rough = rowwise.stand_in(rowwise.start)
             return exchange.opening_of(self.opening, model, rough, tails.prepare(model, rough), cuts, capacity)
 
@@ -116,7 +120,7 @@ class Refitting(Search):
         needed = jnp.asarray(self.descents) > 0
         return [lambda _: expected, lambda segments: cond(needed, lambda: opening()(segments), lambda: expected)]
 
-    def _best(self, problem: "_Problem", stream: Stream, starts: list[Array], segments: Array) -> _Walk:
+    def _best(self, problem: "_Problem", stream: Stream, starts: tuple[Array, ...], segments: Array) -> _Walk:
         """The best of the descents: from each start, from scattered breaks, and last from the best itself."""
         data, cuts, count, zero = problem.data, problem.cuts, segments - 1, jnp.zeros((), np.int32)
         further = (self.descents * jnp.clip(count - 0.5, 0, _MOST_COUNTED)).astype(np.int32)
@@ -158,9 +162,10 @@ class GeneticRefitting(Refitting):
     def footprint(self, capacity: int) -> Footprint:
         return self.genetic.footprint(capacity)
 
-    def _starts(self, loss: Loss, problem: "_Problem", capacity: int, stream: Stream) -> list[Callable[[Array], Array]]:
-        evolve = self.genetic.prepare(loss, capacity, stream, problem.data, problem.cuts)
-        return [lambda segments: evolve(segments).partition.breaks, *super()._starts(loss, problem, capacity, stream)]
+    def _starts(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> list[_Start]:
+        evolve = self.genetic.prepare(loss, capacity, stream, data, cuts)
+        others = super()._starts(loss, capacity, stream, data, cuts)
+        return [lambda segments: evolve(segments).partition.breaks, *others]
 
 
 class _Problem(NamedTuple):
