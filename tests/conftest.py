@@ -15,7 +15,6 @@ from hypothesis import settings
 if "VEGA_JAX_TEST_FOLDER" not in os.environ:
     os.environ["VEGA_JAX_TEST_FOLDER"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["VEGA_JAX_TEST_FOLDER"], ignore_errors=True)
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(os.environ["VEGA_JAX_TEST_FOLDER"], "jax"))
 os.environ["VEGA_JAX_CACHE"] = os.path.join(os.environ["VEGA_JAX_TEST_FOLDER"], "programs")
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # pytest's stacks are deep, and each operation would keep one
@@ -49,6 +48,14 @@ def x64():
 
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def small():
+    """An algorithm that compiles in a quarter of the default's time, for tests of what lies around the search."""
+    import vega_jax as vj
+
+    return vj.EliteWeighted(population_size=20)
 
 
 @pytest.fixture

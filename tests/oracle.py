@@ -67,8 +67,8 @@ def brute_force(x, y, segments, min_size, **model):
 
 
 def bellman(x, y, segments, min_size, degree=1, weights=None):
-    """The least loss of levels or lines with jumps, by dynamic programming on prefix sums."""
-    w, x, y = np.ones(len(x)) if weights is None else weights, (x - x.mean()) / x.std(), y - y.mean()
+    """The least loss of levels or lines with jumps, by dynamic programming on prefix sums. y may have many rows."""
+    w, x = np.ones(len(x)) if weights is None else weights, (x - x.mean()) / x.std()
 
     def between(values):  # [end, start]
         sums = np.append(0, np.cumsum(values))
@@ -76,14 +76,20 @@ def bellman(x, y, segments, min_size, degree=1, weights=None):
 
     fresh = np.append(True, np.diff(x) > 0)
     allowed = (between(x**0) >= min_size) & (between(fresh) > degree) & np.append(fresh, True)[None]
-    total, sum_x, sum_y = np.where(allowed, between(w), 1), between(w * x), between(w * y)
+    total, sum_x = np.where(allowed, between(w), 1), between(w * x)
     spread = np.where(allowed & (degree > 0), between(w * x * x) - sum_x**2 / total, 1)
-    gains = sum_y**2 / total + degree * (between(w * x * y) - sum_x * sum_y / total) ** 2 / spread
-    costs = np.where(allowed, -gains, np.inf)
-    best = costs[:, 0]
-    for _ in range(segments - 1):
-        best = (costs + best).min(1)
-    return w @ y**2 + best[-1]
+    mean_x, per_spread, barred = sum_x / total, degree / spread, np.where(allowed, 0, np.inf)
+
+    def least(y):
+        y = y - y.mean()
+        sum_y = between(w * y)
+        costs = barred - sum_y**2 / total - (between(w * x * y) - mean_x * sum_y) ** 2 * per_spread
+        best = costs[:, 0]
+        for _ in range(segments - 1):
+            best = (costs + best).min(1)
+        return w @ y**2 + best[-1]
+
+    return np.apply_along_axis(least, -1, y)[()]
 
 
 def noise(seed, memory=0.0, n=120):

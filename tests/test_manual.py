@@ -44,6 +44,7 @@ def test_the_papers_analysis(monkeypatch, tmp_path, capsys):
 
 def test_one_device_four_devices_and_two_processes_agree(monkeypatch, capsys):
     example("cluster.py", monkeypatch)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # as in this process
     script, flags = ROOT / "examples" / "cluster.py", {"JAX_NUM_CPU_DEVICES": "4"}
     outs = [capsys.readouterr().out, python(script, env=flags).stdout, python(script, "--local", 2).stdout]
     assert re.findall(r"(\d) devices in (\d)", "".join(outs)) == [("1", "1"), ("4", "1"), ("2", "2")]

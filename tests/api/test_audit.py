@@ -17,7 +17,7 @@ def excesses(x, boot, count, **model):
     """Of NumPy's loss at each replicate's breaks, over the optimum."""
     samples, fit = [boot.sample(i) for i in range(count)], boot.fit
     own = [rss_at(x, y, places, **model) for y, places in zip(samples, boot.breakpoints)]
-    return np.divide(own, [bellman(x, y, fit.n_segments, fit.min_size, **model) for y in samples]) - 1
+    return np.divide(own, bellman(x, samples, fit.n_segments, fit.min_size, **model)) - 1
 
 
 @pytest.fixture(scope="module")

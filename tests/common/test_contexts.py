@@ -74,15 +74,18 @@ for sharded in (each, jax.shard_map(each, mesh=mesh, in_specs=P("series"), out_s
     for found, known in zip(jax.jit(sharded)(split), expected, strict=True):
         np.testing.assert_allclose(found, known, atol=1e-2)
         assert len(found.sharding.device_set) == 4 and not found.is_fully_replicated
-closing = jax.vmap(lambda y: vj.minimize(lambda z: (z - y[0]) ** 2, -5.0, 5.0, max_generations=3).fun)
+small = vj.EliteWeighted(population_size=20)
+closing = jax.vmap(lambda y: vj.minimize(lambda z: (z - y[0]) ** 2, -5.0, 5.0, algorithm=small).fun)
 jax.jit(jax.shard_map(closing, mesh=mesh, in_specs=P("series"), out_specs=P("series"))).lower(split)
 try:
     jax.jit(closing).lower(split)
 except Exception as error:
     assert any("through args=" in note for note in error.__notes__)
 options = {"constraints": lambda z, y: y[1] - z[0], "integer": [False, True], "gradient": "implicit"}
-held = jax.vmap(jax.grad(lambda y: vj.minimize(lambda z, y: z @ z, [-5, -5], [5, 5], args=(y,), **options).x[0]))
-for sharded in (held, jax.shard_map(held, mesh=mesh, in_specs=P("series"), out_specs=P("series"))):
+def held(algorithm):
+    x0 = lambda y: vj.minimize(lambda z, y: z @ z, [-5, -5], [5, 5], args=(y,), algorithm=algorithm, **options).x[0]
+    return jax.vmap(jax.grad(x0))
+for sharded in (held(small), jax.shard_map(held(None), mesh=mesh, in_specs=P("series"), out_specs=P("series"))):
     jax.jit(sharded).lower(split)
 joined = jax.vmap(lambda y: vj.segment(0, x, y, 3, continuous=True, fixed_covariates=x**2).rss)
 jax.jit(jax.shard_map(joined, mesh=mesh, in_specs=P("series"), out_specs=P("series"))).lower(split)

@@ -20,7 +20,8 @@ ALGORITHMS = [
     vj.VoronoiPartitionSearch(population_size=20),
     vj.AdaptiveVega(),
 ]
-# The older emitters that conftest.py asks for round a batch otherwise than one run, which a search then amplifies.
+# The older emitters that conftest.py asks for round a batch's sums otherwise than one run's, and a search
+# amplifies that.
 AS_FOR_USERS = {"xla_cpu_use_fusion_emitters": True} if "fusion_emitters" in os.environ.get("XLA_FLAGS", "") else None
 
 
@@ -39,7 +40,8 @@ def test_contract(algorithm, genes):
     def run(key):
         return vj.minimize(fun, lower, upper, key, algorithm=algorithm, max_evaluations=300)
 
-    result = jax.block_until_ready(jax.jit(run, compiler_options=AS_FOR_USERS)(1))
+    options = AS_FOR_USERS if genes > 1 else None
+    result = jax.block_until_ready(jax.jit(run, compiler_options=options)(1))
     points, values = map(np.array, zip(*seen))
     assert result.nfev == len(seen) <= 300
     assert (points >= -2).all() and (points <= 3).all()
@@ -47,7 +49,7 @@ def test_contract(algorithm, genes):
     assert result.fun == np.nanmin(values) == result.history[-1] < values[:7][np.isfinite(values[:7])].max()
     assert (np.diff(result.history) <= 0).all()
     assert objective(np.asarray(result.x)) == pytest.approx(float(result.fun), rel=1e-5)
-    batched = jax.jit(jax.vmap(run), compiler_options=AS_FOR_USERS)(jnp.array([0, 1]))
+    batched = jax.jit(jax.vmap(run), compiler_options=options)(jnp.array([0, 1]))
     np.testing.assert_allclose(batched.x[1], result.x, atol=1e-3)
     assert batched.nfev[1] == result.nfev and not np.array_equal(*batched.x)
 

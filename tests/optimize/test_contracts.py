@@ -58,13 +58,13 @@ def test_x0_is_never_lost(algorithm):
     assert [first.x, first.fun, second.x, second.fun] == [np.float32(1.2345), 0] * 2
 
 
-def test_a_gradient_beside_integers_masks_and_keys():
+def test_a_gradient_beside_integers_masks_and_keys(small):
     def fun(z, a, rows, mask, key):
         return (z - 1) ** 2 + jnp.where(mask, a[rows] ** 2, 0).sum() + jax.random.uniform(key)
 
     def lowest(a):
         others = jnp.array([0, 2]), jnp.array([True, False]), jax.random.key(0)
-        return vj.minimize(fun, -5.0, 5.0, args=(a, *others), max_generations=3).fun
+        return vj.minimize(fun, -5.0, 5.0, args=(a, *others), algorithm=small, max_generations=3).fun
 
     np.testing.assert_allclose(jax.grad(lowest)(jnp.array([3.0, 4, 5])), [6, 0, 0])
 
@@ -75,13 +75,15 @@ def test_the_envelope_holds_on_a_bound_and_the_docstring_says_where_it_fails():
 
 
 @pytest.mark.parametrize("twice", [jax.hessian, lambda f: jax.grad(jax.grad(f))])
-def test_a_second_derivative_is_refused(twice):
+def test_a_second_derivative_is_refused(small, twice):
     with pytest.raises(NotImplementedError, match="no second derivative"):
-        twice(lambda a: vj.minimize(lambda z: (z - a) ** 2 + a**2, -5.0, 5.0, max_generations=1).fun)(2.0)
+        twice(lambda a: vj.minimize(lambda z: (z - a) ** 2 + a**2, -5.0, 5.0, algorithm=small, max_generations=1).fun)(
+            2.0
+        )
 
 
 @pytest.mark.parametrize("kind", [KeyError, KeyboardInterrupt])
-def test_a_host_objectives_error_is_the_users_own(kind, caplog):
+def test_a_host_objectives_error_is_the_users_own(small, kind, caplog):
     seen = []
 
     def objective(z):
@@ -91,7 +93,7 @@ def test_a_host_objectives_error_is_the_users_own(kind, caplog):
         return seen[-1][0]
 
     with pytest.raises(kind, match="mine") as caught:
-        vj.minimize(vj.host_objective(objective), -5.0, 5.0)
+        vj.minimize(vj.host_objective(objective), -5.0, 5.0, algorithm=small if kind is KeyError else None)
     assert (caught.value.best_fun, caught.value.best_x) == min(seen) and not caplog.records
 
 
@@ -101,7 +103,7 @@ def test_an_unwrapped_numpy_objective_gets_a_hint(fun):
         vj.minimize(fun, 0.0, 1.0)
 
 
-def test_keys_and_complex_numbers_reach_the_host():
+def test_keys_and_complex_numbers_reach_the_host(small):
     def objective(z, key, wide, narrow, mask, empty):
         assert key == jax.random.key(7) and (wide.tolist(), narrow, mask.tolist(), empty.shape) == (
             [0.1 + 2j],
@@ -112,6 +114,5 @@ def test_keys_and_complex_numbers_reach_the_host():
         return bowl(z, wide.real[0])
 
     args = jax.random.key(7), np.array([0.1 + 2j]), jnp.complex64(3j), np.array([True]), np.zeros((0, 2))
-    assert vj.minimize(vj.host_objective(objective), -1.0, 1.0, args=args, max_generations=40).x == pytest.approx(
-        0.1, abs=1e-3
-    )
+    result = vj.minimize(vj.host_objective(objective), -1.0, 1.0, args=args, algorithm=small, max_generations=40)
+    assert result.x == pytest.approx(0.1, abs=1e-3)

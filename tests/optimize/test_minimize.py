@@ -75,13 +75,13 @@ def test_envelope_gradient_in_args_and_closures(x64):
 
 
 @pytest.mark.parametrize("optimizer, steps", [(None, 15), (optax.sgd(0.2), 100)], ids=["lbfgs", "sgd"])
-def test_optax_inner_and_its_implicit_gradient(x64, optimizer, steps):
+def test_optax_inner_and_its_implicit_gradient(x64, small, optimizer, steps):
     def fun(z, theta, a):  # theta = log(a) whatever z is
         return jnp.exp(theta) - a * theta + (z - 1) ** 2
 
     def theta(a):
         inner = vj.optax_inner(fun, 0.0, optimizer, steps)
-        return vj.minimize(fun, -2.0, 2.0, args=(a,), inner=inner, max_generations=3).theta
+        return vj.minimize(fun, -2.0, 2.0, args=(a,), inner=inner, algorithm=small, max_generations=3).theta
 
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(theta))(3.0), [np.log(3), 1 / 3], rtol=1e-6)
 

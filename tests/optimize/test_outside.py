@@ -63,9 +63,9 @@ def test_a_batched_objective_gets_a_generation_for_each_set_of_args(inner):
     assert len(sizes) == 2 * 31 and sum(sizes) == result.nfev.sum()
 
 
-def test_a_batched_objective_must_answer_each_point():
-    with pytest.raises(ValueError, match="each of its 7 points"):
-        vj.minimize(vj.host_objective(np.sum, batched=True), [0, 0], [1, 1])
+def test_a_batched_objective_must_answer_each_point(small):
+    with pytest.raises(ValueError, match="each of its 20 points"):
+        vj.minimize(vj.host_objective(np.sum, batched=True), [0, 0], [1, 1], algorithm=small)
 
 
 def test_python_constraints_spare_the_objective_infeasible_points():

@@ -64,6 +64,17 @@ def test_joined_lines_reach_hudsons_exact_optimum(seed):
         assert found.rss == pytest.approx(best_joined(x, y, segments, 3), rel=1e-8)
 
 
+@pytest.mark.parametrize("n", [21, 47, 48])
+def test_one_look_finds_two_jumps_while_the_grid_holds_every_place(n):
+    """47 rows are the most that it holds. Short ends tempt the breaks to its first and last place."""
+    x, season = np.arange(float(n)), np.eye(4)[np.arange(n) % 4]
+    for height in (0, 6):
+        y = noise(n, n=n) + height * ((x < 5) | (x >= n - 5))
+        for segments in (2, 3):
+            found = vj.fit(x, y, segments, season=4, min_size=5, restarts=1 if n <= 47 else 5)
+            assert found.rss == pytest.approx(brute_force(x, y, segments, 5, fixed=season), rel=1e-9)
+
+
 def test_knots_of_covariates_settle_between_rows():
     rng = np.random.default_rng(0)
     x, z = np.arange(40.0), rng.normal(size=40)
