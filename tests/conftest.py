@@ -31,6 +31,14 @@ settings.load_profile("seeded")
 TINY = "segment", "losses", "contexts", "manual", "families", "quantile_regression", "constraints", "models"
 
 
+@pytest.fixture(scope="session", autouse=True)
+def programs_in_one_part():
+    """Splitting a program only pays where another core is free."""
+    from vega_jax._runtime import programs
+
+    programs._FOR_BRIEF_JOBS["xla_cpu_parallel_codegen_split_count"] = 1
+
+
 @pytest.fixture(scope="module", autouse=True)
 def quick_compiles(request):
     """Where programs are many and their work is tiny, LLVM's optimiser takes longer than it saves."""
