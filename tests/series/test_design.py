@@ -3,7 +3,7 @@ import pytest
 from oracle import rss_at
 
 from vega_jax._regression.model import Model
-from vega_jax._series.design import design_at
+from vega_jax._series.design import design_at, projected_out
 from vega_jax._series.series import series_of
 
 
@@ -19,3 +19,12 @@ def test_columns_span_the_model(degree, continuous):
     assert np.sum(design.projected_out(y * root) ** 2) == pytest.approx(expected)
     dense = design.dense().T
     assert np.sum((y * root - dense @ np.linalg.lstsq(dense, y * root, rcond=1e-10)[0]) ** 2) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("apart", [1, 1e-2, 1e-3, 1e-4, 0])
+def test_columns_are_projected_out_however_alike_they_are(apart):
+    rng = np.random.default_rng(0)
+    columns, y = rng.normal(size=(30, 200)) * 10.0 ** rng.integers(-6, 6, (30, 1)), rng.normal(size=200)
+    columns[:2] = columns[0] / np.linalg.norm(columns[0]) + [[0], [apart]] * rng.normal(size=200) / 200**0.5
+    unit = (columns / np.linalg.norm(columns, axis=1, keepdims=True)).T
+    assert projected_out(columns, y) == pytest.approx(y - unit @ np.linalg.lstsq(unit, y, rcond=1e-10)[0], abs=1e-7)

@@ -9,7 +9,6 @@ from vega_jax._common.checks import check_count
 from vega_jax._inference import cycles, leftover
 from vega_jax._inference.criteria import Selection
 from vega_jax._inference.models import joinpoint
-from vega_jax._optimize.catalogue import ALGORITHMS
 from vega_jax._optimize.streams import Stream, host_stream
 from vega_jax._regression import waves
 from vega_jax._regression.losses.families import FAMILIES, default_delta
@@ -144,6 +143,8 @@ def to_saved(options: Options, task: Task) -> dict[str, Any]:
 
 def from_saved(saved: dict[str, Any], axis: Axis) -> Options:
     """The inverse of `to_saved`."""
+    from vega_jax._optimize.catalogue import ALGORITHMS  # which a short script would wait for, and seldom needs
+
     algorithm = saved["algorithm"] and ALGORITHMS[saved["algorithm"][0]](**saved["algorithm"][1])
     breaks = saved["breaks"] and axis.values(np.array(saved["breaks"], float))
     key, on_rows = np.array(saved["key"], np.uint32), saved["knots_on_rows"]

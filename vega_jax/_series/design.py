@@ -1,5 +1,6 @@
 """A model's columns at given breaks. Each row has only its own segment's, so work and memory do not grow with K."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from vega_jax._series.columns import Vector
 from vega_jax._series.series import Series
 
 Matrix = Float[np.ndarray, "columns n"]
+
+_MOST_INFLATION = 1e5  # of a coefficient's variance by the other columns, up to which a plain inverse keeps its digits
 
 
 class Design(NamedTuple):
@@ -79,9 +82,17 @@ def regress(columns: Matrix, target: Vector, weights: Vector) -> Vector:
 
 
 def _inverse(products: Float[np.ndarray, "columns columns"]) -> Float[np.ndarray, "columns columns"]:
-    """The pseudo-inverse, whatever the columns' units."""
+    """The pseudo-inverse, whatever the columns' units.
+
+    `eigh` is the last resort. From 26 columns it wakes OpenBLAS's threads, which then spin on the next search's cores.
+    """
     unit = 1 / np.sqrt(np.maximum(products.diagonal(), 1e-300))
-    sizes, directions = np.linalg.eigh(products * unit * unit[:, None])
+    scaled = products * unit * unit[:, None]
+    with contextlib.suppress(np.linalg.LinAlgError):
+        inverse = np.linalg.inv(scaled)
+        if abs(inverse).max() < _MOST_INFLATION:
+            return inverse * unit * unit[:, None]
+    sizes, directions = np.linalg.eigh(scaled)
     kept = sizes > 1e-12 * sizes[-1]
     directions = directions[:, kept] * unit[:, None]
     return directions / sizes[kept] @ directions.T
