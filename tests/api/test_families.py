@@ -52,6 +52,14 @@ def test_a_knot_is_the_best_of_every_gap(family):
     assert fit.loss == pytest.approx(loss(*fit.breakpoints), rel=1e-7) and fit.loss <= min(gaps) * (1 + 1e-7)
 
 
+def test_robust_replicates_are_solved_to_the_last_digits():
+    y, options = draw("quantile", np.abs(X - 10.4))
+    boot = vj.bootstrap(vj.fit(X, y, 2, continuous=True, **options), 8, audit=False)
+    for i, (knot,) in enumerate(boot.breakpoints):
+        losses = [loss_at(X, boot.sample(i), [knot + shift], continuous=True, **options) for shift in (0, -1e-3, 1e-3)]
+        assert boot.loss[i] == pytest.approx(min(losses), rel=1e-7)
+
+
 def test_joined_lines_that_dive_under_rare_counts_have_their_best_coefficients():
     rng = np.random.default_rng(3)
     shares = np.sort(rng.uniform(size=rng.integers(35, 110)))

@@ -51,6 +51,7 @@ class Rival(NamedTuple):
 
     loss: Float[Array, ""] | float
     eta: Rows
+    leeway: Float[Array, ""] | float = 0.0  # the share of its loss by which a robust fit may stop short of its optimum
 
 
 def minimise(rowwise: Rowwise, columns: Columns, rival: Rival | None = None) -> Optimum:
@@ -121,7 +122,8 @@ def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, rival: R
     """The primal-dual method of Portnoy and Koenker (1997), with Huber's loss as one more term."""
     data, solve = rowwise.data, _stepper(rowwise.model, columns)
     y, weights, (low, high) = data.y, data.weights, family.limits(data.tuning)
-    tolerance, real, zeros = max(1e-9, 64 * float(jnp.finfo(y.dtype).eps)), weights > 0, jnp.zeros_like(y)
+    tolerance = max(1e-9, 64 * float(jnp.finfo(y.dtype).eps)) + rival.leeway
+    real, zeros = weights > 0, jnp.zeros_like(y)
     at_zero, mass = rowwise.loss(zeros), weights.sum()
 
     def step(path: _Path) -> _Path:

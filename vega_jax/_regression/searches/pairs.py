@@ -54,8 +54,12 @@ def best_exchange(
     count: Array,
     move: Array,
     try_all: Bool[ArrayLike, ""] = False,
+    beyond_neighbours: bool = False,
 ) -> Partition:
-    """The most promising partition that differs in the pair whose turn it is. With one break, the second is spare."""
+    """The most promising partition that differs in the pair whose turn it is. With one break, the second is spare.
+
+    With `beyond_neighbours`, one of the pair moves further than to the next row or gap.
+    """
     first = move % count
     second = (first + 1) % jnp.maximum(count, 2)
     pair = jnp.stack([jnp.minimum(first, second), jnp.maximum(first, second)])
@@ -74,6 +78,8 @@ def best_exchange(
     away = jnp.where((jitter[3] < _FAR_SHARE) & jnp.logical_not(try_all), cuts.room[0] / _GRID + 1, 0.5)
     distances = abs((rows + places.shares)[None] - (old.breaks + old.shares)[:, None])
     moved = (distances > away) | ((rows[None] != old.breaks[:, None]) & (away < 1))
+    if beyond_neighbours:
+        moved &= abs(rows[None] - old.breaks[:, None]) > 1
     # As floats that are worked out beforehand, the rules leave a table that vectorises.
     earliest = jnp.where(free, jnp.where(count > 1, cuts.earliest[rows], -jnp.inf), jnp.inf)
     seconds = jnp.where(free, rows, -1)

@@ -18,6 +18,7 @@ from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts, nearest_allowed
 from vega_jax._regression.losses import iterated, tails
 from vega_jax._regression.losses.convex import Rival
+from vega_jax._regression.losses.families import FAMILIES, Robust
 from vega_jax._regression.losses.interface import Loss
 from vega_jax._regression.losses.iterated import Settled
 from vega_jax._regression.losses.rowwise import Rowwise
@@ -31,6 +32,7 @@ from vega_jax._regression.searches.interface import Answer, Finder, Footprint, S
 _MOST_COUNTED = 4  # breaks that earn descents
 _MOST_MOVES, _GLANCE_MOVES = 200, 2  # of a descent, for each break
 _NEAR_BEST = 8  # rows' worth of the loss, within which a descent is worth nudging
+_LEEWAY = 0.1  # rows' worth of the loss, by which a rough fit may miss its optimum
 _MOST_ADDED = 4  # columns of a break in a proposal
 
 _Start = Callable[[Array], Int[Array, " breaks"]]  # of a number of segments
@@ -41,6 +43,7 @@ class _Walk(NamedTuple):
     fit: Settled
     idle: Int[Array, ""]  # moves since the last gain
     moves: Int[Array, ""]
+    rough: Bool[Array, ""]  # whether fits still stop early
 
     @property
     def current(self) -> Partition:
@@ -125,23 +128,26 @@ class Refitting(Search):
         data, cuts, count, zero = problem.data, problem.cuts, segments - 1, jnp.zeros((), np.int32)
         further = (self.descents * jnp.clip(count - 0.5, 0, _MOST_COUNTED)).astype(np.int32)
         last = jnp.where(further > 0, len(starts) + further, max(len(starts) - (self.expected is not None), 1))
-        most = jnp.where(jnp.asarray(self.patience) > 0, _MOST_MOVES, _GLANCE_MOVES) * count
-        unknown = _Walk(starts[0], Settled.unknown(data, between_rows(starts[0], data.y.dtype).shares), zero, zero)
+        in_earnest = jnp.asarray(self.patience) > 0
+        most = jnp.where(in_earnest, _MOST_MOVES, _GLANCE_MOVES) * count
+        rough = in_earnest & (count > 0) & _starts_roughly(problem.model)
+
+        def unjudged(breaks: Array, shares: Array) -> _Walk:
+            return _Walk(breaks, Settled.unknown(data, shares), zero, zero, rough)
 
         def descend(number: Array, best: _Walk) -> _Walk:
             scattering, moving = streams.split(lax.optimization_barrier(streams.fold(stream, number)), 2)
             scattered = pairs.next_start(scattering, cuts, best.breaks, count, number * (number < last))
             given = (number < len(starts)) & (number < last)
             breaks = jnp.where(given, jnp.stack(starts)[jnp.minimum(number, len(starts) - 1)], scattered)
-            first = _Walk(nearest_allowed(cuts, breaks, segments), Settled.unknown(data, best.fit.shares), zero, zero)
+            first = unjudged(nearest_allowed(cuts, breaks, segments), best.fit.shares)
             patience = jnp.where(number == last, 0, jnp.maximum(count, jnp.where(number == 0, self.patience, 0)))
             reach = jnp.where(number == last, jnp.maximum(self.reach // jnp.maximum(count, 1), 2), 1)
 
             def unfinished(walk: _Walk) -> Array:
                 explored = (walk.breaks == best.breaks).all() & (number > 0) & (number < last)  # by an earlier descent
                 near_best = walk.fit.loss <= best.fit.loss * (1 + _NEAR_BEST / data.n)
-                worthy = near_best & (jnp.asarray(self.patience) > 0)
-                limit = patience + jnp.where(worthy, problem.nudges(walk.current, count, reach), 0)
+                limit = patience + jnp.where(near_best & in_earnest, problem.nudges(walk.current, count, reach), 0)
                 return (walk.moves == 0) | (~explored & (walk.idle < limit) & (walk.moves <= most * reach))
 
             move = functools.partial(problem.move, moving, count, patience, reach)
@@ -149,6 +155,7 @@ class Refitting(Search):
             return jax.tree.map(functools.partial(jnp.where, walk.fit.loss <= best.fit.loss), walk, best)
 
         descents = last + (jnp.asarray(self.reach) > 0)
+        unknown = unjudged(*between_rows(starts[0], data.y.dtype))
         return lax.fori_loop(zero, descents, descend, varying_like(unknown, data, stream))
 
 
@@ -186,13 +193,30 @@ class _Problem(NamedTuple):
         return Partition(*lax.sort(tuple(both))), ranks(both.breaks)[:count]
 
     def move(self, stream: Stream, count: Array, patience: Array, reach: Array, walk: _Walk) -> _Walk:
-        """Judge the start, then exchanges until `patience` of them gain nothing, and then nudges."""
+        """Judge the start, then exchanges until `patience` of them gain nothing, and then nudges.
+
+        The knots of a rough fit settle where they are before the first nudge.
+        """
         current, fit, nudging = walk.current, walk.fit, walk.idle >= patience
         still = varying_like(jnp.zeros(len(current.breaks), bool), current)
+        settling = nudging & walk.rough
+
+        def in_place() -> _Move:
+            free = still | (settling & _in_gaps(current) & (current.breaks < self.data.n))
+            return _Move(current, free, 2 * fit.loss)  # sure to be beaten
 
         def exchanged() -> _Move:
             gains = functools.partial(self._gains, streams.fold(stream, -walk.moves), fit.eta)
-            candidate = pairs.best_exchange(self.model, gains, self.cuts, stream, current, count, walk.moves)
+            candidate = pairs.best_exchange(
+                self.model,
+                gains,
+                self.cuts,
+                stream,
+                current,
+                count,
+                walk.moves,
+                beyond_neighbours=_starts_roughly(self.model),
+            )
             return _Move(candidate, still, fit.loss)
 
         def nudged() -> _Move:
@@ -203,14 +227,15 @@ class _Problem(NamedTuple):
             hopeful = (free & (far | iterated.may_gain(self.data, current.breaks, fit, candidate.breaks))).any()
             return _Move(candidate, free, jnp.where(hopeful, fit.loss, -jnp.inf))
 
-        move = cond(walk.moves == 0, lambda: _Move(current, still, fit.loss), lambda: cond(nudging, nudged, exchanged))
+        move = cond((walk.moves == 0) | settling, in_place, lambda: cond(nudging, nudged, exchanged))
+        walk = walk._replace(rough=walk.rough & ~nudging)
         found, breaks = self._settled(move, walk), move.candidate.breaks
         better = found.loss < move.to_beat
         gained = found.loss < fit.loss * (1 - max(1e-8, 256 * float(jnp.finfo(fit.loss.dtype).eps)))
-        gained |= nudging & better & (breaks != current.breaks).any()  # it has new neighbours
+        gained |= settling | (nudging & better & (breaks != current.breaks).any())  # it has neighbours to try
         idle = jnp.where(gained, jnp.where(nudging, patience, 0), walk.idle + 1)
         breaks, fit = jax.tree.map(functools.partial(jnp.where, better), (breaks, found), (current.breaks, fit))
-        return _Walk(breaks, fit, idle, walk.moves + 1)
+        return _Walk(breaks, fit, idle, walk.moves + 1, walk.rough)
 
     def _settled(self, move: _Move, walk: _Walk) -> Settled:
         """The fit of a move's breaks, beside the known ones."""
@@ -219,7 +244,8 @@ class _Problem(NamedTuple):
         back = jnp.where(abs(back).sum() == 1, back, 0)
         if len(self.known.breaks):
             free, back = (jnp.zeros(len(whole.breaks), mask.dtype).at[own].set(mask) for mask in (free, back))
-        found = iterated.settle(self.rowwise, whole, free, Rival(move.to_beat, walk.fit.eta), back)
+        leeway = walk.rough.astype(back.dtype) * _LEEWAY / self.data.n
+        found = iterated.settle(self.rowwise, whole, free, Rival(move.to_beat, walk.fit.eta, leeway), back)
         return found._replace(shares=found.shares[own], bends=found.bends[own]) if len(self.known.breaks) else found
 
     def nudges(self, current: Partition, count: Array, reach: Array) -> Int[Array, ""]:
@@ -262,6 +288,14 @@ class _Problem(NamedTuple):
         return model, tails.prepare(
             model, data._replace(covariates=breaking, fixed=jnp.concatenate([data.fixed, others]))
         )
+
+
+def _starts_roughly(model: Model) -> bool:
+    """Whether exchanges leave the last row, and the last digits, to nudges.
+
+    Where lines cross, a nudge finds the best of a whole gap at once. That pays where every fit takes many steps.
+    """
+    return iterated.has_crossings(model) and isinstance(FAMILIES[model.family], Robust)
 
 
 def _in_gaps(partition: Partition) -> Bool[Array, " breaks"]:
