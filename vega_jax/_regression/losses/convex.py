@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from vega_jax._common.buffers import out_of_place
 from vega_jax._common.contexts import varying_like
 from vega_jax._regression import lstsq
 from vega_jax._regression.losses.families import Robust, Smooth
@@ -133,8 +134,9 @@ def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, rival: R
         wanted = y - eta - family.bend * scores + target * (per_over - per_under)
         change = solve(weights * stiffness, weights * (scores + stiffness * wanted))[0]
         rise = _times(change, columns.values)
-        push = jnp.where(real, stiffness * (wanted - rise), 0)
-        to_below, to_above = (target - below * push) * per_over - below, (target + above * push) * per_under - above
+        push = out_of_place(jnp.where(real, stiffness * (wanted - rise), 0))
+        to_below = out_of_place((target - below * push) * per_over - below)
+        to_above = out_of_place((target + above * push) * per_under - above)
         dual = jnp.maximum(-push * per_over, push * per_under).max()
         primal = -jnp.minimum(to_below / below, to_above / above).min()
         shrinking = jnp.maximum(dual, primal)[None].repeat(2) if family.bend else jnp.stack([dual, primal])

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from vega_jax._common.buffers import out_of_place
 from vega_jax._optimize import streams
 from vega_jax._optimize.operators import lowest_at
 from vega_jax._optimize.streams import Stream
@@ -86,7 +87,7 @@ def best_exchange(
     rules = jnp.stack([earliest, moved[0] | (move == 0), seconds, jnp.where(moved[1] & (count > 1), seconds, -jnp.inf)])
     earliest, is_new, any_second, new_second = lax.optimization_barrier(rules.astype(together.dtype))
     allowed = earliest[:, None] < jnp.where(is_new[:, None] > 0, any_second[None], new_second[None]) + 0.5
-    costs = jnp.where(allowed, -jnp.where(count > 1, together, alone), jnp.inf)
+    costs = out_of_place(jnp.where(allowed, -jnp.where(count > 1, together, alone), jnp.inf))
     earlier = lowest_at(costs.min(1))  # so that only one pass reads the whole table
     later = lowest_at(costs[earlier])
     new = _take(places, jnp.stack([earlier, later]))
