@@ -37,7 +37,6 @@ FAMILIES = {  # timed as scripts alone
     "median, joined lines": "family='quantile', continuous=True",
     "Huber, jumps": "family='huber'",
 }
-ROUNDS = 5
 IMPORT = "-c", "import jax, pandas"
 SCRIPT = """
 import pandas as pd, vega_jax as vj
@@ -90,26 +89,26 @@ def between_imports(runs):
         before = after
 
 
-def cold_and_warm(*commands):
+def cold_and_warm(rounds, *commands):
     """The import's seconds; and in that unit, each command's with an empty cache and then again. All are medians."""
     with tempfile.TemporaryDirectory() as folder:
-        runs = [(command, Path(folder) / str(i)) for i, command in enumerate(commands * ROUNDS) for _ in range(2)]
+        runs = [(command, Path(folder) / str(i)) for i, command in enumerate(commands * rounds) for _ in range(2)]
         seconds, ratios, _ = np.transpose(list(between_imports(runs)))
-    return np.median(seconds / ratios), *np.median(ratios.reshape(ROUNDS, -1), 0)
+    return np.median(seconds / ratios), *np.median(ratios.reshape(rounds, -1), 0)
 
 
-def scripts(folder, jobs):
+def scripts(folder, jobs, rounds):
     header("job", "rows", "import, s", "first run", "second", "with 1000 replicates: first", "second")
     for name, n in jobs:
         options, path = FAMILIES.get(name) or JOBS[name][0], str(folder / "series.csv")
         series(options, n).to_csv(path, index=False)
         texts = [SCRIPT.format(path=path, options=options, replicates=count) for count in (0, 1000)]
-        row(name, n, *cold_and_warm(*(("-c", text) for text in texts)))
+        row(name, n, *cold_and_warm(rounds, *(("-c", text) for text in texts)))
 
 
-def demo(*_):
+def demo(_folder, _jobs, rounds):
     header("`vega-jax demo`, 5000 GAs: import, s", "first run", "second")
-    row(*cold_and_warm(("-m", "vega_jax", "demo")))
+    row(*cold_and_warm(rounds, ("-m", "vega_jax", "demo")))
 
 
 def seconds_in_r(script):
@@ -118,7 +117,7 @@ def seconds_in_r(script):
     return float(subprocess.run(["Rscript", "-"], input=script, capture_output=True, text=True, check=True).stdout)
 
 
-def compiled(folder, jobs):
+def compiled(folder, jobs, rounds):
     header("job", "rows", "segments", "our ms", "with its summary", "R's ms", "our speed-up")
     for name, n in jobs:
         (options, call), path = JOBS[name], folder / "series.csv"
@@ -129,7 +128,7 @@ def compiled(folder, jobs):
         most, repeats = min(len(fit.criteria), n // fit.min_size - 1), 5 if n < 100 else 2
         script = R_SCRIPT.format(path=path, min_size=fit.min_size, most=most, call=call, repeats=repeats)
         times = []
-        for _ in range(ROUNDS):  # in turns, so that a slow spell of the machine falls on both
+        for _ in range(rounds):  # in turns, so that a slow spell of the machine falls on both
             fits = [timed(vj.fit, data.x, data.y, **keywords) for _ in range(5)]
             own = min(seconds for _, seconds in fits), min(timed(fit.summary)[1] for fit, _ in fits)
             times.append((own[0], sum(own), seconds_in_r(script)))
@@ -137,7 +136,7 @@ def compiled(folder, jobs):
         row(name, n, fit.n_segments, *np.round(1000 * np.median(times, 0), 1), np.median(theirs / ours))
 
 
-def long_files(folder, lengths):
+def long_files(folder, lengths, rounds):
     header("`vega-jax fit`, empty cache: dated rows", "noise", "seconds", "times the import", "peak GB")
     command = "-m", "vega_jax", "fit", folder / "long.csv"
     for n in lengths:
@@ -147,12 +146,12 @@ def long_files(folder, lengths):
         for name, noise in {"white": rng.standard_normal(n), "AR(1), a daily cycle, spikes": hard}.items():
             frame = pd.DataFrame({"time": pd.date_range("2020", periods=n, freq="min"), "y": (mean + noise).round(4)})
             frame.to_csv(folder / "long.csv", index=False)
-            seconds, ratios, peaks = np.transpose(list(between_imports([(command, "")] * ROUNDS)))
+            seconds, ratios, peaks = np.transpose(list(between_imports([(command, "")] * rounds)))
             row(f"{n:,}", name, np.median(seconds), np.median(ratios), peaks.max())
 
 
 if __name__ == "__main__":
-    flags = arguments(__doc__, parts="scripts,demo,families,compiled,long_files", only="")
+    flags = arguments(__doc__, parts="scripts,demo,families,compiled,long_files", only="", rounds=5)
     jobs, others = (
         [(name, n) for name in names for n in (40, 400) if flags.only in f"{name} {n}"][: 1 if flags.quick else None]
         for names in (JOBS, FAMILIES)
@@ -169,4 +168,4 @@ if __name__ == "__main__":
         }
         for name in flags.parts.split(","):
             part, cases = parts[name]
-            part(Path(scratch), cases)
+            part(Path(scratch), cases, flags.rounds)
