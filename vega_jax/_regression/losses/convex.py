@@ -24,7 +24,6 @@ Stepper = Callable[[Rows, Rows], tuple[Array, Array]]
 _MOST_STEPS = 60
 _FEW_COLUMNS = 40  # up to which a CPU is quicker at their products one live column at a time
 _FEW_PRODUCTS = 2**15  # of two columns at a row, up to which it is quicker still to keep them all
-_OPTIMISM = 3  # times the gain that a Newton step promises
 _TO_BOUNDARY = 0.999
 _FIRST_CENTRING, _LEAST_CENTRING, _MOST_CENTRING = 0.1, 0.01, 0.5
 _NEAR_SLACK = 0.2  # of the mean residual of a fit nearby
@@ -78,7 +77,11 @@ class _Newton(NamedTuple):
 
 
 def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, rival: Rival) -> Optimum:
-    """Steps are halved where they overshoot. Where no finite optimum exists, it stops once only rounding is left."""
+    """Steps are halved where they overshoot. Where no finite optimum exists, it stops once only rounding is left.
+
+    A step that moves no η by more than 1 leads to means that are feasible in the dual, so the optimum gains at most
+    twice what that step promises. A longer one, as under a run of zeros, says nothing of what is still to come.
+    """
     data, solve = rowwise.data, _stepper(rowwise.model, columns)
     y, weights, tolerance = data.y, data.weights, max(1e-11, 16 * float(jnp.finfo(data.y.dtype).eps))
     near = rowwise.inside(jnp.where(rival.loss < jnp.inf, rival.eta, rowwise.start))
@@ -91,13 +94,14 @@ def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, rival: Rival) ->
         stiffness, scores = family.variances(jnp, about), family.scores(jnp, y, about, data.tuning)
         change, promise = solve(weights * stiffness, weights * (scores + stiffness * (about - eta)))
         arrived = (promise <= tolerance * loss) & (now.steps > 0)
+        far_rows = rowwise.model.total((abs(rowwise.at_real_rows(_times(change, columns.values))) > 1).sum())
+        hopeful = (far_rows > 0) | (loss - 2 * promise < rival.loss)
         here = Optimum(jnp.where(arrived, now.trial + change, now.trial), eta, loss, scores, stiffness)
         return _Newton(
             best=Optimum(*(jnp.where(better, new, old) for new, old in zip(here, now.best))),
             trial=jnp.where(better, now.trial + change, (now.trial + now.best.beta) / 2),
             steps=now.steps + 1,
-            going=(~better | (~arrived & (loss - _OPTIMISM * promise < rival.loss)) | (now.steps == 0))
-            & (now.steps < _MOST_STEPS),
+            going=(~better | (~arrived & hopeful) | (now.steps == 0)) & (now.steps < _MOST_STEPS),
         )
 
     overall = family.start(jnp, (weights * y).sum() / weights.sum(), weights.sum(), data.tuning)
