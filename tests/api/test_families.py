@@ -69,6 +69,25 @@ def test_joined_lines_that_dive_under_rare_counts_have_their_best_coefficients()
         assert fit.loss <= loss_at(x, y, fit.breakpoints, "poisson", continuous=True) * (1 + 1e-6)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_knot_beside_a_run_of_zeros_is_at_its_end(seed):
+    """A line that dives there leaves the zeros no loss, and the other rows a line of their own."""
+    x, rng = np.arange(100.0), np.random.default_rng(seed)
+    busy = (x >= rng.integers(40, 85)) ^ (seed == 3)
+    y = busy * (1 + rng.poisson(5 * seed, 100))
+    fit = vj.fit(x, y, 2, continuous=True, family="poisson", key=seed)
+    assert fit.loss <= loss_at(x[busy], y[busy], [], "poisson") + 1e-5
+
+
+def test_replicates_move_two_knots_at_once():
+    """These replicates have local optima that neither knot can leave alone. The knots are R's segmented's."""
+    x = np.arange(200.0)
+    y = np.random.default_rng(0).poisson(np.exp(np.interp(x, [0, 60, 130, 199], [1.5, 3, 2, 2.8])))
+    boot = vj.bootstrap(vj.fit(x, y, 3, family="poisson", continuous=True), 230, audit=False)
+    for i, knots in {89: [62.449688, 124.373099], 229: [62.591285, 129.442331]}.items():
+        assert boot.loss[i] == pytest.approx(loss_at(x, boot.sample(i), knots, "poisson", continuous=True), rel=1e-7)
+
+
 @pytest.fixture(scope="module")
 def counts():
     x = np.arange(100.0)

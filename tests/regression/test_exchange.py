@@ -1,5 +1,6 @@
 """The search where segments are tied together, against NumPy and brute force."""
 
+import functools
 import itertools
 
 import jax
@@ -9,7 +10,7 @@ from oracle import brute_force, noise, partitions, rss_at
 from scipy.optimize import minimize
 
 import vega_jax as vj
-from vega_jax._regression.losses import tails
+from vega_jax._regression.losses import gaps, tails
 from vega_jax._regression.model import Columns, Model, Partition, padded
 from vega_jax._runtime import batches
 
@@ -24,7 +25,7 @@ def test_gains_are_those_of_least_squares(x64, degree, continuous, covariates):
     places = x[rows - 1] + 0.3 * (x[rows % 60] - x[rows - 1]) if continuous else x[rows % 60]
     held, new = (Partition(rows[part], (0.3 if continuous else 1) * shares[part]) for part in (slice(2), slice(2, 5)))
     data = padded(np, 64, Columns(x, y, weights, z, fixed))
-    alone, together = jax.jit(lambda *given: tails.gains(model, tails.prepare(model, given[0]), *given[1:]))(
+    alone, together, _ = jax.jit(lambda *given: tails.gains(model, tails.prepare(model, given[0]), *given[1:]))(
         data, held, 1, new
     )
 
@@ -36,6 +37,31 @@ def test_gains_are_those_of_least_squares(x64, degree, continuous, covariates):
     np.testing.assert_allclose(alone[:, 0], [loss() - loss(i) for i in (2, 3, 4)], atol=1e-6)
     for i, j in itertools.combinations(range(3), 2):
         assert together[i, j] == pytest.approx(loss() - loss(i + 2, j + 2), abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_gains_in_gaps_are_reached_and_all_but_the_best(x64, seed):
+    rng, model, rows = np.random.default_rng(seed), Model(1, True, 0, 1), np.array([12, 13, 14, 39, 40, 41])
+    x, weights, fixed = np.sort(rng.uniform(size=60)), rng.uniform(0.5, 2, 60), rng.normal(size=(1, 60))
+    y = abs(x - x[12:14].mean()) - abs(x - x[39:41].mean()) + 0.02 * rng.normal(size=60)
+    data, held = padded(np, 64, Columns(x, y, weights, fixed[:0], fixed)), Partition(np.array([25]), np.ones(1))
+    both, single = (gains_in_gaps(model, data, paired, held, Partition(rows, np.ones(6))) for paired in (True, False))
+
+    def gain(places, shares):
+        knots = np.sort([x[25], *np.interp(rows[places] - 1 + np.array(shares), np.arange(60), x)])
+        return np.diff([rss_at(x, y, own, 1, True, None, fixed.T, weights) for own in (knots, [x[25]])])[0]
+
+    grid = np.linspace(0, 1, 6)
+    for i, j in itertools.product(range(3), range(3, 6)):
+        assert both.together[i, j] == pytest.approx(gain([i, j], [table[i, j] for table in both.shares]))
+        assert both.together[i, j] >= max(gain([i, j], own) for own in itertools.product(grid, grid)) * (1 - 1e-3)
+        assert single.alone[i, 0] == pytest.approx(gain([i], [single.shares[0][i, j]]))
+        assert single.alone[i, 0] >= max(gain([i], [share]) for share in grid) * (1 - 1e-9)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def gains_in_gaps(model, data, paired, held, places):
+    return gaps.gains(model, tails.prepare(model, data), paired, held, 1, places)
 
 
 def best_joined(x, y, segments, min_size):

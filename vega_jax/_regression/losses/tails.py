@@ -57,6 +57,14 @@ class Tails(NamedTuple):
         return Tails(*(leaf[index] for leaf in self))
 
 
+class Gains(NamedTuple):
+    """From a break at each place, and with a second at a later one."""
+
+    alone: Float[Array, "places 1"]
+    together: Float[Array, "places places"]
+    shares: tuple[Float[Array, "places places"], ...] | None = None  # of each knot, where it has left its place
+
+
 class _Descent(NamedTuple):
     trial: Float[Array, " breaks"]  # shares
     best: Float[Array, " breaks"]
@@ -84,11 +92,9 @@ def prepare(model: Model, data: Data) -> Sums:
     return Sums(x, design, sizes, y, residuals, (data.weights * residuals**2).sum())
 
 
-def gains(
-    model: Model, sums: Sums, held: Partition, count: Array, places: Partition
-) -> tuple[Float[Array, "places 1"], Float[Array, "places places"]]:
-    """What a fit with `count` breaks of `held` gains from a break at each place, and with a second at a later one."""
-    tails, size = _beside(model, sums, held, count, places), len(places.breaks)
+def gains(model: Model, sums: Sums, held: Partition, count: Array, places: Partition) -> Gains:
+    """What a fit with `count` breaks of `held` gains at these places."""
+    tails, size = beside(model, sums, held, count, places, _added(model)), len(places.breaks)
     parts = [slice(start, start + size) for start in range(0, len(tails.y), size)]
     cross = _dot(tails.left, tails.right.T)
     own = (tails.left.reshape(len(parts), 1, size, -1) * tails.right.reshape(1, len(parts), size, -1)).sum(-1)
@@ -110,7 +116,7 @@ def gains(
             share = inverse * products[i, j]
             y[j] = y[j] - share * y[i]
             products.update({(j, k): products[j, k] - share * products[i, k] for k in range(j, len(y))})
-    return sum(gained[1:second], gained[0]), sum(gained[1:], gained[0])
+    return Gains(sum(gained[1:second], gained[0]), sum(gained[1:], gained[0]))
 
 
 def settle(model: Model, sums: Sums, start: Partition, count: Array, rival: Array) -> tuple[Partition, Array]:
@@ -146,12 +152,14 @@ def settle(model: Model, sums: Sums, start: Partition, count: Array, rival: Arra
     return Partition(start.breaks, last.best), last.loss
 
 
-def _beside(model: Model, sums: Sums, held: Partition, count: Array, places: Partition) -> Tails:
-    """The columns of a break at each place, term by term, less their fit by `count` breaks of `held`."""
+def beside(
+    model: Model, sums: Sums, held: Partition, count: Array, places: Partition, terms: list[tuple[int, int]]
+) -> Tails:
+    """These terms from each place on, one after another, less their fit by `count` breaks of `held`."""
     both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), held, places)
     added, count_held = _added(model), len(held.breaks)
     own = list(itertools.product(range(count_held), added))
-    new = [(place, term) for term in added for place in range(count_held, len(both.breaks))]
+    new = [(place, term) for term in terms for place in range(count_held, len(both.breaks))]
     tails = _of_breaks(model, sums, both, own + new)
     if not len(own):
         return tails

@@ -119,8 +119,8 @@ class Exchange(Search):
         may_slide = model.continuous and model.straight and len(start.current.breaks) > 1
 
         def exchanged(walk: _Walk) -> Partition:
-            gains = functools.partial(tails.gains, model, sums)
-            return pairs.best_exchange(model, gains, cuts, stream, walk.current, count, walk.moves, try_all)
+            gains, scope = functools.partial(tails.gains, model, sums), pairs.Scope(model.free_knots, try_all)
+            return pairs.best_exchange(gains, scope, cuts, stream, walk.current, count, walk.moves)
 
         def slid(walk: _Walk) -> Partition:
             breaks = clusters.slides(cuts, walk.current.breaks, walk.idle - patience)[0]

@@ -1,6 +1,7 @@
 """The moves of a descent: two neighbouring breaks for the best two places, and a fresh start."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,8 @@ from vega_jax._optimize import streams
 from vega_jax._optimize.operators import lowest_at
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts
+from vega_jax._regression.losses.tails import Gains
 from vega_jax._regression.model import Model, Partition, edges
-
-Gains = Callable[[Partition, Array, Partition], tuple[Array, Array]]  # like `tails.gains`
 
 _GRID = 38  # places
 _SIDE = 6  # more on each side of a break that was taken out
@@ -24,6 +24,14 @@ _NEAREST = 0.25  # rows from that break
 _FAR_SHARE = 0.25  # of the moves, which must take a break beyond its neighbours
 _SCATTERED = 4  # breaks before a descent, on average
 _STRETCH = 1.5  # of places in a gap, so that a third fall on its ends, where knots often rest
+
+
+class Scope(NamedTuple):
+    """Which places an exchange tries."""
+
+    in_gaps: bool  # whether they lie between rows too
+    try_all: Bool[ArrayLike, ""] = False
+    skipped: Int[ArrayLike, ""] | None = None  # rows or gaps on each side, beyond which one of the pair must move
 
 
 def next_start(
@@ -47,20 +55,15 @@ def can_try_all(model: Model, cuts: Cuts) -> Bool[Array, ""]:
 
 
 def best_exchange(
-    model: Model,
-    gains: Gains,
+    gains: Callable[[Partition, Array, Partition], Gains],
+    scope: Scope,
     cuts: Cuts,
     stream: Stream,
     current: Partition,
     count: Array,
     move: Array,
-    try_all: Bool[ArrayLike, ""] = False,
-    beyond_neighbours: bool = False,
 ) -> Partition:
-    """The most promising partition that differs in the pair whose turn it is. With one break, the second is spare.
-
-    With `beyond_neighbours`, one of the pair moves further than to the next row or gap.
-    """
+    """The most promising partition that differs in the pair whose turn it is. With one break, the second is spare."""
     first = move % count
     second = (first + 1) % jnp.maximum(count, 2)
     pair = jnp.stack([jnp.minimum(first, second), jnp.maximum(first, second)])
@@ -69,18 +72,20 @@ def best_exchange(
     slots = np.arange(len(current.breaks), dtype=np.int32)
     held = _take(current, slots[:-2] + (slots[:-2] >= pair[0]) + (slots[:-2] >= pair[1] - 1))
     old = _take(current, pair)
-    places = lax.optimization_barrier(_places(model, cuts, old, jitter, try_all))
-    alone, together = gains(held, jnp.maximum(count - 2, 0), places)
+    if not scope.in_gaps:
+        old = old._replace(shares=jnp.ones_like(old.shares))
+    places = lax.optimization_barrier(_places(scope, cuts, old, jitter))
+    alone, together, shares = gains(held, jnp.maximum(count - 2, 0), places)
 
     rows = places.breaks
     free = _is_free(cuts, held.breaks, rows)
     # Other places may win only once their knots have settled, and far ones once they have been refined. So the old
     # places are left out, and at times their neighbours too. Both ends of one gap can be local optima.
-    away = jnp.where((jitter[3] < _FAR_SHARE) & jnp.logical_not(try_all), cuts.room[0] / _GRID + 1, 0.5)
+    away = jnp.where((jitter[3] < _FAR_SHARE) & jnp.logical_not(scope.try_all), cuts.room[0] / _GRID + 1, 0.5)
     distances = abs((rows + places.shares)[None] - (old.breaks + old.shares)[:, None])
     moved = (distances > away) | ((rows[None] != old.breaks[:, None]) & (away < 1))
-    if beyond_neighbours:
-        moved &= abs(rows[None] - old.breaks[:, None]) > 1
+    if scope.skipped is not None:
+        moved &= abs(rows[None] - old.breaks[:, None]) > scope.skipped
     # As floats that are worked out beforehand, the rules leave a table that vectorises.
     earliest = jnp.where(free, jnp.where(count > 1, cuts.earliest[rows], -jnp.inf), jnp.inf)
     seconds = jnp.where(free, rows, -1)
@@ -91,6 +96,8 @@ def best_exchange(
     earlier = lowest_at(costs.min(1))  # so that only one pass reads the whole table
     later = lowest_at(costs[earlier])
     new = _take(places, jnp.stack([earlier, later]))
+    if shares is not None:
+        new = new._replace(shares=jnp.stack([table[earlier, later] for table in shares]))
     changes = (slots[None] == pair[:, None]) & (slots < count)[None] & (costs[earlier, later] < jnp.inf)
 
     def replaced(own: Array, new: Array) -> Array:
@@ -99,22 +106,21 @@ def best_exchange(
     return Partition(*lax.sort(tuple(jax.tree.map(replaced, current, new))))
 
 
-def _places(model: Model, cuts: Cuts, old: Partition, jitter: Float[Array, " 4"], try_all: ArrayLike) -> Partition:
+def _places(scope: Scope, cuts: Cuts, old: Partition, jitter: Float[Array, " 4"]) -> Partition:
     """An even grid, then each old break with neighbours at growing distances, out to the grid's spacing."""
     spacing = cuts.room[0].astype(jitter.dtype) / _GRID
     reach = jnp.maximum(1.5 * spacing, _SIDE / 2)
     distances = _NEAREST * (reach / _NEAREST) ** ((np.arange(_SIDE) + jitter[1:3, None]) / _SIDE)
-    if not model.free_knots:
+    if not scope.in_gaps:
         distances = jnp.maximum(jnp.round(distances), np.arange(1, _SIDE + 1))
     near = (old.breaks + old.shares)[:, None] + jnp.concatenate([-distances[0], np.zeros(1), distances[1]])[None]
-    grid = jnp.where(try_all, cuts.earliest[0] + np.arange(_GRID), (np.arange(_GRID) + jitter[0]) * spacing)
+    grid = jnp.where(scope.try_all, cuts.earliest[0] + np.arange(_GRID), (np.arange(_GRID) + jitter[0]) * spacing)
     positions = jnp.concatenate([grid + 1, near.ravel()])
     rows = jnp.clip(jnp.ceil(positions).astype(np.int32) - 1, 0, cuts.room[0])
     sides = np.concatenate([np.ones(_GRID), np.tile(np.arange(-_SIDE, _SIDE + 1), 2)])  # 0 for the old breaks
     shares = jnp.clip(0.5 + (positions - rows - 0.5) * np.where(sides, _STRETCH, 1), 0, 1)
     return Partition(
-        jnp.where(sides < 0, cuts.down[rows], cuts.up[rows]),
-        jnp.where(model.free_knots, shares, 1).astype(jitter.dtype),
+        jnp.where(sides < 0, cuts.down[rows], cuts.up[rows]), jnp.where(scope.in_gaps, shares, 1).astype(jitter.dtype)
     )
 
 
