@@ -123,8 +123,9 @@ def settle(
     """Move the `free` knots to their best places between the same rows, unless that cannot beat the `rival`.
 
     Each knot's step is one more coefficient. A line that may jump at a knot has a loss that no place can beat, and
-    its best place is where the lines cross (Hudson, 1966). Other knots take Gauss-Newton steps. A knot that lines push
-    out of its gap in the direction `back` would be where another gap covers it, so that too ends the attempt.
+    its best place is where the lines cross (Hudson, 1966). Other knots take Gauss-Newton steps. Where lines cross
+    outside a knot's gap, either end may be the better, as beside a run of zeros. If the end in the direction `back` is
+    known already, the knot takes the other.
     """
     model, data, breaks = rowwise.model, rowwise.data, partition.breaks
     if not model.free_knots:
@@ -161,16 +162,16 @@ def settle(
         room = jnp.where(step > 0, 1 - shares, shares)
         reaches = jnp.where(room < abs(step), room / abs(step), jnp.inf)
         blocked = (reaches == reaches.min()) & (reaches < 1)
-        onward = jnp.where(blocked, step > 0, shares + jnp.minimum(reaches.min(), 1) * step)
-        loss = jnp.where(lines & (blocked & (step * back > 0)).any(), jnp.inf, optimum.loss)
+        end = jnp.where(lines & (back != 0), back < 0, step > 0)
+        onward = jnp.where(blocked, end, shares + jnp.minimum(reaches.min(), 1) * step)
         moving = blocked.any() if lines else abs(step).max() > settled
         unstarted = (now.number == 0) & now.free.any() & (not lines)  # a step needs the coefficients
         return _Turn(
-            found=Settled(jnp.clip(onward, 0, 1), loss, optimum.eta, optimum.scores, bends),
+            found=Settled(jnp.clip(onward, 0, 1), optimum.loss, optimum.eta, optimum.scores, bends),
             beta=optimum.beta[: -len(breaks)],
             free=now.free & ~blocked & (now.number < _MOST_TURNS + len(breaks)),
             number=now.number + 1,
-            going=unstarted | (moving & (loss < rival.loss)),
+            going=unstarted | (moving & (optimum.loss < rival.loss)),
         )
 
     beta = jnp.zeros(len(model.terms) + len(breaks) * model.added_coefficients + model.fixed, gaps.dtype)

@@ -105,8 +105,7 @@ class Problem(NamedTuple):
     def _settled(self, move: _Move, walk: Walk) -> Settled:
         """The fit of a move's breaks, beside the known ones."""
         (whole, own), free = self.with_known(move.candidate), move.free
-        back = (walk.breaks - move.candidate.breaks).astype(move.to_beat.dtype)
-        back = jnp.where(abs(back).sum() == 1, back, 0)  # only the next gap has an end that this fit has ruled out
+        back = _known_ends(walk.current, move.candidate)
         if len(self.known.breaks):
             free, back = (jnp.zeros(len(whole.breaks), mask.dtype).at[own].set(mask) for mask in (free, back))
         leeway = walk.rough.astype(back.dtype) * _LEEWAY / self.data.n
@@ -182,6 +181,13 @@ def _scope(model: Model, count: Array, idle: Array) -> pairs.Scope:
     if _exchanges_gaps(model):  # the same gaps would win again, so each round of idle moves looks further off
         return pairs.Scope(in_gaps=False, skipped=idle // jnp.where(count > 2, count, 1))
     return pairs.Scope(model.free_knots, skipped=1 if starts_roughly(model) else None)
+
+
+def _known_ends(current: Partition, candidate: Partition) -> Float[Array, " breaks"]:
+    """Which end of each candidate's gap, 1 or -1, is no better than the current fit; or 0."""
+    shifts = (current.breaks - candidate.breaks).astype(current.shares.dtype)
+    own_ends = jnp.where(_in_gaps(current), 0, 2 * current.shares - 1)
+    return jnp.where((shifts == 0).all(), own_ends, jnp.where(abs(shifts).sum() == 1, shifts, 0))
 
 
 def _in_gaps(partition: Partition) -> Bool[Array, " breaks"]:
