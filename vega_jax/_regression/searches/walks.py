@@ -26,6 +26,7 @@ from vega_jax._regression.searches import clusters, pairs
 
 _LEEWAY = 0.1  # rows' worth of the loss, by which a rough fit may miss its optimum
 _MOST_ADDED = 4  # columns of a break in a proposal
+_DIVING_SHARE = 0.5  # of proposals, whose stand-in goes without a floor
 
 
 class Walk(NamedTuple):
@@ -141,7 +142,7 @@ class Problem(NamedTuple):
         count: Array,
         places: Partition,
     ) -> Gains:
-        model, sums = self._least_squares(eta)
+        model, sums = self._least_squares(streams.fold(stream, 0), eta)
         held = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), self.known, held)
         count += len(self.known.breaks)
         if _exchanges_gaps(self.model):
@@ -153,9 +154,13 @@ class Problem(NamedTuple):
         blindly = blind[0, 0] < 0.5
         return Gains(jnp.where(blindly, blind[:, -1:], alone), jnp.where(blindly, blind, together))
 
-    def _least_squares(self, eta: Float[Array, " rows"]) -> tuple[Model, Sums]:
+    def _least_squares(self, stream: Stream, eta: Float[Array, " rows"]) -> tuple[Model, Sums]:
         """The stand-in, in which only so many covariates break as a table of pairs can take."""
         model, data = self.model, self.rowwise.stand_in(eta)
+        if model.continuous and self.rowwise.family.counts:
+            # Its y has a floor where lines dive under zeros. That lets a knot leave, but lures a spare one there.
+            dive = self.rowwise.at_real_rows(eta) - self.rowwise.inside(eta)
+            data = data._replace(y=data.y + jnp.where(streams.uniform(stream, ()) < _DIVING_SHARE, dive, 0))
         while model.added_coefficients > _MOST_ADDED:
             model = dataclasses.replace(model, covariates=model.covariates - 1, fixed=model.fixed + 1)
         breaking, others = jnp.split(data.covariates, [model.covariates])
