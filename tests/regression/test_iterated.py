@@ -1,5 +1,7 @@
 """What spares an iterated loss a solve, against SciPy."""
 
+from decimal import Decimal, localcontext
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from oracle import loss_at
 
 from vega_jax._regression.losses import iterated
 from vega_jax._regression.losses.convex import Rival
+from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.losses.rowwise import Rowwise
 from vega_jax._regression.model import Columns, Model, Partition, padded
 
@@ -45,3 +48,14 @@ def test_a_searchs_own_fit_gives_the_best_coefficients(tries):
     family, found = tries
     for y, row, fit, theta, _ in found:
         assert theta.rss == pytest.approx(loss_at(X, y, row - 1 + fit.shares, family, continuous=True), rel=1e-7)
+
+
+@pytest.mark.parametrize("share", [0, 1e-9, 0.3, 0.5, 1 - 2**-20, 1])
+def test_a_binomial_deviance_keeps_its_digits(share):
+    observed = np.log(share / (1 - share)) if 0 < share < 1 else 0
+    etas = observed + np.array([-200, -20, -1e-5, 1e-5, 3, 79, 200])
+    with localcontext(prec=120):
+        y, chances = Decimal(share), [1 / (1 + Decimal(-eta).exp()) for eta in etas]
+        terms = [[own * (own / chance).ln() for own, chance in ((y, p), (1 - y, 1 - p)) if own] for p in chances]
+        exact = [float(2 * sum(both)) for both in terms]
+    np.testing.assert_allclose(FAMILIES["binomial"].losses(np, np.float64(share), None)(etas), exact, rtol=1e-8)

@@ -16,6 +16,7 @@ Losses = Callable[[Rows], Rows]  # from η
 _HUBER = 1.345  # standard deviations, which keeps 95% of least squares' efficiency under normal noise
 _MEDIAN_STEP = 0.954  # between neighbours in normal noise of size 1
 _FEWEST_EVENTS = 0.05  # that a row is taken to expect, where its weight would otherwise vanish
+_MOST_EXCESS = 80  # whose exponential float32 can hold
 
 
 class Family(abc.ABC):
@@ -106,7 +107,14 @@ class Poisson(Counts):
         return xp.log(mean)
 
     def losses(self, xp: Any, y: Rows, tuning: Any) -> Losses:
-        return _deviances(xp, y)
+        """In a form that keeps its digits where counts are large."""
+        logs = xp.log(xp.where(y > 0, y, 1))
+
+        def at(eta: Rows) -> Rows:
+            excess = eta - logs
+            return 2 * xp.where(y > 0, y * (xp.expm1(excess) - excess), xp.exp(eta))
+
+        return at
 
     def variances(self, xp: Any, eta: Rows) -> Rows:
         return xp.exp(eta)
@@ -127,11 +135,15 @@ class Binomial(Counts):
         return xp.log(mean) - xp.log1p(-mean)
 
     def losses(self, xp: Any, y: Rows, tuning: Any) -> Losses:
-        successes, failures = _deviances(xp, y), _deviances(xp, 1 - y)
+        """In terms of the rarer outcome, and of its log odds beyond those observed. That keeps the digits."""
+        rare, sign = xp.where(y > 0.5, 1 - y, y), xp.where(y > 0.5, -1, 1)
+        observed = self.link(xp, xp.where(rare > 0, rare, 0.5))
 
         def at(eta: Rows) -> Rows:
-            likelier = -xp.log1p(_lesser_odds(xp, eta))  # the logarithm of its chance
-            return successes(likelier + xp.where(eta >= 0, 0, eta)) + failures(likelier - xp.where(eta >= 0, eta, 0))
+            excess = sign * eta - observed
+            bounded = xp.minimum(excess, _MOST_EXCESS)  # beyond which the logarithm is a line
+            growth = xp.where(rare > 0, rare * xp.expm1(bounded), xp.exp(bounded))
+            return 2 * (xp.log1p(growth) + (excess - bounded) - rare * excess)
 
         return at
 
@@ -212,14 +224,3 @@ def default_delta(xp: Any, values: Float[Any, " n"]) -> Any:
 
 def _lesser_odds(xp: Any, eta: Rows) -> Rows:
     return xp.exp(xp.where(eta >= 0, -eta, eta))
-
-
-def _deviances(xp: Any, y: Rows) -> Losses:
-    """Poisson's, in a form that keeps its digits where counts are large."""
-    logs = xp.log(xp.where(y > 0, y, 1))
-
-    def at(log_mean: Rows) -> Rows:
-        excess = log_mean - logs
-        return 2 * xp.where(y > 0, y * (xp.expm1(excess) - excess), xp.exp(log_mean))
-
-    return at
