@@ -79,6 +79,15 @@ def test_a_knot_beside_a_run_of_zeros_is_at_its_end(seed):
     assert fit.loss <= loss_at(x[busy], y[busy], [], "poisson") + 1e-5
 
 
+def test_replicates_beside_a_run_of_zeros_let_a_steep_line_take_the_first_counts():
+    x = np.arange(100.0)
+    y = np.random.default_rng(0).poisson(5 * (x > 60))
+    boot = vj.bootstrap(vj.fit(x, y, 2, family="poisson"), 16, audit=False)
+    for i, loss in enumerate(boot.loss):
+        with np.errstate(all="ignore"):  # SciPy's trial steps overflow
+            assert loss <= np.nanmin([loss_at(x, boot.sample(i), [row], "poisson") for row in (63, 64, 65)]) + 1e-5
+
+
 def test_replicates_move_two_knots_at_once():
     """These replicates have local optima that neither knot can leave alone. The knots are R's segmented's."""
     x = np.arange(200.0)

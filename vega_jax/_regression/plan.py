@@ -56,9 +56,10 @@ class Effort(NamedTuple):
 # One answer, and a layer of a model.
 THOROUGH = Effort(grid=2048, tries=128, exhaustive=8192, descents=24, patience=10, spare_rows=True, refits=6, reach=24)
 EMBEDDED = Effort(grid=256, tries=64, exhaustive=256, patience=6, refits=2, reach=8)
-# One replicate of thousands. These three differ only in what is traced, and so share a program.
+# One replicate of thousands. These differ only in what is traced, and so share a program.
 CLEAR = Effort(grid=8192, tries=64, exhaustive=1024, descents=4, patience=4, band=0)
 FAINT = CLEAR._replace(descents=18, patience=6, refits=2, reach=2, band=64)
+BESIDE_ZEROS = FAINT._replace(reach=THOROUGH.reach)  # where least squares are a poor guide to counts
 AUDIT = THOROUGH._replace(
     grid=CLEAR.grid, tries=CLEAR.tries, exhaustive=CLEAR.exhaustive, spare_rows=False, band=CLEAR.grid
 )

@@ -6,10 +6,11 @@ import numpy as np
 
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.intervals import Audit
+from vega_jax._inference.models import stand_in
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import kernels
 from vega_jax._regression.kernels import Population
-from vega_jax._regression.plan import AUDIT, CLEAR, FAINT, Effort
+from vega_jax._regression.plan import AUDIT, BESIDE_ZEROS, CLEAR, FAINT, Effort
 from vega_jax._regression.resampling import Scheme
 from vega_jax._regression.searches.interface import Search
 from vega_jax._regression.settings import Settings
@@ -51,6 +52,8 @@ def piloted(job: Job) -> Population:
     search, curve = faint.plan.search, job.estimate.curve
     if search.work(curve.segments) == clear.plan.search.work(curve.segments):
         return clear
+    if any(map(_has_certain_rows, job.estimate.parts)):
+        return job.population(BESIDE_ZEROS)
     numbers = range(_PILOT_START, _PILOT_START + _PILOT_BATCHES * _batch(search))
     moves = np.abs(job.run(faint, numbers, "pilot").breaks - curve.breaks).max(0)
     lengths = np.diff(curve.bounds(job.estimate.series))
@@ -74,6 +77,11 @@ def audit(job: Job, used: Population, found: Curve) -> Audit:
     best = np.min([own, *map(task.loss, others)], 0)
     excess = np.where(own - best > floor + _SAME_LOSS * best, (own - best) / np.maximum(best, floor), 0)
     return Audit(len(numbers), float(np.mean(excess == 0)), float(excess.max()), exact)
+
+
+def _has_certain_rows(estimate: Estimate) -> bool:
+    series = estimate.series
+    return series.sizes is not None and bool(stand_in.is_certain(estimate.task, estimate.curve.fitted(series)).any())
 
 
 def _batch(search: Search) -> int:
