@@ -105,6 +105,6 @@ if __name__ == "__main__":
     if "calibration" in flags.parts:
         calibration(3 if flags.quick else flags.series, flags.only)
     if "speed" in flags.parts and shutil.which("Rscript"):
-        speed(*((100, 3) if flags.quick else (1000, 100)))
+        speed(*((100, 3) if flags.quick else (1000, 1000)))
     if "genetic" in flags.parts:
         genetic(3 if flags.quick else 40)
