@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from oracle import loss_at
 
-from vega_jax._regression.losses import iterated
-from vega_jax._regression.losses.convex import Rival
 from vega_jax._regression.losses.families import FAMILIES
-from vega_jax._regression.losses.rowwise import Rowwise
+from vega_jax._regression.losses.iterative import iterated
+from vega_jax._regression.losses.iterative.convex import Rival
+from vega_jax._regression.losses.iterative.rowwise import Rowwise
 from vega_jax._regression.model import Columns, Model, Partition, padded
 
 X, NONE = np.arange(30.0), np.zeros((0, 30))

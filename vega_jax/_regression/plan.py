@@ -13,16 +13,16 @@ from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.losses import table
 from vega_jax._regression.losses.interface import Loss
-from vega_jax._regression.losses.iterated import Iterated
+from vega_jax._regression.losses.iterative.iterated import Iterated
 from vega_jax._regression.losses.squares import Squares
 from vega_jax._regression.model import Data, Model, Partition
 from vega_jax._regression.searches import sweeps, tiled
+from vega_jax._regression.searches.any_loss.refitting import GeneticRefitting, Refitting
 from vega_jax._regression.searches.exchange import Exchange
 from vega_jax._regression.searches.exhaustive import EveryLevel, EveryPartition, Known, NoBreak, OneBreak
 from vega_jax._regression.searches.genetic import BareGenetic, RefinedGenetic, SeededGenetic
 from vega_jax._regression.searches.grid import Grid
 from vega_jax._regression.searches.interface import Answer, Finder, Search, Starter, static, value
-from vega_jax._regression.searches.refitting import GeneticRefitting, Refitting
 from vega_jax._regression.settings import Settings, has_exact_levels
 
 _ALWAYS_EXHAUSTIVE = 128  # padded rows at which dynamic programming costs less than any other search

@@ -15,8 +15,9 @@ from vega_jax._optimize.status import Status
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import lstsq, scale
 from vega_jax._regression.cuts import find_cuts
-from vega_jax._regression.losses import families, iterated, knots, masked, table
+from vega_jax._regression.losses import families, knots, masked, table
 from vega_jax._regression.losses.families import FAMILIES
+from vega_jax._regression.losses.iterative import iterated
 from vega_jax._regression.model import Columns, Data, Model, Partition, Theta, edges, padded
 from vega_jax._regression.plan import Plan
 from vega_jax._regression.scale import Scale

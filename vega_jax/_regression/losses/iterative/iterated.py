@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.contexts import usual_promotion, varying_like
 from vega_jax._regression import lstsq, scale
-from vega_jax._regression.losses import convex, knots
-from vega_jax._regression.losses.convex import Columns, Optimum, Rival
+from vega_jax._regression.losses import knots
 from vega_jax._regression.losses.families import FAMILIES
-from vega_jax._regression.losses.rowwise import Rowwise
+from vega_jax._regression.losses.iterative import convex
+from vega_jax._regression.losses.iterative.convex import Columns, Optimum, Rival
+from vega_jax._regression.losses.iterative.rowwise import Rowwise
 from vega_jax._regression.model import Data, Model, Partition, Theta, columns, edges, spans
 
 _MOST_TURNS = 6  # of settling knots, and one for each

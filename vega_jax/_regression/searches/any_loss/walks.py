@@ -15,11 +15,12 @@ from vega_jax._optimize import streams
 from vega_jax._optimize.operators import ranks
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts, nearest_allowed
-from vega_jax._regression.losses import gaps, iterated, tails
-from vega_jax._regression.losses.convex import Rival
+from vega_jax._regression.losses import gaps, tails
 from vega_jax._regression.losses.families import FAMILIES, Robust
-from vega_jax._regression.losses.iterated import Settled
-from vega_jax._regression.losses.rowwise import Rowwise
+from vega_jax._regression.losses.iterative import iterated
+from vega_jax._regression.losses.iterative.convex import Rival
+from vega_jax._regression.losses.iterative.iterated import Settled
+from vega_jax._regression.losses.iterative.rowwise import Rowwise
 from vega_jax._regression.losses.tails import Gains, Sums
 from vega_jax._regression.model import Data, Model, Partition
 from vega_jax._regression.searches import clusters, pairs

@@ -14,16 +14,17 @@ from vega_jax._common.contexts import cond, varying_like
 from vega_jax._optimize import streams
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts, nearest_allowed
-from vega_jax._regression.losses import iterated, tails
+from vega_jax._regression.losses import tails
 from vega_jax._regression.losses.interface import Loss
-from vega_jax._regression.losses.iterated import Settled
-from vega_jax._regression.losses.rowwise import Rowwise
+from vega_jax._regression.losses.iterative import iterated
+from vega_jax._regression.losses.iterative.iterated import Settled
+from vega_jax._regression.losses.iterative.rowwise import Rowwise
 from vega_jax._regression.model import Data, Partition, between_rows
 from vega_jax._regression.searches import exchange, levels, pairs
+from vega_jax._regression.searches.any_loss.walks import Problem, Walk, starts_roughly
 from vega_jax._regression.searches.genetic import BareGenetic
 from vega_jax._regression.searches.grid import Grid
 from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, Starter, static, value
-from vega_jax._regression.searches.walks import Problem, Walk, starts_roughly
 
 _MOST_COUNTED = 4  # breaks that earn descents
 _MOST_MOVES, _GLANCE_MOVES = 200, 2  # of a descent, for each break

@@ -1,0 +1,1 @@
+"""The search where moments do not give the loss. Start at `refitting`."""
