@@ -6,6 +6,8 @@ Names load on first use, so importing the package starts no backend and loads ne
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from vega_jax._common import forks as _forks  # noqa: F401  # it must be watching before any fork
+
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from vega_jax._common.checks import check_count
 from vega_jax._common.contexts import usual_promotion, with_auto_axes
+from vega_jax._common.forks import refuse_if_forked
 from vega_jax._optimize import streams
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.streams import Key
@@ -115,6 +116,7 @@ def _with_family(settings: Settings, columns: Columns, exposure: Any, trials: An
 
 
 def _columns(x: Any, y: Any, weights: Any, covariates: Any, fixed: Any, season: Any, degree: int) -> Columns:
+    refuse_if_forked()
     x, y = jnp.asarray(x), jnp.asarray(y)
     if x.ndim != 1 or x.shape != y.shape or len(x) < max(degree + 1, 2):
         raise ValueError(

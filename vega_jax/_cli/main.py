@@ -1,5 +1,6 @@
 """The process: exit codes, errors in one line, and Ctrl-C."""
 
+import contextlib
 import os
 import sys
 import threading
@@ -15,6 +16,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         flags = parser().parse_args(argv)
         if flags.command is None:
             raise ValueError("name a command: demo, fit or joinpoint; see vega-jax --help")
+        if sys.__stdout__ is None and not (flags.plot or flags.table or flags.save):
+            raise ValueError("standard output is closed, so the results would be lost; redirect it, or use --save")
         from vega_jax._cli import commands
 
         commands.run(flags)
@@ -31,16 +34,19 @@ def main(argv: Sequence[str] | None = None) -> int:
 def run() -> None:
     """The `vega-jax` program. The work has its own thread, since Python hears no signal while XLA compiles."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:  # it is closed, and the next file to be opened would take its place
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
+        getattr(sys, name).reconfigure(errors="backslashreplace")
     status = [1]
 
     def work() -> None:
         try:
             status[0] = main()
         except SystemExit:  # --help and --version
-            sys.stdout.flush()
             status[0] = 0
+            with contextlib.suppress(OSError):
+                sys.stdout.flush()
         except Exception:
             traceback.print_exc()
 
@@ -55,5 +61,6 @@ def run() -> None:
             path.unlink(missing_ok=True)
         print("\nvega-jax: interrupted" if sys.stderr.isatty() else "vega-jax: interrupted", file=sys.stderr)
         status[0] = 130
-    sys.stderr.flush()
+    with contextlib.suppress(OSError):
+        sys.stderr.flush()
     os._exit(status[0])  # without waiting for the work that was interrupted, or for JAX to shut down

@@ -20,6 +20,12 @@ def usual_promotion() -> Iterator[None]:
         yield
 
 
+def default_device() -> Any:
+    """Where a program would run. `jax.default_backend` does not heed `jax.default_device`."""
+    chosen = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
 def with_auto_axes(function: Callable[..., T], *arguments: Any) -> T:
     """Call it with explicit mesh axes left to the compiler: JAX cannot infer how a batched gather is sharded."""
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]

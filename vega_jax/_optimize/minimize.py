@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from vega_jax._common import progress as bars
 from vega_jax._common.checks import check_choice, check_count, check_rate
 from vega_jax._common.contexts import advice_on_closures, usual_promotion, varying_like, with_auto_axes
+from vega_jax._common.forks import refuse_if_forked
 from vega_jax._optimize import loop, starts, streams
 from vega_jax._optimize.adaptive.algorithm import AdaptiveVega
 from vega_jax._optimize.base import Algorithm, State, check_algorithm
@@ -126,6 +127,7 @@ def minimize(
     rests on a bound or a flat step. It is wrong at a kink in z, or at a wall of +inf, that moves with the inputs.
     With `gradient="implicit"`, `x` and `theta` move too, as a smooth optimum does, and the bounds are inputs as well.
     """
+    refuse_if_forked()
     algorithm = check_algorithm(algorithm) or AdaptiveVega()
     Objective(fun, args, inner, constraints)  # which checks them
     check_choice("gradient", gradient, ("envelope", "implicit"))

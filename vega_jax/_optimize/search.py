@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from vega_jax._common.contexts import usual_promotion
+from vega_jax._common.forks import refuse_if_forked
 from vega_jax._optimize import starts, streams
 from vega_jax._optimize.adaptive.algorithm import AdaptiveVega
 from vega_jax._optimize.base import Algorithm, State, check_algorithm
@@ -50,6 +51,7 @@ class Search:
         integer: Any = None,
         log: Any = None,
     ) -> None:
+        refuse_if_forked()
         if is_traced((lower, upper, key, x0, integer, log, jnp.add(0, 0))):
             raise ValueError("a Search lives on the host; inside jit or vmap, use minimize or an algorithm's step")
         self._algorithm = check_algorithm(algorithm) or AdaptiveVega()
@@ -188,6 +190,7 @@ class Search:
 
 @contextlib.contextmanager
 def _in_float64() -> Iterator[None]:
+    refuse_if_forked()
     with jax.enable_x64(), usual_promotion():
         yield
 

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from vega_jax._common.contexts import varying_like
+from vega_jax._common.forks import refuse_if_forked
 
 Key = Any  # an integer seed, a JAX key (typed or raw), or a Stream
 
@@ -57,6 +58,7 @@ def _words(key: Any) -> UInt32[Array, " words"] | None:
 
 def host_stream(key: Key) -> Stream:
     """A key's stream, as NumPy values that any device or host can take."""
+    refuse_if_forked()
     return jax.tree.map(lambda word: np.asarray(word, np.uint32), as_stream(key))
 
 

@@ -1,6 +1,5 @@
 """One item of a batch: a restart on one series, or a bootstrap replicate. A kernel is its stages, in order."""
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -119,14 +118,17 @@ def _each_response(model: Model, function: Callable[..., T], data: Data, *others
     return jax.vmap(one, (0, 0, -1), -1, axis_name=RESPONSES)(data.y, data.weights, others)
 
 
-def noise(stream: Stream, scheme: Scheme, number: Int[Array, ""]) -> Float[Array, " rows"]:
+def _noise(shared: tuple[Stream, Scheme], number: Int[Array, ""]) -> Float[Array, " rows"]:
     """The noise of a replicate, which depends on the key and its number alone."""
+    stream, scheme = shared
     return scheme.draw(streams.fold(streams.fold(stream, number), 0))
 
 
 def _resample(shared: Population, number: Int[Array, ""]) -> Ys:
-    draw = functools.partial(noise, shared.stream, number=number)
-    return shared.data.y + (jax.vmap(draw) if shared.plan.model.responses > 1 else draw)(shared.scheme)
+    def noise(scheme: Scheme) -> Float[Array, " rows"]:
+        return _noise((shared.stream, scheme), number)
+
+    return shared.data.y + (jax.vmap(noise) if shared.plan.model.responses > 1 else noise)(shared.scheme)
 
 
 def _resample_and_start(shared: Population, number: Int[Array, ""]) -> _Drawn:
@@ -184,5 +186,6 @@ def restart(plan: Plan) -> tuple[Callable[..., Any], ...]:
     return (_start_each_count, *stages) if plan.search.has_starts else stages
 
 
+draw = (_noise,)
 replicate = _resample_and_start, _search, _solve
 comparison = _resample, _search_both, _compare

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from vega_jax._common import progress as bars
 from vega_jax._common.contexts import usual_promotion
+from vega_jax._common.forks import refuse_if_forked
 from vega_jax._runtime import programs
 from vega_jax._runtime.overlap import cores
 from vega_jax._runtime.programs import Kernel, Layout
@@ -62,6 +63,7 @@ def run(
     share one program. `local` keeps to one device of this host, so that other hosts need not make the same call.
     `brief` says that compiling will take longer than running. `progress` names the job and its unit.
     """
+    refuse_if_forked()
     room = max(room, count)
     devices = _devices(spread=room > 1 and not local)
     on_cpu = devices[0].platform == "cpu"
@@ -125,7 +127,7 @@ def _devices(spread: bool) -> list[Any]:
 @contextlib.contextmanager
 def _own_settings(wide: bool, devices: list[Any]) -> Iterator[None]:
     """What programs are compiled and run under, whatever the caller has set, and in whichever thread."""
-    device = devices[0] if len(devices) == 1 else None
+    device = next(device for device in devices if device.process_index == jax.process_index())
     with jax.enable_x64(wide), jax.set_mesh(None), jax.default_device(device), usual_promotion():
         yield
 

@@ -24,6 +24,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from vega_jax._common.atomic import atomically
+from vega_jax._common.contexts import default_device
 from vega_jax._runtime.overlap import side_by_side
 
 _MOST_ENTRIES = 200
@@ -45,9 +46,9 @@ def open_folder() -> Path | None:
 
 
 @functools.cache
-def _environment() -> bytes:
+def _environment(device: Any) -> bytes:
     """What a program depends on besides its arguments: our source, JAX and its settings, and the processor."""
-    device, info = jax.local_devices()[0], Path("/proc/cpuinfo")
+    info = Path("/proc/cpuinfo")
     features = (
         {line for line in info.read_text().splitlines() if line.startswith(("flags", "Features"))}
         if info.exists()
@@ -69,7 +70,8 @@ def _environment() -> bytes:
 def fetch(folder: Path, name: str, compile_it: Callable[[], list[Any]], link: Callable[[list[Any]], Any]) -> Any:
     """The program of this name, linked from parts that are compiled and stored unless the folder has a sound copy."""
     settings = sorted((option, repr(value)) for option, value in jax.config.values.items() if _affects_code(option))
-    digest = hashlib.sha256(_environment() + repr((name, settings)).encode()).digest()
+    device = default_device()
+    digest = hashlib.sha256(_environment(device) + repr((name, settings)).encode()).digest()
     path = folder / f"{digest.hex()[:32]}.program"
 
     def compile_and_store() -> Any:
@@ -82,8 +84,9 @@ def fetch(folder: Path, name: str, compile_it: Callable[[], list[Any]], link: Ca
     with contextlib.suppress(Exception):
         stored = path.read_bytes()
         if hashlib.sha256(digest + stored[32:]).digest() == stored[:32]:
-            devices = [jax.config.values["jax_default_device"] or jax.local_devices()[0]]
-            load = functools.partial(serialize_executable.deserialize_and_load, execution_devices=devices)
+            load = functools.partial(
+                serialize_executable.deserialize_and_load, backend=device.client, execution_devices=[device]
+            )
             parts = side_by_side(lambda part: load(*part), pickle.loads(zlib.decompress(stored[32:])))
             return _OnTrial(link(parts), path, compile_and_store)
     return compile_and_store()

@@ -1,6 +1,7 @@
 """A kernel as a compiled program over batches of items, compiled once for each shape."""
 
 import contextlib
+import functools
 import gc
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -12,19 +13,14 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
-from vega_jax._runtime import disk_cache
-from vega_jax._runtime.overlap import cores, side_by_side
+from vega_jax._common.contexts import default_device
+from vega_jax._runtime import compiler, disk_cache
+from vega_jax._runtime.overlap import side_by_side
 
 # Stages that run in turn. Each takes what the items share, one item, and the results of the stages before it.
 Kernel = tuple[Callable[..., Any], ...]
 
 _MOST_IN_MEMORY = 64
-_FOR_BRIEF_JOBS = {
-    "xla_cpu_use_fusion_emitters": False,  # where XLA still has its older emitters, they halve the compile
-    "xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32),  # each part has a cost of its own
-    # The first is the slowest, and our loops gain nothing by it. The second would drop our optimization barriers.
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cse_barrier_expander",
-}
 
 _in_memory: dict[Any, Any] = {}  # the latest used last
 
@@ -76,12 +72,13 @@ def compiled(kernel: Kernel, layout: Layout, mesh: Mesh | None, arguments: tuple
     """
 
     def compile_it() -> list[Any]:
-        hurried = brief and jax.default_backend() == "cpu"
+        platform = default_device().platform
+        compile_one = functools.partial(compiler.compile_for, platform, brief)
         with _without_collecting_garbage():
-            if hurried and mesh is None:
-                return side_by_side(_compiled_soon, _lowered_stages(kernel, layout, *arguments))
+            if brief and platform == "cpu" and mesh is None:
+                return side_by_side(compile_one, _lowered_stages(kernel, layout, *arguments))
             lowered = build(kernel, layout, mesh).lower(*arguments)
-        return [_compiled_soon(lowered) if hurried else lowered.compile()]
+        return [compile_one(lowered)]
 
     kinds, structure = jax.tree.flatten(jax.tree.map(jax.typeof, arguments))
     settings = jax.config.values["jax_default_device"], jax.config.read("jax_enable_x64")
@@ -103,13 +100,6 @@ def _lowered_stages(kernel: Kernel, layout: Layout, shared: Any, given: list[Any
         lowered = build((stage,), layout).lower(shared, given, used)
         yield lowered
         given = [*given, jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), lowered.out_info)]
-
-
-def _compiled_soon(lowered: Any) -> Any:
-    level = 0 if jax.config.read("jax_disable_most_optimizations") else 1  # fewer of LLVM's passes take a fifth off
-    with contextlib.suppress(jax.errors.JaxRuntimeError):  # another XLA may not know the options
-        return lowered.compile(_FOR_BRIEF_JOBS | {"xla_backend_optimization_level": level})
-    return lowered.compile()
 
 
 def _chained(programs: list[Any]) -> Any:

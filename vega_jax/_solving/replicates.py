@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from vega_jax._common.contexts import usual_promotion
 from vega_jax._inference import schemes
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.models import marginals
@@ -29,8 +28,6 @@ from vega_jax._solving import padding
 # What float32 needs: noise beside the mean's range, a segment's width beside x's, and a weight beside the largest.
 _LEAST_NOISE, _LEAST_WIDTH, _LEAST_WEIGHT = 2e-3, 1e-5, 1e-6
 _BRIEF_ROWS = 512  # up to which replicates take less time than their program does to compile
-
-_noise = jax.jit(kernels.noise)
 
 
 def plan_for(estimate: Estimate, settings: Settings, segments: int, effort: Effort) -> Plan:
@@ -107,8 +104,8 @@ def sample(estimate: Estimate, scheme: Scheme, stream: Stream, number: int) -> V
         each = [jax.tree.map(operator.itemgetter(i), scheme) for i in range(len(estimate.parts))]
         return np.stack([sample(part, own, stream, number) for part, own in zip(estimate.parts, each)], -1)
     series = estimate.series
-    with jax.enable_x64(), jax.set_mesh(None), usual_promotion():
-        noise = np.asarray(_noise(stream, scheme, np.int32(number)))[: series.n]
+    drawn = batches.run(kernels.draw, (stream, scheme), lambda first: first + np.int32(number), 1, 1, wide=True, cpu_batch=0)
+    noise = drawn[0, : series.n]
     y = series.usable.y.copy()
     y[series.kept] = _centre(series, estimate.curve) + noise * series.scale.y_unit
     return y if series.sizes is None else np.round(y * series.sizes, 6)

@@ -12,6 +12,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from vega_jax._common.contexts import default_device
 from vega_jax._optimize import streams
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts, nearest_allowed
@@ -70,7 +71,7 @@ class Exchange(Search):
         def descend(search: Exchange, *given: Any) -> Partition:
             return search._best_of_descents(model, *given)
 
-        if jax.default_backend() == "cpu":  # there a batch gains nothing by moving in step, and waits for its slowest
+        if default_device().platform == "cpu":  # there a batch gains nothing in step, and waits for its slowest
             descend = sequential_vmap(descend)
 
         def find(segments: Array) -> Answer:
