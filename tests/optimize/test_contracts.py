@@ -45,8 +45,44 @@ def test_float32_resolves_z_in_a_vast_box(lower, upper):
     assert result.x == pytest.approx(1.2345, rel=3e-7) and result.fun == bowl(result.x, np.float32(1.2345))
 
 
+@pytest.mark.parametrize("power, tolerance", [(2, 1e-6), (1, 1e-3)], ids=["bowl", "kink"])
+def test_wide_boxes_are_resolved_in_several_dimensions_whatever_the_key(power, tolerance):
+    def solve(key, low, high):
+        return vj.minimize(lambda z: (abs(z - 0.731) ** power).sum(), jnp.full(2, low), jnp.full(2, high), key).x
+
+    boxes = np.repeat([[-1e4, 1e4], [-1e6, 1e6], [-1e8, 1e8], [0, 1e7]], 5, 0)
+    np.testing.assert_allclose(jax.vmap(solve)(np.arange(20), *boxes.T), 0.731, atol=tolerance)
+
+
+def test_whole_numbers_beyond_32_bits_do_not_wrap(small):
+    options = {"args": (3e9,), "algorithm": small, "max_generations": 3}
+    assert vj.minimize(bowl, 0, 5_000_000_000, x0=3_000_000_000, **options).x == 3e9
+    with pytest.raises(ValueError, match="too large for 32 bits"):
+        vj.minimize(bowl, 0, 1, args=(np.array(5_000_000_000),))
+
+
+def test_bounds_that_float32_lacks_are_refused_or_drawn_in(small):
+    for integer in (None, True):
+        with pytest.raises(ValueError, match=r"cannot resolve \(20000001 to 20000009\).*x64"):
+            vj.minimize(jnp.sum, 20_000_001, 20_000_009, integer=integer)
+    with pytest.raises(ValueError, match="too large for float32"):
+        vj.minimize(jnp.sum, 0.0, 1e300)
+    with pytest.warns(UserWarning, match="skips whole numbers"):
+        assert vj.minimize(jnp.sum, 20_000_001, 20_000_099, integer=True, algorithm=small).x == 20_000_002
+    with jax.enable_x64():
+        assert vj.minimize(jnp.sum, 20_000_001, 20_000_009, integer=True, algorithm=small).x == 20_000_001
+
+
+def test_scalar_bounds_spread_over_x0_unless_fun_takes_one_number(small):
+    options = {"x0": [1.0, 2.0, 3.0], "algorithm": small, "max_generations": 0}
+    assert vj.minimize(lambda z: bowl(z, jnp.arange(1, 4)).sum(), -5, 5, **options).x.tolist() == [1, 2, 3]
+    assert vj.minimize(lambda z: (z - 2) ** 2, -5, 5, **options).x.tolist() == 2
+    with pytest.warns(UserWarning, match="several starting points"):
+        assert vj.minimize(vj.host_objective(lambda z: np.sum((z - 2) ** 2)), -5, 5, **options).x.tolist() == 2
+
+
 def test_genes_of_very_different_widths_are_each_resolved():
-    result = vj.minimize(lambda z: bowl(z, jnp.array([1.2345, 0.3])).sum(), [-1e9, 0], [1e9, 1], max_generations=1000)
+    result = vj.minimize(lambda z: bowl(z, jnp.array([1.2345, 0.3])).sum(), [-1e9, 0], [1e9, 1])
     np.testing.assert_allclose(result.x, [1.2345, 0.3], rtol=1e-5)
 
 

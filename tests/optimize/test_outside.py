@@ -111,9 +111,10 @@ def test_points_come_back_late_shuffled_and_rounded_and_pickles_lose_nothing():
     assert b"_optimize.adaptive" not in pickle.dumps(search)
 
 
-def test_a_released_pickle_opens_and_goes_on():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_pickle_opens_and_goes_on(version):
     """It holds `advanced(vj.Search([-5, -5], [5, 5]), 2)`, and two more points."""
-    search = pickle.loads((Path(__file__).parent / "fixtures" / "search1.pickle").read_bytes())
+    search = pickle.loads((Path(__file__).parent / "fixtures" / f"search{version}.pickle").read_bytes())
     assert search.result.nfev == 16 and len(search.ask()) == 5 and search.result.fun == bowl(search.result.x)
     np.testing.assert_allclose(advanced(search, 60).result.x, 1, atol=1e-4)
 
@@ -143,3 +144,14 @@ def test_a_wrong_tell_is_refused_and_changes_nothing():
             search.tell(*arguments)
     np.testing.assert_array_equal(search.ask(), points)
     assert search.result.nfev == 0
+
+
+@pytest.mark.parametrize("masks, low", [({"log": True}, 1e-12), ({"integer": True}, 0)], ids=["log", "integer"])
+def test_a_point_is_told_once_and_only_if_asked_however_wide_the_box(masks, low):
+    search = vj.Search([low], [1e6], x0=[[1], [2], [3], [4]], **masks)
+    points = search.ask()
+    search.tell(points[:1].astype(np.float32), [1.0])
+    for wrong in (points[:1], [[5.0]]):
+        with pytest.raises(ValueError, match="not waiting"):
+            search.tell(wrong, [0.0])
+    np.testing.assert_array_equal(search.ask(), points[1:])

@@ -33,3 +33,16 @@ def check_flag(name: str, value: Any) -> None:
     """An error unless `value` is True or False."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {value!r}")
+
+
+def wraps_in_jax(values: Any) -> bool:
+    """Whether a NumPy array has whole numbers that would wrap round in JAX's type for them."""
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iu":
+        return False
+    return bool((values.astype(jax.dtypes.canonicalize_dtype(values.dtype)) != values).any())
+
+
+def unwrapped(values: Any) -> Any:
+    """A JAX array as it is; else a NumPy array, of floats where its whole numbers would wrap round."""
+    values = values if isinstance(values, jax.Array) else np.asarray(values)
+    return values.astype(float) if wraps_in_jax(values) else values

@@ -18,7 +18,15 @@ from vega_jax._common.forks import refuse_if_forked
 from vega_jax._optimize import loop, starts, streams
 from vega_jax._optimize.adaptive.algorithm import AdaptiveVega
 from vega_jax._optimize.base import Algorithm, State, check_algorithm
-from vega_jax._optimize.box.bounds import Bounds, checked_bounds, checked_starts, is_traced
+from vega_jax._optimize.box import precision
+from vega_jax._optimize.box.bounds import (
+    Bounds,
+    checked_bounds,
+    checked_starts,
+    is_traced,
+    spread_over,
+    warn_if_several_starts,
+)
 from vega_jax._optimize.box.space import Layout, Place, Space
 from vega_jax._optimize.objectives import closures, derivatives, feasibility, host
 from vega_jax._optimize.objectives.host import HostObjective
@@ -116,8 +124,9 @@ def minimize(
     With `inner`, `theta = inner(z, *args)` and the objective is `fun(z, theta, *args)`. +inf and NaN mark
     infeasible points. The run ends at `max_generations` or `max_evaluations`, or, if `tol` or `patience` is
     given, after `patience` (20) generations in a row that each gain no more than the share `tol` (0).
-    `x0` holds starting points, and `restarts` independent runs share the evaluations. `state` continues a run,
-    and is scored again if `fun`, `args` or the bounds have changed.
+    `x0` holds starting points. Scalar bounds apply to each of its entries, if `fun` takes all of it as one point.
+    `restarts` independent runs share the evaluations. `state` continues a run, and is scored again if `fun`, `args`
+    or the bounds have changed.
 
     z is feasible where all of `constraints(z, *args)` are at most 0. `integer` and `log`, each True or masks shaped
     like the bounds, mark whole numbers and log scales. Entries with `lower == upper` are not searched.
@@ -144,6 +153,10 @@ def minimize(
     if patience is not None and not isinstance(patience, jax.Array):
         check_count("patience", patience)
     bounds = checked_bounds(lower, upper, integer, log)
+    if isinstance(fun, HostObjective):
+        warn_if_several_starts(x0, bounds)
+    elif (spread := spread_over(x0, bounds)) is not None and _is_scalar_on(Objective(fun, args, inner, None), spread):
+        bounds = spread
     x0 = checked_starts(x0, bounds)
     genes = bounds.count_free() or bounds.entries
     if state is not None:
@@ -175,6 +188,8 @@ def minimize(
         advice_on_closures(),
     ):
         tol = 0.0 if tol is None else tol
+        bounds = precision.representable(bounds)
+        precision.check_arguments(arrays)
         given = _Traced(streams.as_stream(key), bounds, arrays, algorithm, tol, patience, x0, state, bar, run)
         result = with_auto_axes(functools.partial(_run, job), given)
         if eager_host:
@@ -186,6 +201,16 @@ def minimize(
             middle = jax.tree.map(_middle, bounds.lower, bounds.upper)
             result = result._replace(theta=host.theta(inner, result.x, middle, args))
         return result
+
+
+def _is_scalar_on(objective: Objective, bounds: Bounds) -> bool:
+    """Whether the objective takes a point shaped like these bounds."""
+    point = jax.tree.map(lambda low: jax.ShapeDtypeStruct(low.shape, jnp.result_type(low, float)), bounds.lower)
+    try:
+        jax.eval_shape(objective.value, point)
+    except (TypeError, ValueError, IndexError):
+        return False
+    return True
 
 
 def _middle(low: Any, high: Any) -> Any:

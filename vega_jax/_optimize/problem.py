@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from vega_jax._optimize.box.bounds import checked_bounds
+from vega_jax._optimize.box.precision import representable
 from vega_jax._optimize.box.space import Layout, Places
 from vega_jax._optimize.objectives.objective import Objective
 from vega_jax._optimize.operators import Losses, Points
@@ -29,7 +30,7 @@ class Problem:
         integer: Any = None,
         log: Any = None,
     ) -> None:
-        bounds = checked_bounds(lower, upper, integer, log)
+        bounds = representable(checked_bounds(lower, upper, integer, log))
         self._layout = Layout(bounds)
         self._space = self._layout.space(bounds)
         self.genes, self.dtype = bounds.entries, self._layout.dtype

@@ -16,8 +16,15 @@ from vega_jax._common.forks import refuse_if_forked
 from vega_jax._optimize import starts, streams
 from vega_jax._optimize.adaptive.algorithm import AdaptiveVega
 from vega_jax._optimize.base import Algorithm, State, check_algorithm
-from vega_jax._optimize.box.bounds import Bounds, as_arrays, checked_bounds, checked_starts, is_traced
-from vega_jax._optimize.box.space import Layout, Places
+from vega_jax._optimize.box.bounds import (
+    Bounds,
+    as_arrays,
+    checked_bounds,
+    checked_starts,
+    is_traced,
+    warn_if_several_starts,
+)
+from vega_jax._optimize.box.space import Layout, Places, Space
 from vega_jax._optimize.catalogue import ALGORITHMS
 from vega_jax._optimize.minimize import Result
 from vega_jax._optimize.objectives import feasibility, host
@@ -26,8 +33,8 @@ from vega_jax._optimize.problem import Problem
 from vega_jax._optimize.status import Status
 from vega_jax._optimize.streams import Key, Stream
 
-_FORMAT = 1  # of a pickle
-_ROUNDING = 1e-5  # of an entry's size or range: how far a told point may be from the one that was asked
+_FORMAT = 2  # of a pickle
+_ROUNDING = 1e-5  # of an entry's size, or of its range on a linear scale: how far a told point may be from the asked
 
 
 class Search:
@@ -58,6 +65,7 @@ class Search:
         bounds = jax.tree.map(np.array, checked_bounds(lower, upper, integer, log))
         wide = jax.tree.map(lambda leaf: leaf.astype(float), bounds[:2])
         self._bounds, self._stream = Bounds(*wide, *bounds[2:]), streams.host_stream(key)
+        warn_if_several_starts(x0, bounds)
         self._x0 = None if x0 is None else jax.tree.map(np.array, checked_starts(x0, bounds))
         self._state: State | None = None
         self._history: list[float] = []
@@ -122,7 +130,8 @@ class Search:
         if stored["state"]:
             with _in_float64():
                 first = jax.eval_shape(self._generation, np.zeros(self._algorithm._size(self._genes())))[1]
-            self._state = jax.tree.unflatten(jax.tree.structure(first), stored["state"])
+            leaves = stored["state"] if stored["format"] > 1 else _with_newtons_anchor(first, stored["state"])
+            self._state = jax.tree.unflatten(jax.tree.structure(first), leaves)
 
     def _genes(self) -> int:
         return self._bounds.count_free() or self._bounds.entries
@@ -158,12 +167,13 @@ class Search:
         with _in_float64():
             layout = Layout(self._bounds)
             places = np.asarray(layout.places_of(np.asarray(points, float) if plain else as_arrays(points), "points"))
-            widths = np.asarray(layout.flat(self._bounds.upper) - layout.flat(self._bounds.lower))
+            space = jax.tree.map(np.asarray, layout.space(self._bounds))
         waiting, rows = list(self._waiting()), []
+        told = list(np.flatnonzero(~np.isnan(self._losses)))
         for number, place in enumerate(places):
-            scales = np.maximum(np.maximum(np.abs(place), widths), np.finfo(float).tiny)
-            gaps = np.abs((self._places[waiting] - place) / scales).max(1)
-            if not waiting or not gaps.min() <= _ROUNDING:
+            gaps = np.abs((self._places[waiting] - place) / _tolerances(space, place)).max(1)
+            repeated = (self._places[told + rows] == place).all(1).any() and gaps.all()
+            if not waiting or repeated or not gaps.min() <= 1:
                 raise ValueError(f"point {number} is not waiting for a loss; tell each point of ask() once, unchanged")
             rows.append(waiting.pop(gaps.argmin()))
         if not rows:
@@ -186,6 +196,23 @@ class Search:
             with _in_float64():
                 losses = np.asarray(feasibility.ranked(jnp.asarray(losses, float), jnp.asarray(violations)))
         return np.where(np.isnan(losses), np.inf, losses)
+
+
+def _tolerances(space: Space, place: Float[np.ndarray, " entries"]) -> Float[np.ndarray, " entries"]:
+    """How far each entry of a told point may be from the one that was asked."""
+    widths = np.where(False if space.log is None else space.log, 0, space.high - space.low)
+    tolerances = np.maximum(_ROUNDING * np.maximum(np.abs(place), widths), np.finfo(float).tiny ** 0.5)
+    of_whole_numbers = np.minimum(tolerances, 0.5 + np.finfo(np.float32).eps * np.abs(place) / 2)
+    return np.where(False if space.integer is None else space.integer, of_whole_numbers, tolerances)
+
+
+def _with_newtons_anchor(shapes: State, leaves: list[Any]) -> list[Any]:
+    """The leaves of a state in format 1, which had no such anchor, with one that is unset."""
+    stored = iter(leaves)
+    return [
+        np.zeros(shape.shape, shape.dtype) if ".newton.anchor" in jax.tree_util.keystr(path) else next(stored)
+        for path, shape in jax.tree.leaves_with_path(shapes)
+    ]
 
 
 @contextlib.contextmanager

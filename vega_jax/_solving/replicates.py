@@ -104,7 +104,9 @@ def sample(estimate: Estimate, scheme: Scheme, stream: Stream, number: int) -> V
         each = [jax.tree.map(operator.itemgetter(i), scheme) for i in range(len(estimate.parts))]
         return np.stack([sample(part, own, stream, number) for part, own in zip(estimate.parts, each)], -1)
     series = estimate.series
-    drawn = batches.run(kernels.draw, (stream, scheme), lambda first: first + np.int32(number), 1, 1, wide=True, cpu_batch=0)
+    drawn = batches.run(
+        kernels.draw, (stream, scheme), lambda first: first + np.int32(number), 1, 1, wide=True, cpu_batch=0
+    )
     noise = drawn[0, : series.n]
     y = series.usable.y.copy()
     y[series.kept] = _centre(series, estimate.curve) + noise * series.scale.y_unit

@@ -1,8 +1,10 @@
 """The default algorithm: three searches take turns, and the one that is gaining gets more of them."""
 
+import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -16,7 +18,7 @@ from vega_jax._optimize.adaptive.descent import Descent
 from vega_jax._optimize.adaptive.multistart import Multistart
 from vega_jax._optimize.adaptive.scans import Scan
 from vega_jax._optimize.adaptive.turns import GAUSSIAN, NEWTON, SCAN, Turns
-from vega_jax._optimize.adaptive.zoom import Zoom
+from vega_jax._optimize.adaptive.zoom import Anchor, Zoom
 from vega_jax._optimize.base import Algorithm, Landscape, State, algorithm, record, size
 from vega_jax._optimize.operators import Losses, Points
 from vega_jax._optimize.problem import Problem
@@ -109,7 +111,7 @@ class AdaptiveVega(Algorithm):
         noise = streams.normal(stepping, (stepped, problem.genes), problem.dtype) * free.mask[None]
         offsets = steps.offsets(memory.descent.steps, noise)
         gaussian = steps.into_cube(memory.descent.steps.centre[None] + offsets)
-        probes, wanted = multistart.propose(
+        probes, probe_offsets, wanted = multistart.propose(
             surveying, memory.multistart, memory.basins, smooth, free, total, self._steers()
         )
         if self._scanned():
@@ -122,8 +124,12 @@ class AdaptiveVega(Algorithm):
         proposed = jnp.where(spare[:, None], scanning[::-1], proposed)
 
         if isinstance(problem, Problem):
-            close = zoom.engaged(memory.zoom, problem, memory.descent.steps)
-            close, points, losses = zoom.evaluate(close, problem, proposed, offsets, turn == GAUSSIAN)
+            memory = _anchored(memory, problem)
+            anchors = memory.zoom.anchor, memory.multistart.newton.anchor
+            anchor = jax.tree.map(functools.partial(jnp.where, turn == GAUSSIAN), *anchors)
+            offsets = probe_offsets.at[:stepped].set(jnp.where(turn == GAUSSIAN, offsets, probe_offsets[:stepped]))
+            stepping = ~spare & ((turn == GAUSSIAN) | (memory.multistart.survey <= 0))
+            close, points, losses = zoom.evaluate(memory.zoom, problem, proposed, anchor, offsets, stepping)
         else:
             close, (points, losses) = memory.zoom, problem.evaluate(proposed)
         stalled = jnp.where(losses.min() < state.best_loss, 0, state.stalled + 1)
@@ -153,12 +159,31 @@ class AdaptiveVega(Algorithm):
     ) -> tuple[Descent, Basins, Zoom]:
         """The Gaussian descent after its generation, or the next one if it is over."""
         close = memory.zoom
-        own, shift, over = descent.learn(memory.descent, close, problem, noise, state, self.adapt_shape)
-        going = own, memory.basins, close._replace(anchor=close.anchor + close.scale * shift)
+        own, shift, over = descent.learn(memory.descent, close.anchor, problem, noise, state, self.adapt_shape)
+        going = own, memory.basins, close._replace(anchor=close.anchor.moved(shift))
 
         def anew() -> tuple[Descent, Basins, Zoom]:
             free = genes.free(problem).mask
-            following = descent.restarted(stream, own, memory.basins, state.best, free, self._growth(), self._steers())
-            return *following, close.released()
+            following, basins = descent.restarted(
+                stream, own, memory.basins, state.best, free, self._growth(), self._steers()
+            )
+            if isinstance(problem, Problem):  # the other searches end where the cube does, so this one takes over
+                closer, coarse = zoom.closer_steps(problem, state.best)
+                finishing = following._replace(steps=closer, rounds=jnp.ones_like(own.rounds), narrow=jnp.asarray(True))
+                wanted = coarse & (state.best_loss < following.record)
+                following = jax.tree.map(functools.partial(jnp.where, wanted), finishing, following)
+            return following, basins, close._replace(anchor=Anchor.unset(shift))
 
         return cond(over, anew, lambda: going) if self.restart else going
+
+
+def _anchored(memory: _Memory, problem: Problem) -> _Memory:
+    """With both descents anchored in the genes that the cube no longer resolves."""
+    gaussian, newton = memory.descent.steps, memory.multistart.newton
+    for_steps = zoom.engaged(memory.zoom.anchor, problem, gaussian.centre, steps.lengths(gaussian))
+    lengths = jnp.where(genes.continuous(problem).mask, jnp.abs(newton.probes).max(0), 1)
+    for_probes = zoom.engaged(newton.anchor, problem, newton.centre, lengths, only_coarse=True)
+    return memory._replace(
+        zoom=memory.zoom._replace(anchor=for_steps),
+        multistart=memory.multistart._replace(newton=newton._replace(anchor=for_probes)),
+    )

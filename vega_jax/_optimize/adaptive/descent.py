@@ -13,7 +13,7 @@ from vega_jax._optimize.adaptive import genes, steps, zoom
 from vega_jax._optimize.adaptive.basins import Basins
 from vega_jax._optimize.adaptive.genes import Point
 from vega_jax._optimize.adaptive.steps import Steps
-from vega_jax._optimize.adaptive.zoom import Zoom
+from vega_jax._optimize.adaptive.zoom import Anchor
 from vega_jax._optimize.base import Landscape, State
 from vega_jax._optimize.objectives.feasibility import is_infeasible
 from vega_jax._optimize.operators import Losses, Points, ranks
@@ -57,7 +57,7 @@ def first(points: Points, losses: Losses, pool: int) -> Descent:
 
 
 def learn(
-    old: Descent, close: Zoom, problem: Landscape, noise: Points, state: State, reshape: bool
+    old: Descent, anchor: Anchor, problem: Landscape, noise: Points, state: State, reshape: bool
 ) -> tuple[Descent, Point, Bool[Array, ""]]:
     """Pool the state's first rows, which this noise gave. When the pool is full, adapt the steps.
 
@@ -82,10 +82,11 @@ def learn(
         spread = jnp.where(better.sum() > 2, high - low, jnp.inf)
         idle = jnp.where(descent.lowest < old.before, 0, old.idle + 1)
 
-        converged = zoom.is_resolved(close, new) | ~(new.size < 10)
+        converged = zoom.is_resolved(anchor, new) | ~(new.size < 10)
         flat = (spread <= 2 * jnp.finfo(losses.dtype).eps * jnp.abs(low)) & (idle > 4)
         # Along a wall, losses differ little and the descent may still have far to go.
         outclassed = (clear > 10) & (spread > 0) & (spread < _OUTCLASSED * (low - state.best_loss))
+        outclassed &= (anchor.scale == 0).all()  # a lucky point of the cube is no reason to stop going finer
         patience = _PATIENCE if grains is None else _WHOLE_PATIENCE
         stuck = (idle > patience * (1 + 2 * free.size / pooled)) | (descent.lowest == jnp.inf)
         new = jax.tree.map(lambda moved, kept: jnp.where(converged, kept, moved), new, old.steps)

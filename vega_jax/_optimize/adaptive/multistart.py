@@ -48,15 +48,15 @@ def first(points: Points, losses: Losses) -> Multistart:
 
 def propose(
     stream: Stream, own: Multistart, basins: Basins, genes: Subset, free: Subset, count: int, steer: bool
-) -> tuple[Points, Array]:
-    """Points, and how many of them are wanted."""
-    unfolded, wanted = newton.propose(own.newton, genes, count)
+) -> tuple[Points, Points, Array]:
+    """Points, their offsets from the descent's centre unless they survey, and how many of them are wanted."""
+    offsets, wanted = newton.propose(own.newton, genes, count)
     surveyed = min(count, _SURVEYED)
     draws = streams.uniform(stream, (2 if steer else 1, surveyed, len(own.home)), own.home.dtype)
     draws = jnp.where(own.drawn[None, None], draws, own.home[None, None])
-    points = steps.into_cube(unfolded)
+    points = steps.into_cube(own.newton.centre[None] + offsets)
     points = points.at[:surveyed].set(jnp.where(own.survey > 0, basins.remotest(draws, free.mask), points[:surveyed]))
-    return points, jnp.where(own.survey > 0, surveyed, wanted)
+    return points, offsets, jnp.where(own.survey > 0, surveyed, wanted)
 
 
 def learn(

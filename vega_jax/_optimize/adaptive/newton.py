@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from vega_jax._common.contexts import cond
 from vega_jax._optimize.adaptive import steps
 from vega_jax._optimize.adaptive.genes import Point, Subset
+from vega_jax._optimize.adaptive.zoom import Anchor
 from vega_jax._optimize.objectives import feasibility
 from vega_jax._optimize.operators import Losses, Points
 
@@ -39,22 +40,34 @@ class Newton(NamedTuple):
     curvatures: Each
     stride: Float[Array, ""]  # the last step, as a multiple of the first probe; 0 if there was none
     failures: Int[Array, ""]  # in a row
+    anchor: Anchor
 
 
 def start(point: Point, loss: Float[Array, ""], order: Int[Array, " genes"]) -> Newton:
     """Probes along the genes, in this order."""
     probes = _FIRST_PROBE * (order[:, None] == np.arange(len(point), dtype=np.int32)[None]).astype(point.dtype)
     zero, flat = jnp.zeros((), np.int32), jnp.zeros(len(point), loss.dtype)
-    return Newton(steps.out_of_cube(point), loss, probes, jnp.tile(flat, 2), zero, flat, flat, flat[0], zero)
+    return Newton(
+        centre=steps.out_of_cube(point),
+        loss=loss,
+        probes=probes,
+        sides=jnp.tile(flat, 2),
+        taken=zero,
+        slopes=flat,
+        curvatures=flat,
+        stride=flat[0],
+        failures=zero,
+        anchor=Anchor.unset(point),
+    )
 
 
 def propose(newton: Newton, genes: Subset, count: int) -> tuple[Points, Int[Array, ""]]:
-    """Unfolded points, and how many of them are wanted."""
+    """Offsets from the centre, and how many of them are wanted."""
     side, probing = newton.taken + np.arange(count, dtype=np.int32), newton.taken < 2 * genes.size
     pairs = newton.probes[jnp.minimum(side // 2, len(newton.probes) - 1)] * (1 - 2 * (side % 2))[:, None]
     line = np.resize(_TRIALS, count).astype(pairs.dtype)[:, None] * _along(newton.probes, _step(newton))[None]
     wanted = jnp.minimum(jnp.where(probing, 2 * genes.size - newton.taken, len(_TRIALS)), count)
-    return newton.centre[None] + jnp.where(probing, pairs, line), wanted
+    return jnp.where(probing, pairs, line), wanted
 
 
 def learn(newton: Newton, genes: Subset, losses: Losses, best: Float[Array, ""]) -> Newton:
@@ -107,25 +120,26 @@ def _stepped(newton: Newton, trials: Losses, best: Float[Array, ""]) -> Newton:
     loss = jnp.minimum(trials.min(), newton.loss)
     gain = newton.loss - loss
     step = jnp.where(gain > 0, jnp.asarray(_TRIALS, gain.dtype)[trials.argmin()] * _step(newton), 0)
-    centre = newton.centre + _along(newton.probes, step)
+    shift = _along(newton.probes, step)
     rise = jnp.where(gain > 0, _PROBE_RISE * gain, newton.curvatures / 100)
     rise = jnp.maximum(rise, _ROUNDING * eps * jnp.abs(loss))
-    lengths = _lengths(newton.probes)
+    shortest = 32 / _lengths(newton.probes / newton.anchor.resolution()[None])
     scales = jnp.clip(jnp.sqrt(rise / newton.curvatures), 1e-3, 10)
-    scales = jnp.clip(jnp.where(newton.curvatures > 0, scales, 10), 32 * eps / lengths, 0.1 / lengths)
+    scales = jnp.clip(jnp.where(newton.curvatures > 0, scales, 10), shortest, 0.1 / _lengths(newton.probes))
     stride, turning = _turning(step / scales)
     turning *= scales[None]
     worthwhile = gain > jnp.maximum(4 * eps * jnp.abs(loss), _CRAWL * (loss - best))
     return Newton(
-        centre=centre,
+        centre=newton.centre + shift,
         loss=loss,
-        probes=jnp.matmul(turning.astype(centre.dtype), newton.probes, precision="highest"),
+        probes=jnp.matmul(turning.astype(shift.dtype), newton.probes, precision="highest"),
         sides=newton.sides,
         taken=0 * newton.taken,
         slopes=(turning * newton.slopes[None]).sum(1),
         curvatures=(turning**2 * newton.curvatures[None]).sum(1),
         stride=stride,
         failures=jnp.where(worthwhile, 0, newton.failures + 1),
+        anchor=newton.anchor.moved(shift),
     )
 
 

@@ -1,11 +1,14 @@
 """The user's bounds, masks and starting points, checked."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
+
+from vega_jax._common.checks import unwrapped
 
 
 class Bounds(NamedTuple):
@@ -24,8 +27,8 @@ class Bounds(NamedTuple):
         """The entries that have more than one value, and at least 1; None if that is traced."""
         if is_traced((self.lower, self.upper, self.integer)):
             return None
-        low, high = _flat(self.lower), _flat(self.upper)
-        whole = False if self.integer is None else _flat(self.integer)
+        low, high = flat(self.lower), flat(self.upper)
+        whole = False if self.integer is None else flat(self.integer)
         return max(int(np.where(whole, np.ceil(low) < np.floor(high), low < high).sum()), 1)
 
 
@@ -40,9 +43,7 @@ def as_arrays(tree: Any) -> PyTree:
     def is_numbers(node: Any) -> bool:
         return isinstance(node, list | tuple) and all(np.isscalar(item) or is_numbers(item) for item in node)
 
-    return jax.tree.map(
-        lambda leaf: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf), tree, is_leaf=is_numbers
-    )
+    return jax.tree.map(unwrapped, tree, is_leaf=is_numbers)
 
 
 def checked_bounds(lower: Any, upper: Any, integer: Any = None, log: Any = None) -> Bounds:
@@ -51,13 +52,13 @@ def checked_bounds(lower: Any, upper: Any, integer: Any = None, log: Any = None)
     bounds = Bounds(lower, upper, _checked_mask("integer", integer, lower), _checked_mask("log", log, lower))
     if is_traced(bounds):
         return bounds
-    low, high = _flat(lower), _flat(upper)
+    low, high = flat(lower), flat(upper)
     if bounds.integer is not None:
-        empty = _flat(bounds.integer) & (np.ceil(low) > np.floor(high))
-        _refuse(bounds, empty, "is an integer, but no whole number lies between its bounds", "widen them")
+        empty = flat(bounds.integer) & (np.ceil(low) > np.floor(high))
+        refuse(bounds, empty, "is an integer, but no whole number lies between its bounds", "widen them")
     if bounds.log is not None:
-        crossing = _flat(bounds.log) & (low < high) & (low <= 0) & (high >= 0)
-        _refuse(bounds, crossing, "is on a log scale, but its bounds reach 0", "move them, or leave it out of log=")
+        crossing = flat(bounds.log) & (low < high) & (low <= 0) & (high >= 0)
+        refuse(bounds, crossing, "is on a log scale, but its bounds reach 0", "move them, or leave it out of log=")
     return bounds
 
 
@@ -65,7 +66,7 @@ def checked_starts(x0: Any, bounds: Bounds) -> PyTree:
     """Starting points as arrays, or an error if they are not in the search."""
     if x0 is None:
         return None
-    x0 = np.asarray(x0) if isinstance(bounds.lower, np.ndarray) and not is_traced(x0) else as_arrays(x0)
+    x0 = _as_starts(x0, bounds)
     if is_traced((x0, bounds)):
         return x0
     lows = jax.tree.leaves(bounds.lower)
@@ -79,6 +80,34 @@ def checked_starts(x0: Any, bounds: Bounds) -> PyTree:
         if np.any(whole & (start != np.round(start))):
             raise ValueError("x0 must hold whole numbers where integer= is set; round them")
     return x0
+
+
+def spread_over(x0: Any, bounds: Bounds) -> Bounds | None:
+    """Scalar bounds for every entry of x0, if they have fewer entries than it does. It could be one point or many."""
+    starts, structure = jax.tree.flatten(None if x0 is None else _as_starts(x0, bounds))
+    lows, own = jax.tree.flatten(bounds.lower)
+    if structure != own or any(low.ndim for low in lows) or all(start.size == 1 for start in starts):  # type: ignore[operator]
+        return None
+
+    def spread(leaf: Any, start: Any) -> Any:
+        return (jnp if is_traced(leaf) else np).broadcast_to(leaf, start.shape)
+
+    like = jax.tree.unflatten(structure, starts)
+    return Bounds(*(None if part is None else jax.tree.map(spread, part, like) for part in bounds))
+
+
+def warn_if_several_starts(x0: Any, bounds: Bounds) -> None:
+    """Say how x0 was read, where the objective cannot be traced to see which reading it suits."""
+    if spread_over(x0, bounds) is not None:
+        warnings.warn(
+            "the bounds are scalars, so x0 is taken as several starting points, and not as one with several entries; "
+            "for one, give bounds shaped like x0; to say several, give bounds of shape (1,) and x0 of (points, 1)",
+            stacklevel=4,
+        )
+
+
+def _as_starts(x0: Any, bounds: Bounds) -> PyTree:
+    return unwrapped(np.asarray(x0)) if isinstance(bounds.lower, np.ndarray) and not is_traced(x0) else as_arrays(x0)
 
 
 def _checked_box(lower: Any, upper: Any) -> tuple[PyTree, PyTree]:
@@ -127,14 +156,16 @@ def _checked_mask(name: str, mask: Any, lower: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, spread)
 
 
-def _flat(tree: PyTree) -> np.ndarray:
+def flat(tree: PyTree) -> np.ndarray:
+    """The leaves end to end."""
     return np.concatenate([np.ravel(np.asarray(leaf)) for leaf in jax.tree.leaves(tree)])
 
 
-def _refuse(bounds: Bounds, wrong: np.ndarray, fault: str, fix: str) -> None:
+def refuse(bounds: Bounds, wrong: np.ndarray, fault: str, fix: str) -> None:
+    """An error that names the first entry that is wrong."""
     if wrong.any():
         leaves = jax.tree.flatten_with_path(bounds.lower)[0]
         path, index = [(path, index) for path, leaf in leaves for index in np.ndindex(leaf.shape)][wrong.argmax()]
         name = f"z{jax.tree_util.keystr(path)}{list(index) or ''}"
-        low, high = (_flat(side)[wrong.argmax()] for side in bounds[:2])
-        raise ValueError(f"{name} {fault} ({low:g} to {high:g}); {fix}")
+        low, high = (flat(side)[wrong.argmax()] for side in bounds[:2])
+        raise ValueError(f"{name} {fault} ({low:.15g} to {high:.15g}); {fix}")
