@@ -74,7 +74,7 @@ def run(x, mean, truth, noise, rows, size, generations, islands, merge_every, re
     shared = (
         Experiment(len(truth) + 1, generations, algorithms),
         data,
-        find_cuts(np, data.x, len(x), MIN_SIZE, 1, len(truth) + 1),
+        find_cuts(np, data.x, len(x), MIN_SIZE, Model(), len(truth) + 1),
         np.int32(truth),
         np.float32(noise),
         np.bool_(at_ends),

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from oracle import design_at, noise, partitions, rss_at
-from scipy import stats
+from scipy import optimize, stats
 
 import vega_jax as vj
 
@@ -139,3 +139,35 @@ def test_bad_input_is_named(no_compiling, options, message):
 def test_bad_rates_are_named(no_compiling, given, message):
     with pytest.raises(ValueError, match=message):
         vj.joinpoint(*given)
+
+
+@pytest.mark.parametrize("flat, knots", [([-1], [2.5]), ([0], [0.4]), ([1], [1.6, 2.3]), ([0, -1], [0.5, 3.4])])
+def test_a_flat_segment_needs_only_one_x(flat, knots):
+    x, segments = np.repeat(np.arange(3.0 + len(knots)), 6), len(knots) + 1
+
+    def ramps(knots):
+        ends = [0, *knots, x[-1]]
+        return [np.clip(x, ends[k], ends[k + 1]) for k in range(segments) if not {k, k - segments} & set(flat)]
+
+    y = 5 * sum(ramps(knots)) + 0.2 * noise(0, n=len(x))
+    best = optimize.minimize(lambda own: rss_of(y, *ramps(own)), knots, method="Nelder-Mead", tol=1e-9)
+    fit = vj.fit(x, y, segments, continuous=True, flat=flat)
+    np.testing.assert_allclose([*fit.breakpoints, fit.rss], [*best.x, best.fun], rtol=1e-5)
+    if segments == 2:
+        (low, high), *_ = vj.bootstrap(fit, 100).interval()
+        assert low < best.x[0] < high
+
+
+def test_a_flat_segment_of_one_x_may_follow_a_jump_but_a_sloped_one_may_not():
+    x = np.repeat(np.arange(5.0), 6)
+    y = x + 9 * (x == 4) + 9 * (x == 0) + 0.1 * noise(0, n=30)
+    assert vj.fit(x, y, 3, flat=[-1]).breakpoints.tolist() == [2, 4]
+    assert np.isfinite(vj.fit(x, y, breaks=[4], flat=[-1]).changes().high).all()
+    statuses = [int(vj.fit_at(x, y, [place], flat=[-1]).status) for place in (4, 1)]
+    assert statuses == [vj.Status.OK, vj.Status.INFEASIBLE]
+
+
+def test_a_plateau_that_the_data_never_reach_is_warned_of():
+    x = np.repeat(np.arange(4.0), 6)
+    fit = vj.fit(x, x**2 + 0.1 * noise(0, n=24), 2, continuous=True, flat=[-1])
+    assert fit.breakpoints.tolist() == [3] and any("end of the data" in note for note in fit.warnings)

@@ -141,6 +141,8 @@ def test_the_test_for_a_break(counts):
         ("poisson", 5e4, 1, 30),
         ("binomial", 0.9, 10, 3),
         ("binomial", 0.7, 5000, 1),
+        ("binomial", 0.5, 64, 20),
+        ("binomial", 0.6, 1000, 400),
     ],
 )
 def test_resampled_counts_have_the_fitted_mean_and_dispersion(family, mean, size, spread):
@@ -189,7 +191,7 @@ def test_zeros_and_separation_give_a_finite_loss_and_a_warning(y, options):
             {"y": pd.Series(np.where(X == 3, -1, 1), X + 100), "family": "poisson"},
             r"negative count at position 3 \(row 103",
         ),
-        ({"family": "poisson", "exposure": X}, "exposure is 0 or less at position 0"),
+        ({"family": "poisson", "exposure": X[::-1]}, "exposure is 0 or less at position 23"),
         ({"family": "binomial", "trials": 20}, "more successes than trials at position 21"),
         ({"y": X / 30, "family": "binomial", "trials": 30}, "y is a share"),
         ({"exposure": SIZES}, 'exposure belongs to family="poisson"'),
@@ -240,3 +242,21 @@ def test_segment_finds_what_fit_does_and_its_knot_follows_the_data():
     fits = [vj.fit(X, y + step * (X == 8), 2, continuous=True, **options) for step in (0, 0.01)]
     assert float(solution.loss[0]) == pytest.approx(fits[0].loss, rel=1e-4)
     assert float(gradient[0, 8]) == pytest.approx((fits[1].breakpoints - fits[0].breakpoints)[0] / 0.01, rel=0.02)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial", "quantile", "huber"])
+def test_a_break_explains_its_share_of_the_familys_own_loss(family):
+    y, options = draw(family, 3.0 * (X >= 8) - 2 * (X >= 16) - 1)
+    fit = vj.fit(X, y, breaks=[8, 16], **options)
+    without = [loss_at(X, y, [place], **options) for place in (16, 8)]
+    np.testing.assert_allclose(fit.evidence.explained, 1 - fit.loss / np.array(without), atol=3e-4)
+
+
+@pytest.mark.parametrize("empty, named", [("c", "for shop[c]:"), ("a", "for shop[b] and shop[c]:")])
+def test_a_category_of_zeros_is_named(empty, named):
+    shop = pd.Series(np.resize(["a", "b", "c"], 24), name="shop", dtype="category")
+    fit = vj.fit(X, SIZES * (shop != empty), 1, family="poisson", fixed_covariates=shop)
+    assert any(named in note for note in fit.warnings)
+    assert not any(
+        "No finite" in note for note in vj.fit(X, SIZES, 1, family="poisson", fixed_covariates=shop).warnings
+    )

@@ -113,3 +113,41 @@ def test_a_knots_second_derivative(x64):
 
     slope = jax.jit(jax.jacfwd(knot_and_slope))
     assert jax.jacfwd(slope)(0.0) == pytest.approx(float(slope(1e-4) - slope(-1e-4)) / 2e-4, rel=1e-5)
+
+
+@pytest.mark.parametrize("mask", ["where", "weights"])
+def test_masked_rows_may_hold_anything_and_count_for_nothing(mask):
+    rng, lengths = np.random.default_rng(2), [40, 31, 29, 22, 17, 12, 9, 3, 0]
+    real = np.array([rng.permutation(40) < n if n % 2 else np.arange(40) < n for n in lengths])
+    ys, junk = rng.normal(size=real.shape), rng.choice([np.nan, np.inf, -7, 1e30], (2, *real.shape))
+
+    def loss(x, y, real):
+        solution = vj.segment(0, x, y, 3, **{mask: real})
+        return solution.rss + jnp.where(real, solution.fitted, 0).sum(), solution
+
+    padded = np.where(real, X, junk[0]), np.where(real, ys, junk[1])
+    (in_x, in_y), found = jax.jit(jax.vmap(jax.grad(loss, (0, 1), has_aux=True)))(*padded, real)
+    assert found.status.tolist() == [0] * 7 + [vj.Status.INFEASIBLE, vj.Status.BAD_WEIGHTS]
+    assert np.isfinite(in_x).all() and not in_x[~real].any() and not in_y[~real].any()
+    for i, (kept, n) in enumerate(zip(real[:7], lengths)):
+        least = brute_force(X[kept], ys[i, kept], 3, 5 if n >= 30 else max(n // 6, 3))
+        assert found.rss[i] == pytest.approx(least, rel=1e-3)
+        np.testing.assert_allclose(in_y[i, kept], 2 * (ys[i] - found.fitted[i])[kept] + 1, atol=2e-3)
+        assert (
+            kept[found.break_indices[i]].all()
+            and (padded[0][i, found.break_indices[i]].astype("f4") == found.breakpoints[i]).all()
+        )
+
+
+@pytest.mark.parametrize("options", [{"season": 3.5}, {"family": "huber"}, {"family": "poisson"}], ids=str)
+def test_fit_at_with_a_mask_is_the_fit_of_the_other_rows_and_predicts_the_masked(x64, options):
+    y, kept = np.round(10 + 3 * Y), (np.arange(40) > 2) & (np.arange(40) < 35)
+    masked = vj.fit_at(X, np.where(kept, y, np.nan), [4.4], True, where=kept, **options)
+    alone = vj.fit_at(X[kept], y[kept], [4.4], True, **options)
+    np.testing.assert_allclose([masked.rss, *masked.fitted[kept]], [alone.rss, *alone.fitted], rtol=1e-6)
+    assert masked.break_indices == alone.break_indices + 3 and np.isfinite(masked.fitted).all()
+
+
+def test_whole_numbers_beyond_32_bits_do_not_wrap():
+    solution = vj.fit_at(X, np.where(X < 5, 5_000_000_000, 7_000_000_000), [5], degree=0)
+    np.testing.assert_allclose(solution.intercepts, [5e9, 7e9], rtol=1e-6)

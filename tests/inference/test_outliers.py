@@ -65,3 +65,14 @@ def test_what_is_no_outlier(y):
 def test_fit_many_counts_them():
     table = vj.fit_many(np.array([Y, spiked([10])]))
     assert table.outliers.tolist() == [0, 0, 1, 1] and (table.n == 60).all()
+
+
+@pytest.mark.parametrize(
+    "rows, size, start", [([30], 40, 30), ([30, 31], 40, 30), ([29], -40, 30), ([29, 30], -40, 31)]
+)
+def test_outliers_beside_a_step_go_to_the_nearer_segment_and_widen_its_interval(rows, size, start):
+    fit = vj.fit(X, spiked(rows, size), degree=0)
+    boot = vj.bootstrap(fit, 200)
+    assert (fit.outliers.tolist(), fit.breakpoints.tolist(), fit.break_indices.tolist()) == (rows, [start], [start])
+    assert (boot.break_indices == start).all() and abs(fit.fitted[start] - fit.fitted[start - 1]) > 7
+    assert boot.interval().tolist() == boot.interval("break_indices").tolist() == [[rows[0], rows[-1] + 1]]

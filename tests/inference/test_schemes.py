@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from oracle import noise
-from scipy import linalg
+from scipy import linalg, stats
 
 import vega_jax as vj
 
@@ -36,3 +36,24 @@ def test_a_short_series_allows_for_correlation_that_it_cannot_show():
     boots = [vj.bootstrap(vj.fit(X[:30], noise(seed, 0.6, 30), 1), 200) for seed in range(60)]
     assert {boot.resample for boot in boots} == {"sieve"}
     assert np.mean([boot.interval("slopes").prod() <= 0 for boot in boots]) >= 0.88
+
+
+@pytest.mark.parametrize("doses, replicates", [(3, 20), (3, 3), (5, 10), (9, 1)])
+def test_few_doses_get_the_textbook_interval(doses, replicates):
+    x = np.repeat(np.arange(doses, dtype=float), replicates)
+    y = 3 * np.minimum(x, 1) + noise(doses, n=len(x))
+    design = np.column_stack([x**0, x, np.maximum(x - 1, 0)])
+    error = np.sqrt(np.linalg.inv(design.T @ design)[2, 2] * np.linalg.lstsq(design, y)[1][0] / (len(x) - 3))
+    fit = vj.fit(x, y, breaks=[1], continuous=True)
+    change = fit.changes().iloc[0]
+    assert change.high - change.estimate == pytest.approx(stats.t.ppf(0.975, len(x) - 3) * error, rel=0.03)
+    for resample in ("auto", "sieve", "block") if len(x) == 60 else ():
+        assert vj.bootstrap(fit, 1000, resample).standard_error("slope_changes") == pytest.approx([error], rel=0.1)
+
+
+def test_noise_that_each_of_a_few_doses_shares_is_judged_by_their_means():
+    x = np.repeat(np.arange(8.0), 10)
+    y = np.repeat(noise(0, n=8), 10) + 0.1 * noise(1, n=80)
+    rows = vj.fit(x, y, breaks=[3], continuous=True).changes()
+    means = vj.fit(x[::10], y.reshape(8, 10).mean(1), breaks=[3], continuous=True, errors="iid").changes()
+    np.testing.assert_allclose(rows.high - rows.low, means.high - means.low, rtol=0.03)

@@ -14,9 +14,10 @@ from vega_jax._inference import break_statistic, schemes
 from vega_jax._inference.break_statistic import statistic
 from vega_jax._regression import kernels
 from vega_jax._regression.losses.families import FAMILIES
+from vega_jax._regression.model import Unchecked
 from vega_jax._regression.plan import FAINT
 from vega_jax._regression.settings import MOST_SEGMENTS, flat_fault
-from vega_jax._series.collection import EXTRAS, Unchecked
+from vega_jax._series.collection import EXTRAS
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task, task_of
 from vega_jax._solving import replicates as resampled
@@ -87,6 +88,9 @@ def test_break(
         room = task_of(task.series, task.model, "auto", most, task.min_size).most
         task = dataclasses.replace(task, most=max(room, task.most))
         curves = best_curves([task], chosen.settings, chosen.stream, progress, lambda *_: compared)[0].curves
+        if wider := task.widened_for(curves[segments + 1]):
+            task = wider
+            continue
         if not (may_grow and room == most < MOST_SEGMENTS and break_statistic.wants_more(task, curves)):
             return compare(task, curves, chosen, replicates, resample, progress)
         most = min(_GROWTH * most, MOST_SEGMENTS)

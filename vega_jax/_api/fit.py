@@ -9,7 +9,7 @@ from vega_jax._api.options import Options, checked
 from vega_jax._api.shared_results import wrapped
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.streams import Key
-from vega_jax._series.collection import Unchecked
+from vega_jax._regression.model import Unchecked
 from vega_jax._series.task import Task
 
 

@@ -10,9 +10,10 @@ from vega_jax._api.fit import fit_tasks, with_defaults
 from vega_jax._api.fit_result import Fit, estimate_of
 from vega_jax._api.options import Options, checked, is_auto
 from vega_jax._regression import waves
+from vega_jax._regression.model import Unchecked
 from vega_jax._regression.settings import check_sizes
 from vega_jax._report import tables
-from vega_jax._series.collection import EXTRAS, Unchecked, each_series
+from vega_jax._series.collection import EXTRAS, each_series
 from vega_jax._series.task import Task
 
 Outcome = tuple[Any, Fit | str]  # a series' name, and its fit or why it has none

@@ -164,7 +164,8 @@ class Fit(Quantities):
         """Write the fit and its data as versioned JSON, atomically. `load` reads it back."""
         options = to_saved(self._options, self._estimate.task)
         choice = self._estimate.choice._replace(scores=self._estimate.scores, shorter=self._estimate.shorter)
-        saved_fit.write(SavedFit(self._series, options, self._curve, choice, self._estimate.task.others), path)
+        curve = self._curve._replace(rss=self._curve.rss + self._estimate.task.excess)
+        saved_fit.write(SavedFit(self._series, options, curve, choice, self._estimate.task.others), path)
 
     def plot(self, kind: str = "fit", *, ax: "Axes | None" = None, path: str | os.PathLike | None = None) -> "Axes":
         """Draw the "fit", the "criterion" against the number of segments, or the "residuals"; to `path` if given."""

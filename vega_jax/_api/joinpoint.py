@@ -11,8 +11,8 @@ from vega_jax._api.fit_result import Fit
 from vega_jax._api.options import Options, checked
 from vega_jax._inference.models import joinpoint as formulas
 from vega_jax._optimize.streams import Key
+from vega_jax._regression.model import Unchecked
 from vega_jax._series import labels
-from vega_jax._series.collection import Unchecked
 from vega_jax._series.columns import as_numbers, check_aligned, name_of, of_length, refuse_rows
 from vega_jax._series.containers import as_pandas
 from vega_jax._series.series import series_of

@@ -2,12 +2,17 @@
 
 import os
 
+import numpy as np
+
 from vega_jax._api.fit_result import Fit
 from vega_jax._api.options import from_saved
 from vega_jax._api.shared_results import wrapped
 from vega_jax._files import saved_fit
 from vega_jax._files.saved_fit import SavedFit
 from vega_jax._inference.estimate import Estimate
+from vega_jax._regression.losses.families import FAMILIES
+from vega_jax._series.curve import Curve
+from vega_jax._series.task import Task
 
 
 def load(path: str | os.PathLike) -> Fit:
@@ -16,6 +21,16 @@ def load(path: str | os.PathLike) -> Fit:
     def rebuild(saved: SavedFit) -> Fit:
         options = from_saved(saved.options, saved.series.axis)
         task = options.task(saved.series, *saved.others)
-        return wrapped(Estimate(task, options.selection, saved.curve, saved.choice), options)
+        while wider := task.widened_for(saved.curve):
+            task = wider
+        return wrapped(Estimate(task, options.selection, _less_excess(task, saved.curve), saved.choice), options)
 
     return saved_fit.read(path, rebuild)
+
+
+def _less_excess(task: Task, curve: Curve) -> Curve:
+    """A file holds the whole loss. Taking the excess from it could leave no digits, so the rest is summed anew."""
+    if task.fences is None:
+        return curve
+    losses = FAMILIES[task.model.family].losses(np, task.series.y, task.tuning)
+    return curve._replace(rss=np.asarray(task.series.weights @ losses(curve.fitted(task.series))))

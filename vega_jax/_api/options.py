@@ -11,10 +11,11 @@ from vega_jax._inference.criteria import Selection
 from vega_jax._inference.models import joinpoint
 from vega_jax._optimize.streams import Stream, host_stream
 from vega_jax._regression import waves
-from vega_jax._regression.losses.families import FAMILIES, default_delta
+from vega_jax._regression.fences import first_fences
+from vega_jax._regression.losses.families import FAMILIES, Robust, default_delta
+from vega_jax._regression.model import Unchecked
 from vega_jax._regression.settings import Settings
 from vega_jax._series.axis import Axis
-from vega_jax._series.collection import Unchecked
 from vega_jax._series.series import Series, responses_of
 from vega_jax._series.task import Task, task_of
 from vega_jax._solving.estimates import Solver
@@ -69,11 +70,15 @@ class Options:
         known = () if self.breaks is None or not len(self.breaks) else _places(series, self.breaks)
         most = min(most, joinpoint.most_segments(series.n)) if settings.on_rows else most
         task = task_of(series, model, self.selection.segments, most, self.min_size, known)
-        tuning = {"quantile": settings.tau, "huber": settings.delta}.get(settings.family)
-        if settings.family == "huber" and tuning is None:
-            left = leftover.unbroken(series, dataclasses.replace(model, flat=())).values / np.sqrt(series.weights)
-            tuning = default_delta(np, left)
-        return dataclasses.replace(task, tuning=None if tuning is None else float(tuning), others=others)
+        if not isinstance(FAMILIES[settings.family], Robust):
+            return dataclasses.replace(task, others=others)
+        fences = first_fences(np, series.y, series.weights > 0)
+        tuning = settings.tau if settings.family == "quantile" else settings.delta
+        if tuning is None:
+            ordinary = series.only(~fences.beyond(series.y))
+            left = leftover.unbroken(ordinary, dataclasses.replace(model, flat=())).values / np.sqrt(ordinary.weights)
+            tuning = default_delta(np, left, ordinary.weights > 0)
+        return dataclasses.replace(task, tuning=float(tuning)).within(fences)
 
 
 def _places(series: Series, breaks: Any) -> list[float]:
@@ -90,6 +95,8 @@ def _gaussian(task: Task) -> Task:
     eta = family.start(np, series.y, series.weights, 1.0)
     if family.counts:
         series = dataclasses.replace(series, y=eta, weights=np.ones(series.n), sizes=None)
+    elif task.fences is not None:  # least squares would see nothing but the gross values
+        series = series.only(~task.fences.beyond(series.usable.y))
     return dataclasses.replace(task, series=series, model=dataclasses.replace(task.model, family="gaussian"))
 
 

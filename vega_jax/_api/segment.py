@@ -7,19 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from vega_jax._common.checks import check_count
+from vega_jax._common.checks import check_count, unwrapped
 from vega_jax._common.contexts import usual_promotion, with_auto_axes
 from vega_jax._common.forks import refuse_if_forked
 from vega_jax._optimize import streams
 from vega_jax._optimize.base import Algorithm
+from vega_jax._optimize.box.bounds import is_traced
 from vega_jax._optimize.streams import Key
 from vega_jax._regression import traced, waves
 from vega_jax._regression.cuts import default_min_size
+from vega_jax._regression.given import Given, padded_rows
 from vega_jax._regression.losses.families import FAMILIES
-from vega_jax._regression.model import Columns
+from vega_jax._regression.model import Columns, Unchecked
 from vega_jax._regression.plan import EMBEDDED, choose
 from vega_jax._regression.settings import MOST_SEGMENTS, Settings, check_sizes, flat_fault
-from vega_jax._regression.traced import Given, Solution
+from vega_jax._regression.traced import Solution
 
 
 @usual_promotion()
@@ -48,28 +50,32 @@ def segment(
     max_generations: int | None = None,
     restarts: int = 3,
     refine: bool = True,
+    where: ArrayLike | None = None,
 ) -> Solution:
     """The best fit with `segments` segments to sorted x. Pure, and differentiable at the solution.
 
-    The options are those of `fit`; all but the arrays and the algorithm's rates are static.
+    The options are those of `fit`; all but the arrays and the algorithm's rates are static. Rows outside the mask
+    `where`, or of weight 0, may hold anything: the fit is that of the others alone.
     """
     settings = Settings(
         degree, continuous, method, fitness, algorithm, max_generations, restarts, refine, family, tau, delta, flat
     )
-    given = _columns(x, y, weights, covariates, fixed_covariates, season, degree)
-    model, n = settings.model(len(given.covariates), len(given.fixed)), len(given.x)
+    rows = Unchecked(x, y, weights, covariates, fixed_covariates, exposure, trials)
+    given = _given(settings, rows, season, where)
+    model, n = settings.model(len(given.columns.covariates), len(given.columns.fixed)), len(given.real)
     segments = check_count("segments", segments, 1, MOST_SEGMENTS)
-    min_size = default_min_size(n, model) if min_size is None else check_count("min_size", min_size)
-    if segments > (most := max(n // max(min_size, degree + 1), 1)):
+    min_size = None if min_size is None else check_count("min_size", min_size)
+    shortest = min_size or int(default_min_size(np, np.arange(_fewest_real(n, weights, where), n + 1), model).min())
+    if segments > (most := max(n // max(shortest, 1 if model.flat else degree + 1), 1)):
         raise ValueError(
-            f"{n} rows hold at most {most} segments of min_size={min_size}, not {segments}; lower one of them"
+            f"{n} rows hold at most {most} segments of min_size={shortest}, not {segments}; lower one of them"
         )
     if fault := flat_fault(model, segments):
         raise ValueError(fault)
-    plan = choose(settings, model, segments, traced.padded_rows(n), min_size, EMBEDDED)
+    plan = choose(settings, model, segments, padded_rows(n), shortest, EMBEDDED)
     restarts = 1 if plan.search.proved else restarts
     solve = functools.partial(traced.search_and_solve, min_size, restarts)
-    return with_auto_axes(solve, plan, streams.as_stream(key), _with_family(settings, given, exposure, trials))
+    return with_auto_axes(solve, plan, streams.as_stream(key), given)
 
 
 @usual_promotion()
@@ -90,57 +96,84 @@ def fit_at(
     tau: float = 0.5,
     delta: float | None = None,
     flat: Any = (),
+    where: ArrayLike | None = None,
 ) -> Solution:
-    """The best fit to sorted x with given, increasing breakpoints. A row at one starts the new segment."""
+    """The best fit to sorted x with given, increasing breakpoints. A row at one starts the new segment.
+
+    Rows outside the mask `where`, or of weight 0, may hold anything.
+    """
     settings = Settings(degree, continuous, family=family, tau=tau, delta=delta, flat=flat)
-    given = _columns(x, y, weights, covariates, fixed_covariates, season, degree)
-    places = jnp.asarray(breakpoints, given.x.dtype)
+    given = _given(settings, Unchecked(x, y, weights, covariates, fixed_covariates, exposure, trials), season, where)
+    places = _as_array(breakpoints).astype(given.columns.x.dtype)
     if places.ndim != 1:
         raise ValueError(f"breakpoints must have shape (segments - 1,), not {places.shape}; use jax.vmap for several")
-    model = settings.model(len(given.covariates), len(given.fixed))
+    model = settings.model(len(given.columns.covariates), len(given.columns.fixed))
     if fault := flat_fault(model, len(places) + 1):
         raise ValueError(fault)
     solve = functools.partial(traced.solve_at, model)
-    return with_auto_axes(solve, _with_family(settings, given, exposure, trials), places)
+    return with_auto_axes(solve, given, places)
 
 
-def _with_family(settings: Settings, columns: Columns, exposure: Any, trials: Any) -> Given:
-    check_sizes(settings.family, exposure, trials)
-    if not FAMILIES[settings.family].counts:
-        return Given(columns, None, settings.tau if settings.family == "quantile" else settings.delta)
-    name, sizes = ("trials", trials) if exposure is None else ("exposure", exposure)
-    sizes = jnp.asarray(1 if sizes is None else sizes, columns.x.dtype)
-    if sizes.shape not in ((), columns.x.shape):
-        raise ValueError(f"{name} must be one number or have shape {columns.x.shape}, not {sizes.shape}")
-    return Given(columns, jnp.broadcast_to(sizes, columns.x.shape), None)
-
-
-def _columns(x: Any, y: Any, weights: Any, covariates: Any, fixed: Any, season: Any, degree: int) -> Columns:
+def _given(settings: Settings, rows: Unchecked, season: Any, where: Any) -> Given:
+    """The arrays, checked in all but their values."""
     refuse_if_forked()
-    x, y = jnp.asarray(x), jnp.asarray(y)
-    if x.ndim != 1 or x.shape != y.shape or len(x) < max(degree + 1, 2):
-        raise ValueError(
-            f"x and y must have one shape (n,) with n of at least {max(degree + 1, 2)}, "
-            f"not {x.shape} and {y.shape}; use jax.vmap for several series"
-        )
-    weights = jnp.ones(x.shape, bool) if weights is None else jnp.asarray(weights)
-    if weights.shape != x.shape:
-        raise ValueError(f"weights must have shape {x.shape}, not {weights.shape}")
-
-    def matrix(name: str, values: Any) -> Array:
-        values = jnp.zeros((len(x), 0), bool) if values is None else jnp.asarray(values)
-        if values.ndim not in (1, 2) or len(values) != len(x):
-            raise ValueError(f"{name} must have shape ({len(x)},) or ({len(x)}, columns), not {values.shape}")
-        return values[None] if values.ndim == 1 else values.T
-
-    given = x, y, weights, matrix("covariates", covariates), matrix("fixed_covariates", fixed)
-    dtype = jnp.promote_types(jnp.result_type(*given, float), np.float32)
-    if not jnp.issubdtype(dtype, jnp.floating):
-        raise ValueError(f"the data must be real numbers, not {dtype}")
-    columns = Columns(*(values.astype(dtype) for values in given))
+    check_sizes(settings.family, rows.exposure, rows.trials)
+    columns = _columns(rows, max(settings.degree + 1, 2))
+    x = columns.x
+    real = columns.weights != 0
+    if where is not None:
+        where = jnp.asarray(where)
+        if where.shape != x.shape or where.dtype != bool:
+            raise ValueError(f"where must be booleans of shape {x.shape}, not {where.dtype} of shape {where.shape}")
+        real &= where
+    sizes = None
+    if FAMILIES[settings.family].counts:
+        name, sizes = ("trials", rows.trials) if rows.exposure is None else ("exposure", rows.exposure)
+        sizes = _as_array(1 if sizes is None else sizes).astype(x.dtype)
+        if sizes.shape not in ((), x.shape):
+            raise ValueError(f"{name} must be one number or have shape {x.shape}, not {sizes.shape}")
+        sizes = jnp.broadcast_to(sizes, x.shape)
+        real &= (sizes != 0) | (columns.y != 0)
     # The spacing of a traced x is unknown: a whole period is taken to count steps of 1.
     cycles = [
         wave for p in waves.periods(season) for wave in waves.waves(p, p if p >= 2 and p.is_integer() else np.inf)
     ]
-    seasonal = [wave.at(jnp, columns.x - columns.x[0])[None] for wave in cycles]
-    return columns._replace(fixed=jnp.concatenate([columns.fixed, *seasonal]))
+    if cycles:
+        time = jnp.where(jnp.isfinite(x), x - x[real.argmax()], 0)
+        columns = columns._replace(fixed=jnp.concatenate([columns.fixed, *(w.at(jnp, time)[None] for w in cycles)]))
+    return Given(columns, real, sizes, settings.tau if settings.family == "quantile" else settings.delta)
+
+
+def _columns(rows: Unchecked, fewest: int) -> Columns:
+    x, y = _as_array(rows.x), _as_array(rows.y)
+    if x.ndim != 1 or x.shape != y.shape or len(x) < fewest:
+        raise ValueError(
+            f"x and y must have one shape (n,) with n of at least {fewest}, "
+            f"not {x.shape} and {y.shape}; use jax.vmap for several series"
+        )
+    weights = jnp.ones(x.shape, bool) if rows.weights is None else _as_array(rows.weights)
+    if weights.shape != x.shape:
+        raise ValueError(f"weights must have shape {x.shape}, not {weights.shape}")
+
+    def matrix(name: str, values: Any) -> Array:
+        values = jnp.zeros((len(x), 0), bool) if values is None else _as_array(values)
+        if values.ndim not in (1, 2) or len(values) != len(x):
+            raise ValueError(f"{name} must have shape ({len(x)},) or ({len(x)}, columns), not {values.shape}")
+        return values[None] if values.ndim == 1 else values.T
+
+    given = x, y, weights, matrix("covariates", rows.covariates), matrix("fixed_covariates", rows.fixed)
+    dtype = jnp.promote_types(jnp.result_type(*given, float), np.float32)
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise ValueError(f"the data must be real numbers, not {dtype}")
+    return Columns(*(values.astype(dtype) for values in given))
+
+
+def _as_array(values: Any) -> Array:
+    return jnp.asarray(values if is_traced(values) else unwrapped(values))
+
+
+def _fewest_real(n: int, *masks: Any) -> int:
+    """The real rows that there are sure to be. A mask that is traced may leave none."""
+    if is_traced(masks):
+        return 0
+    return int(np.all([np.ones(n), *(mask for mask in masks if mask is not None)], 0).sum())

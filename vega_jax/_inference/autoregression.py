@@ -11,6 +11,7 @@ from vega_jax._series.columns import Vector
 Partials = Float[np.ndarray, " order"]
 
 _HIGHEST_ORDER = 14  # two weekly cycles
+_FEWEST_TIMES, _FEWEST_FREE = 12, 5  # for an autoregression: in all, and beyond the fit's parameters
 _LONG = 100_000  # times, beyond which the two ends no longer matter
 _LONG_GAP = 10  # typical steps, after which the noise has forgotten its past
 
@@ -28,7 +29,11 @@ class Timeline:
         self.age = time - np.maximum.accumulate(np.where(fresh, time, 0))
         self.young = np.flatnonzero(self.age < _HIGHEST_ORDER)
         self.has_gaps = bool(fresh[1:].any())
-        self.highest_order = min(_HIGHEST_ORDER, len(time) // 7 if len(time) >= 12 else 0)
+        self.highest_order = min(_HIGHEST_ORDER, len(time) // 7 if len(time) >= _FEWEST_TIMES else 0)
+
+    def shows_its_noise(self, parameters: int) -> bool:
+        """Whether a fit leaves enough of the times' means to judge their noise by. It may pass through them all."""
+        return len(self.firsts) >= max(_FEWEST_TIMES, parameters + _FEWEST_FREE)
 
     def between(self, values: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch times"]:
         """Each time's mean, scaled to the variance of one row."""

@@ -8,11 +8,14 @@ from vega_jax._inference import autoregression, cycles
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.intervals import Replicates
 from vega_jax._inference.models import stand_in
+from vega_jax._regression import fences
 from vega_jax._regression.cuts import smallest_min_size
 from vega_jax._series import labels
+from vega_jax._series.design import design_at
 
 _NO_JUMPS = "No jump is clearly different from zero, so a continuous model (continuous=True) would serve."
 _CLEAR = 3  # standard errors
+_RESOLVED = 1e9  # typical distances from the median, beyond which a value leaves the others no digits
 _UNIT_ROOT = 0.9
 _LARGE_SHARE = 0.25  # of the loss, from which breaks that were passed over are worth a warning
 _CYCLE_SHARE = 0.05  # the same for a cycle
@@ -27,7 +30,12 @@ def of_fit(estimate: Estimate) -> list[str]:
     if not estimate.perfect:
         notes += [*_passed_over(estimate), *_weak_breaks(estimate)]
     for part in estimate.parts:
-        own = [*_fitted_outliers(part), *_counts(part), *([] if part.perfect else _model(part.gaussian))]
+        own = [
+            *_fitted_outliers(part),
+            *_gross_values(part),
+            *_counts(part),
+            *([] if part.perfect else _model(part.gaussian)),
+        ]
         notes += [f"{part.series.name}: {note}" for note in own if note != _NO_JUMPS] if estimate.task.others else own
     return notes
 
@@ -76,6 +84,11 @@ def _limits(estimate: Estimate) -> Iterator[str]:
             f"The default min_size={task.min_size} changed the answer. With min_size={other.min_size} there would be "
             f"{_breaks_at(estimate, other.places)}, and a loss {1 - other.rss / curve.rss:.1%} lower."
         )
+    elif task.model.continuous and np.isin(curve.places, task.series.x[[0, -1]]).any():
+        yield (
+            "A knot is at an end of the data, so they show no flat part there, and it could lie anywhere beyond. "
+            "Its place, and that end of its interval, are only bounds."
+        )
     elif curve.segments > 1 and short.size:
         yield (
             f"A break is pressed against min_size: only {task.min_size} rows are in segment "
@@ -96,19 +109,67 @@ def _fitted_outliers(estimate: Estimate) -> Iterator[str]:
         )
 
 
+def _gross_values(estimate: Estimate) -> Iterator[str]:
+    """Where values far from all the others were fitted, and not set aside or clipped."""
+    series, task = estimate.series, estimate.task
+    if series.sizes is not None:
+        return
+    median, spread = fences.centre_and_spread(np, series.y, series.weights > 0)
+    distances = abs(series.y - median)
+    where, value = labels.places(series, series.x[[distances.argmax()]])[0], series.y[distances.argmax()]
+    advice = "If it marks a missing value, set it to NaN, or use --missing."
+    far = fences.first_fences(np, series.y, series.weights > 0).beyond(series.y)
+    if distances.max() > _RESOLVED * spread and spread > _RESOLVED**-1 * abs(median):
+        yield f"The fit takes in {value:g}, at {where}, beside which the other values are lost to rounding. {advice}"
+    elif task.tuning is not None and 0 < far.sum() < task.min_size and _follows(estimate, far):
+        yield f"The fit follows {value:g}, at {where}: its segment is too short to outweigh it. {advice}"
+
+
+def _follows(estimate: Estimate, rows: np.ndarray) -> bool:
+    y = estimate.series.y
+    return bool((abs(estimate.residuals) < abs(y - np.median(y)) / 2)[rows].any())
+
+
+def _unbounded_terms(estimate: Estimate, open_: np.ndarray, skipped: list[int]) -> list[str]:
+    """The covariates, and the season, that can move the rows that are certain and no other, outside these segments."""
+    series, curve = estimate.series, estimate.curve
+    counted = ~np.isin(np.repeat(np.arange(curve.segments), np.diff(curve.bounds(series))), skipped)
+    if open_[counted].all():
+        return []
+    design = design_at(series, curve.model, curve.breaks, curve.places)
+    columns = design.dense()
+
+    def needed(rows: np.ndarray, own: np.ndarray) -> int:
+        """How many dimensions these columns add to the others."""
+        return np.linalg.matrix_rank(columns[:, rows]) - np.linalg.matrix_rank(columns[~own][:, rows])
+
+    names = [*series.fixed_covariates, *["the season"] * len(series.season.waves)]
+    factors = [curve.model.terms[term][0] for term in design.links.any(1).argmax(1)]
+    owners = np.array([*names, *(["", *series.covariates][factor] for factor in factors)])
+    each = dict.fromkeys(filter(None, owners.tolist()))
+    return [name for name in each if needed(counted & open_, owners == name) < needed(counted, owners == name)]
+
+
 def _counts(estimate: Estimate) -> Iterator[str]:
     series, curve = estimate.series, estimate.curve
     if series.sizes is None:
         return
     bounds, open_ = curve.bounds(series), ~stand_in.is_certain(estimate.task, curve.fitted(series))
     times = [len(np.unique(series.x[start:end][open_[start:end]])) for start, end in zip(bounds, bounds[1:])]
-    if degenerate := [str(k + 1) for k, count in enumerate(times) if count <= curve.model.degree]:
+    if degenerate := [str(k + 1) for k in np.flatnonzero(times < curve.model.fewest_x(curve.segments))]:
         cause = (
             "counts are all 0" if curve.model.family == "poisson" else "outcomes are all alike or perfectly separated"
         )
         yield (
             f"In segment {labels.listed(degenerate)} the {cause}, or nearly, so no finite coefficients are best there. "
             "The loss and the fitted values hold; those coefficients, and the changes beside them, are arbitrary."
+        )
+    if unbounded := _unbounded_terms(estimate, open_, skipped=[int(k) - 1 for k in degenerate]):
+        cause = "counts are all 0" if curve.model.family == "poisson" else "outcomes are all alike"
+        yield (
+            f"No finite coefficient is best for {labels.listed(unbounded)}: the {cause} in a category, or in other "
+            "rows that can be fitted apart. The fitted values hold, but that coefficient and its interval are "
+            "arbitrary. Merge the category with another, or drop its rows."
         )
     if (abs(series.y * series.sizes - np.round(series.y * series.sizes)) > 1e-6).any():
         yield (

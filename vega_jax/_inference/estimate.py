@@ -34,7 +34,7 @@ class Alternative(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, curve: Curve) -> "Alternative":
-        return cls(curve.places.tolist(), float(task.loss(curve)), task.min_size)
+        return cls(curve.places.tolist(), float(task.loss(curve)) + task.excess, task.min_size)
 
 
 class Method(NamedTuple):
@@ -93,14 +93,15 @@ class Estimate:
 
     @property
     def loss(self) -> float:
-        return float(self.task.loss(self.curve))
+        return float(self.task.loss(self.curve)) + self.task.excess
 
     @property
     def rss(self) -> float:
         """The loss of least squares; for another family, the weighted squares of the residuals on y's scale."""
         if self.task.model.family == "gaussian":
             return self.loss
-        return float(self.series.weights * self.series.multipliers @ self.residuals**2)
+        series = self.series.usable
+        return float(series.weights * series.multipliers @ self.curve.residuals(series) ** 2)
 
     @property
     def is_known(self) -> Bool[np.ndarray, " breaks"]:
@@ -110,7 +111,7 @@ class Estimate:
     @property
     def perfect(self) -> bool:
         """Whether only rounding is left."""
-        return self.loss <= self.task.least_rss
+        return bool(self.task.loss(self.curve) <= self.task.least_rss)
 
     @property
     def fitted(self) -> Vector:
@@ -140,7 +141,8 @@ class Estimate:
     @functools.cached_property
     def evidence(self) -> list[Evidence]:
         task = self.gaussian.task
-        return evidence.of_breaks(task, self.gaussian.curve, cycles.of(task).columns)
+        found = evidence.of_breaks(task, self.gaussian.curve, cycles.of(task).columns)
+        return found if self.gaussian is self else evidence.in_own_loss(self.task, self.curve, found)
 
     @functools.cached_property
     def outliers(self) -> Mask:

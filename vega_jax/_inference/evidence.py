@@ -7,8 +7,9 @@ import numpy as np
 from vega_jax._inference import auto_criterion, autoregression, cycles, leftover, noise
 from vega_jax._inference.autoregression import Timeline
 from vega_jax._inference.leftover import Leftover
+from vega_jax._inference.models import refits
 from vega_jax._series.curve import Curve
-from vega_jax._series.design import Matrix
+from vega_jax._series.design import Matrix, design_at
 from vega_jax._series.task import Task
 
 _WALK_BOUND = 25  # n (1 - memory) of a random walk about a line is rarely above this, as in Dickey and Fuller's test
@@ -52,9 +53,24 @@ def of_breaks(task: Task, curve: Curve, waves: Matrix) -> list[Evidence]:
     standing = int(np.argmax(profits))
     return [
         Evidence(
-            explained=max(1 - float(curve.rss) / left.rss, 0.0) if left.rss > task.least_rss else 0.0,
+            explained=_share(task, curve, left.rss),
             stands_out=k in ranked[:standing],
             may_be_walk=k not in ranked[:standing] and walks[standing],
         )
         for k, left in enumerate(lacking)
     ]
+
+
+def in_own_loss(task: Task, curve: Curve, found: list[Evidence]) -> list[Evidence]:
+    """The evidence from the least squares that stand in for a family, with the shares of that family's own loss."""
+
+    def explained(k: int) -> float:
+        design = design_at(task.series, task.model, np.delete(curve.breaks, k), np.delete(curve.places, k))
+        return _share(task, curve, refits.least_loss(task, design))
+
+    return [own._replace(explained=explained(k)) for k, own in enumerate(found)]
+
+
+def _share(task: Task, curve: Curve, without: float) -> float:
+    """Of the loss `without` a break."""
+    return max(without - float(curve.rss), 0.0) / (without + task.excess) if without > task.least_rss else 0.0

@@ -75,17 +75,23 @@ class Replicates:
 
     def interval(self, name: str, level: float) -> np.ndarray:
         """Percentiles, with a last axis for the two ends. Those of a jump's place are rows."""
-        values, tails, x = quantity(name, self.curves, self.series), tails_of(level), self.series.x
+        values, tails = quantity(name, self.curves, self.series), tails_of(level)
         if not values.size:
             return np.zeros((*values.shape[1:], 2), values.dtype)
         on_rows = name == "break_indices" or (name == "breakpoints" and not self.curves.model.continuous)
         if not on_rows:
             return percentiles(values, level)
-        low = np.quantile(values, tails[0], 0, method="lower")
-        high = np.quantile(values, tails[1], 0, method="higher")
-        if name == "breakpoints" and not self.resampling.papers and not is_grid(x):
+        # Rows that were set aside beside a jump could be on either side of it.
+        x, usable = self.series.x, self.series.usable.x
+        low = np.quantile(self.curves.breaks, tails[0], 0, method="lower")
+        high = np.quantile(self.curves.breaks, tails[1], 0, method="higher")
+        low, high = np.searchsorted(usable, x[low - 1], "right"), np.searchsorted(usable, x[high])
+        if name == "break_indices":
+            return np.stack([low, high], -1)
+        if not self.resampling.papers and not is_grid(x):
             # A jump that was searched for may lie anywhere in the gap before its first row.
-            low = np.where(np.isin(low, self.estimate.task.known), low, x[np.searchsorted(x, low) - 1])
+            low = np.where(np.isin(usable[low], self.estimate.task.known), low, low - 1)
+        low, high = usable[low], usable[high]
         return np.stack([low, high], -1)
 
     def stability(self, window: float) -> Float[np.ndarray, " breaks"]:

@@ -114,7 +114,7 @@ def _refit(task: Task, left: Leftover, partials: Partials, times: Timeline, shap
     """Generalised least squares, reweighted for heavy tails. It corrects the residuals, so few digits are needed."""
     first = np.zeros(task.n, bool)
     first[times.firsts] = True
-    classes: list[Any] = [first, ~first] if form.shared else [slice(None)]  # each has a variance of its own
+    classes: list[Any] = [~first, first] if form.shared else [slice(None)]  # each has a variance of its own
 
     def white(values: np.ndarray, partials: Partials) -> tuple[np.ndarray, float]:
         return (values, 0.0) if form == _INDEPENDENT else times.whiten(values, partials)
@@ -122,9 +122,12 @@ def _refit(task: Task, left: Leftover, partials: Partials, times: Timeline, shap
     def assess(residuals: Vector, partials: Partials) -> tuple[float, Vector, Vector]:
         innovations, log_determinant = white(residuals, partials)
         deviance, weights = 2 * np.log(shape.sizes).sum() - 2 * log_determinant, np.empty(task.n)
+        floor = task.least_rss / task.n
         for rows in classes:
-            part, weights[rows] = student(innovations[rows], shape.tails, task.least_rss / task.n)
+            part, weights[rows] = student(innovations[rows], shape.tails, floor)
             deviance += part
+            if not times.shows_its_noise(left.parameters):  # then a mean has at least the noise of its rows
+                floor = max(floor, np.mean(innovations[rows] ** 2))
         return float(deviance), innovations, weights
 
     residuals, partials = left.values / shape.sizes, partials[: form.order]

@@ -20,9 +20,9 @@ _VARIANTS = 32
 _SHARES = (np.arange(_VARIANTS) + 0.5) / _VARIANTS
 _STRIDE = 13  # pairs each variant's size with an unrelated correlation
 _LAGS = 16
-_FEWEST_FREE, _COLLINEAR, _TINY = 5, 1e-9, 1e-60
+_COLLINEAR, _TINY = 1e-9, 1e-60
 _DOUBT = 0.5  # of the partials' standard error that the variants span; the bias correction widens too
-_TOO_FEW_TO_TELL = range(12, 80)  # distinct x: enough to fit an autoregression, but not to dismiss one
+_ENOUGH_TO_DISMISS = 80  # distinct x, from which correlation that is not seen is not there
 _CORRELATIONS = np.linspace(-0.6, 0.96, 27)
 _LEAST_REACH = 15  # rows on each side of a break that draw from their neighbours
 _NEIGHBOURHOOD = 3  # times as many rows as that to draw from
@@ -75,8 +75,10 @@ def _suited(estimate: Estimate) -> Resampling:
 
 
 def _is_short(estimate: Estimate) -> bool:
-    times = len(np.unique(estimate.series.x))
-    return times in _TOO_FEW_TO_TELL and times - estimate.curve.parameters >= _FEWEST_FREE and not estimate.perfect
+    """Whether there are enough distinct x to fit an autoregression, but not to dismiss one."""
+    timeline = Timeline(estimate.series.x)
+    short = len(timeline.firsts) < _ENOUGH_TO_DISMISS
+    return short and timeline.shows_its_noise(estimate.curve.parameters) and not estimate.perfect
 
 
 def build(resampling: Resampling, estimate: Estimate, rows: int, for_test: bool = False) -> Scheme:
@@ -142,6 +144,10 @@ class _Serial(NamedTuple):
 
 def _serial(estimate: Estimate, rows: int) -> _Serial:
     series, found, timeline = estimate.series, estimate.noise, Timeline(estimate.series.x)
+    order = max(len(found.partials), 1)
+    if timeline.ties and not found.shared and not timeline.shows_its_noise(estimate.curve.parameters):
+        # As in an experiment with a few doses: the fit has taken out their means, so each row stands on its own.
+        timeline, order = Timeline(np.arange(series.n, dtype=float)), 0
     by_row = estimate.leftover.values / found.shape.sizes / series.scale.y_unit
     by_time = timeline.between(by_row)
     shared, sizes = 1 / np.sqrt(timeline.counts)[timeline.index], found.shape.sizes / np.sqrt(series.weights)
@@ -151,7 +157,7 @@ def _serial(estimate: Estimate, rows: int) -> _Serial:
         sizes=padded(sizes * shared, rows),
         within=padded(sizes * (by_row - shared * by_time[timeline.index]), rows),
     )
-    return _Serial(timeline, by_row, by_time, timeline.partials(by_time, max(len(found.partials), 1)), times)
+    return _Serial(timeline, by_row, by_time, timeline.partials(by_time, order), times)
 
 
 def _block(estimate: Estimate, rows: int) -> Block:
@@ -169,11 +175,16 @@ def sieve(estimate: Estimate, rows: int, for_test: bool) -> Sieve:
     timeline, by_row, by_time, partials, times = _serial(estimate, rows)
     count, curve = len(by_time), estimate.curve
     innovations = timeline.whiten(by_row, partials)[0][timeline.firsts]
-    innovations = (innovations - innovations.mean()) * inflation(count, curve.parameters + len(partials))
+    spent = curve.parameters + len(partials)
+    innovations = (innovations - innovations.mean()) * inflation(count, spent)
     if _is_short(estimate):
         filters = _likely_filters(estimate, timeline, partials, float(innovations.std()), for_test)
     else:
         filters = _corrected_filters(estimate, partials, count, doubt=0.0 if for_test else _DOUBT)
+        if not Timeline(estimate.series.x).shows_its_noise(curve.parameters):
+            free = max(count - spent + len(estimate.task.known), 1)
+            sizes = np.sqrt(count / free) / inflation(count, spent) * _size_doubts(free, for_test)
+            filters = filters / sizes[:, None]
     polynomials: Any = np.pad(filters, [(0, 0), (0, _LAGS - filters.shape[1])])
     return Sieve(padded(innovations, rows), polynomials, times)
 
@@ -211,11 +222,15 @@ def _likely_filters(estimate: Estimate, timeline: Timeline, partials: Partials, 
     log_likelihoods = log_determinants - np.log(np.where(independent, volumes, 1)).sum(1) - free / 2 * np.log(rss)
     weights = np.exp(log_likelihoods - np.max(log_likelihoods))
     picks = np.searchsorted(np.cumsum(weights) / weights.sum(), _SHARES)
-    doubts = np.sqrt(free / scipy.special.chdtri(free, _SHARES[np.arange(_VARIANTS) * _STRIDE % _VARIANTS]))
-    if for_test:
-        doubts = np.ones(_VARIANTS)
     filters = np.array([autoregression.polynomial(forms[i]) for i in picks])
-    return filters * ((size or 1.0) / (np.sqrt(rss[picks] / free) * doubts))[:, None]
+    return filters * ((size or 1.0) / (np.sqrt(rss[picks] / free) * _size_doubts(free, for_test)))[:, None]
+
+
+def _size_doubts(free: int, for_test: bool) -> Float[np.ndarray, " variants"]:
+    """What the noise's estimated size may be off by, which turns a normal interval into Student's."""
+    if for_test:
+        return np.ones(_VARIANTS)
+    return np.sqrt(free / scipy.special.chdtri(free, _SHARES[np.arange(_VARIANTS) * _STRIDE % _VARIANTS]))
 
 
 def inflation(count: int, spent: float) -> float:

@@ -168,7 +168,8 @@ class Search:
             layout = Layout(self._bounds)
             places = np.asarray(layout.places_of(np.asarray(points, float) if plain else as_arrays(points), "points"))
             space = jax.tree.map(np.asarray, layout.space(self._bounds))
-        waiting, rows = list(self._waiting()), []
+        rows: list[int] = []
+        waiting = list(self._waiting())
         told = list(np.flatnonzero(~np.isnan(self._losses)))
         for number, place in enumerate(places):
             gaps = np.abs((self._places[waiting] - place) / _tolerances(space, place)).max(1)

@@ -5,10 +5,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.contexts import varying_like
 from vega_jax._regression.model import Model
+
+_Limits = tuple[Int[Any, " rows"], Int[Any, " rows"]]  # `earliest` and `latest`
+
+
+class Sloped(NamedTuple):
+    """The stricter tables of segments with a slope, in a model that has flat ones too. Those need only one x."""
+
+    earliest: Int[Array, " rows"]
+    latest: Int[Array, " rows"]
+    which: Bool[Array, "capacity+1 capacity+1"]  # of so many segments, whether the one with k after it has a slope
+    room: Int[Array, "capacity+1 capacity+1"]  # of so many segments, the last start from which the last k still fit
 
 
 class Cuts(NamedTuple):
@@ -20,45 +31,46 @@ class Cuts(NamedTuple):
     latest: Int[Array, " rows"]  # the last allowed start of a segment that ends at i; below 0 if none
     room: Int[Array, " capacity+1"]  # the last start from which k segments still fit; below 0 if none
     min_size: Int[Array, ""]
+    sloped: Sloped | None = None
 
 
-def find_cuts(
-    xp: Any, x: Float[Any, " rows"], n: Any, min_size: int, degree: int, capacity: int, on_rows: bool = False
-) -> Cuts:
+def find_cuts(xp: Any, x: Float[Any, " rows"], n: Any, min_size: Any, model: Model, capacity: int) -> Cuts:
     """The tables for padded, sorted x. `xp` is `jax.numpy`, or `numpy` to know the answer before compiling.
 
     A knot that is `on_rows` is on the first row of its segment, so the first segment may have one row fewer.
     """
     position = xp.arange(len(x), dtype=np.int32)
-    beyond = len(x)
-
-    def at(table: Any, index: Any) -> Any:
-        return xp.where(index < 0, -1, xp.where(index > n, beyond, table[xp.clip(index, 0, n)]))
-
     after_tie = xp.minimum(xp.searchsorted(x, x[xp.maximum(position - 1, 0)], side="right"), n)
     up = xp.where(position == 0, 0, after_tie)
     down = xp.where(position >= n, n, xp.searchsorted(x, x, side="left"))
-    end = start = position
-    for _ in range(degree + 1):  # a polynomial needs that many distinct x
-        end, start = at(up, end + 1), at(down, start - 1)
-    earliest = xp.where(up == position, xp.maximum(end, at(up, position + min_size)), beyond)
-    latest = xp.minimum(start, at(down, position - min_size))
-    if on_rows:
-        earliest = xp.where(position == 0, min_size - 1, earliest)
-        latest = xp.where(position == min_size - 1, 0, latest)
-    room = [xp.asarray(n)]
-    for _ in range(capacity):
-        room.append(at(latest, room[-1]))
-    return Cuts(*(xp.asarray(table, np.int32) for table in (up, down, earliest, latest, xp.stack(room), min_size)))
+
+    def limits(distinct: int) -> _Limits:
+        end = start = position
+        for _ in range(distinct):
+            end, start = _at(xp, up, end + 1, n), _at(xp, down, start - 1, n)
+        earliest = xp.where(up == position, xp.maximum(end, _at(xp, up, position + min_size, n)), len(x))
+        latest = xp.minimum(start, _at(xp, down, position - min_size, n))
+        if model.on_rows:
+            earliest = xp.where(position == 0, min_size - 1, earliest)
+            latest = xp.where(position == min_size - 1, 0, latest)
+        return earliest, latest
+
+    sloped = limits(model.degree + 1)  # a polynomial needs that many distinct x
+    if not model.flat:
+        return _assembled(xp, up, down, sloped, n, min_size, capacity)
+    which = np.ones((capacity + 1, capacity + 1), bool)
+    for count in range(1, capacity + 1):
+        which[count, [count - 1 - k for k in model.flat_segments(count)]] = False
+    return _assembled(xp, up, down, limits(1), n, min_size, capacity, (*sloped, which))
 
 
 def around(cuts: Cuts, known: Int[np.ndarray, " known"]) -> Cuts:
     """The tables, in NumPy, for further breaks beside these. The rows near each are like one long tie."""
-    up, _, earliest, latest, room = (np.asarray(table) for table in cuts[:5])
-    position, n = np.arange(len(up)), room[0]
+    up, strictest = np.asarray(cuts.up), cuts.sloped or cuts
+    position, n = np.arange(len(up)), int(cuts.room[0])
     allowed = up == position
     for row in known:
-        allowed[max(latest[row] + 1, 1) : min(earliest[row], n)] = False
+        allowed[max(int(strictest.latest[row]) + 1, 1) : min(int(strictest.earliest[row]), n)] = False
     places = np.flatnonzero(allowed)
 
     def at_or_after(rows: Any) -> Any:
@@ -67,12 +79,33 @@ def around(cuts: Cuts, known: Int[np.ndarray, " known"]) -> Cuts:
     def at_or_before(rows: Any) -> Any:
         return np.where(rows < 0, -1, places[np.searchsorted(places, rows, "right") - 1])
 
-    latest, starts = at_or_before(latest), [n]
-    for _ in room[1:]:
-        starts.append(latest[starts[-1]] if starts[-1] >= 0 else -1)
-    earliest = np.where(allowed, at_or_after(earliest), len(up))
-    tables = at_or_after(up), at_or_before(position), earliest, latest, starts, cuts.min_size
-    return Cuts._make(np.asarray(table, np.int32) for table in tables)
+    def limits(own: Cuts | Sloped) -> _Limits:
+        return np.where(allowed, at_or_after(own.earliest), len(up)), at_or_before(own.latest)
+
+    sloped = cuts.sloped and (*limits(cuts.sloped), cuts.sloped.which)
+    capacity = len(cuts.room) - 1
+    return _assembled(np, at_or_after(up), at_or_before(position), limits(cuts), n, cuts.min_size, capacity, sloped)
+
+
+def _at(xp: Any, table: Any, index: Any, n: Any) -> Any:
+    return xp.where(index < 0, -1, xp.where(index > n, len(table), table[xp.clip(index, 0, n)]))
+
+
+def _assembled(
+    xp: Any, up: Any, down: Any, limits: _Limits, n: Any, min_size: Any, capacity: int, sloped: Any = None
+) -> Cuts:
+    """The tables, with the room that they leave. `sloped` has the first three of a `Sloped`."""
+    earliest, latest = limits
+    starts = [xp.full(() if sloped is None else capacity + 1, n)]
+    for k in range(capacity):
+        start = _at(xp, latest, starts[-1], n)
+        starts.append(start if sloped is None else xp.where(sloped[2][:, k], _at(xp, sloped[1], starts[-1], n), start))
+    room = xp.stack(starts, -1).astype(np.int32)
+    if sloped is not None:
+        sloped = Sloped(sloped[0].astype(np.int32), sloped[1].astype(np.int32), xp.asarray(sloped[2]), room)
+        room = xp.diagonal(room)
+    tables = (xp.asarray(table, np.int32) for table in (up, down, earliest, latest, room, min_size))
+    return Cuts._make([*tables, sloped])
 
 
 def smallest_min_size(model: Model) -> int:
@@ -80,11 +113,10 @@ def smallest_min_size(model: Model) -> int:
     return max(model.added_coefficients, model.degree) + 1
 
 
-def default_min_size(n: int, model: Model) -> int:
+def default_min_size(xp: Any, n: Any, model: Model) -> Any:
     """2% of the rows, and at least 5 unless that is over a sixth of them."""
-    if n >= 30:
-        return max(-(-n // 50), 5, len(model.terms) + 1)
-    return max(n // 6, smallest_min_size(model))
+    usual = xp.maximum(-(-n // 50), max(5, len(model.terms) + 1))
+    return xp.where(n >= 30, usual, xp.maximum(n // 6, smallest_min_size(model)))
 
 
 def spare_unless_split(only_break: Int[Array, " 1"], segments: Array, cuts: Cuts) -> Int[Array, " 1"]:
@@ -97,8 +129,12 @@ def nearest_allowed(cuts: Cuts, breaks: Int[Array, "breaks *batch"], segments: A
 
     def place(previous: Array, wanted: tuple[Array, Array]) -> tuple[Array, Array]:
         position, following = wanted
-        position = jnp.maximum(cuts.up[jnp.maximum(position, 0)], cuts.earliest[previous])
-        position = jnp.where(following > 0, jnp.clip(position, 0, cuts.room[following]), cuts.room[0])
+        earliest, latest = cuts.earliest[previous], cuts.room[following]
+        if (sloped := cuts.sloped) is not None:
+            earliest = jnp.where(sloped.which[segments, following], sloped.earliest[previous], earliest)
+            latest = sloped.room[segments, following]
+        position = jnp.maximum(cuts.up[jnp.maximum(position, 0)], earliest)
+        position = jnp.where(following > 0, jnp.clip(position, 0, latest), cuts.room[0])
         return position, position
 
     following = segments - 1 - np.arange(len(breaks), dtype=np.int32)

@@ -41,6 +41,10 @@ class Model:
         """Those of `flat` that there are, counted from 0."""
         return {k % segments for k in self.flat if -segments <= k < segments}
 
+    def fewest_x(self, segments: int) -> Int[np.ndarray, " segments"]:
+        """How many distinct x each segment needs to fix its own polynomial."""
+        return np.array([1 if k in self.flat_segments(segments) else self.degree + 1 for k in range(segments)])
+
     def freedom(self, segments: int) -> Float[np.ndarray, "segments terms terms"]:
         """Each segment's free columns, as sums of its terms in the share of it that lies before a row. The rest are 0.
 
@@ -98,6 +102,18 @@ class Model:
     def straight(self) -> bool:
         """Whether a segment is a level or a line alone, so that its moments merge in closed form."""
         return self.degree <= 1 and not self.covariates
+
+
+class Unchecked(NamedTuple):
+    """One series' columns, as the user gave them."""
+
+    x: Any
+    y: Any
+    weights: Any
+    covariates: Any
+    fixed: Any
+    exposure: Any = None
+    trials: Any = None
 
 
 class Columns(NamedTuple):

@@ -115,14 +115,12 @@ class CountsAt(NamedTuple):
     """Each row's count at the quantile of its normal score. This is the whole of y, and nothing is added to it."""
 
     scores: Independent | Serial
-    lowest: Rows
-    steps: Rows
-    sizes: Rows  # the exposures or trials
-    thresholds: Float[Array, "rows values"]  # the scores from which a count is one step higher
+    values: Float[Array, "rows values"]  # the counts that can be drawn, over their exposures or trials
+    thresholds: Float[Array, "rows values-1"]  # the scores from which the next of them is
 
     def draw(self, stream: Stream) -> Rows:
         passed = (self.thresholds < self.scores.draw(stream)[:, None]).sum(1, dtype=np.int32)
-        return (self.lowest + self.steps * passed) / self.sizes
+        return jnp.take_along_axis(self.values, passed[:, None], 1, mode="clip")[:, 0]
 
 
 class ResidualsAt(NamedTuple):

@@ -60,6 +60,10 @@ class Scale(NamedTuple):
             return given / self.y_unit
         return {"gaussian": None, "quantile": given}.get(family, 1 / self.weight_unit)
 
+    def restore_tuning(self, family: str, own: Any) -> Any:
+        """A kernel's τ or δ in the user's units."""
+        return own * self.y_unit if family == "huber" else own
+
     def restore_rss(self, rss: Any, power: int = 2) -> Any:
         """A kernel's loss in the user's units, given the power of y in it."""
         return rss * self.y_unit * self.weight_unit * self.y_unit ** (power - 1)

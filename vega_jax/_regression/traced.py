@@ -1,6 +1,7 @@
 """A whole fit as one traced function: statuses in place of errors, and gradients at the solution."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +14,14 @@ from vega_jax._common.contexts import varying_like
 from vega_jax._optimize import streams
 from vega_jax._optimize.status import Status
 from vega_jax._optimize.streams import Stream
-from vega_jax._regression import lstsq, scale
-from vega_jax._regression.cuts import find_cuts
-from vega_jax._regression.losses import families, knots, masked, table
-from vega_jax._regression.losses.families import FAMILIES
+from vega_jax._regression import scale
+from vega_jax._regression.cuts import default_min_size, find_cuts
+from vega_jax._regression.fences import Fences, first_fences
+from vega_jax._regression.given import Given, Packed, packed, scaled
+from vega_jax._regression.losses import knots, masked
+from vega_jax._regression.losses.families import FAMILIES, Robust
 from vega_jax._regression.losses.iterative import iterated
-from vega_jax._regression.model import Columns, Data, Model, Partition, Theta, edges, padded
+from vega_jax._regression.model import Data, Model, Partition, Theta, edges
 from vega_jax._regression.plan import Plan
 from vega_jax._regression.scale import Scale
 
@@ -42,100 +45,69 @@ class Solution(NamedTuple):
         return self.rss
 
 
-class Given(NamedTuple):
-    """The user's arrays."""
-
-    columns: Columns
-    sizes: Float[Array, " n"] | None  # the exposures or trials of counts
-    tuning: float | None  # τ or δ
-
-
-class _Prepared(NamedTuple):
-    status: Int[Array, ""]
-    raw: Data
-    units: Scale
-    data: Data  # in those units
-    sizes: Float[Array, " n"]  # what a mean is multiplied by to be on y's scale
-
-
-def padded_rows(n: int) -> int:
-    """The rows that a kernel holds for n given."""
-    return (n // table.LARGEST_BLOCK + 1) * table.LARGEST_BLOCK
-
-
-def _prepare(model: Model, arrays: Given) -> _Prepared:
-    """Bad data give way to harmless ones, to keep gradients finite."""
-    given, sizes, tuning = arrays
-    finite = jnp.stack([jnp.isfinite(values).all() for values in jax.tree.leaves((given, sizes))]).all()
-    faults = {
-        Status.NOT_FINITE: ~finite,
-        Status.UNSORTED: (jnp.diff(given.x) < 0).any(),
-        Status.BAD_WEIGHTS: (given.weights < 0).any() | (given.weights == 0).all(),
-    }
-    if sizes is not None:
-        faults[Status.BAD_COUNTS] = (
-            (given.y < 0) | (sizes <= 0) | ((given.y > sizes) & (model.family == "binomial"))
-        ).any()
-    status = jnp.select(list(faults.values()), list(faults), Status.OK).astype(np.int32)
-    harmless: Any = jnp.arange(len(given.x), dtype=given.x.dtype), 0, 1, 0, 0
-    given = Columns(*(jnp.where(status == 0, values, other) for values, other in zip(given, harmless)))
-    counts, sizes = sizes is not None, jnp.ones_like(given.y) if sizes is None else jnp.where(status == 0, sizes, 1)
-    if counts:
-        given = given._replace(y=given.y / sizes, weights=given.weights * sizes)
-    units, rows = scale.find_scale(jnp, lax.stop_gradient(given), counts), padded_rows(len(given.x))
-    data = padded(jnp, rows, units.apply(jnp, given))
-    if model.family == "huber" and tuning is None:
-        unbroken = masked.separate(model, data, jnp.zeros(0, np.int32)).residuals
-        left = lstsq.eliminate(unbroken[1:], unbroken[:1], data.weights)[1][0] if model.fixed else unbroken[0]
-        data = data._replace(tuning=families.default_delta(jnp, left[: len(sizes)]))
-    elif model.family != "gaussian":
-        data = data._replace(tuning=jnp.asarray(units.tuning(model.family, tuning), data.y.dtype))
-    return _Prepared(status, padded(jnp, rows, given), units, data, sizes)
-
-
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def search_and_solve(min_size: int, restarts: int, plan: Plan, stream: Stream, given: Given) -> Solution:
-    """The best fit with `plan.capacity` segments."""
+def search_and_solve(min_size: int | None, restarts: int, plan: Plan, stream: Stream, given: Given) -> Solution:
+    """The best fit with `plan.capacity` segments. The default `min_size` follows the number of real rows."""
     plan, stream, given = varying_like((plan, stream, given))
-    model, prepared = plan.model, _prepare(plan.model, given)
-    status, raw, _, data, _ = prepared
-    still, plan = lax.stop_gradient(data), lax.stop_gradient(plan)
-    cuts = find_cuts(
-        jnp, lax.stop_gradient(raw.x), data.n, min_size if plan.capacity > 1 else 1, model.degree, plan.capacity
-    )
+    model, rows, plan = plan.model, packed(plan.model, given), lax.stop_gradient(plan)
+    fewest_rows = 1 if plan.capacity == 1 else min_size or default_min_size(jnp, rows.n, model)
+    cuts = find_cuts(jnp, lax.stop_gradient(rows.raw.x), rows.n, fewest_rows, model, plan.capacity)
 
-    def search(restart: Array) -> tuple[Partition, Array]:
-        found = plan.whole_search(streams.fold(stream, restart), still, cuts)(jnp.int32(plan.capacity))
-        return found.partition, plan.loss.solve(still, *found).rss
+    def best_of_restarts(data: Data) -> tuple[Partition, Theta]:
+        def search(restart: Array) -> tuple[Partition, Theta]:
+            found = plan.whole_search(streams.fold(stream, restart), data, cuts)(jnp.int32(plan.capacity))
+            return found.partition, plan.loss.solve(data, *found)
 
-    restart_all = jax.vmap(search) if model.plain else functools.partial(lax.map, search)  # descents differ in length
-    found, losses = restart_all(jnp.arange(restarts))
-    best = jax.tree.map(lambda leaf: leaf[losses.argmin() if restarts > 1 else 0], found)
-    best, theta = _differentiable(model, data, best, optimal_knots=model.continuous and plan.capacity > 1)
-    status = jnp.where((status == 0) & (cuts.room[-1] < 0), Status.INFEASIBLE, status)
-    places = knots.places(raw.x, best) if model.continuous else raw.x[best.breaks]
-    return _solution(model, prepared._replace(status=status), best, theta, places)
+        each = jax.vmap(search) if model.plain else functools.partial(lax.map, search)  # descents differ in length
+        found, thetas = each(jnp.arange(restarts))
+        return jax.tree.map(lambda leaf: leaf[thetas.rss.argmin() if restarts > 1 else 0], (found, thetas))
+
+    best, fences = _within_fences(model, rows, best_of_restarts)
+    rows = rows.failing(cuts.room[-1] < 0, Status.INFEASIBLE)
+    return _solution(model, given, rows, fences, best, None)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def solve_at(model: Model, given: Given, places: Float[Array, " breaks"]) -> Solution:
     """The best fit with these breakpoints."""
     given, places = varying_like((given, places))
-    prepared = _prepare(model, given)
-    status, raw, _, data, _ = prepared
-    status = jnp.where((status == 0) & ~jnp.isfinite(places).all(), Status.NOT_FINITE, status)
-    places = jnp.where(status == 0, places, 0)
+    rows = packed(model, given).failing(~jnp.isfinite(places).all(), Status.NOT_FINITE)
+    raw, places = rows.raw, jnp.where(rows.status == 0, places, 0)
     partition = knots.locate(raw, places)
     if model.continuous:
         allowed = (jnp.diff(jnp.concatenate([raw.x[:1], places, raw.x[-1:]])) > 0).all()
     else:
+        distinct_before = jnp.cumsum(jnp.pad(jnp.diff(raw.x) > 0, (1, 0)), dtype=np.int32)
         bounds = edges(partition.breaks, raw.n)
-        allowed = (
-            find_cuts(jnp, lax.stop_gradient(raw.x), raw.n, 1, model.degree, 0).earliest[bounds[:-1]] <= bounds[1:]
-        ).all()
-    status = jnp.where((status == 0) & ~allowed, Status.INFEASIBLE, status)
-    partition, theta = _differentiable(model, data, partition, optimal_knots=False)
-    return _solution(model, prepared._replace(status=status), partition, theta, places)
+        distinct = jnp.diff(distinct_before[bounds] + (bounds == raw.n))
+        allowed = (distinct >= model.fewest_x(len(distinct))).all()
+    still, fences = lax.stop_gradient(partition), None
+    if isinstance(FAMILIES[model.family], Robust):
+        _, fences = _within_fences(model, rows, lambda data: (still, iterated.Iterated(model).solve(data, still)))
+    return _solution(model, given, rows.failing(~allowed, Status.INFEASIBLE), fences, partition, places)
+
+
+def _within_fences(
+    model: Model, rows: Packed, fit: Callable[[Data], tuple[Partition, Theta]]
+) -> tuple[Partition, Fences | None]:
+    """The partition that `fit` gives, and for a robust loss the first fences that it stays clear of."""
+    family, rows = FAMILIES[model.family], lax.stop_gradient(rows)
+    if not isinstance(family, Robust):
+        return fit(scaled(model, rows, None)[1])[0], None
+    y = rows.columns.y
+
+    @jax.jit  # so that it is traced once
+    def attempt(fences: Fences) -> tuple[Partition, Fences, Array]:
+        units, data = scaled(model, rows, fences)
+        partition, theta = fit(data)
+        fitted = masked.fitted(model, data, partition.breaks, theta)[: len(y)] * units.y_unit + units.centres[0]
+        wider = fences.widened(jnp, family, y, fitted, units.restore_tuning(model.family, data.tuning))
+        return partition, wider, wider.reach > fences.reach
+
+    first = first_fences(jnp, y, rows.real)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), attempt.eval_shape(first)[0])
+    start = varying_like((blank, first, jnp.asarray(True)), y)
+    return lax.while_loop(lambda last: last[2], lambda last: attempt(last[1]), start)[:2]
 
 
 def _differentiable(model: Model, data: Data, partition: Partition, optimal_knots: bool) -> tuple[Partition, Theta]:
@@ -148,25 +120,48 @@ def _differentiable(model: Model, data: Data, partition: Partition, optimal_knot
     return partition, masked.combine(model, data, partition, fits)
 
 
-def _solution(model: Model, prepared: _Prepared, partition: Partition, theta: Theta, places: Array) -> Solution:
-    (status, raw, units, data, sizes), family = prepared, FAMILIES[model.family]
+def _solution(
+    model: Model, given: Given, rows: Packed, fences: Fences | None, partition: Partition, places: Array | None
+) -> Solution:
+    """θ at the partition, in the user's units. Without `places`, the breaks were searched for."""
+    family, raw, (units, data) = FAMILIES[model.family], rows.raw, scaled(model, rows, fences)
+    optimal_knots = places is None and model.continuous and len(partition.breaks) > 0
+    partition, theta = _differentiable(model, data, partition, optimal_knots)
+    if places is None:
+        places = knots.places(raw.x, partition) if model.continuous else raw.x[partition.breaks]
     local, fixed = units.restore(jnp, model, theta.coefficients, theta.fixed)
     coefficients = scale.moved(jnp, model, local, -lax.stop_gradient(raw.x[edges(partition.breaks, raw.n)[:-1]]))
-    eta = masked.fitted(model, data, partition.breaks, theta)[: len(sizes)] * units.y_unit + units.centres[0]
-    fitted, rss = family.mean(jnp, eta) * sizes, units.restore_rss(theta.rss, family.power)
-    status = jnp.where((status == 0) & ~jnp.isfinite(rss), Status.NOT_FINITE, status)
+    loss = units.restore_rss(theta.rss, family.power)
+    if isinstance(family, Robust) and fences is not None:
+        tuning = units.restore_tuning(model.family, data.tuning)
+        loss += fences.excess(jnp, family, rows.columns.y, rows.columns.weights, tuning)
+    status = rows.failing(~jnp.isfinite(loss), Status.NOT_FINITE).status
 
     def if_solved(values: Array, otherwise: float = jnp.nan) -> Array:
         return jnp.where(status == 0, values, otherwise)
 
     return Solution(
-        break_indices=if_solved(partition.breaks, -1),
+        break_indices=if_solved(rows.rows[partition.breaks], -1),
         breakpoints=if_solved(places),
         slopes=if_solved(scale.slopes(model, coefficients)),
         intercepts=if_solved(coefficients[:, 0]),
-        fitted=if_solved(fitted),
-        rss=if_solved(rss),
-        status=status.astype(np.int32),
+        fitted=if_solved(_fitted(model, given, units, theta, places)),
+        rss=if_solved(loss),
+        status=status,
         coefficients=if_solved(coefficients),
         fixed_coefficients=if_solved(fixed),
     )
+
+
+def _fitted(model: Model, given: Given, units: Scale, theta: Theta, places: Array) -> Float[Array, " n"]:
+    """The mean at each of the user's rows, masked ones too. Where it is not finite it is NaN, and has no gradient."""
+    segment = (places[:, None] <= given.columns.x[None]).sum(0, dtype=np.int32)
+    sizes = jnp.ones_like(given.columns.x) if given.sizes is None else given.sizes
+
+    def mean(columns: Any, sizes: Array, theta: Theta, kept: Any) -> Array:
+        x, _, _, covariates, fixed = jax.tree.map(lambda own: jnp.where(kept, own, 0), units.apply(jnp, columns))
+        eta = masked.mean_in(model, theta, segment, x, covariates, fixed) * units.y_unit + units.centres[0]
+        return FAMILIES[model.family].mean(jnp, jnp.where(kept, eta, 0)) * jnp.where(kept, sizes, 0)
+
+    finite = jnp.isfinite(mean(*lax.stop_gradient((given.columns, sizes, theta)), True))
+    return jnp.where(finite, mean(given.columns, sizes, theta, finite), jnp.nan)

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.intervals import Replicates
+from vega_jax._regression.fences import first_fences
 from vega_jax._report.canvas import BREAK, DATA, MEAN, label, legend
 from vega_jax._series import labels
 from vega_jax._series.axis import typical_step
@@ -171,14 +172,30 @@ def residuals(ax: "Axes", fit: Estimate) -> None:
 
 
 def _scatter(ax: "Axes", fit: Estimate, values: Vector, name: str) -> None:
+    values = _less_gross(ax, fit, values)
     thinning = fit.series.n // _MOST_POINTS + 1
     x, size = _on_axis(fit, fit.series.usable.x[::thinning]), float(np.clip(60 / fit.series.n**0.5, 1.5, 6))
     name = f"{name} (1 in {thinning})" if thinning > 1 else name
     ax.plot(x, values[::thinning], ".", color=DATA, markersize=size, label=name, rasterized=fit.series.n > 5000)
-    if fit.outliers.any():
+    if np.isfinite(values[fit.outliers]).any():
         name = "outlier, left out" if fit.selection.rule == "auto" else "outlier"
         x = _on_axis(fit, fit.series.usable.x[fit.outliers])
         ax.plot(x, values[fit.outliers], "o", color="black", fillstyle="none", markeredgewidth=0.7, label=name)
+
+
+def _less_gross(ax: "Axes", fit: Estimate, values: Vector) -> Vector:
+    """Values that would flatten the plot, and that the fit ignores, are marked at its edge and become NaN."""
+    whole, fences = fit.series.usable, fit.task.fences
+    if fences is None:
+        gross = ~fit.series.kept & first_fences(np, whole.y, whole.weights > 0).beyond(whole.y)
+    else:
+        gross = fences.beyond(whole.y)
+    name: str | None = "off the scale"
+    for side, edge, marker in ((whole.y > np.median(whole.y), 0.98, "^"), (whole.y < np.median(whole.y), 0.02, "v")):
+        if (x := _on_axis(fit, whole.x[gross & side])).size:
+            ax.plot(x, np.full(len(x), edge), marker, color="black", transform=ax.get_xaxis_transform(), label=name)
+            name = None
+    return np.where(gross, np.nan, values)
 
 
 def _breaks(ax: "Axes", fit: Estimate, name: str = "break") -> None:

@@ -2,26 +2,15 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from vega_jax._regression.model import Unchecked
 from vega_jax._series.containers import as_pandas
 
 EXTRAS = ("weights", "covariates", "fixed_covariates", "exposure", "trials")
-
-
-class Unchecked(NamedTuple):
-    """One series' columns, as the user gave them."""
-
-    x: Any
-    y: Any
-    weights: Any
-    covariates: Any
-    fixed: Any
-    exposure: Any = None
-    trials: Any = None
 
 
 def each_series(

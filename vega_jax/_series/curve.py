@@ -83,6 +83,25 @@ class Curve(NamedTuple):
         """The same mean, with its breaks counted among the rows that were set aside too."""
         return self if series.whole is None else self._replace(breaks=np.searchsorted(series.whole.x, self.places))
 
+    def with_outliers_placed(self, series: Series) -> "Curve":
+        """The same fit, where rows that were set aside just before a jump go to the segment that is nearer to them."""
+        whole = series.whole
+        if whole is None or self.model.continuous:
+            return self
+        places = self.places.copy()
+        firsts = np.searchsorted(whole.x, series.x[np.maximum(self.breaks - 1, 0)], "right")
+        ends = np.searchsorted(whole.x, self.places)
+        for k in range(self.segments - 1):
+            for first in np.unique(firsts[..., k][firsts[..., k] < ends[..., k]]):
+                here = (firsts[..., k] == first) & (first < ends[..., k])
+                rows = slice(first, ends[..., k][here][0])
+                points = Points(*(values[..., rows] for values in whole.own_points))
+                old, new = (abs(whole.y[rows] - self.mean(points, segment)) for segment in (k, k + 1))
+                costs = np.cumsum((new - old)[..., ::-1], -1)[..., ::-1]  # of starting the new segment at each row
+                costs = np.where(np.diff(points.x, prepend=-np.inf) > 0, costs, np.inf)
+                places[..., k] = np.where(here & (costs.min(-1) < 0), points.x[costs.argmin(-1)], places[..., k])
+        return self._replace(places=places)
+
     def from_starts(self, series: Series, starts: Vector) -> Float[np.ndarray, "*batch segments p"]:
         """Coefficients in x less each segment's start. The first is the level there, at typical covariates."""
         coefficients = scale.moved(np, self.model, self.local, starts - self.origins)

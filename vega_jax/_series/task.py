@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Int
 
 from vega_jax._regression.cuts import Cuts, around, default_min_size, find_cuts
-from vega_jax._regression.losses.families import FAMILIES
+from vega_jax._regression.fences import Fences
+from vega_jax._regression.losses.families import FAMILIES, Robust
 from vega_jax._regression.model import Model
 from vega_jax._regression.settings import flat_fault
 from vega_jax._series import labels
@@ -29,6 +30,7 @@ class Task:
     known: tuple[float, ...] = ()  # the places of breaks that are given
     tuning: float | None = None  # τ or δ
     others: tuple[Series, ...] = ()  # further responses, on the same rows
+    fences: Fences | None = None  # that a robust loss's y was clipped to, if any value lay beyond them
     stands_in: bool = False  # whether this is least squares in place of another loss, with noise of one size and shape
 
     @property
@@ -60,13 +62,43 @@ class Task:
         return 1 / np.where(variances > 0, variances, 1)
 
     def loss(self, curve: Curve) -> np.ndarray:
-        """What is minimised."""
+        """What is minimised, less the `excess`."""
         return self.importances @ np.array([own.rss for own in (curve, *curve.others)])
+
+    @functools.cached_property
+    def excess(self) -> float:
+        """The part of every fit's loss that lies beyond the fences."""
+        if self.fences is None:
+            return 0.0
+        whole = self.series.usable
+        return float(self.fences.excess(np, self._robust, whole.y, whole.weights, self.tuning))
+
+    def within(self, fences: Fences) -> "Task":
+        """The same task with y clipped to these fences."""
+        whole = self.series.usable
+        if not fences.beyond(whole.y).any():
+            return dataclasses.replace(self, series=whole, fences=None)
+        clipped = dataclasses.replace(whole, y=fences.clip(np, whole.y), whole=whole)
+        return dataclasses.replace(self, series=clipped, fences=fences)
+
+    def widened_for(self, curve: Curve) -> "Task | None":
+        """The task to solve instead, if this curve follows values that were clipped."""
+        if self.fences is None:
+            return None
+        wider = self.fences.widened(np, self._robust, self.series.usable.y, curve.fitted(self.series), self.tuning)
+        return self.within(wider) if wider.reach > self.fences.reach else None
+
+    @property
+    def _robust(self) -> Robust:
+        family = FAMILIES[self.model.family]
+        assert isinstance(family, Robust)
+        return family
 
     def cuts(self, rows: int, capacity: int) -> Cuts:
         """The allowed places of searched breaks, among so many padded rows."""
-        x, model = np.pad(self.series.x, (0, rows - self.n), "edge"), self.model
-        cuts = find_cuts(np, x, self.n, min(self.min_size, self.n), model.degree, capacity, model.on_rows)
+        x = np.pad(self.series.x, (0, rows - self.n), "edge")
+        model = _with_outer_flats(self.model, self.most) if self.known else self.model
+        cuts = find_cuts(np, x, self.n, min(self.min_size, self.n), model, capacity)
         return around(cuts, self.known_rows) if self.known else cuts
 
     @functools.cached_property
@@ -76,8 +108,10 @@ class Task:
         if self.others:
             return float(self.importances @ [part.least_rss for part in self.parts])
         if self.model.family != "gaussian":  # where its iteration stops
-            unit = series.n if family.counts else series.weights.sum() * np.ptp(series.y) ** family.power
-            return max(float(1e-11 * unit * (100 if family.counts else 1e-3 ** (family.power - 1))), 1e-290)
+            if family.counts:
+                return 1e-9 * series.n
+            slope = min(1e-3 * np.ptp(series.y), self.tuning or np.inf) if self._robust.bend else 1
+            return max(float(1e-11 * series.weights.sum() * np.ptp(series.y) * slope), 1e-290)
         spread, largest = np.ptp(series.y), np.abs(series.y).max()
         if self.model.degree:  # a slope passes x's rounding on to y
             largest = max(largest, spread * (np.abs(series.x).max() / np.ptp(series.x)))
@@ -95,13 +129,13 @@ def task_of(
 ) -> Task:
     """The task for these options, or an error that says why the series cannot hold it."""
     n, degree = series.n, model.degree
-    min_size = int(min_size or default_min_size(n, model))
+    min_size = int(min_size or default_min_size(np, n, model))
     if (distinct := 1 + np.count_nonzero(np.diff(series.x))) <= degree:
         raise ValueError(f"degree={degree} needs {degree + 1} distinct x, and there are {distinct}; lower the degree")
     wanted = int(max_segments if segments == "auto" else segments)
-    task = Task(series, model, min_size, wanted, wanted, _checked_places(series, model, known))
+    task = Task(series, model, min_size, wanted, wanted, _checked_places(series, model, known, wanted))
     room = task.cuts(n + 1, wanted - len(known)).room
-    most = max(int((room[1:] >= 0).sum()), 1) + len(known)
+    most = max(int(np.flatnonzero(room >= 0)[-1]), 1) + len(known)
     if segments == "auto":
         while most > 1 and model.free_coefficients(most) + most > n:
             most -= 1  # a model with a parameter for every row fits anything
@@ -122,7 +156,13 @@ def task_of(
     return task
 
 
-def _checked_places(series: Series, model: Model, known: Sequence[float]) -> tuple[float, ...]:
+def _with_outer_flats(model: Model, segments: int) -> Model:
+    """Among known breaks and searched ones, only the first and the last segment keep their numbers."""
+    flat = model.flat_segments(segments)
+    return dataclasses.replace(model, flat=tuple(k for k in (-1, 0) if k % segments in flat))
+
+
+def _checked_places(series: Series, model: Model, known: Sequence[float], segments: int) -> tuple[float, ...]:
     """Known breaks in order. A jump is at the first row of its segment."""
     places, x = np.sort(np.asarray(known, float)), series.x
     if not places.size:
@@ -135,7 +175,8 @@ def _checked_places(series: Series, model: Model, known: Sequence[float]) -> tup
             raise ValueError(f"the break at {name} is not inside the data, which run from {first} to {last}; move it")
     times = np.unique(x)
     counts = np.diff([0, *np.searchsorted(times, places), len(times)])
-    needed = model.degree if model.continuous else model.degree + 1
+    fewest = (model if segments == len(counts) else _with_outer_flats(model, segments)).fewest_x(len(counts))
+    needed = np.maximum(fewest - model.continuous, 1)
     for k in np.flatnonzero(counts < needed):
         if not counts[k]:
             raise ValueError(
@@ -144,6 +185,6 @@ def _checked_places(series: Series, model: Model, known: Sequence[float]) -> tup
             )
         raise ValueError(
             f"the break at {names[min(int(k), len(names) - 1)]} leaves a segment with {counts[k]} distinct x, and "
-            f"degree={model.degree} needs {needed}; move it, or lower the degree"
+            f"degree={model.degree} needs {needed[k]}; move it, or lower the degree"
         )
     return tuple(places if model.continuous else x[np.searchsorted(x, places)])

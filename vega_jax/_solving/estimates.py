@@ -34,7 +34,7 @@ class Solver(NamedTuple):
     def estimates(self, tasks: list[Task]) -> list[Estimate]:
         """Each task's answer."""
         if self.selection.rule != "auto" or any(task.others or task.model.family != "gaussian" for task in tasks):
-            return self._solve(tasks)
+            return self._solve_within_fences(tasks)
         suspects = [outliers.suspects(task) for task in tasks]
         results = self._solve([self._without(task, own.found) for task, own in zip(tasks, suspects)])
         again = {}
@@ -59,6 +59,13 @@ class Solver(NamedTuple):
             if not shorter or other.curve.rss >= (1 - _SAME_LOSS) * estimate.curve.rss:
                 return None
         return Alternative.of(task, other.curve)
+
+    def _solve_within_fences(self, tasks: list[Task]) -> list[Estimate]:
+        results = self._solve(tasks)
+        again = {i: wider for i, own in enumerate(results) if (wider := own.task.widened_for(own.curve))}
+        for i, result in zip(again, self._solve_within_fences(list(again.values())) if again else ()):
+            results[i] = result
+        return results
 
     def _solve(self, tasks: list[Task]) -> list[Estimate]:
         judged: dict[Task, tuple[Curves, Estimate]] = {}

@@ -96,7 +96,7 @@ def curve_of(task: Task, found: Found) -> Curve:
     rss = np.asarray(
         task.series.scale.restore_rss(np.asarray(theta.rss, np.float64), FAMILIES[task.model.family].power)
     )
-    return Curve(task.model, breaks, places, origins, local, fixed, rss)
+    return Curve(task.model, breaks, places, origins, local, fixed, rss).with_outliers_placed(task.series)
 
 
 def each_count(task: Task, found: Found) -> dict[int, Curve]:

@@ -11,7 +11,9 @@ from scipy import optimize
 
 from vega_jax._optimize.minimize import minimize
 from vega_jax._optimize.streams import Stream
+from vega_jax._regression.fences import first_fences
 from vega_jax._regression.losses import quantiles
+from vega_jax._regression.losses.families import Quantile
 from vega_jax._series.columns import Vector
 
 Matrix = Float[np.ndarray, "columns n"]
@@ -51,7 +53,21 @@ class Check:
 def solve(
     X: Matrix, y: Vector, intercept: bool, check: Check, stream: Stream, refine: bool
 ) -> tuple[Vector, float, float]:
-    """β, τ and the loss. The search is in coordinates where the columns are orthonormal and least squares is at 0."""
+    """β, τ and the loss."""
+    fences, family = first_fences(np, y, np.ones(len(y), bool)), Quantile()
+    while True:
+        clipped = fences.clip(np, y)
+        beta, tau, loss = _solve(X, clipped, quantiles.sums(np, y - clipped), intercept, check, stream, refine)
+        wider = fences.widened(np, family, y, beta[int(intercept) :] @ X + intercept * beta[0], tau)
+        if wider.reach == fences.reach:
+            return beta, tau, loss
+        fences = wider
+
+
+def _solve(
+    X: Matrix, y: Vector, excess: quantiles.Sums, intercept: bool, check: Check, stream: Stream, refine: bool
+) -> tuple[Vector, float, float]:
+    """The search is in coordinates where the columns are orthonormal and least squares is at 0."""
     n, centres = len(y), X.mean(1) if intercept else np.zeros(len(X))
     design = np.vstack([np.ones((int(intercept), n)), X - centres[:, None]])
     units = np.where((sizes := np.abs(design).max(1)) > 0, sizes, 1)
@@ -70,14 +86,18 @@ def solve(
         beta = np.asarray(
             minimize(quantiles.loss, -box, box, stream, args, quantiles.weights, max_generations=400 + 100 * rank).x
         )
-    tau = check.best_tau(quantiles.sums(np, target - beta @ white), taus, menu)
+
+    def sizes_at(beta: Vector) -> quantiles.Sums:
+        return quantiles.sums(np, target - beta @ white) + excess / unit
+
+    tau = check.best_tau(sizes_at(beta), taus, menu)
     for _ in range(_MOST_EXACT_STEPS if refine else 0):
         beta, before = beta + _exact_step(white, target - beta @ white, check.weights(tau)), tau
-        if abs((tau := check.best_tau(quantiles.sums(np, target - beta @ white), taus, menu)) - before) < 1e-9:
+        if abs((tau := check.best_tau(sizes_at(beta), taus, menu)) - before) < 1e-9:
             break
     coefficients = back @ (start + unit * beta)
     coefficients[0] -= coefficients[int(intercept) :] @ centres
-    return coefficients, tau, unit * check.weights(tau) @ quantiles.sums(np, target - beta @ white)
+    return coefficients, tau, unit * check.weights(tau) @ sizes_at(beta)
 
 
 def _exact_step(design: Matrix, residuals: Vector, weights: np.ndarray) -> Vector:

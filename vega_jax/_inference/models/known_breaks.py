@@ -46,6 +46,7 @@ def _contrast(gaussian: Estimate, design: Design, k: int, order: int) -> Float[n
     """What each column adds to the jump, or to the change of slope, at break k."""
     series, terms = gaussian.series, gaussian.curve.model.terms
     widths = np.diff([series.x[0], *gaussian.curve.places, series.x[-1]])
+    widths = np.where(widths > 0, widths, 1)  # as in the design
     factors = np.array([1, *series.scaled.covariates.mean(1)])[[factor for factor, _ in terms]]
     powers = np.array([power for _, power in terms])
     after = design.links[:, k + 1] @ (factors * (powers == order)) / widths[k + 1] ** order

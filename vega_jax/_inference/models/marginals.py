@@ -85,19 +85,29 @@ def _counts(estimate: Estimate, rates: Vector, scores: Independent | Serial, row
     lowest = np.floor(np.maximum(means - _BELOW * np.sqrt(ratios * means), 0))
     highest = np.minimum(means + _ABOVE * (np.sqrt(ratios * means) + ratios), sizes if binomial else np.inf)
     few = binomial & (sizes < _VALUES)
-    lowest, steps = np.where(few, 0, lowest), 2 * np.ceil(np.maximum((highest - lowest) / (_VALUES - 1) - 1, 0) / 2) + 1
-    values = lowest[:, None] + steps[:, None] * np.arange(_VALUES - 1)
-    below = _distribution(values + steps[:, None] // 2, means[:, None], ratios[:, None])
-    if (mixed := few & (dispersions > 1 + _SAME)).any():
-        below[mixed] = _beta_binomial(values[mixed], *(own[mixed, None] for own in (sizes, rates, dispersions)))
-    thresholds = scipy.special.ndtri(
-        np.where(binomial & (values + steps[:, None] > sizes[:, None]), 1, np.clip(below, 0, 1))
-    )
+    values = _grid(np.where(few, 0, lowest), np.where(few, 0, highest))
+    between = (values[:, :-1] + values[:, 1:]) // 2  # the largest count that is drawn as the lower of two values
+    below = _distribution(between, means[:, None], ratios[:, None])
+    mixed = binomial & (dispersions > 1 + _SAME)
+    for own, distribution in ((mixed & few, _beta_binomial), (mixed & ~few & (highest == sizes), _rounded_beta)):
+        below[own] = distribution(between[own], sizes[own, None], rates[own, None], dispersions[own, None])
+    thresholds = scipy.special.ndtri(np.where(binomial & (values[:, 1:] > sizes[:, None]), 1, np.clip(below, 0, 1)))
     # Flipped rows count down from their trials as the score falls.
-    lowest = np.where(flipped, sizes - lowest - (_VALUES - 1) * steps, lowest)
+    values = np.where(flipped[:, None], sizes[:, None] - values[:, ::-1], values)
     thresholds = np.where(flipped[:, None], -thresholds, thresholds)
-    table: Any = np.pad(thresholds, [(0, rows - len(sizes)), (0, 0)])
-    return CountsAt(scores, padded(lowest, rows), padded(steps, rows), padded(sizes, rows, 1), table)
+    tables: Any = [np.pad(table, [(0, rows - len(sizes)), (0, 0)]) for table in (values / sizes[:, None], thresholds)]
+    return CountsAt(scores, *tables)
+
+
+def _grid(lowest: Vector, highest: Vector) -> Table:
+    """The counts that can be drawn. They lie closer near 0, where a skewed distribution has its mass.
+
+    Steps but the last are odd, so that as many counts round up as down.
+    """
+    even = np.linspace(np.sqrt(lowest), np.sqrt(np.maximum(highest, lowest + 1)), _VALUES, axis=1) ** 2
+    shares = (even - even[:, :1]) / (even[:, -1:] - even[:, :1])
+    skipped = np.maximum(np.floor(highest) - lowest - (_VALUES - 1), 0)[:, None]
+    return lowest[:, None] + np.arange(_VALUES) + np.where(shares < 1, 2 * (shares * skipped // 2), skipped)
 
 
 def _dispersions(estimate: Estimate) -> Vector:
@@ -132,3 +142,9 @@ def _beta_binomial(counts: Table, trials: Table, shares: Table, dispersions: Tab
         - scipy.special.betaln(counts + 1, failures + 1)
     )
     return np.cumsum(np.where(counts <= trials, np.exp(logs) / (trials + 1), 0), 1)
+
+
+def _rounded_beta(counts: Table, trials: Table, shares: Table, dispersions: Table) -> Table:
+    """The same for many such trials, whose share of successes is all but a beta variable."""
+    firmness = 1 / np.minimum(dispersions / trials, _MOST_CORRELATION) - 1
+    return scipy.special.betainc(shares * firmness, (1 - shares) * firmness, np.minimum((counts + 0.5) / trials, 1))

@@ -35,7 +35,7 @@ def about(task: Task, curve: Curve) -> StandIn:
     series = dataclasses.replace(
         series, y=eta + values / np.sqrt(weights), weights=weights, sizes=None, precision=2.0**-52
     )
-    own = dataclasses.replace(task, series=series, model=model, tuning=None, stands_in=True)
+    own = dataclasses.replace(task, series=series, model=model, tuning=None, fences=None, stands_in=True)
     return StandIn(own, curve._replace(model=model, rss=np.asarray(values @ values)), unit)
 
 

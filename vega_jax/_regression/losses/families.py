@@ -8,7 +8,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 Rows = Float[Any, "*rows"]
 Losses = Callable[[Rows], Rows]  # from η
@@ -214,11 +214,13 @@ FAMILIES: dict[str, Family] = {
 }
 
 
-def default_delta(xp: Any, values: Float[Any, " n"]) -> Any:
-    """Huber's δ from the steps between neighbours, which neither breaks nor spikes disturb."""
-    steps = xp.diff(values)
-    sizes = abs(steps - xp.median(steps))
-    size = xp.where(xp.median(sizes) > 1e-9 * sizes.mean(), xp.median(sizes), sizes.mean())
+def default_delta(xp: Any, values: Float[Any, " n"], counted: Bool[Any, " n"]) -> Any:
+    """Huber's δ from the steps between counted neighbours, which neither breaks nor spikes disturb."""
+    both = counted[1:] & counted[:-1]
+    steps = xp.where(both, xp.diff(values), xp.where(both.any(), xp.nan, 0))
+    sizes = abs(steps - xp.nanmedian(steps))
+    median, mean = xp.nanmedian(sizes), xp.nanmean(sizes)
+    size = xp.where(median > 1e-9 * mean, median, mean)
     return _HUBER * xp.where(size > 0, size, 1) / _MEDIAN_STEP
 
 

@@ -83,5 +83,17 @@ def solve(model: Model, data: Data, partition: Partition) -> Theta:
 def fitted(model: Model, data: Data, breaks: Int[Array, " breaks"], theta: Theta) -> Float[Array, " rows"]:
     """The mean at every row."""
     segment = (breaks[:, None] <= jnp.arange(len(data.x), dtype=np.int32)[None]).sum(0, dtype=np.int32)
-    design = columns(model, data.x - theta.origins[segment], data.covariates)
-    return (design * theta.coefficients.T[:, segment]).sum(0) + (theta.fixed[:, None] * data.fixed).sum(0)
+    return mean_in(model, theta, segment, data.x, data.covariates, data.fixed)
+
+
+def mean_in(
+    model: Model,
+    theta: Theta,
+    segment: Int[Array, " n"],
+    x: Float[Array, " n"],
+    covariates: Float[Array, "covariates n"],
+    fixed: Float[Array, "fixed n"],
+) -> Float[Array, " n"]:
+    """The mean at any points, each in its own segment."""
+    design = columns(model, x - theta.origins[segment], covariates)
+    return (design * theta.coefficients.T[:, segment]).sum(0) + (theta.fixed[:, None] * fixed).sum(0)

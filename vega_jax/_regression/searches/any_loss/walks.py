@@ -84,6 +84,8 @@ class Problem(NamedTuple):
             gains = functools.partial(self._gains, streams.fold(stream, -walk.moves), fit.eta, count > 1)
             scope = _scope(self.model, count, walk.idle)
             candidate = pairs.best_exchange(gains, scope, self.cuts, stream, current, count, walk.moves)
+            if self.model.flat:  # the exchange takes every segment for one that needs only one x
+                candidate = candidate._replace(breaks=nearest_allowed(self.cuts, candidate.breaks, count + 1))
             return _Move(candidate, loose(candidate) if _exchanges_gaps(self.model) else still, fit.loss)
 
         def nudged() -> _Move:

@@ -1,0 +1,45 @@
+"""A family's least loss at given breaks, by iteratively reweighted least squares (IRLS) on the host.
+
+The kernels would give it too, but each number of breaks would wait for the compiler.
+"""
+
+import numpy as np
+
+from vega_jax._regression.losses.families import FAMILIES, Robust, Smooth
+from vega_jax._series.columns import Vector
+from vega_jax._series.design import Design, regress
+from vega_jax._series.task import Task
+
+_MOST_STEPS = 200
+_TOLERANCE = 1e-6  # of the loss
+_LENGTHS = (8.0, 2.0, 1.0, 0.3, 0.03, 1e-3)  # of a step: a robust one is too short, and Newton's may be too long
+_LEAST_RESIDUAL = 1e-6  # of the mean residual
+
+
+def least_loss(task: Task, design: Design) -> float:
+    """To about five digits, and less the task's `excess`."""
+    series, family = task.series, FAMILIES[task.model.family]
+    y, weights, columns = series.y, series.weights, design.dense() / np.sqrt(series.weights)
+    losses = family.losses(np, y, task.tuning)
+    overall = family.start(np, np.average(y, weights=weights), weights.sum(), 1.0)
+    eta, loss = np.full(task.n, overall), np.inf
+    for _ in range(_MOST_STEPS):
+        curvatures = _curvatures(task, eta)
+        step = regress(columns, family.scores(np, y, eta, task.tuning) / curvatures, weights * curvatures) @ columns
+        with np.errstate(over="ignore", invalid="ignore"):
+            trials = np.nan_to_num([weights @ losses(eta + length * step) for length in _LENGTHS], nan=np.inf)
+        eta, before, loss = eta + _LENGTHS[trials.argmin()] * step, loss, min(loss, trials.min())
+        if before - loss <= _TOLERANCE * loss + task.least_rss:
+            break
+    return float(loss)
+
+
+def _curvatures(task: Task, eta: Vector) -> Vector:
+    """Of each row's loss; or for a robust one, of a parabola that touches it from above (Hunter and Lange, 2000)."""
+    family = FAMILIES[task.model.family]
+    if isinstance(family, Smooth):
+        return family.variances(np, eta) + 1e-300
+    assert isinstance(family, Robust)
+    low, high = family.limits(task.tuning)
+    sizes = abs(task.series.y - eta)
+    return (high - low) / 2 / np.maximum(sizes, max(family.bend * high, _LEAST_RESIDUAL * sizes.mean(), 1e-300))
