@@ -25,3 +25,13 @@ def test_fit_many_batches_an_array():
         losses = vj.fit_many(rows, X, segments=2).groupby("series").rss.first()
     assert losses[3] == pytest.approx(brute_force(X[:50], rows[3, :50], 2, 5))
     assert losses[69] == pytest.approx(brute_force(X, rows[69], 2, 5))
+
+
+def test_one_number_of_trials_and_rows_with_none():
+    table = pd.DataFrame({"a": [3, 5] * 12, "n": [10, 0] * 12})
+    options = {"y": "a", "segments": 1, "degree": 0, "family": "binomial"}
+    assert vj.fit_many(table, trials=20, **options).intercept[0] == pytest.approx(np.log(4 / 16))
+    assert "trials is 0 or less" in vj.fit_many(table, trials="n", **options).error[0]
+    with pytest.warns(UserWarning, match="dropped 12 rows"):
+        found = vj.fit_many(table.assign(a=[3, 0] * 12), trials="n", **options)
+    assert found.n[0] == 12 and found.intercept[0] == pytest.approx(np.log(3 / 7))

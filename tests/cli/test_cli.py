@@ -126,3 +126,47 @@ def test_counts_with_a_known_date_shared_breaks_and_joinpoints(cli):
         [own["estimate"] for own in trend], vj.joinpoint(days.year, cases).percent_change().estimate
     )
     assert "position 0 (row 2)" in cli("fit counts.csv --x year --y cases --family binomial")[2]
+
+
+def first_series(cli, line):
+    status, out, err = cli(f"{line} --json")
+    assert status == 0, err
+    return json.loads(out)["series"][0], err
+
+
+def test_elapsed_time_from_the_file_to_the_table(cli):
+    times = [f"{16 + i // 20}:{i % 20 * 3:02}" for i in range(40)]
+    pd.DataFrame({"time": times, "v": 5.0 * (np.arange(40) >= 25)}).to_csv("run.csv", index=False)
+    assert "--elapsed mm:ss" in cli("fit run.csv")[2]
+    series, _ = first_series(cli, "fit run.csv --elapsed mm:ss --degree 0 --table t.csv")
+    assert series["breakpoints"] == [17 * 60 + 15] and pd.read_csv("t.csv").breakpoint[1] == "0:17:15"
+    assert "starts at 0:17:00" in cli("fit run.csv --elapsed mm:ss --degree 0 --breaks 17:00")[1]
+
+
+@pytest.mark.parametrize("place", ["01/02/2024", "1.2.2024", "1-Feb-24", "Feb-2024", "2024M2", "20240201", "2024-02"])
+def test_known_breaks_are_read_as_the_files_dates_are(cli, place):
+    days = pd.date_range("2024-01-10", periods=40).strftime("%d/%m/%Y")
+    pd.DataFrame({"day": days, "v": np.sin(np.arange(40))}).to_csv("days.csv", index=False)
+    assert first_series(cli, f"fit days.csv --degree 0 --breaks {place}")[0]["breakpoints"] == ["2024-02-01"]
+
+
+@pytest.mark.parametrize(
+    "flag, size, note", [("3", 50, "column 3, 'people'"), ("3.0", 3, "that number"), ("200", 200, "that number")]
+)
+def test_one_number_for_the_exposure_is_told_from_a_position(cli, flag, size, note):
+    frame = pd.DataFrame({"t": range(24), "cases": [0, *[6] * 23], "people": [0, *[50] * 23]})
+    frame.to_csv("counts.csv", index=False)
+    series, err = first_series(cli, f"fit counts.csv --family poisson --degree 0 --segments 1 --exposure {flag}")
+    assert note in err and ("no exposure, at line 2" in err) == (flag == "3")
+    assert np.exp(series["intercepts"]) == pytest.approx([6 * 23 / series["n"] / size])
+
+
+@pytest.mark.parametrize(
+    "line, status, message",
+    [("--version >&- 2>&- <&-", 0, ""), ("demo >&-", 2, "standard output is closed"), ("--help >/dev/full", 0, "")],
+)
+def test_closed_streams_give_no_traceback(line, status, message):
+    done = subprocess.run(
+        f"'{sys.executable}' -m vega_jax {line}", shell=True, cwd=ROOT, capture_output=True, text=True
+    )
+    assert done.returncode == status and message in done.stderr and "Traceback" not in done.stderr

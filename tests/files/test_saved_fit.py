@@ -33,7 +33,7 @@ def test_format_1_still_opens():
         (lambda text: text[:200], "damaged"),
         (lambda text: text.replace("1120.0", "1121.0"), "checksum"),
         (lambda text: text.replace('"season"', '"reason"'), "'season' is missing"),
-        (lambda text: text.replace('"format": 2', '"format": 3'), "newer"),
+        (lambda text: text.replace('"format": 3', '"format": 4'), "newer"),
         (lambda text: "[]", "not a saved fit"),
     ],
 )
@@ -68,3 +68,10 @@ def test_format_2_still_holds_counts_known_breaks_and_shared_ones():
     # For x from 0 to 19: 20 cases among 100, and 40 from a known break at 10; and +-5 (x >= 10), with noise.
     assert counts.breakpoints.tolist() == [10] and counts.predict([3, 15], exposure=10) == pytest.approx([2, 4])
     assert shared.break_indices.tolist() == [10] and shared.jumps.ravel() == pytest.approx([5, -5], abs=0.1)
+
+
+def test_format_3_still_holds_elapsed_time_and_a_season_that_was_searched_for():
+    fit = vj.load(ROOT / "tests" / "files" / "fixtures" / "format3.json")
+    # For 12 rows, 30 seconds apart: 5 from the third minute on, with noise.
+    assert fit.breakpoints.tolist() == [180 * 10**9] and fit.predict(["0:04:00"]) == pytest.approx([5], abs=0.1)
+    assert "no season found" in fit.summary()

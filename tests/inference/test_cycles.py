@@ -47,3 +47,13 @@ def test_season_auto_is_the_season_that_the_hint_names():
     assert "season=12." in " ".join(vj.fit(months, y, 1).warnings)
     assert vj.fit(months, y, 1, season="auto").summary() == vj.fit(months, y, 1, season=12).summary()
     assert vj.fit(months, noise(0, n=60), 1, season="auto").fixed_coefficients.empty
+
+
+def test_auto_finds_the_year_in_uneven_dates_or_says_what_it_could_not_try():
+    rng = np.random.default_rng(0)
+    days = np.sort(rng.uniform(0, 2000, 120))
+    dates, y = pd.Timestamp("2015") + pd.to_timedelta(days, "D"), rng.normal(size=120)
+    cycle = 3 * np.sin(2 * np.pi * days / 365.25)
+    assert "a season of 365.25 days" in vj.fit(dates, y + cycle, 1, season="auto").summary()
+    assert any("only a day, a week and a year" in note for note in vj.fit(dates, y, 1, season="auto").warnings)
+    assert any("no period could be tried" in note for note in vj.fit(days, y + cycle, 1, season="auto").warnings)

@@ -115,3 +115,31 @@ def test_rows_without_a_label_are_no_series():
     long = pd.DataFrame({"who": ["a"] * 60 + [None] * 60, "t": [*X, *X], "v": [*Y, *Y]})
     with pytest.warns(UserWarning, match="dropped 60 rows with no label"):
         assert set(vj.fit_many(long, "t", by="who").series) == {"a"}
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [pd.Series, pd.TimedeltaIndex.to_pytimedelta, lambda own: [(pd.Timestamp(0) + t).time() for t in own]],
+    ids=["pandas", "python", "clock"],
+)
+def test_elapsed_time_comes_back_as_elapsed_time(kind, tmp_path):
+    seconds = 30.0 * np.arange(60)
+    y = seconds / 60 + 20 * (seconds >= 900) + 0.01 * np.sin(seconds**2)
+    fit = vj.fit(kind(pd.to_timedelta(seconds, "s")), y, 2)
+    assert fit.breakpoints[0] == pd.Timedelta("15min") and fit.slopes == pytest.approx(1 / 60, rel=1e-2)
+    assert "starts at 0:15:00" in fit.summary() and "per minute" in fit.summary()
+    assert fit.predict(["0:20:00"]) == pytest.approx([40], abs=0.1)
+    boot = vj.bootstrap(fit, 20)
+    assert (boot.interval() == pd.Timedelta("15min")).all() and boot.stability(pd.Timedelta("1s")) == 1
+    assert boot.to_frame().lower[0] == fit.to_frame().breakpoint[1] == pd.Timedelta("15min")
+    fit.save(tmp_path / "fit.json")
+    assert vj.load(tmp_path / "fit.json").to_frame().equals(fit.to_frame())
+
+
+def test_text_is_a_category_unless_it_is_numbers():
+    x, shift = np.arange(40), ["night", "day"] * 20
+    fit = vj.fit(x, 3.0 * (x % 2 == 0), 1, fixed_covariates={"shift": shift})
+    assert fit.fixed_coefficients.to_dict() == pytest.approx({"shift[night]": 3})
+    assert fit.predict([5], fixed_covariates={"shift": ["night"]}) == pytest.approx([3])
+    with pytest.raises(ValueError, match="holds text"):
+        vj.fit(x, x, fixed_covariates={"price": ["1.5", "2", "2.5", "ask"] * 10})

@@ -77,13 +77,15 @@ class Bootstrap(Quantities):
         return self._series.axis.values(ends) if name == "breakpoints" else ends
 
     def standard_error(self, name: str = "breakpoints") -> np.ndarray:
-        """The standard deviation of a quantity over the replicates; in days for dates."""
+        """The standard deviation of a quantity over the replicates; in days for dates, seconds for durations."""
         return self._record.standard_error(name)
 
     def stability(self, window: Any) -> Float[np.ndarray, " breaks"]:
-        """The share of replicates within `window` of each fitted break: in x's units, or days or a Timedelta."""
-        if self._series.axis.dated and (isinstance(window, np.timedelta64) or not isinstance(window, numbers.Real)):
-            window = pd.Timedelta(window) / pd.Timedelta(days=1)
+        """The share of replicates within `window` of each fitted break: in the axis's units, or a Timedelta."""
+        if (unit := self._series.axis.unit) and (
+            isinstance(window, np.timedelta64) or not isinstance(window, numbers.Real)
+        ):
+            window = pd.Timedelta(window) / pd.Timedelta(f"1 {unit}")
         if not isinstance(window, numbers.Real) or not float(window) >= 0:
             raise ValueError(f"window must be a distance along x of 0 or more, not {window!r}")
         return self._record.stability(float(window))

@@ -12,6 +12,7 @@ from vega_jax._api.options import Options, checked
 from vega_jax._common.checks import check_count
 from vega_jax._inference import break_statistic, schemes
 from vega_jax._inference.break_statistic import statistic
+from vega_jax._inference.estimate import Estimate
 from vega_jax._regression import kernels
 from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.model import Unchecked
@@ -100,12 +101,13 @@ def compare(
     task: Task, curves: dict[int, Curve], options: Options, replicates: int, resample: str, progress: bool = False
 ) -> BreakTest:
     """The test of `task.fewest` segments, given the best curves."""
-    segments, series = task.fewest, task.series
-    null, pilot = curves[segments], break_statistic.pilot(task, options.selection, curves)
+    segments, piloted = task.fewest, break_statistic.pilot(task, options.selection, curves)
+    task, curves = break_statistic.winsorised(task, {k: curves[k] for k in (segments, segments + 1, piloted)})
+    series, null, pilot = task.series, curves[segments], Estimate(task, options.selection, curves[piloted])
     resampling = schemes.pick(resample, pilot)
     if null.rss <= task.least_rss:
         return BreakTest(0.0, 1.0, segments, replicates, resampling.name)
-    fuller = curves[max(pilot.curve.segments, segments + 1)]
+    fuller = curves[max(piloted, segments + 1)]
     gain, correlation = null.rss - curves[segments + 1].rss, break_statistic.correlation_about(task, fuller)
     observed = statistic(task, gain, fuller.rss, correlation, resampling.serial)
 

@@ -47,7 +47,8 @@ def fit(
     """Fit y to x in segments. Rows with a missing value are dropped, with a warning.
 
     Args:
-        x: Numbers or dates, in any order. Dates give slopes per day, and intercepts at the first date.
+        x: Numbers, dates or durations, in any order. Dates give slopes per day, and intercepts at the first date;
+            durations give slopes per second.
         y: Numbers; or several columns of them, for responses that share their breaks.
         segments: How many; 1 means no break. "auto" takes the best `criterion` up to `max_segments`.
         min_size: The fewest rows in a segment: by default 2% of them, and at least 5 from 30 rows on.

@@ -27,6 +27,7 @@ def fit_many(
     `data` is a DataFrame, or a 2-D array with a row for each series and NaN where one has no value. For a
     DataFrame, `x` names a column (by default, the index), `y` one or several (by default, the others),
     `by` a column of labels in a long table, and `weights`, `exposure`, `trials` and the covariates name columns too.
+    `exposure` and `trials` may instead be one number that is no column's name.
     For an array, `x` is one row or has the array's shape.
 
     Returns a row for each segment; `outliers` counts a series' isolated outliers. A series
@@ -34,7 +35,8 @@ def fit_many(
     """
     outcomes = fit_all(data, x, y, by, segments, options)
     if dropped := sum(estimate_of(fit).series.given - fit.n for _, fit in outcomes if isinstance(fit, Fit)):
-        warnings.warn(f"dropped {dropped} rows with a missing value; the column n counts those used", stacklevel=2)
+        cause = "a missing value, or no weight, exposure or trials"
+        warnings.warn(f"dropped {dropped} rows with {cause}; the column n counts those used", stacklevel=2)
     return tidy(outcomes)
 
 

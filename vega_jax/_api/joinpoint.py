@@ -58,6 +58,8 @@ def task_for(options: Options, columns: Unchecked) -> Task:
         weights = (rates / sizes) ** 2
     name = f"ln({name_of(as_pandas(rate), 'rate')})"
     series = dataclasses.replace(series_of(year, np.log(rates), weights), name=name)
+    if series.axis.elapsed:
+        raise ValueError("joinpoint gives annual changes, so year must hold years or dates, and not elapsed time")
     if (repeated := series.x[1:][np.diff(series.x) == 0]).size:
         raise ValueError(f"{labels.places(series, repeated)[0]} has two rates; give one a year, or split the groups")
     task = options.task(series)

@@ -58,10 +58,10 @@ class Options:
         """The task of the user's own columns."""
         each = responses_of(*columns, family=self.settings.family)
         if is_auto(season):
-            periods = max((cycles.of(_gaussian(self.task(series))).periods for series in each), key=len)
+            periods = max((cycles.periods_in(_gaussian(self.task(series))) for series in each), key=len)
         else:
             periods = waves.periods(season)
-        return self.task(*(series.with_season(periods) for series in each))
+        return self.task(*(series.with_season(periods, is_auto(season)) for series in each))
 
     def task(self, series: Series, *others: Series) -> Task:
         """What these options ask of a series, and of any further responses."""
@@ -85,7 +85,7 @@ def _places(series: Series, breaks: Any) -> list[float]:
     try:
         return list(series.axis.numbers(breaks))
     except ValueError as error:
-        kind = "dates" if series.axis.dated else "numbers"
+        kind = "dates" if series.axis.dated else "durations" if series.axis.elapsed else "numbers"
         raise ValueError(f"breaks must be {kind}, as x is, not {list(breaks)!r}") from error
 
 

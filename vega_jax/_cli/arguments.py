@@ -77,7 +77,7 @@ def _file_command(commands: Any, name: str, about: str) -> argparse.ArgumentPars
 
 def _add_columns(command: argparse.ArgumentParser) -> Callable[..., Any]:
     add = command.add_argument_group("columns").add_argument
-    add("--x", metavar="COLUMN", help="numbers or dates (default: the obvious column)")
+    add("--x", metavar="COLUMN", help="numbers, dates or elapsed time (default: the obvious column)")
     add("--y", metavar="COLUMN", help="one series or several (default: the obvious column)", **_SEVERAL)
     add("--by", metavar="COLUMN", help="labels that split a long table into series")
     return add
@@ -98,8 +98,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--covariates", metavar="COLUMN", help="with coefficients that change at breaks", **_SEVERAL)
     add("--fixed-covariates", metavar="COLUMN", help="with coefficients that do not", **_SEVERAL)
     add("--weights", metavar="COLUMN", help="inverse variances")
-    add("--exposure", metavar="COLUMN", help="what Poisson counts are rates of")
-    add("--trials", metavar="COLUMN", help="the totals of binomial successes")
+    add("--exposure", metavar="COLUMN|N", help="what Poisson counts are rates of; 3 is a column, and 3.0 a number")
+    add("--trials", metavar="COLUMN|N", help="the totals of binomial successes; likewise")
 
     add = fit.add_argument_group("model").add_argument
     add("--segments", metavar="K|auto", type=_segments, default="auto", help="1 means no break (default: auto)")
@@ -111,7 +111,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--family", choices=_FAMILIES, default="gaussian", help="the loss (default: gaussian, least squares)")
     add("--tau", type=float, default=0.5, help="which quantile (default: 0.5)")
     add("--delta", type=float, help="Huber's threshold, in y's units (default: from the noise)")
-    add("--breaks", metavar="PLACE", help="known breaks: numbers, or dates like 2005-01-31", **_SEVERAL)
+    add("--breaks", metavar="PLACE", help="known breaks, written as x could be", **_SEVERAL)
     add("--flat", metavar="SEGMENT", type=int, help="segments with slope 0, from 0; -1 is the last", **_SEVERAL)
     add("--criterion", choices=("auto", "bic", "mdl", "lwz", "aic"), default="auto", help="for K (default: auto)")
     add("--errors", choices=("auto", "iid"), default="auto", help="iid ignores serial correlation (default: auto)")
@@ -132,6 +132,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--day-first", dest="dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
     add("--month-first", dest="dayfirst", action="store_const", const=False, help="01/02/2024 is in January")
+    add("--elapsed", choices=("mm:ss", "hh:mm"), help="what a time such as 16:02 means")
     add("--missing", metavar="VALUE", help="more markers of no value, such as -999", **_SEVERAL)
     add("--delimiter", metavar="CHARACTER", help="between fields; or tab or space")
     add("--encoding", metavar="NAME", help="such as cp1250")

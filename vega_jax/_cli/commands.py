@@ -71,8 +71,7 @@ def _fit_file(flags: Namespace, options: dict[str, Any]) -> list[Outcome]:
     schemes.check(flags.resample, flags.family)
 
     def fit(chosen: "Selection", ys: list[str]) -> list[Outcome]:
-        if flags.breaks and chosen.frame[chosen.x].dtype.kind in "iuf":
-            options["breaks"] = [_number(place) for place in flags.breaks]
+        options["breaks"] = chosen.breaks or None
         if flags.shared_breaks and (chosen.unread or len(ys) < 2):
             raise ValueError(next(iter(chosen.unread.values()), "--shared-breaks needs two or more columns in --y"))
         keywords = options | chosen.others
@@ -113,10 +112,3 @@ def _from_file(
         for note in chosen.notes:
             print(printable(note), file=sys.stderr)
     return outcomes
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise ValueError(f"--breaks must be numbers, as x is, not {text!r}") from None

@@ -157,7 +157,9 @@ def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> d
 
 
 def _plain(value: Any) -> Any:
-    """What JSON has no type for. Dates are ISO 8601."""
+    """What JSON has no type for. Dates are ISO 8601, and durations are seconds."""
+    if isinstance(value, np.timedelta64 | pd.Timedelta):
+        return pd.Timedelta(value) / pd.Timedelta(seconds=1)
     if isinstance(value, np.datetime64 | pd.Timestamp):
         return pd.Timestamp(value).isoformat().removesuffix("T00:00:00")
     return list(value) if isinstance(value, np.ndarray) else value.item()

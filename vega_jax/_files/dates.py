@@ -33,8 +33,15 @@ _RANGE = re.compile(r"(?P<start>\d\d?:\d\d(?::\d\d)?)(?P<dash> ?[-–] ?| to )(?
 _TIME = re.compile(
     r"(?P<hours>\d\d?):(?P<minutes>\d\d)(?::(?P<seconds>\d\d)(?:[.,](?P<fraction>\d+))?)?\s*(?:(?P<half>[ap])\.?m\.?)?"
     r"\s*(?P<zone>[a-z]{1,5})?\s*(?:(?P<sign>[-+])(?P<oh>\d\d?)(?::?(?P<om>\d\d)(?::(?P<os>\d\d))?)?)?"
-    r"(?:\s*\(.*\)|\[.*\]|\s[a-z]{2,5})?",
+    r"(?:\s*\((?P<bracketed>[a-z]{3,4})\)|\s*\(.*\)|\[.*\]|\s[a-z]{2,5})?",
     re.IGNORECASE,
+)
+# Hours from UTC, for the abbreviations that tell summer from winter. Others, such as IST, mean several zones.
+_ZONES = (
+    {"GMT": 0, "UTC": 0, "Z": 0, "BST": 1, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
+    | {"EET": 2, "EEST": 3, "NST": -3.5, "NDT": -2.5, "AST": -4, "ADT": -3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5}
+    | {"MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10, "HDT": -9}
+    | {"ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 )
 _LARGEST_OFFSET = datetime.timedelta(hours=16)
 _NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
@@ -47,6 +54,14 @@ def _match(text: str) -> re.Match[str] | None:
 def is_date(text: str) -> bool:
     """Whether the text is spelt like a date, a month or a quarter."""
     return _match(text) is not None
+
+
+def order_in(texts: pd.Series, dates: pd.Series) -> bool | None:
+    """Whether the day came before the month in texts that were read as these dates; None if none shows it."""
+    for text, date in zip(texts, dates):
+        if (match := _match(text)) and (fields := match.groupdict()).get("a") and date.day != date.month:
+            return int(fields["a"]) == date.day
+    return None
 
 
 def parse(name: str, texts: pd.Series, dayfirst: bool | None, notes: list[str]) -> pd.Series:
@@ -112,7 +127,7 @@ def _days(
 
 
 def _with_clocks(
-    name: str, days: pd.Series, clocks: pd.Series, refuse: Callable[[int], ValueError], notes: list[str]
+    name: str, days: pd.Series, clocks: pd.Series, refuse: Callable[..., ValueError], notes: list[str]
 ) -> pd.Series:
     """Days and their times, on the file's own calendar."""
     distinct = clocks.unique()
@@ -124,9 +139,19 @@ def _with_clocks(
     if bad := [clock for clock, found in zip(distinct, parsed) if found is None]:
         raise refuse(clocks.isin(bad).idxmax())
     nanoseconds = np.array([found[0] for found in parsed if found], np.int64)[which]
-    offsets = np.array([found[1] for found in parsed if found], object)[which].tolist()
+    given = [found[1] for found in parsed if found]
+    names = {own for own in given if isinstance(own, str)}
+    several = bool(names) and len(set(given) - {None}) > 1
+    named = {own: datetime.timedelta(hours=_ZONES[own]) for own in names if several and names <= _ZONES.keys()}
+    offsets = np.array([named.get(own) if isinstance(own, str) else own for own in given], object)[which].tolist()
     fine = (nanoseconds % 1000).any() and days.dt.year.between(1678, 2261).all()
     local = days.to_numpy() + (nanoseconds.astype("m8[ns]") if fine else (nanoseconds // 1000).astype("m8[us]"))
+    if several and not named:
+        zones = pd.Series(np.array(list(map(str, given)))[which], days.index).iloc[np.argsort(local, kind="stable")]
+        clashes = (zones != zones.shift())[1:] & (np.diff(np.sort(local)) < np.timedelta64(1, "h"))
+        if clashes.any():
+            raise refuse(clashes.idxmax(), "has a zone whose offset is not known; write offsets, such as +01:00")
+        notes.append(f"the times in {name!r} name several zones; read them as the clock showed them")
     stamps = on_own_calendar(pd.DatetimeIndex(local), offsets)
     if len(set(offsets)) > 1:
         kept = "as the clock showed them" if stamps.tz is None else f"in the zone {stamps.tz}"
@@ -143,8 +168,8 @@ def _are_ranges(clocks: list[str]) -> bool:
     return len({end for _, end, _ in spans}) > 2 or all(end > start or dash != "-" for start, end, dash in spans)
 
 
-def _clock(text: str) -> tuple[int, datetime.timedelta | None] | None:
-    """Nanoseconds since midnight, and the offset from UTC if one is given; None if it is no time of day."""
+def _clock(text: str) -> tuple[int, datetime.timedelta | str | None] | None:
+    """Nanoseconds since midnight, and any offset from UTC or else name of a zone; None if it is no time of day."""
     if not (match := _TIME.fullmatch(text or "0:00")):
         return None
     hours, minutes, seconds = (int(match[part] or 0) for part in ("hours", "minutes", "seconds"))
@@ -156,7 +181,8 @@ def _clock(text: str) -> tuple[int, datetime.timedelta | None] | None:
         return None
     time = (3600 * hours + 60 * minutes + seconds) * 10**9 + int((match["fraction"] or "")[:9].ljust(9, "0"))
     if not match["sign"]:
-        return time, datetime.timedelta(0) if (match["zone"] or "").upper() in ("Z", "UTC", "GMT") else None
+        zone = (match["zone"] or match["bracketed"] or "").upper()
+        return time, datetime.timedelta(0) if zone in ("Z", "UTC", "GMT") and match["zone"] else zone or None
     offset = datetime.timedelta(hours=int(match["oh"]), minutes=int(match["om"] or 0), seconds=int(match["os"] or 0))
     return (time, -offset if match["sign"] == "-" else offset) if offset < _LARGEST_OFFSET else None
 

@@ -19,6 +19,12 @@ _MOST_FIELDS, _MOST_CELLS = 20_000, 300_000_000
 _MOST_HEADER_ROWS = 3
 _STRAY_WORDS = 0.1  # of a column's cells, such as totals and footnotes
 _RULE = re.compile(r"[-=_+: ]*")
+_UNIT = re.compile(
+    r"(?i)[(\[].*[)\]]|\S{1,8} ?/ ?\S{1,10}|[%‰°º$€£#].{0,4}|[dhmsy]{1,4}([-:./ ][dhmsy0]{1,4})+"
+    r"|[kmµμncdGM]?(m|g|l|s|w|wh|v|a|j|pa|hz|mol|bar|b|cal)[23²³]?|[hdcfkn]|deg(rees?)? ?[cf]?|ts|rn"
+    r"|sec(ond)?s?|min(ute)?s?|hrs?|hours|days|weeks|months|years|yrs?|rpm|bpm|pp[mbt]v?|mmhg|hpa|psi|lbs?|ft|mph"
+    r"|watts?|volts?|met(re|er)s|tonnes|celsius|kelvin|percent|counts|usd|eur|gbp|units?|n?a\.?u\.?"
+)
 _NO_ROWS = "the file has no rows of numbers; check that it is a table, or name its separator with --delimiter"
 _SAMPLE = 400  # rows from which to judge the rest
 
@@ -211,11 +217,26 @@ def _commented_header(comments: list[Record], usual: int) -> list[list[str]]:
 
 
 def _names(header: list[list[str]], width: int) -> tuple[list[str], list[list[str]]]:
-    """Names from header rows, given from the bottom up. A bottom row of units is joined to the one above."""
-    aliases = [[row[c] for row in reversed(header) if c < len(row) and row[c]] for c in range(width)]
-    units = len(header) > 1 and (not header[0][0] or all(re.fullmatch(r"|[(\[].*", cell) for cell in header[0]))
-    names = [" ".join(own[-2:] if units else own[-1:]) or f"column {c + 1}" for c, own in enumerate(aliases)]
-    return [f"{name} ({c + 1})" if names.count(name) > 1 else name for c, name in enumerate(names)], aliases
+    """Names from header rows, given from the bottom up.
+
+    A bottom row that is in brackets, or starts empty, is joined to the one above. One of bare units only gives aliases.
+    """
+
+    def by_column(rows: list[list[str]]) -> list[list[str]]:
+        return [[row[c] for row in reversed(rows) if c < len(row) and row[c]] for c in range(width)]
+
+    joined = len(header) > 1 and (not header[0][0] or all(re.fullmatch(r"|[(\[].*", cell) for cell in header[0]))
+    naming = header[1:] if len(header) > 1 and not joined and _are_units(*header[:2]) else header
+    names = [" ".join(own[-2:] if joined else own[-1:]) or f"column {c + 1}" for c, own in enumerate(by_column(naming))]
+    return [f"{name} ({c + 1})" if names.count(name) > 1 else name for c, name in enumerate(names)], by_column(header)
+
+
+def _are_units(row: list[str], above: list[str]) -> bool:
+    """Whether a header's row is mostly units, under a row with a name of its own for each column."""
+    units = [bool(_UNIT.fullmatch(cell)) for cell in row if cell and not numerals.is_missing(cell)]
+    if len(above) < len(row) or not all(above) or len(set(above)) < len(above):
+        return False
+    return 2 * sum(units) >= len(units) and not all(cell.casefold() in ("x", "y", "t") for cell in row)
 
 
 def _check_widths(data: pd.DataFrame, widths: pd.Series, names: int, usual: int, delimiter: str) -> str | None:

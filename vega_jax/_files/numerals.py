@@ -37,6 +37,19 @@ def is_number(text: str) -> bool:
     return any(pattern.fullmatch(plain(text)) for pattern in _PATTERNS.values())
 
 
+def check_percents(name: str, texts: pd.Series, values: pd.Series) -> None:
+    """Refuse a column in which 3% stands among numbers such as 0.02. `texts` are those of its cells that were text."""
+    lines = texts.index[np.array(["%" in text for text in texts.tolist()], bool)]
+    if lines.empty:
+        return
+    percents, others = (own[own > 0] for own in (values[lines].abs(), values.drop(lines).abs()))
+    if len(percents) and len(others) and others.max() < 2 and percents.median() > 10 * others.median():
+        raise ValueError(
+            f"line {percents.index[0]}: {texts[percents.index[0]]!r} in column {name!r} is ambiguous: the numbers "
+            "without a percent sign may be shares; write them all as percents, or all as shares"
+        )
+
+
 def marks(texts: pd.Series) -> set[str]:
     """The decimal marks with which every text is a number."""
     return _marks(texts.tolist(), _as_floats(texts.tolist()) is not None)

@@ -1,5 +1,6 @@
 """`read_table`: a file as people save it, as typed columns."""
 
+import contextlib
 import datetime
 import re
 import unicodedata
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vega_jax._files import dates, layout, numerals, records, source, workbook
+from vega_jax._files import dates, durations, layout, numerals, records, source, workbook
 
 _DELIMITERS = {"tab": "\t", r"\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _TIME_NAMES = re.compile(
@@ -17,6 +18,8 @@ _TIME_NAMES = re.compile(
 )
 _DATE_NAMES = re.compile(r"(?i)dat[eu]|fecha|(^|[\W_])(day|week|month|quarter|period|time(stamp)?|when|ds)($|[\W_])")
 _SERIAL_DAYS = 10_000, 80_000  # a spreadsheet's counts for 1927 to 2119
+_UNUSUAL_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 _MOST_LISTED = 60
 _SENTINELS = (-9.99, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999)
 
@@ -34,14 +37,17 @@ class Table:
         encoding: str | None = None,
         delimiter: str | None = None,
         sheet: str | int | None = None,
+        elapsed: str | None = None,
     ) -> None:
         delimiter = _DELIMITERS.get(delimiter or "", delimiter)
         if decimal not in (None, ".", ","):
             raise ValueError(f"--decimal must be . or , and not {decimal!r}")
         if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n' or not delimiter.isascii()):
             raise ValueError(f"--delimiter must be one character, or tab or space, not {delimiter!r}")
+        if elapsed not in (None, *durations.FORMS):
+            raise ValueError(f"--elapsed must be mm:ss or hh:mm, not {elapsed!r}")
         self.notes: list[str] = []
-        self._decimal, self._dayfirst = decimal, dayfirst
+        self._decimal, self._dayfirst, self._elapsed = decimal, dayfirst, elapsed
         self._missing = [
             str(marker).strip() for marker in ([missing] if isinstance(missing, str | int | float) else missing)
         ]
@@ -77,28 +83,31 @@ class Table:
         return named[0]
 
     def kind(self, index: int) -> str:
-        """What most of a column's cells are: "date", "number" or "text"."""
+        """What most of a column's cells are: "date", "duration", "number" or "text"."""
         cells = self._sample[index] if len(self._sample[index]) else self._present(self._layout.cells[index])
         dated = sum(dates.is_date(c) if isinstance(c, str) else isinstance(c, datetime.date) for c in cells)
-        return (
-            "date"
-            if dated > len(cells) / 2
-            else "number"
-            if sum(map(records.is_value, cells)) >= len(cells) / 2
-            else "text"
-        )
+        if dated > len(cells) / 2:
+            return "date"
+        if sum(map(durations.is_duration, cells)) > len(cells) / 2:
+            return "duration"
+        return "number" if sum(map(records.is_value, cells)) >= len(cells) / 2 else "text"
 
     def labels(self, index: int) -> pd.Series:
         """A column as text. NA is a label like any other; only an empty cell is missing."""
-        cells = self._layout.cells[index]
-        return cells.map(str).where(cells != "").rename(self.names[index])
+        cells = self._cells(index).map(str)
+        texts = cells.map({text: _as_it_looks(text) for text in cells.unique()})
+        return texts.where(texts != "").rename(self.names[index])
 
     def numbers(self, index: int) -> pd.Series:
-        """A column as floats."""
-        name, cells = self.names[index], self._present(self._layout.cells[index])
+        """A column as floats; durations as their seconds."""
+        name, cells = self.names[index], self._present(self._cells(index))
+        if self.kind(index) == "duration":
+            self.notes.append(f"read the durations in {name!r} as seconds")
+            return self._seconds(index)[0].reindex(self.lines).rename(name)
         texts = _as_text(cells[np.array([not isinstance(cell, int | float) for cell in cells.tolist()], bool)])
         parsed = numerals.parse(name, texts, self._decimal, self._hint, self._layout.delimiter)
         values = pd.concat([parsed, cells.drop(texts.index).astype(float)]).reindex(self.lines).rename(name)
+        numerals.check_percents(name, texts, values)
         markers = [
             float(m.replace(",", ".")) for m in self._missing if re.fullmatch(r"[+-]?\d+([.,]\d*)?([eE][+-]?\d+)?", m)
         ]
@@ -112,16 +121,48 @@ class Table:
         return values
 
     def axis(self, index: int) -> pd.Series:
-        """A column as dates where it holds them, and otherwise as floats."""
+        """A column as dates or durations where it holds them, and otherwise as floats."""
         name = self.names[index]
+        if self.kind(index) == "duration":
+            return (
+                _as_durations(durations.unwound(name, *self._seconds(index), self.notes))
+                .reindex(self.lines)
+                .rename(name)
+            )
         if self.kind(index) == "date":
-            texts = _as_text(self._present(self._layout.cells[index]))
+            texts = _as_text(self._present(self._cells(index)))
             return dates.parse(name, texts, self._dayfirst, self.notes).reindex(self.lines).rename(name)
         values = self.numbers(index)
         if (compact := dates.from_digits(name, values)) is None:
             return values
         self.notes.append(f"read the digits in {name!r} as dates")
         return compact.rename(name)
+
+    def places(self, flag: str, texts: list[str], index: int | None, x: pd.Series) -> list[Any]:
+        """Places typed after a flag, read as if they were in the column that gave `x`."""
+        return [self._place(flag, text.strip(), index, x) for text in texts]
+
+    def _place(self, flag: str, text: str, index: int | None, x: pd.Series) -> Any:
+        kind = {"M": "dates", "m": "elapsed times"}.get(x.dtype.kind, "numbers")
+        one = pd.Series([text], dtype=object)
+        try:
+            if index is None or kind == "numbers":
+                with contextlib.suppress(ValueError):
+                    return float(text)
+                return numerals.parse(flag, one, self._decimal, self._hint, self._layout.delimiter)[0]
+            if kind == "elapsed times":
+                return _as_durations(durations.parse(flag, one, self._seconds(index)[1])[0])[0]
+            if text.isdecimal():  # a year, or digits such as 20240131
+                return pd.to_datetime(text, format="%Y%m" if len(text) == 6 else "ISO8601")
+            if not dates.is_date(text):
+                return pd.to_datetime(text, format="ISO8601")
+            written = _texts(self._sample[index])
+            dayfirst = dates.order_in(written, x[written.index]) if self._dayfirst is None else self._dayfirst
+            return dates.parse(flag, one, dayfirst, [])[0]
+        except ValueError as error:
+            if "is ambiguous" in str(error):
+                raise ValueError(f"{flag} {text} {str(error)[str(error).index('is ambiguous') :]}") from None
+            raise ValueError(f"{flag} must be {kind}, as x is, not {text!r}") from None
 
     def obvious(self, taken: list[int], x: int | None) -> tuple[int | None, int | None]:
         """The likeliest x, unless it is given, and y, among the columns not taken. No x means row numbers."""
@@ -140,12 +181,28 @@ class Table:
         ):
             free.pop(0)  # an index that pandas or R wrote
         timely = [i for i in free if self.kind(i) == "date" or _TIME_NAMES.fullmatch(self.names[i].replace("_", " "))]
+        clocks = [i for i in free if self.kind(i) == "duration"]
+        free = [i for i in free if i not in clocks]
+        timely = [i for i in timely if i not in clocks] or [i for i in clocks if i in timely or i == 0]
         if x is None and timely:
             x = max(timely, key=lambda i: (self.kind(i) == "date", self._sample[i].nunique()))
         elif x is None and len(free) > (not taken):
             x = free[0]
         values = [i for i in free if i != x and self.kind(i) == "number"]
         return x, min(values, key=lambda i: (i in timely, self.names[i].casefold() != "y"), default=None)
+
+    def _cells(self, index: int) -> pd.Series:
+        cells = self._layout.cells[index]
+        if not self._layout.delimiter and (blank := cells.map(lambda cell: cell is workbook.UNCALCULATED)).any():
+            raise ValueError(
+                f"line {blank.idxmax()}: column {self.names[index]!r} has a formula with no stored value; "
+                "open the workbook in a spreadsheet program and save it, which works them out"
+            )
+        return cells
+
+    def _seconds(self, index: int) -> tuple[pd.Series, str | None]:
+        form = self._elapsed or durations.form_in(" ".join(self._layout.aliases[index]))
+        return durations.parse(self.names[index], _as_text(self._present(self._cells(index))), form)
 
     def _trust_header(self) -> None:
         if self._layout.doubt:
@@ -161,6 +218,15 @@ class Table:
 
 def _as_text(cells: pd.Series) -> pd.Series:
     return pd.Series(list(map(str, cells.tolist())), cells.index, object)
+
+
+def _as_durations(seconds: pd.Series) -> pd.Series:
+    return pd.Series(np.round(seconds.to_numpy() * 1e9).astype("m8[ns]"), seconds.index)
+
+
+def _as_it_looks(label: str) -> str:
+    """One spelling for labels that look alike: with ordinary spaces, composed accents, and nothing invisible."""
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", _UNUSUAL_SPACE.sub(" ", label))).strip()
 
 
 def _texts(cells: pd.Series) -> pd.Series:
@@ -181,12 +247,13 @@ def read_table(
     encoding: str | None = None,
     delimiter: str | None = None,
     sheet: str | int | None = None,
+    elapsed: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, whitespace columns or xlsx as the command line does, into floats, dates and text.
+    """Read CSV, TSV, whitespace columns or xlsx as the command line does, into floats, dates, durations and text.
 
     `file` is a path, an open file, or "-" for standard input. `columns` are names, or positions from 1. Where
     the file is ambiguous, a ValueError names the option that settles it. `frame.attrs["notes"]` says what was
-    skipped or assumed.
+    skipped or assumed. `elapsed` is "mm:ss" or "hh:mm": what a time such as 16:02 means.
     """
     try:
         table = Table(
@@ -197,6 +264,7 @@ def read_table(
             encoding=encoding,
             delimiter=delimiter,
             sheet=sheet,
+            elapsed=elapsed,
         )
         if columns is None:
             table._trust_header()
@@ -207,17 +275,29 @@ def read_table(
             if columns is None
             else columns
         )
-        readers = {"text": table.labels, "date": table.axis, "number": table.numbers}
         chosen = [table.find(column) for column in wanted]
-        kinds = [
-            "date" if table.kind(i) == "number" and (i == 0 or _TIME_NAMES.fullmatch(table.names[i])) else table.kind(i)
-            for i in chosen
-        ]
-        frame = pd.concat([readers[kind](i) for kind, i in zip(kinds, chosen)], axis=1).reset_index(drop=True)
+        dated = any(table.kind(i) == "date" for i in chosen)
+        frame = pd.concat([_typed(table, i, dated, columns is not None) for i in chosen], axis=1).reset_index(drop=True)
     except ValueError as error:
         raise ValueError(_as_keywords(str(error))) from None
     frame.attrs["notes"] = [_as_keywords(note) for note in table.notes]
     return frame
+
+
+def _typed(table: Table, index: int, beside_dates: bool, named: bool) -> pd.Series:
+    """A column in the type that suits it. Clock times beside dates stay text, as do doubtful ones not asked for."""
+    kind, name = table.kind(index), table.names[index]
+    if kind == "text" or (kind == "duration" and beside_dates):
+        return table.labels(index)
+    if kind == "number" and index and not _TIME_NAMES.fullmatch(name):
+        return table.numbers(index)
+    try:
+        return table.axis(index)
+    except ValueError as error:
+        if kind != "duration" or named:
+            raise
+        table.notes.append(f"kept {name!r} as text: {error}")
+        return table.labels(index)
 
 
 def _as_keywords(message: str) -> str:
@@ -225,7 +305,8 @@ def _as_keywords(message: str) -> str:
     for flag, keyword in {
         "--decimal . or --decimal ,": 'decimal="." or decimal=","',
         "--day-first or --month-first": "dayfirst=True or dayfirst=False",
+        "--elapsed mm:ss or --elapsed hh:mm": 'elapsed="mm:ss" or elapsed="hh:mm"',
         "--x 1 --y 2": "columns=[1, 2]",
     }.items():
         message = message.replace(flag, keyword)
-    return re.sub(r"--(decimal|missing|encoding|delimiter|sheet)( (?=['\d-]))?", r"\1=", message)
+    return re.sub(r"--(decimal|missing|encoding|delimiter|sheet|elapsed)( (?=['\d-]))?", r"\1=", message)

@@ -23,7 +23,7 @@ from vega_jax._series.series import Series
 
 T = TypeVar("T")
 
-_FORMAT = 2
+_FORMAT = 3
 _KIND = "vega-jax fit"
 # The options of a file that does not have them.
 _PLAIN = {"family": "gaussian", "tau": 0.5, "delta": None, "flat": [], "breaks": None, "knots_on_rows": False}
@@ -58,7 +58,7 @@ def read(path: str | os.PathLike, rebuild: Callable[[SavedFit], T]) -> T:
         raise ValueError(
             f"{name} has format {version}, newer than the {_FORMAT} that this version reads; upgrade vega-jax"
         )
-    if version not in (1, _FORMAT) or document.get("kind") != _KIND:
+    if version not in range(1, _FORMAT + 1) or document.get("kind") != _KIND:
         raise ValueError(
             f"{name} is not a saved fit; write one with fit.save or --save (what --json prints is only a report)"
         )
@@ -76,6 +76,7 @@ def _encode(saved: SavedFit) -> dict[str, Any]:
             "x_name": series.axis.name,
             "y_name": series.name,
             "first_date": origin and {"iso": origin.isoformat(), "unit": origin.unit, "zone": _zone(origin)},
+            "x_is_elapsed": series.axis.elapsed,
             "x": series.x,
             "y": series.y,
             "weights": series.weights,
@@ -89,7 +90,7 @@ def _encode(saved: SavedFit) -> dict[str, Any]:
             "sizes_name": series.sizes_name,
             "other_responses": [{"y_name": own.name, "y": own.y, "precision": own.precision} for own in saved.others],
         },
-        "season": {name: getattr(series.season, name) for name in ("waves", "means", "start", "months")},
+        "season": {name: getattr(series.season, name) for name in ("waves", "means", "start", "months", "searched")},
         "options": saved.options,
         "fit": {
             "break_indices": curve.breaks,
@@ -124,7 +125,11 @@ def _decode(document: dict[str, Any]) -> SavedFit:
         {label: np.array(v, float) for label, v in data[name]} for name in ("covariates", "fixed_covariates")
     )
     series = Series(
-        Axis(first and _origin(first["iso"], first["unit"], first["zone"]), data["x_name"]),
+        Axis(
+            first and _origin(first["iso"], first["unit"], first["zone"]),
+            data["x_name"],
+            data.get("x_is_elapsed", False),
+        ),
         data["y_name"],
         x,
         y,
@@ -132,7 +137,11 @@ def _decode(document: dict[str, Any]) -> SavedFit:
         breaking,
         shared,
         Season(
-            tuple(Wave(*wave) for wave in season["waves"]), tuple(season["means"]), season["start"], season["months"]
+            tuple(Wave(*wave) for wave in season["waves"]),
+            tuple(season["means"]),
+            season["start"],
+            season["months"],
+            season.get("searched", False),
         ),
         np.array(data["rows"], int),
         data["rows_given"],

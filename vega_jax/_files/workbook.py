@@ -8,6 +8,7 @@ import warnings
 import zipfile
 from typing import Any
 
+from vega_jax._files import numerals
 from vega_jax._files.source import MOST_BYTES
 
 MOST_CELLS = 20_000_000  # of the sheet that is read, counting empty ones left of a filled one
@@ -19,6 +20,12 @@ _TABLE_ROWS, _TABLE_COLUMNS = 5, 2
 _FAR = 256  # empty columns, beyond which cells belong to no table
 _ERRORS = frozenset(("#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#N/A"))
 _MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
+_FORMULA = re.compile(  # a cell's attributes, and its stored value
+    rb"<(?:\w+:)?c\s([^>]*)>\s*<(?:\w+:)?f\b(?:[^>]*/>|[^<]*</(?:\w+:)?f>)\s*(?:<(?:\w+:)?v\s*>([^<]*))?"
+)
+_PERCENT = re.compile(r"'?[-+−–]?(\d+([.,]\d*)?|[.,]\d+)\s*%")
+
+UNCALCULATED = object()  # a cell with a formula and no stored value
 
 
 class _Refused(ValueError):
@@ -40,13 +47,18 @@ def read(data: bytes, name: str | int | None, notes: list[str]) -> Rows:
                 raise _Refused(
                     f"the workbook unpacks to more than the limit of {MOST_BYTES // 10**6} MB; export it as CSV"
                 )
+            stale = "xl/workbook.xml" in archive.namelist() and b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
         with warnings.catch_warnings(action="ignore"):
             sheets = openpyxl.load_workbook(
                 io.BytesIO(data), read_only=True, data_only=True, keep_links=False
             ).worksheets
             sheet = _likeliest(sheets, notes) if name is None else _named(sheets, name)
             rows = _rows(sheet)
-            _fill_merged(sheet, rows)
+            with sheet._get_source() as source:  # a read-only sheet lists neither its merged cells nor its formulas
+                xml = source.read()
+            rows = _with_uncalculated(xml, rows, stale)
+            _read_typed_percents(sheet, rows)
+            _fill_merged(xml, rows)
     except _Refused as error:
         raise ValueError(str(error)) from None
     except MemoryError:
@@ -100,14 +112,49 @@ def _cell(value: Any) -> Any:
     return "" if value is None else value
 
 
-def _fill_merged(sheet: Any, rows: Rows) -> None:
+def _with_uncalculated(xml: bytes, rows: Rows, stale: bool) -> Rows:
+    """With a mark for each formula that has no stored value. Some programs store 0, and call the workbook `stale`."""
+    from openpyxl.utils import coordinate_to_tuple
+
+    formulas = _FORMULA.findall(xml) if re.search(rb"[<:]f[ >]", xml) else []
+    placeholders = stale and all(value in (b"", b"0") for _, value in formulas)
+    for attributes, value in formulas:
+        is_blank = not value and b't="str"' not in attributes
+        if (is_blank or placeholders) and (reference := re.search(rb"\br=[\"']([A-Z]+\d+)", attributes)):
+            number, column = coordinate_to_tuple(reference[1].decode())
+            row = rows.setdefault(number, [])
+            row += [""] * (column - len(row))
+            row[column - 1] = UNCALCULATED
+    return dict(sorted(rows.items()))
+
+
+def _read_typed_percents(sheet: Any, rows: Rows) -> None:
+    """A cell formatted as 2% holds 0.02. In a column of those, so does the text 2%."""
+    typed = [
+        (row, column)
+        for row in rows.values()
+        for column, cell in enumerate(row)
+        if isinstance(cell, str) and _PERCENT.fullmatch(cell)
+    ]
+    if not typed:
+        return
+    formatted = {
+        column
+        for row in sheet.iter_rows()
+        for column, cell in enumerate(row)
+        if isinstance(cell.value, int | float) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)
+    }
+    for row, column in typed:
+        if column in formatted:
+            row[column] = float(numerals.plain(row[column]).replace(",", ".") + "e-2")
+
+
+def _fill_merged(xml: bytes, rows: Rows) -> None:
     """Give each row the value of a cell that is merged down over it."""
     from openpyxl.utils import range_boundaries
 
-    with sheet._get_source() as source:  # a read-only sheet has no public list of its merged cells
-        ranges = _MERGED.findall(source.read())
     numbers = list(rows)
-    for reference in ranges:
+    for reference in _MERGED.findall(xml):
         column, top, _, bottom = range_boundaries(reference.decode())
         if column <= len(rows.get(top, ())):
             for number in numbers[bisect.bisect_right(numbers, top) : bisect.bisect_right(numbers, bottom)]:

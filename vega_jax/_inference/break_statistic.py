@@ -1,30 +1,46 @@
 """The statistic of `test_break`, and the fit whose residuals it takes for the noise."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from vega_jax._inference import auto_criterion
 from vega_jax._inference.criteria import Selection
-from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.leftover import Leftover
 from vega_jax._inference.models import stand_in
-from vega_jax._regression.losses.families import FAMILIES
+from vega_jax._regression.losses.families import FAMILIES, Robust
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task
 
 _MARGIN = 1000  # over n, in deviance: in a short series, correlated noise often looks like several breaks
 
 
-def pilot(task: Task, selection: Selection, curves: dict[int, Curve]) -> Estimate:
-    """The null's fit, unless two or more further breaks stand out: left in, they would pass for autocorrelation."""
-    segments, null = task.fewest, Estimate(task, selection, curves[task.fewest])
+def pilot(task: Task, selection: Selection, curves: dict[int, Curve]) -> int:
+    """The null's segments, unless two or more further breaks stand out: left in, they pass for autocorrelation."""
+    segments = task.fewest
     gaussian, lefts = stand_in.leftovers(task, curves)
     if selection.iid or task.known or not _may_have_several(gaussian, lefts):
-        return null
+        return segments
     verdict = auto_criterion.against_noise(gaussian, lefts)[0]
     sure = verdict.scores[verdict.best] < -_MARGIN / task.n
-    return Estimate(task, selection, curves[verdict.best]) if sure and verdict.best > segments + 1 else null
+    return verdict.best if sure and verdict.best > segments + 1 else segments
+
+
+def winsorised(task: Task, curves: dict[int, Curve]) -> tuple[Task, dict[int, Curve]]:
+    """For a robust loss, with values far from all these curves drawn in, which takes the same from each one's loss.
+
+    The statistic divides by the loss, and would otherwise count how often a replicate happens to draw a spike.
+    """
+    series, family = task.series, FAMILIES[task.model.family]
+    if not isinstance(family, Robust):
+        return task, curves
+    fits = {k: curve.fitted(series) for k, curve in curves.items()}
+    reach = stand_in.spike_size(task, series.y - fits[max(fits)])
+    y = np.clip(series.y, np.min([*fits.values()], 0) - reach, np.max([*fits.values()], 0) + reach)
+    losses = family.losses(np, y, task.tuning)
+    curves = {k: curve._replace(rss=np.asarray(series.weights @ losses(fits[k]))) for k, curve in curves.items()}
+    return dataclasses.replace(task, series=dataclasses.replace(series, y=y), fences=None), curves
 
 
 def _may_have_several(task: Task, lefts: dict[int, Leftover]) -> bool:

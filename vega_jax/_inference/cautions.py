@@ -27,6 +27,9 @@ _AT_OPTIMUM = 0.95  # of the audited replicates
 def of_fit(estimate: Estimate) -> list[str]:
     """What can be seen without a bootstrap."""
     notes = [] if estimate.task.model.on_rows else list(_limits(estimate))
+    season = estimate.series.season
+    if season.searched and not season.waves and (cause := cycles.why_unseen(estimate.series.usable)):
+        notes.append(f'season="auto" found no cycle, but {cause}. If you know the period, give it as season.')
     if not estimate.perfect:
         notes += [*_passed_over(estimate), *_weak_breaks(estimate)]
     for part in estimate.parts:

@@ -46,15 +46,28 @@ _known: weakref.WeakKeyDictionary[Task, Cycles] = weakref.WeakKeyDictionary()
 def of(task: Task) -> Cycles:
     """A task's cycles. They are found once, since the choice, the evidence and the warnings all ask."""
     if task not in _known:
-        series, periods = task.series, _periods(task)
+        series = task.series
+        periods = periods_in(task) if is_grid(series.x) else ()
         waves = season_of(series.axis, series.x, periods).columns(series.axis, series.x)
         _known[task] = Cycles(periods, waves * np.sqrt(series.weights))
     return _known[task]
 
 
-def _periods(task: Task) -> tuple[float, ...]:
+def why_unseen(series: Series) -> str | None:
+    """What kept `periods_in` from looking for every cycle, if anything did."""
+    if len(np.unique(series.x)) < _FEWEST_TIMES:
+        return f"it needs {_FEWEST_TIMES} distinct x"
+    if is_grid(series.x):
+        return None
+    if series.axis.dated:
+        return "the dates are unevenly spaced, so only a day, a week and a year were tried"
+    return "x is unevenly spaced, so no period could be tried"
+
+
+def periods_in(task: Task) -> tuple[float, ...]:
+    """The cycles that the model leaves out, strongest first. Where x is uneven, only the calendar's can be found."""
     series = task.series
-    if task.n < _FEWEST_TIMES or not is_grid(series.x):
+    if task.n < _FEWEST_TIMES:
         return ()
     months = months_per_step(series.axis, series.x)
     left = leftover.unbroken(series, task.model)
@@ -67,7 +80,8 @@ def _periods(task: Task) -> tuple[float, ...]:
     known = series.season.periods
     values = _without_jumps(values)
     found: list[float] = []
-    while len(found) < _MOST_CYCLES and (period := _strongest(time, values, calendar, [*known, *found])):
+    even = is_grid(series.x)
+    while len(found) < _MOST_CYCLES and (period := _strongest(time, values, calendar, [*known, *found], even)):
         found.append(period)
     return tuple(period for period in found if is_period(series.axis, series.x[which < _MOST_TIMES], period))
 
@@ -101,7 +115,7 @@ def _without_jumps(values: Vector) -> Vector:
     return np.append(0, np.cumsum(np.clip(steps, -limit, limit))) if limit else values
 
 
-def _strongest(time: Vector, values: Vector, calendar: list[float], known: list[float]) -> float | None:
+def _strongest(time: Vector, values: Vector, calendar: list[float], known: list[float], even: bool) -> float | None:
     """The period whose waves add most surely to an autoregression with a trend and the known cycles."""
     step, span = typical_step(time), time[-1]
 
@@ -126,7 +140,8 @@ def _strongest(time: Vector, values: Vector, calendar: list[float], known: list[
         return _log_beta_tail(spare / 2, len(columns) / 2, share) + (0 if period in calendar else math.log(count))
 
     natural = [p for p in calendar if 1.9 * step < p <= span / _FEWEST_CALENDAR_REPEATS]
-    others = [p for p in _peaks(time[_LAGS:], innovations, step) if 1.9 * step < p <= span / _FEWEST_REPEATS]
+    peaks = _peaks(time[_LAGS:], innovations, step) if even else []
+    others = [p for p in peaks if 1.9 * step < p <= span / _FEWEST_REPEATS]
     scores = {period: log_p(period) for period in [*natural, *others] if _is_new(period, known)}
     best = min(scores, key=scores.__getitem__, default=None)
     if best is None or scores[best] > math.log(_FALSE_ALARMS):

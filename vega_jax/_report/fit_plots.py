@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 _MOST_POINTS = 50_000
 _ALONG_X = 0.9999  # a correlation
+_MOST_TICKS = 7  # of elapsed time
+_CLOCK_STEPS = 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21_600, 43_200, 86_400, 172_800, 604_800  # seconds
 _LANE, _ALL_LANES, _BAR_GAP = 0.035, 0.25, 0.01  # shares of the axes
 
 
@@ -208,6 +210,10 @@ def _breaks(ax: "Axes", fit: Estimate, name: str = "break") -> None:
         ax.xaxis_date()
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=4, maxticks=10))
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif fit.series.axis.elapsed:
+        step = next((step for step in _CLOCK_STEPS if step / 5 < np.ptp(fit.series.x) / _MOST_TICKS <= step), None)
+        ax.xaxis.set_major_locator(ticker.MultipleLocator(step) if step else ticker.MaxNLocator(_MOST_TICKS))
+        ax.xaxis.set_major_formatter(lambda seconds, _: labels.duration(seconds))
     elif not (fit.series.x % 1).any():
         ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
 

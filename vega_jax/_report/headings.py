@@ -73,6 +73,8 @@ def _model(estimate: Estimate) -> str:
         parts.append(f"at least {task.min_size} rows a segment")
     if series.season.waves:
         parts.append(f"a season of {series.season.describe(series.axis)}")
+    elif series.season.searched:
+        parts.append("no season found")
     if series.weighted:
         parts.append("weighted")
     return ", ".join(parts)

@@ -109,7 +109,7 @@ def _units(estimate: Estimate) -> list[str]:
         sentences.append(f"Coefficients are in {link}.")
     if degree:
         sentences.append(f"{'Levels and slopes' if degree > 1 else 'Levels'} are at each segment's start.")
-    if degree and series.axis.dated:
+    if degree and series.axis.unit:
         sentences.append(f"Slopes are per {labels.slope_unit(series.usable)[0]}.")
     if series.covariates or series.fixed_covariates:
         sentences.append("Levels have the covariates at their means.")
@@ -178,7 +178,7 @@ def _intervals(boot: Replicates, level: float) -> str:
     sizes, drawn_sizes = _changes(estimate, estimate.curve), _changes(estimate, boot.curves)
     for k, place in enumerate(estimate.curve.places):
         at, low, high = labels.places(series, np.array([place, *ends[k]]))
-        error = f"{number(errors[k])} days" if series.axis.dated else number(errors[k])
+        error = f"{number(errors[k])} {series.axis.unit}s" if series.axis.unit else number(errors[k])
         doubt = ["", "as given"] if estimate.is_known[k] and low == high else [error, f"{low} to {high}"]
         lines.append([f"break {k + 1}", "place", at, *doubt])
         for name in sizes:

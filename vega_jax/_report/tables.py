@@ -19,7 +19,7 @@ def segment_rows(estimate: Estimate, level: float = 0.95) -> list[dict[str, Any]
     series, curve = estimate.series.usable, estimate.curve.among_usable(estimate.series)
     bounds, coefficients, slopes = curve.bounds(series), curve.coefficients, curve.slopes
     starts, ends = series.axis.values(series.x[bounds[:-1]]), series.axis.values(series.x[bounds[1:] - 1])
-    breakpoints = [pd.NaT if series.axis.dated else np.nan, *series.axis.values(curve.places)]
+    breakpoints = [pd.NaT if series.axis.unit else np.nan, *series.axis.values(curve.places)]
     first, names, rows = min(curve.model.degree + 1, 2), labels.terms(series, curve.model), []
     taken = (*_LEADING, *_TRAILING, *(() if curve.model.family == "gaussian" else ("loss",)))
     for k in range(curve.segments):

@@ -1,4 +1,4 @@
-"""The x axis: numbers, or dates as days since the first."""
+"""The x axis: numbers, dates as days since the first, or elapsed time as seconds."""
 
 import dataclasses
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from vega_jax._series.calendars import as_dates, days_since
+from vega_jax._series.calendars import as_dates, as_seconds, days_since
 from vega_jax._series.columns import Vector, as_numbers, name_of
 
 _NANOSECOND_DAYS = 100_000  # nearly the 292 years that 64 bits of nanoseconds span
@@ -15,17 +15,28 @@ _NANOSECOND_DAYS = 100_000  # nearly the 292 years that 64 bits of nanoseconds s
 
 @dataclasses.dataclass(frozen=True)
 class Axis:
-    """How x becomes a number. `origin` is the first date, or None where x is a number already."""
+    """How x becomes a number. `origin` is the first date, if x holds dates."""
 
     origin: pd.Timestamp | None = None
     name: str = "x"
+    elapsed: bool = False  # whether x holds durations
 
     @property
     def dated(self) -> bool:
         return self.origin is not None
 
+    @property
+    def unit(self) -> str:
+        """What a step of 1 is; nothing for plain numbers."""
+        return "day" if self.dated else "second" if self.elapsed else ""
+
     def numbers(self, x: Any) -> Vector:
         """Values of x on this axis."""
+        if self.elapsed:
+            spelt = all(isinstance(value, str) for value in x)
+            if (seconds := as_seconds(pd.to_timedelta(x) if spelt else x)) is None:
+                raise ValueError("the fit was made on elapsed time, so x must hold durations too, such as '0:16:02'")
+            return seconds
         dates = as_dates(x)
         if self.origin is None:
             if dates is not None:
@@ -42,7 +53,9 @@ class Axis:
         return days_since(self.origin, dates)
 
     def values(self, x: Float[np.ndarray, "*shape"]) -> np.ndarray:
-        """Numbers as the user's x: datetime64, or Timestamps where there is a time zone."""
+        """Numbers as the user's x: timedelta64, datetime64, or Timestamps where there is a time zone."""
+        if self.elapsed:
+            return np.round(np.asarray(x) * 1e9).astype("m8[ns]")
         if self.origin is None:
             return x
         if self.origin.tz is None:
@@ -73,6 +86,10 @@ class Axis:
 def axis_of(x: Any) -> tuple[Axis, Vector]:
     """The axis of a column, and its numbers."""
     dates, name = as_dates(x), name_of(x, "x")
+    if dates is None and (seconds := as_seconds(x)) is not None:
+        if (abs(seconds) > _NANOSECOND_DAYS * 86_400).any():
+            raise ValueError("x holds durations of over 270 years; give them as numbers")
+        return Axis(None, name, elapsed=True), seconds
     if dates is None:
         return Axis(None, name), as_numbers("x", x)
     if dates.isna().all():

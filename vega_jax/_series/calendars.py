@@ -1,4 +1,4 @@
-"""Columns of dates, on the calendar that they were given in, and the days between them."""
+"""Columns of dates, on the calendar that they were given in, and the days between them; and columns of durations."""
 
 import contextlib
 import datetime
@@ -38,6 +38,20 @@ def as_dates(values: Any) -> pd.DatetimeIndex | None:
         if all(isinstance(value, datetime.date | np.datetime64) for value in present):
             return _of_objects(array)
     return pd.DatetimeIndex(array) if array.dtype.kind == "M" else None
+
+
+def as_seconds(values: Any) -> Vector | None:
+    """A column of durations, or of times of day, in seconds; None if it holds something else."""
+    array = one_column("x", as_pandas(values))
+    if array.dtype.kind == "O" and (present := array[~pd.isna(array)]).size:
+        if not all(isinstance(value, datetime.timedelta | datetime.time | np.timedelta64) for value in present):
+            return None
+        since_midnight = [str(own.replace(tzinfo=None)) if isinstance(own, datetime.time) else own for own in array]
+        array = pd.to_timedelta(since_midnight).to_numpy()
+    if array.dtype.kind != "m":
+        return None
+    seconds = array / np.timedelta64(1, "s")
+    return np.where(np.ma.getmaskarray(values).ravel(), np.nan, seconds) if np.ma.isMA(values) else seconds
 
 
 def _of_objects(array: np.ndarray) -> pd.DatetimeIndex:

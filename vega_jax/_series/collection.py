@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from vega_jax._regression.model import Unchecked
 from vega_jax._series.containers import as_pandas
 
 EXTRAS = ("weights", "covariates", "fixed_covariates", "exposure", "trials")
+SIZES = EXTRAS[3:]  # of counts: a column, or one number for every row
 
 
 def each_series(
@@ -42,7 +44,9 @@ def _of_frame(
 
     if not data.columns.is_unique:
         raise ValueError("data has two columns of the same name; rename one")
-    weights, breaking, shared, exposure, trials = (named(option, labels) for option, labels in zip(EXTRAS, extras))
+    given = dict(zip(EXTRAS, extras))
+    for_all = {size: given.pop(size) for size in SIZES if isinstance(given[size], Real) and given[size] not in data}
+    weights, breaking, shared, exposure, trials = (named(option, given.get(option)) for option in EXTRAS)
     used = {*named("x", x), *named("by", by), *weights, *breaking, *shared, *exposure, *trials}
     targets = named("y", y) or [
         label for label in data if label not in used and (by is None or data[label].dtype.kind in "biuf")
@@ -56,8 +60,8 @@ def _of_frame(
             weights=part[weights[0]] if weights else None,
             covariates=part[breaking] if breaking else None,
             fixed=part[shared] if shared else None,
-            exposure=part[exposure[0]] if exposure else None,
-            trials=part[trials[0]] if trials else None,
+            exposure=part[exposure[0]] if exposure else for_all.get("exposure"),
+            trials=part[trials[0]] if trials else for_all.get("trials"),
         )
         if together:
             yield " and ".join(map(str, targets)) if by is None else group, columns._replace(y=part[targets])

@@ -21,6 +21,7 @@ Levels = dict[str, list[str]]
 _SPARE_BITS = 2
 _NARROW_BITS = {"float32": 23, "float[": 23, "float16": 10 + _SPARE_BITS, "halffloat": 10 + _SPARE_BITS}
 _WIDE_BITS = 52
+_NUMERAL = r"\W*\d[\d\W]*(?:[eE][-+]?\d+)?"  # however it is punctuated
 
 
 def as_numbers(name: str, values: Any) -> Vector:
@@ -35,7 +36,11 @@ def as_numbers(name: str, values: Any) -> Vector:
         for row in np.flatnonzero(present):
             if not isinstance(array[row], numbers.Number | np.bool_) or isinstance(array[row], complex):
                 kind = "text" if isinstance(array[row], str | bytes) else f"a {type(array[row]).__name__}"
-                fix = "pandas.to_numeric or, for dates, pandas.to_datetime" if name == "x" else "pandas.to_numeric"
+                fix = (
+                    "pandas.to_numeric, pandas.to_datetime or pandas.to_timedelta"
+                    if name == "x"
+                    else "pandas.to_numeric"
+                )
                 if " column " in name:
                     fix += ' or, for labels, .astype("category")'
                 raise ValueError(
@@ -84,6 +89,7 @@ def count_sizes(family: str, y: Any, exposure: Any, trials: Any) -> Vector | Non
     counts, (name, given) = as_numbers("y", y), ("exposure", exposure) if family == "poisson" else ("trials", trials)
     sizes = for_each_row(name, 1 if given is None else given, len(counts))
     refuse_rows(counts < 0, y, "y is a negative count", "correct it, or set it to NaN to drop that row")
+    sizes = np.where((sizes == 0) & ~(counts > 0), np.nan, sizes)  # nothing was observed, so the row is missing
     refuse_rows(sizes <= 0, given, f"{name} is 0 or less", "correct it, or set it to NaN to drop that row")
     if family == "binomial":
         refuse_rows(counts > sizes, y, "y has more successes than trials", "give each row's total as trials")
@@ -129,12 +135,22 @@ def labelled(name: str, values: Any, n: int) -> dict[str, Any]:
 
 
 def levels_of(columns: dict[str, Any]) -> Levels:
-    """The levels that occur in each categorical column, in its own order."""
+    """The levels that occur in each column of labels: in its own order if it is categorical, and else sorted."""
     return {
         label: [_level(level) for level in pd.Categorical(column).remove_unused_categories().categories]
         for label, column in columns.items()
-        if isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
+        if isinstance(getattr(column, "dtype", None), pd.CategoricalDtype) or _holds_words(column)
     }
+
+
+def _holds_words(column: Any) -> bool:
+    """Whether a column is text, and is not numbers with a stray word among them."""
+    if np.ndim(column) != 1 or np.asarray(column).dtype.kind not in "OUT":
+        return False
+    texts = pd.Series(list(column), dtype=object).dropna()
+    if pd.api.types.infer_dtype(texts) != "string":
+        return False
+    return texts.str.fullmatch(_NUMERAL).mean() < 0.5
 
 
 def as_named(name: str, columns: dict[str, Any], n: int, levels: Levels, with_first: bool = False) -> Named:

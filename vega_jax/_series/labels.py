@@ -17,6 +17,8 @@ _FEWEST_UNITS = 4  # in the span of the dates
 def places(series: Series, x: np.ndarray) -> list[str]:
     """Places on the axis, with as many digits as tell neighbouring rows apart."""
     step = typical_step(series.x)
+    if series.axis.elapsed:
+        return [duration(value, max(1 - math.floor(math.log10(step)), 0)) for value in x]
     if not series.axis.dated:
         if not _PLAIN[0] <= np.abs(series.x).max() < _PLAIN[1]:
             digits = 2 + math.floor(math.log10(np.abs(series.x).max())) - math.floor(math.log10(step))
@@ -31,12 +33,20 @@ def places(series: Series, x: np.ndarray) -> list[str]:
     return [text.removesuffix(".000000") for text in clock.round("us").strftime("%Y-%m-%d %H:%M:%S.%f")]
 
 
+def duration(seconds: float, decimals: int = 9) -> str:
+    """As h:mm:ss, with any fraction of a second."""
+    whole, fraction = divmod(round(abs(seconds) * 10**decimals), 10**decimals)
+    clock = f"{'-' if seconds < 0 else ''}{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}"
+    return f"{clock}.{fraction:0{decimals}}".rstrip("0") if fraction else clock
+
+
 def slope_unit(series: Series) -> tuple[str, float]:
-    """The unit of time that suits the slopes of a dated series, and its days; none for numbers."""
-    if not series.axis.dated:
+    """The unit of time that suits a series' slopes, and its length on the axis; none for numbers."""
+    if not series.axis.unit:
         return "", 1.0
-    name = next((name for name, days in _UNITS.items() if np.ptp(series.x) >= _FEWEST_UNITS * days), "second")
-    return name, _UNITS[name]
+    lengths = {name: days / _UNITS[series.axis.unit] for name, days in _UNITS.items()}
+    name = next((name for name, length in lengths.items() if np.ptp(series.x) >= _FEWEST_UNITS * length), "second")
+    return name, lengths[name]
 
 
 def listed(items: list[str], most: int = 6) -> str:

@@ -23,6 +23,7 @@ class Season:
     means: tuple[float, ...] = ()
     start: float = 0.0  # where every cycle has phase 0
     months: int = 0  # in one step of a period; 0 where periods are in x's own units
+    searched: bool = False  # whether its periods, if any, were found by season="auto"
 
     def columns(self, axis: Axis, x: Vector) -> Float[np.ndarray, "waves n"]:
         """The seasonal design at x."""
@@ -42,7 +43,7 @@ class Season:
 
     def describe(self, axis: Axis) -> str:
         """The periods, with their unit."""
-        unit = {0: "" if axis.origin is None else " days", 1: " months", 3: " quarters"}.get(self.months, " steps")
+        unit = {0: f" {axis.unit}s" if axis.unit else "", 1: " months", 3: " quarters"}.get(self.months, " steps")
         return " and ".join(f"{period:g}{unit}" for period in self.periods)
 
 
@@ -61,7 +62,7 @@ def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
         if period < 1.75 * step or period > time[-1]:
             raise ValueError(
                 f"season={period:g} must lie between two steps of x ({2 * step:g}) and its whole span ({time[-1]:g}); "
-                "a period is in x's units, which for dates are days, or months or quarters where the dates are"
+                "a period is in x's units: seconds of elapsed time, days of dates, or their months or quarters"
             )
         cycles = [days for days in (1, 7, YEAR) if abs(period * step / days - 1) < 0.01]
         if axis.origin is not None and not months and abs(step - 1) > 0.1 and cycles and period not in (1, 7):

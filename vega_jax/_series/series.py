@@ -136,9 +136,10 @@ class Series:
             sizes=None if self.sizes is None else self.sizes[kept],
         )
 
-    def with_season(self, periods: tuple[float, ...]) -> "Series":
+    def with_season(self, periods: tuple[float, ...], searched: bool = False) -> "Series":
         """The same rows with this season."""
-        return dataclasses.replace(self, season=season_of(self.axis, self.x, periods))
+        season = dataclasses.replace(season_of(self.axis, self.x, periods), searched=searched)
+        return dataclasses.replace(self, season=season)
 
     def in_callers_order(self, values: Vector) -> Vector:
         """A value for each usable row, put back among the caller's rows, with NaN for the dropped."""
@@ -150,8 +151,9 @@ class Series:
         """What to tell the user about rows that were not used."""
         if not (count := self.given - len(self.x)):
             return None
-        cause = "a missing value or a weight of 0" if self.weighted else "a missing value"
-        return f"dropped {count} of {self.given} rows with {cause}"
+        causes = ["a missing value", *["a weight of 0"] * self.weighted]
+        causes += [f"0 cases in 0 {self.sizes_name}"] if self.sizes_name else []
+        return f"dropped {count} of {self.given} rows with {' or '.join(causes)}"
 
 
 def responses_of(x: Any, y: Any, *others: Any, **counts: Any) -> list[Series]:

@@ -54,7 +54,8 @@ def _serial(gaussian: Estimate, rows: int, for_test: bool) -> Serial:
 def _residuals(estimate: Estimate, scores: Independent | Serial, rows: int) -> ResidualsAt:
     series, curve = estimate.series, estimate.curve
     residuals = stand_in.exact_residuals(estimate.task, curve.fitted(series))
-    sizes = best_shape(np.arange(series.n), residuals, curve.breaks, series.n).sizes
+    spike = stand_in.spike_size(estimate.task, residuals)
+    sizes = best_shape(np.arange(series.n), np.clip(residuals, -spike, spike), curve.breaks, series.n).sizes
     pool = residuals / sizes
     if curve.model.family == "quantile" and estimate.task.tuning:  # it passes through a row for each coefficient
         pool = _smoothed(pool[np.argsort(abs(pool))[min(curve.parameters, series.n // 2) :]])

@@ -16,6 +16,7 @@ from vega_jax._series.task import Task
 
 _CERTAIN = 1e-6  # the variance of a count, below which its row says nothing about the noise
 _SNAP = 1e-7  # of y's range: residuals that differ by less are equal
+_SPIKE = 15  # median residuals, which is 10 standard deviations of normal noise
 _LEAST_INSIDE = 0.1  # share of the residuals, within Huber's δ
 
 
@@ -54,7 +55,7 @@ def leftovers(task: Task, curves: dict[int, Curve]) -> tuple[Task, dict[int, Lef
             rss /= max(1 + fall / max(task.n * own.unit, task.least_rss), 0.5)
         rss = 0.0 if curves[k].rss <= task.least_rss and not FAMILIES[task.model.family].counts else rss
         left = leftover.of_curve(own.task.series, own.curve)
-        values = left.values if left.rss > _CERTAIN * rss else np.resize([1.0, 1.0, -1.0, -1.0], task.n)
+        values = left.values if left.values @ left.values > _CERTAIN * rss else np.resize([1.0, 1.0, -1.0, -1.0], task.n)
         lefts[k] = dataclasses.replace(left, values=values * np.sqrt(rss / (values @ values)), rss=rss)
     return first.task, lefts
 
@@ -95,6 +96,14 @@ def exact_residuals(task: Task, eta: Vector) -> Vector:
     residuals = series.y - eta
     grain = _SNAP * (np.quantile(abs(residuals), 0.9) + 1e-3 * np.ptp(series.y)) or 1.0
     return np.round(residuals / grain) * grain * np.sqrt(series.weights)
+
+
+def spike_size(task: Task, residuals: Vector) -> float:
+    """The residual of a robust fit beyond which its size says nothing more about the noise."""
+    sizes = abs(residuals)
+    ordinary = sizes[sizes > _SNAP * sizes.mean()]
+    delta = task.tuning if task.model.family == "huber" else None
+    return float(max(_SPIKE * np.median(ordinary) if ordinary.size else 0, delta or 0))
 
 
 def _of_residuals(task: Task, curve: Curve, eta: Vector) -> tuple[Vector, Vector, float]:
