@@ -154,8 +154,9 @@ def test_a_flat_segment_needs_only_one_x(flat, knots):
     fit = vj.fit(x, y, segments, continuous=True, flat=flat)
     np.testing.assert_allclose([*fit.breakpoints, fit.rss], [*best.x, best.fun], rtol=1e-5)
     if segments == 2:
-        (low, high), *_ = vj.bootstrap(fit, 100).interval()
-        assert low < best.x[0] < high
+        boot = vj.bootstrap(fit, 100)
+        assert boot.interval()[0, 0] < best.x[0] < boot.interval()[0, 1]
+        assert not any("clusters" in note for note in boot.warnings)
 
 
 def test_a_flat_segment_of_one_x_may_follow_a_jump_but_a_sloped_one_may_not():

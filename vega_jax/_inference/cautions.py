@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from vega_jax._inference import autoregression, cycles
+from vega_jax._inference.autoregression import Timeline
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.intervals import Replicates
 from vega_jax._inference.models import stand_in
@@ -51,6 +52,12 @@ def of_bootstrap(boot: Replicates) -> list[str]:
             f'"{boot.resampling.name}" ignores the residuals\' correlation, so these intervals are too narrow. '
             'Use resample="sieve".'
         )
+    at_end = np.isin(boot.curves.places, boot.series.x[[0, -1]]).any(1).mean()
+    if boot.curves.model.continuous and at_end > _TRADED:
+        notes.append(
+            f"In {at_end:.0%} of the replicates a knot is at an end of the data, so its interval is open on that "
+            "side: the flat part may begin beyond the data."
+        )
     if _NO_JUMPS in notes and (boot.interval("jumps", 0.95).prod(-1) > 0).any():
         notes.remove(_NO_JUMPS)
     if (audit := boot.audit) and audit.at_optimum < _AT_OPTIMUM:
@@ -88,10 +95,7 @@ def _limits(estimate: Estimate) -> Iterator[str]:
             f"{_breaks_at(estimate, other.places)}, and a loss {1 - other.rss / curve.rss:.1%} lower."
         )
     elif task.model.continuous and np.isin(curve.places, task.series.x[[0, -1]]).any():
-        yield (
-            "A knot is at an end of the data, so they show no flat part there, and it could lie anywhere beyond. "
-            "Its place, and that end of its interval, are only bounds."
-        )
+        yield ("A knot is at an end of the data, so they show no flat part there, and it could lie anywhere beyond.")
     elif curve.segments > 1 and short.size:
         yield (
             f"A break is pressed against min_size: only {task.min_size} rows are in segment "
@@ -246,7 +250,9 @@ def _model(estimate: Estimate) -> Iterator[str]:
 def _scattered_breaks(boot: Replicates) -> Iterator[str]:
     """Where the replicates disagree on which breaks there are."""
     series, fitted, drawn = boot.series, boot.estimate.curve.breaks, boot.curves.breaks
-    splits = {k: split for k, rows in enumerate(drawn.T) if (split := _valley(rows, boot.estimate.task.min_size))}
+    times = Timeline(series.x)  # no break falls among the rows of one x, and that leaves no valley
+    least = boot.estimate.task.min_size * len(times.firsts) // series.n
+    splits = {k: split for k, rows in enumerate(drawn.T) if (split := _valley(times.index[rows], least))}
     if len(fitted) > 1:
         nearest = np.abs(drawn[:, :, None] - fitted[None, None]).argmin(-1)
         traded = (nearest != np.arange(len(fitted))).mean(0) > _TRADED
@@ -264,7 +270,7 @@ def _scattered_breaks(boot: Replicates) -> Iterator[str]:
             return
     for k, split in splits.items():
         rows = drawn[:, k]
-        sides = rows[rows <= split], rows[rows > split]
+        sides = rows[times.index[rows] <= split], rows[times.index[rows] > split]
         places = labels.places(series, series.x[[int(np.median(side)) for side in sides]])
         each = " and ".join(f"{len(side) / len(rows):.0%} near {place}" for side, place in zip(sides, places))
         yield (

@@ -133,7 +133,7 @@ class Replicates:
 
 def spread(values: Float[np.ndarray, "replicates *shape"]) -> Float[np.ndarray, "*shape"]:
     """The standard error of each quantity."""
-    return values.std(0, ddof=min(len(values) - 1, 1))
+    return (values - values[0]).std(0, ddof=min(len(values) - 1, 1))
 
 
 def percentiles(values: Float[np.ndarray, "replicates *shape"], level: float) -> Float[np.ndarray, "*shape 2"]:

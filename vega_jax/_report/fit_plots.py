@@ -101,6 +101,8 @@ def with_intervals(ax: "Axes", boot: Replicates, level: float) -> None:
     fitted(ax, fit)
     places = fit.series.x
     x = np.unique(places[np.linspace(0, fit.series.n - 1, 400).astype(int)])
+    if fit.curve.model.continuous:  # it bends between rows too
+        x = np.unique([*x, *np.linspace(x[0], x[-1], 100), *fit.curve.places])
     band = _as_rates(fit, boot.band(_trend_points(fit, x), level))
     ax.fill_between(_on_axis(fit, x), *band.T, color=MEAN, alpha=0.18, linewidth=0, label=f"{100 * level:g}% band")
     if not fit.is_known.all():

@@ -18,7 +18,7 @@ def places(series: Series, x: np.ndarray) -> list[str]:
     """Places on the axis, with as many digits as tell neighbouring rows apart."""
     step = typical_step(series.x)
     if series.axis.elapsed:
-        return [duration(value, max(1 - math.floor(math.log10(step)), 0)) for value in x]
+        return [duration(value, max(math.ceil(-math.log10(step / 2)), 0)) for value in x]
     if not series.axis.dated:
         if not _PLAIN[0] <= np.abs(series.x).max() < _PLAIN[1]:
             digits = 2 + math.floor(math.log10(np.abs(series.x).max())) - math.floor(math.log10(step))

@@ -55,7 +55,9 @@ def leftovers(task: Task, curves: dict[int, Curve]) -> tuple[Task, dict[int, Lef
             rss /= max(1 + fall / max(task.n * own.unit, task.least_rss), 0.5)
         rss = 0.0 if curves[k].rss <= task.least_rss and not FAMILIES[task.model.family].counts else rss
         left = leftover.of_curve(own.task.series, own.curve)
-        values = left.values if left.values @ left.values > _CERTAIN * rss else np.resize([1.0, 1.0, -1.0, -1.0], task.n)
+        values = (
+            left.values if left.values @ left.values > _CERTAIN * rss else np.resize([1.0, 1.0, -1.0, -1.0], task.n)
+        )
         lefts[k] = dataclasses.replace(left, values=values * np.sqrt(rss / (values @ values)), rss=rss)
     return first.task, lefts
 
