@@ -260,3 +260,8 @@ def test_a_category_of_zeros_is_named(empty, named):
     assert not any(
         "No finite" in note for note in vj.fit(X, SIZES, 1, family="poisson", fixed_covariates=shop).warnings
     )
+
+
+def test_a_coefficient_of_just_0_is_not_called_collinear():
+    fit = vj.fit(X, np.repeat(SIZES[:12], 2), 1, degree=0, family="poisson", fixed_covariates=["a", "b"] * 12)
+    assert abs(fit.fixed_coefficients.iloc[0]) < 1e-12 and not any("collinear" in note for note in fit.warnings)

@@ -50,6 +50,20 @@ def test_a_constant_series_with_a_fill_value():
     assert fit.intercepts == pytest.approx([5])
 
 
+def test_rounded_data_keep_their_step_and_its_interval():
+    y = np.round(5 + 3 * (X >= 70) + 0.5 * noise(0))
+    assert vj.fit(X, with_cells(9999, y=y), degree=0, family="quantile").breakpoints.tolist() == [70]
+    known = [vj.fit(X, own, degree=0, family="quantile", breaks=[70]).changes() for own in (y, with_cells(9999, y=y))]
+    assert known[1].high[0] - 3 == pytest.approx(known[0].high[0] - 3, rel=0.2)
+
+
+def test_fill_values_that_make_a_segment_leave_the_others_right():
+    fit = vj.fit(X, with_cells(9.97e36, range(30, 40)), 4, degree=0, family="quantile")
+    assert fit.breakpoints.tolist() == [30, 40, 70] and fit.predict([10, 50, 90]) == pytest.approx(
+        [10, 10, 13], abs=0.5
+    )
+
+
 def test_a_vast_step_is_not_clipped():
     y = noise(0) + 1e6 * (X >= 109)
     fit = vj.fit(X, with_cells(1e30, y=y), 2, degree=0, family="quantile")
@@ -60,7 +74,7 @@ def test_a_vast_step_is_not_clipped():
     "y, options, note",
     [
         (with_cells(9999999), {"family": "quantile", "tau": 0.9}, "follows 1e+07, at 33"),
-        (with_cells(9.97e36, range(30, 40)), {"family": "quantile"}, "lost to rounding"),
+        (with_cells(9.97e36, range(30, 40)), {"family": "quantile"}, "too large to fit"),
         (with_cells(9.97e36, range(30, 40)), {}, "lost to rounding"),
     ],
 )

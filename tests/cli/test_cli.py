@@ -170,3 +170,11 @@ def test_closed_streams_give_no_traceback(line, status, message):
         f"'{sys.executable}' -m vega_jax {line}", shell=True, cwd=ROOT, capture_output=True, text=True
     )
     assert done.returncode == status and message in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("place", ["2024-11-03 01:00 EST", "2024-11-02 23:00 PDT", "2024-11-03 01:00-05:00"])
+def test_a_known_break_keeps_its_own_zone(cli, capsys, place):
+    times = pd.date_range("2024-11-02 20:00", periods=24, freq="30min", tz="America/New_York")
+    pd.DataFrame({"t": times.strftime("%Y-%m-%d %H:%M %Z"), "v": np.sin(np.arange(24))}).to_csv("z.csv", index=False)
+    assert main(["fit", "z.csv", "--degree", "0", "--json", "--breaks", place]) == 0
+    assert json.loads(capsys.readouterr().out)["series"][0]["breakpoints"] == ["2024-11-03T01:00:00-05:00"]

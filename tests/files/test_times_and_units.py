@@ -50,6 +50,9 @@ def rewritten(file, old, new):
         (["59:58", "1:00:01"], "t", {}, [3598, 3601]),
         (["11:30 AM", "12:30 pm"], "t", {}, [41_400, 45_000]),
         (["23:59:58", "23:59:59", "00:00:01"], "t", {}, [86_398, 86_399, 86_401]),
+        (["00:00:01", "23:59:59", "23:59:58"], "t", {}, [86_401, 86_399, 86_398]),
+        (["23:00:00", "23:30:00", "00:00:00", "00:30:00"] * 2, "t", {}, [82_800, 84_600, 86_400, 88_200] * 2),
+        (["0:00:00", "1:00:00", "2:00:00", "23:00:00"] * 2, "t", {}, [0, 3600, 7200, 82_800] * 2),
     ],
 )
 def test_elapsed_time(cells, name, options, seconds):
@@ -67,6 +70,8 @@ def test_doubtful_or_wrong_elapsed_time_is_refused_if_it_is_asked_for():
 def test_a_workbooks_durations_and_its_clock_times_beside_dates():
     day, hours = datetime.datetime(2024, 3, 1), [datetime.timedelta(hours=h) for h in (1, 30)]
     assert vj.read_table(book([["t", "v"], *zip(hours, (1, 2))])).t.tolist() == hours
+    clocks = [["t", "v"], [datetime.time(1), 1], [datetime.time(2), 2], [datetime.datetime(1900, 1, 1, 6), 3]]
+    assert vj.read_table(book(clocks)).t.tolist()[::2] == hours
     table = vj.read_table(book([["day", "at", "v"], [day, datetime.time(9), 1], [day, datetime.time(10), 2]]))
     assert table["at"].tolist() == ["09:00:00", "10:00:00"] and table.v.tolist() == [1, 2]
 
@@ -77,6 +82,7 @@ def test_a_workbooks_durations_and_its_clock_times_beside_dates():
         ("t,VO2,VCO2\nhh:mm:ss,ml/min,ml/min\n,,", ["t", "VO2", "VCO2"]),
         ("time,temperature,load\ns,°C,kW", ["time", "temperature", "load"]),
         ("time,left,right\n(s),(N),(N)", ["time (s)", "left (N)", "right (N)"]),
+        ("TIMESTAMP,RECORD,AirT\nTS,RN,degC\n,,Avg", ["TIMESTAMP", "RECORD", "AirT"]),
         ("Site,North,2024 data\nweek,cases,deaths", ["week", "cases", "deaths"]),
     ],
 )

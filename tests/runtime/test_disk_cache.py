@@ -52,10 +52,14 @@ def test_a_warm_cache_of_jaxs_own_does_not_spoil_ours(tmp_path):
 
 def test_a_script_compiles_each_stage_once_and_changes_no_setting(tmp_path):
     script = """
-import gc, jax, vega_jax as vj
+import gc, sys, jax, vega_jax as vj
 nile, before = vj.datasets.load_nile(), dict(jax.config.values)
 compiles = []
-jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiles.append("backend_compile" in name))
+
+def count(event, *_, **__):  # an option that this XLA does not know is refused before anything is compiled
+    compiles.append("backend_compile" in event and sys.exception() is None)
+
+jax.monitoring.register_event_duration_secs_listener(count)
 print(vj.fit(nile.year, nile.volume).breakpoints, sum(compiles))
 assert gc.isenabled() and all(jax.config.values[name] == value for name, value in before.items())
 """

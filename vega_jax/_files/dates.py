@@ -64,8 +64,11 @@ def order_in(texts: pd.Series, dates: pd.Series) -> bool | None:
     return None
 
 
-def parse(name: str, texts: pd.Series, dayfirst: bool | None, notes: list[str]) -> pd.Series:
-    """The dates in a column without missing cells. A month or a quarter becomes its first day."""
+def parse(name: str, texts: pd.Series, dayfirst: bool | None, notes: list[str], zoned: bool = False) -> pd.Series:
+    """The dates in a column without missing cells. A month or a quarter becomes its first day.
+
+    A zone's name counts if the column has several, or the dates are to be set beside others that are `zoned`.
+    """
 
     def refuse(line: int, why: str = "") -> ValueError:
         why = why or f"is not a date; correct it, or use --missing {texts[line]!r} if it means no value"
@@ -82,7 +85,7 @@ def parse(name: str, texts: pd.Series, dayfirst: bool | None, notes: list[str]) 
     clocks = pd.Series(
         [cell[end:].lstrip(", Tt") if end else "" for cell, end in zip(cells, ends)], texts.index, object
     )
-    return _with_clocks(name, days, clocks, refuse, notes) if any(ends) else days
+    return _with_clocks(name, days, clocks, refuse, notes, zoned) if any(ends) else days
 
 
 def _days(
@@ -127,7 +130,7 @@ def _days(
 
 
 def _with_clocks(
-    name: str, days: pd.Series, clocks: pd.Series, refuse: Callable[..., ValueError], notes: list[str]
+    name: str, days: pd.Series, clocks: pd.Series, refuse: Callable[..., ValueError], notes: list[str], zoned: bool
 ) -> pd.Series:
     """Days and their times, on the file's own calendar."""
     distinct = clocks.unique()
@@ -141,7 +144,7 @@ def _with_clocks(
     nanoseconds = np.array([found[0] for found in parsed if found], np.int64)[which]
     given = [found[1] for found in parsed if found]
     names = {own for own in given if isinstance(own, str)}
-    several = bool(names) and len(set(given) - {None}) > 1
+    several = bool(names) and (zoned or len(set(given) - {None}) > 1)
     named = {own: datetime.timedelta(hours=_ZONES[own]) for own in names if several and names <= _ZONES.keys()}
     offsets = np.array([named.get(own) if isinstance(own, str) else own for own in given], object)[which].tolist()
     fine = (nanoseconds % 1000).any() and days.dt.year.between(1678, 2261).all()
@@ -149,8 +152,11 @@ def _with_clocks(
     if several and not named:
         zones = pd.Series(np.array(list(map(str, given)))[which], days.index).iloc[np.argsort(local, kind="stable")]
         clashes = (zones != zones.shift())[1:] & (np.diff(np.sort(local)) < np.timedelta64(1, "h"))
-        if clashes.any():
-            raise refuse(clashes.idxmax(), "has a zone whose offset is not known; write offsets, such as +01:00")
+        if zoned or clashes.any():
+            raise refuse(
+                days.index[0] if zoned else clashes.idxmax(),
+                "has a zone whose offset is not known; write offsets, such as +01:00",
+            )
         notes.append(f"the times in {name!r} name several zones; read them as the clock showed them")
     stamps = on_own_calendar(pd.DatetimeIndex(local), offsets)
     if len(set(offsets)) > 1:

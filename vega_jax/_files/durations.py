@@ -18,6 +18,7 @@ _HINTS = {
     "hh:mm": re.compile(r"(?i)(?<![a-z])(hh?:m(m|in)?|h|hrs?|hours?|clock|time of day)(?![a-z:])"),
 }
 _HOUR, _DAY = 3600, 86_400
+_OUT_OF_ORDER = 0.2  # of the rows of a record, at most
 _LONGEST = 9e9  # seconds, which 64 bits of nanoseconds can hold
 
 
@@ -65,19 +66,28 @@ def parse(name: str, texts: pd.Series, form: str | None) -> tuple[pd.Series, str
     return columns[form], form
 
 
+def period_of(form: str | None) -> int:
+    """The seconds after which a clock of this form starts again."""
+    return _HOUR if form == "mm:ss" else _DAY
+
+
 def unwound(name: str, seconds: pd.Series, form: str | None, notes: list[str]) -> pd.Series:
-    """Times of a clock that goes round once in mid-record, as at midnight, counted on from there."""
-    period = _HOUR if form == "mm:ss" else _DAY
-    steps = seconds.diff()
-    falls = steps < -period / 2
-    if not falls.any() or not seconds.between(0, period).all() or (steps > 0).sum() < (steps < 0).sum():
+    """Times of a clock that goes round in mid-record, as at midnight, counted on from the pause before the record."""
+    period, steps = period_of(form), seconds.diff()
+    forwards = (steps > 0).sum() >= (steps < 0).sum()
+    against = -steps if forwards else steps
+    turns = against > period / 2
+    in_order = (against > 0).sum() <= 1 + _OUT_OF_ORDER * len(steps)
+    if not turns.any() or not in_order or not seconds.between(0, period).all():
         return seconds
-    line = falls.idxmax()
-    if (steps < 0).sum() == 1 and seconds.iloc[-1] < seconds.iloc[0]:
-        notes.append(f"the clock in {name!r} starts again at line {line}; counted on from there")
-        return seconds + period * falls.cumsum()
-    notes.append(f"the clock in {name!r} starts again at line {line}; if that is another day, give dates as x")
-    return seconds
+    times, restart = np.unique(seconds), f"the clock in {name!r} starts again at line {turns.idxmax()}"
+    pause = np.diff(times).argmax()
+    from_the_least = times[0] == seconds.iloc[0 if forwards else -1]  # as elapsed time is, for each subject anew
+    if from_the_least or times[pause + 1] - times[pause] <= 2 * (period + times[0] - times[-1]):
+        notes.append(f"{restart}; if that is another day, give dates as x")
+        return seconds
+    notes.append(f"{restart}; counted on from there")
+    return seconds + period * (seconds <= times[pause])
 
 
 def _seconds(match: re.Match[str], form: str) -> float:

@@ -227,6 +227,8 @@ def _names(header: list[list[str]], width: int) -> tuple[list[str], list[list[st
 
     joined = len(header) > 1 and (not header[0][0] or all(re.fullmatch(r"|[(\[].*", cell) for cell in header[0]))
     naming = header[1:] if len(header) > 1 and not joined and _are_units(*header[:2]) else header
+    if len(header) > 2 and _are_units(*header[1:3]):  # as from a logger, which says under them how it sampled
+        naming, joined = header[2:], False
     names = [" ".join(own[-2:] if joined else own[-1:]) or f"column {c + 1}" for c, own in enumerate(by_column(naming))]
     return [f"{name} ({c + 1})" if names.count(name) > 1 else name for c, name in enumerate(names)], by_column(header)
 

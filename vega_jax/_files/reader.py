@@ -151,14 +151,17 @@ class Table:
                     return float(text)
                 return numerals.parse(flag, one, self._decimal, self._hint, self._layout.delimiter)[0]
             if kind == "elapsed times":
-                return _as_durations(durations.parse(flag, one, self._seconds(index)[1])[0])[0]
+                form = self._seconds(index)[1]
+                place = _as_durations(durations.parse(flag, one, form)[0])[0]
+                later = place + pd.Timedelta(seconds=durations.period_of(form))
+                return later if place < x.min() and later <= x.max() else place
             if text.isdecimal():  # a year, or digits such as 20240131
                 return pd.to_datetime(text, format="%Y%m" if len(text) == 6 else "ISO8601")
-            if not dates.is_date(text):
+            with contextlib.suppress(ValueError):
                 return pd.to_datetime(text, format="ISO8601")
             written = _texts(self._sample[index])
             dayfirst = dates.order_in(written, x[written.index]) if self._dayfirst is None else self._dayfirst
-            return dates.parse(flag, one, dayfirst, [])[0]
+            return dates.parse(flag, one, dayfirst, [], zoned=x.dt.tz is not None)[0]
         except ValueError as error:
             if "is ambiguous" in str(error):
                 raise ValueError(f"{flag} {text} {str(error)[str(error).index('is ambiguous') :]}") from None

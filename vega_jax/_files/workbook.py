@@ -1,6 +1,7 @@
 """One sheet of an .xlsx workbook, as rows of cells. Numbers and dates keep their types."""
 
 import bisect
+import datetime
 import io
 import itertools
 import re
@@ -18,6 +19,7 @@ Rows = dict[int, list[Any]]  # by row number
 _PEEK_ROWS, _PEEK_COLUMNS = 200, 50
 _TABLE_ROWS, _TABLE_COLUMNS = 5, 2
 _FAR = 256  # empty columns, beyond which cells belong to no table
+_EPOCH, _FALSE_LEAP_DAY = datetime.datetime(1899, 12, 31), datetime.datetime(1900, 2, 28)
 _ERRORS = frozenset(("#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#N/A"))
 _MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
 _FORMULA = re.compile(  # a cell's attributes, and its stored value
@@ -58,6 +60,7 @@ def read(data: bytes, name: str | int | None, notes: list[str]) -> Rows:
                 xml = source.read()
             rows = _with_uncalculated(xml, rows, stale)
             _read_typed_percents(sheet, rows)
+            _read_long_times(rows)
             _fill_merged(xml, rows)
     except _Refused as error:
         raise ValueError(str(error)) from None
@@ -147,6 +150,14 @@ def _read_typed_percents(sheet: Any, rows: Rows) -> None:
     for row, column in typed:
         if column in formatted:
             row[column] = float(numerals.plain(row[column]).replace(",", ".") + "e-2")
+
+
+def _read_long_times(rows: Rows) -> None:
+    """In a column formatted as clock times, 24 hours or more come as a date just after the workbook's epoch."""
+    timed = {column for row in rows.values() for column, cell in enumerate(row) if type(cell) is datetime.time}
+    for row, column in itertools.product(rows.values(), timed):
+        if column < len(row) and isinstance(cell := row[column], datetime.datetime) and cell < _FALSE_LEAP_DAY:
+            row[column] = cell - _EPOCH
 
 
 def _fill_merged(xml: bytes, rows: Rows) -> None:

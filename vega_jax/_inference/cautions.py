@@ -16,7 +16,6 @@ from vega_jax._series.design import design_at
 
 _NO_JUMPS = "No jump is clearly different from zero, so a continuous model (continuous=True) would serve."
 _CLEAR = 3  # standard errors
-_RESOLVED = 1e9  # typical distances from the median, beyond which a value leaves the others no digits
 _UNIT_ROOT = 0.9
 _LARGE_SHARE = 0.25  # of the loss, from which breaks that were passed over are worth a warning
 _CYCLE_SHARE = 0.05  # the same for a cycle
@@ -117,24 +116,27 @@ def _fitted_outliers(estimate: Estimate) -> Iterator[str]:
 
 
 def _gross_values(estimate: Estimate) -> Iterator[str]:
-    """Where values far from all the others were fitted, and not set aside or clipped."""
+    """Where values far from all the others were fitted, and not set aside or ignored."""
     series, task = estimate.series, estimate.task
     if series.sizes is not None:
         return
-    median, spread = fences.centre_and_spread(np, series.y, series.weights > 0)
-    distances = abs(series.y - median)
-    where, value = labels.places(series, series.x[[distances.argmax()]])[0], series.y[distances.argmax()]
+
+    def named(rows: np.ndarray, y: np.ndarray) -> str:
+        return f"{y[rows][0]:g}, at {labels.listed(labels.places(series, series.x[rows]))}"
+
     advice = "If it marks a missing value, set it to NaN, or use --missing."
     far = fences.first_fences(np, series.y, series.weights > 0).beyond(series.y)
-    if distances.max() > _RESOLVED * spread and spread > _RESOLVED**-1 * abs(median):
-        yield f"The fit takes in {value:g}, at {where}, beside which the other values are lost to rounding. {advice}"
-    elif task.tuning is not None and 0 < far.sum() < task.min_size and _follows(estimate, far):
-        yield f"The fit follows {value:g}, at {where}: its segment is too short to outweigh it. {advice}"
-
-
-def _follows(estimate: Estimate, rows: np.ndarray) -> bool:
-    y = estimate.series.y
-    return bool((abs(estimate.residuals) < abs(y - np.median(y)) / 2)[rows].any())
+    if (vast := fences.overwhelming(series.y)).any():
+        yield f"The fit takes in {named(vast, series.y)}, beside which the other values are lost to rounding. {advice}"
+    elif (clipped := task.followed_by(estimate.curve)).any():
+        yield (
+            f"The fit turns towards {named(clipped, series.usable.y)}, which is too large to fit beside the other "
+            f"values. The breaks and coefficients there are arbitrary. {advice}"
+        )
+    elif task.tuning is not None and far.sum() < task.min_size:
+        followed = far & (abs(estimate.residuals) < abs(series.y - np.median(series.y)) / 2)
+        if followed.any():
+            yield f"The fit follows {named(followed, series.y)}: its segment is too short to outweigh it. {advice}"
 
 
 def _unbounded_terms(estimate: Estimate, open_: np.ndarray, skipped: list[int]) -> list[str]:
@@ -220,7 +222,8 @@ def _model(estimate: Estimate) -> Iterator[str]:
     """Where another model would suit."""
     series, curve, model = estimate.series, estimate.curve, estimate.task.model
     of_covariates = [factor > 0 for factor, _ in model.terms]
-    if (curve.local[:, of_covariates] == 0).any() or (curve.fixed[: len(series.fixed_covariates)] == 0).any():
+    zeros = (curve.local[:, of_covariates] == 0).any() or (curve.fixed[: len(series.fixed_covariates)] == 0).any()
+    if zeros and estimate.leftover.build_design().is_collinear():
         yield (
             "A covariate is collinear with other columns, so its effect cannot be told apart; "
             "its coefficient is given as 0."

@@ -15,6 +15,7 @@ from vega_jax._regression.losses.families import Robust
 Rows = Float[Any, " n"]
 
 _LEAST_SPREADS = 1000  # to a fence; or one for each row, so that a value there still outweighs all the others
+_MOST_SPREADS = 1e9
 _FEW = 0.05  # of the rows
 
 
@@ -35,10 +36,13 @@ class Fences(NamedTuple):
         low, high = family.limits(tuning)
         return (weights * xp.where(y > self.median, high, low) * (y - self.clip(xp, y))).sum()
 
-    def widened(self, xp: Any, family: Robust, y: Rows, fitted: Rows, tuning: Any) -> "Fences":
-        """Beyond every clipped value that this fit comes near. They are the same if there is none."""
+    def followed(self, xp: Any, family: Robust, y: Rows, fitted: Rows, tuning: Any) -> Bool[Any, " n"]:
+        """The clipped values that this fit comes near."""
         towards = xp.sign(y - self.median) * (fitted - self.median) + family.bend * tuning
-        followed = self.beyond(y) & (towards > self.reach / 2)
+        return self.beyond(y) & (towards > self.reach / 2)
+
+    def widened(self, xp: Any, y: Rows, followed: Bool[Any, " n"]) -> "Fences":
+        """Beyond these values. They are the same if there is none."""
         return self._replace(reach=xp.where(followed, 4 * abs(y - self.median), self.reach).max())
 
 
@@ -50,6 +54,13 @@ def centre_and_spread(xp: Any, y: Rows, real: Bool[Any, " n"]) -> tuple[Float[An
     # In a constant series, the few rows that differ may all be gross.
     most = xp.where(differs.sum() > _FEW * real.sum(), np.inf, xp.where(median == 0, 1, abs(median)))
     return median, xp.minimum(spread, most)
+
+
+def overwhelming(y: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    """The values so far from the rest that a fit of them, even in float64, would leave the others no digits."""
+    median, spread = centre_and_spread(np, y, np.ones(len(y), bool))
+    varies = spread * _MOST_SPREADS > abs(median)  # by more than rounding
+    return varies & (abs(y - median) > _MOST_SPREADS * spread)
 
 
 def first_fences(xp: Any, y: Rows, real: Bool[Any, " n"]) -> Fences:

@@ -101,7 +101,8 @@ def _within_fences(
         units, data = scaled(model, rows, fences)
         partition, theta = fit(data)
         fitted = masked.fitted(model, data, partition.breaks, theta)[: len(y)] * units.y_unit + units.centres[0]
-        wider = fences.widened(jnp, family, y, fitted, units.restore_tuning(model.family, data.tuning))
+        tuning = units.restore_tuning(model.family, data.tuning)
+        wider = fences.widened(jnp, y, fences.followed(jnp, family, y, fitted, tuning))
         return partition, wider, wider.reach > fences.reach
 
     first = first_fences(jnp, y, rows.real)

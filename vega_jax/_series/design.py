@@ -38,6 +38,12 @@ class Design(NamedTuple):
         parts = [self.links[:, k] @ self.own[:, rows] for k, rows in enumerate(self._segments())]
         return np.concatenate([self.shared, np.concatenate(parts, 1)])
 
+    def is_collinear(self) -> bool:
+        """Whether some column is a sum of others, or all but."""
+        columns = self.dense()
+        columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
+        return bool(np.linalg.matrix_rank(columns, 1e-6) < self.size)
+
     def projected_out(self, values: Vector, passes: int = 1) -> Vector:
         """The values less their least-squares fit. A second pass restores the digits of a close fit."""
         segments, split = self._segments(), len(self.shared)

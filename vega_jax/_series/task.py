@@ -5,10 +5,10 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from vega_jax._regression.cuts import Cuts, around, default_min_size, find_cuts
-from vega_jax._regression.fences import Fences
+from vega_jax._regression.fences import Fences, overwhelming
 from vega_jax._regression.losses.families import FAMILIES, Robust
 from vega_jax._regression.model import Model
 from vega_jax._regression.settings import flat_fault
@@ -16,6 +16,8 @@ from vega_jax._series import labels
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
 from vega_jax._series.series import Series
+
+_MOST_GROSS = 0.25  # of the rows; more are the series itself
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,11 +83,19 @@ class Task:
         clipped = dataclasses.replace(whole, y=fences.clip(np, whole.y), whole=whole)
         return dataclasses.replace(self, series=clipped, fences=fences)
 
+    def followed_by(self, curve: Curve) -> Bool[np.ndarray, " n"]:
+        """The clipped values that a curve follows."""
+        if self.fences is None:
+            return np.zeros(self.n, bool)
+        return self.fences.followed(np, self._robust, self.series.usable.y, curve.fitted(self.series), self.tuning)
+
     def widened_for(self, curve: Curve) -> "Task | None":
-        """The task to solve instead, if this curve follows values that were clipped."""
+        """The task to solve instead, if a curve follows clipped values. A few that would overwhelm it stay clipped."""
         if self.fences is None:
             return None
-        wider = self.fences.widened(np, self._robust, self.series.usable.y, curve.fitted(self.series), self.tuning)
+        y = self.series.usable.y
+        vast = overwhelming(y)
+        wider = self.fences.widened(np, y, self.followed_by(curve) & ~(vast & (vast.mean() < _MOST_GROSS)))
         return self.within(wider) if wider.reach > self.fences.reach else None
 
     @property

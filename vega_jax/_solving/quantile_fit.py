@@ -58,7 +58,8 @@ def solve(
     while True:
         clipped = fences.clip(np, y)
         beta, tau, loss = _solve(X, clipped, quantiles.sums(np, y - clipped), intercept, check, stream, refine)
-        wider = fences.widened(np, family, y, beta[int(intercept) :] @ X + intercept * beta[0], tau)
+        fitted = beta[int(intercept) :] @ X + intercept * beta[0]
+        wider = fences.widened(np, y, fences.followed(np, family, y, fitted, tau))
         if wider.reach == fences.reach:
             return beta, tau, loss
         fences = wider

@@ -132,4 +132,7 @@ def _sparsity(residuals: Vector, tau: float, fitted: int) -> float:
     width = (1.96**2 * 1.5 * np.exp(-(score**2)) / (2 * np.pi) / (2 * score**2 + 1) / len(residuals)) ** (1 / 3)
     low, high = max(tau - width, 0), min(tau + width, 1)
     sparsity = np.ptp(np.quantile(residuals, [low, high])) / (high - low)
-    return float(max(sparsity, 2 * np.median(abs(residuals))) or np.pi * abs(residuals).mean())
+    sizes = abs(residuals)
+    if (sparsity := max(sparsity, 2 * np.median(sizes))) or not sizes.any():
+        return float(sparsity)
+    return float(np.pi * sizes[sizes <= _SPIKE * np.median(sizes[sizes > 0])].mean())  # most rows are tied on the fit
