@@ -74,7 +74,8 @@ def period_of(form: str | None) -> int:
 def unwound(name: str, seconds: pd.Series, form: str | None, notes: list[str]) -> pd.Series:
     """Times of a clock that goes round in mid-record, as at midnight, counted on from the pause before the record."""
     period, steps = period_of(form), seconds.diff()
-    forwards = (steps > 0).sum() >= (steps < 0).sum()
+    shortest = (steps + period / 2) % period - period / 2  # way round the clock
+    forwards = (shortest > 0).sum() >= (shortest < 0).sum()
     against = -steps if forwards else steps
     turns = against > period / 2
     in_order = (against > 0).sum() <= 1 + _OUT_OF_ORDER * len(steps)
