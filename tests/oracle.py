@@ -45,12 +45,15 @@ def loss_at(x, y, places, family, exposure=1, trials=1, tau=0.5, delta=1, **mode
         eta = design @ beta
         if family == "huber":
             return special.huber(delta, y - eta).sum(), -np.clip(y - eta, -delta, delta) @ design
+        if family == "gamma":
+            ratios = y * np.exp(-eta)
+            return 2 * (ratios - 1 - np.log(ratios)).sum(), 2 * (1 - ratios) @ design
         if family == "poisson":
             return 2 * special.kl_div(y, exposure * np.exp(eta)).sum(), 2 * (exposure * np.exp(eta) - y) @ design
         mean, rest = trials * special.expit(eta), trials * special.expit(-eta)
         return 2 * (special.kl_div(y, mean) + special.kl_div(trials - y, rest)).sum(), 2 * (mean - y) @ design
 
-    start = np.full(n, np.log(np.mean(y / exposure)) if family == "poisson" else 0)
+    start = np.full(n, np.log(np.mean(y / exposure)) if family in ("poisson", "gamma") else 0)
     return optimize.minimize(loss_and_slope, start @ design / n, jac=True, tol=1e-11).fun
 
 

@@ -7,11 +7,12 @@ import graphlib
 import pytest
 from oracle import ROOT, python
 
-ROOMS = "_common _optimize _regression _runtime _series _inference _solving _files _report _api _cli".split()  # noqa: SIM905
+ROOMS = "_common _families _optimize _regression _runtime _series _inference _solving _files _report _api _cli".split()  # noqa: SIM905
 HOST_LIBRARIES = {"pandas", "matplotlib", "scipy"}
 # What a room may not import, though it lies below.
 STRANGERS = {
     "_common": HOST_LIBRARIES,
+    "_families": {"jax", "pandas", "matplotlib"},
     "_optimize": HOST_LIBRARIES,
     "_regression": HOST_LIBRARIES,
     "_regression.losses": {"vega_jax._regression.searches"},

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from oracle import loss_at, noise, partitions
-from scipy import optimize
+from scipy import optimize, stats
 
 import vega_jax as vj
 from vega_jax._api.bootstrap import prepare
@@ -21,6 +21,8 @@ def draw(family, eta, seed=0):
     rng, sizes = np.random.default_rng(seed), np.resize(SIZES, len(eta))
     if family == "poisson":
         return rng.poisson(sizes * np.exp(eta - 2)), {"family": family, "exposure": sizes}
+    if family == "gamma":
+        return rng.gamma(8, np.exp(eta) / 8), {"family": family}
     if family == "binomial":
         return rng.binomial(sizes, 1 / (1 + np.exp(-eta))), {"family": family, "trials": sizes}
     return eta + 0.2 * rng.standard_t(2, len(eta)), {"family": family} | (
@@ -28,18 +30,22 @@ def draw(family, eta, seed=0):
     )
 
 
-@pytest.mark.parametrize("family, degree", [("poisson", 0), ("binomial", 1), ("quantile", 0), ("huber", 0)])
+@pytest.mark.parametrize(
+    "family, degree", [("poisson", 0), ("binomial", 1), ("quantile", 0), ("huber", 0), ("gamma", 0)]
+)
 def test_jumps_match_brute_force(family, degree):
     x = np.sort(np.append(X[:20], [3, 3, 9, 15]))
     y, options = draw(family, 0.5 * (x > 11))
     fit = vj.fit(x, y, 3, degree=degree, min_size=4, **options)
     best = min(loss_at(x, y, x[breaks], degree=degree, **options) for breaks in partitions(x, 3, 4, degree))
-    assert fit.loss == pytest.approx(best, rel=1e-6) and fit.search.proved == (family in ("poisson", "quantile"))
+    assert fit.loss == pytest.approx(best, rel=1e-6) and fit.search.proved == (
+        family in ("poisson", "quantile", "gamma")
+    )
     np.testing.assert_allclose(fit.fitted + fit.residuals, y, atol=1e-9)
     assert fit.rss == pytest.approx(np.sum(fit.residuals**2))
 
 
-@pytest.mark.parametrize("family", ["poisson", "quantile"])
+@pytest.mark.parametrize("family", ["poisson", "quantile", "gamma"])
 def test_a_knot_is_the_best_of_every_gap(family):
     z = noise(1, n=24)
     y, options = draw(family, np.abs(X - 10.4) / 6 + 0.3 * z)
@@ -198,7 +204,8 @@ def test_zeros_and_separation_give_a_finite_loss_and_a_warning(y, options):
         ({"tau": 0.9}, 'tau belongs to family="quantile"'),
         ({"family": "quantile", "tau": 1}, "tau must be"),
         ({"family": "huber", "delta": 0}, "delta must be"),
-        ({"family": "gamma"}, "family must be one of"),
+        ({"family": "weibull"}, "family must be one of"),
+        ({"family": "gamma"}, "y is 0 or less.*position 0"),
         ({"family": "huber", "method": "exact"}, 'method="exact".*family="huber"'),
         ({"family": "poisson", "fitness": "moments"}, 'fitness="moments".*family="poisson"'),
         ({"y": np.ones((24, 2)), "family": "poisson"}, "several responses"),
@@ -216,7 +223,7 @@ def test_a_scheme_must_suit_the_family(counts, nile):
             vj.bootstrap(fit, resample=resample)
 
 
-@pytest.mark.parametrize("family", ["binomial", "quantile"])
+@pytest.mark.parametrize("family", ["binomial", "quantile", "gamma"])
 def test_gradients_at_given_knots_match_finite_differences(x64, family):
     y, options = draw(family, np.abs(X - 10.4) / 6)
 
@@ -265,3 +272,22 @@ def test_a_category_of_zeros_is_named(empty, named):
 def test_a_coefficient_of_just_0_is_not_called_collinear():
     fit = vj.fit(X, np.repeat(SIZES[:12], 2), 1, degree=0, family="poisson", fixed_covariates=["a", "b"] * 12)
     assert abs(fit.fixed_coefficients.iloc[0]) < 1e-12 and not any("collinear" in note for note in fit.warnings)
+
+
+def test_gamma_is_the_glm_with_a_log_link():
+    """Against Fisher scoring, with Pearson's dispersion and Student's intervals, as R's `glm` has them."""
+    rng, x = np.random.default_rng(0), np.arange(100.0)
+    weights = rng.uniform(0.5, 3, 100)
+    y = 1e-4 * rng.gamma(3 * weights, np.exp(0.01 * x + 1.2 * (x >= 60)) / (3 * weights))
+    design, eta = np.column_stack([x**0, x, x >= 60, np.maximum(x - 60, 0)]), np.log(y)
+    inverse = np.linalg.inv(design.T * weights @ design)
+    for _ in range(50):
+        beta = inverse @ design.T @ (weights * (eta + y * np.exp(-eta) - 1))
+        eta = design @ beta
+    dispersion = weights @ (y * np.exp(-eta) - 1) ** 2 / 96
+    errors = np.sqrt(dispersion * np.diag(inverse))[2:]
+
+    fit = vj.fit(x, y, breaks=[60], family="gamma", weights=weights, errors="iid")
+    np.testing.assert_allclose([*fit.fitted, fit.dispersion], [*np.exp(eta), dispersion], rtol=1e-7)
+    np.testing.assert_allclose(fit.changes().ratio_high, np.exp(beta[2:] + stats.t.ppf(0.975, 96) * errors), rtol=1e-7)
+    assert vj.bootstrap(fit, 1000).standard_error("jumps") == pytest.approx(errors[:1], rel=0.1)

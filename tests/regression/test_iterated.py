@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from oracle import loss_at
 
-from vega_jax._regression.losses.families import FAMILIES
+from vega_jax._families import binomial, named
 from vega_jax._regression.losses.iterative import iterated
 from vega_jax._regression.losses.iterative.convex import Rival
 from vega_jax._regression.losses.iterative.rowwise import Rowwise
@@ -19,11 +19,11 @@ X, NONE = np.arange(30.0), np.zeros((0, 30))
 @pytest.fixture(scope="module", params=["poisson", "quantile"])
 def tries(request):
     """For seeded series with a knot in each of some gaps: the fit, and whether the gaps beside it may gain."""
-    model = Model(1, True, family=request.param)
+    model = Model(1, True, family=named(request.param))
 
     @jax.jit
     def attempt(y, row):
-        data = padded(jax.numpy, 32, Columns(X, y, np.ones(30), NONE, NONE), 1.0 if model.family == "poisson" else 0.5)
+        data = padded(jax.numpy, 32, Columns(X, y, np.ones(30), NONE, NONE), 1.0 if request.param == "poisson" else 0.5)
         start = Partition(row[None], np.full(1, 0.5))
         fit = iterated.settle(Rowwise(model, data), start, np.ones(1, bool), Rival(np.inf, data.y), np.zeros(1))
         theta = iterated.Iterated(model).solve(data, start._replace(shares=fit.shares), fit.eta)
@@ -32,7 +32,7 @@ def tries(request):
     series = np.random.default_rng(0).poisson(np.exp(2 + abs(X - 14.3) / 8), (4, 30)).astype(float)
     with jax.enable_x64():
         found = [(y, row, *jax.device_get(attempt(y, np.int32(row)))) for y in series for row in (13, 15, 17)]
-    return model.family, found
+    return request.param, found
 
 
 def test_a_gap_that_is_ruled_out_holds_no_better_knot(tries):
@@ -58,4 +58,4 @@ def test_a_binomial_deviance_keeps_its_digits(share):
         y, chances = Decimal(share), [1 / (1 + Decimal(-eta).exp()) for eta in etas]
         terms = [[own * (own / chance).ln() for own, chance in ((y, p), (1 - y, 1 - p)) if own] for p in chances]
         exact = [float(2 * sum(both)) for both in terms]
-    np.testing.assert_allclose(FAMILIES["binomial"].losses(np, np.float64(share), None)(etas), exact, rtol=1e-8)
+    np.testing.assert_allclose(binomial.FAMILY.losses(np, np.float64(share), None)(etas), exact, rtol=1e-8)

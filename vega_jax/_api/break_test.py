@@ -14,7 +14,6 @@ from vega_jax._inference import break_statistic, schemes
 from vega_jax._inference.break_statistic import statistic
 from vega_jax._inference.estimate import Estimate
 from vega_jax._regression import kernels
-from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.model import Unchecked
 from vega_jax._regression.plan import FAINT
 from vega_jax._regression.settings import MOST_SEGMENTS, flat_fault
@@ -116,7 +115,7 @@ def compare(
     shared = resampled.population(pilot, null, options.settings, plan, scheme, options.stream)
     job = "bootstrap" if progress else None
     drawn = resampled.run(kernels.comparison, shared, range(replicates), job=job).astype(np.float64)
-    fewer, more = series.scale.restore_rss(drawn[:, :2].T, FAMILIES[task.model.family].power)
+    fewer, more = series.scale.restore_rss(drawn[:, :2].T, task.model.family.power)
     exceeding = np.count_nonzero(~(statistic(task, fewer - more, more, drawn[:, 2], resampling.serial) < observed))
     return BreakTest(float(observed), float((1 + exceeding) / (1 + replicates)), segments, replicates, resampling.name)
 

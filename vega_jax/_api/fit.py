@@ -58,7 +58,7 @@ def fit(
         fixed_covariates: Columns whose coefficients do not.
         season: A period in x's units, or several, as effects that do not break; "auto" finds them.
         weights: Inverse variances.
-        family: The loss: "gaussian" for least squares, "poisson", "binomial", "quantile" or "huber".
+        family: The loss: "gaussian" for least squares, "poisson", "binomial", "gamma", "quantile" or "huber".
         exposure: For "poisson": what each count is a rate of, such as a population.
         trials: For "binomial": each row's total, of which y counts the successes. By default, 1.
         tau: For "quantile": which one.

@@ -11,7 +11,7 @@ from vega_jax._api.fit_result import Fit, estimate_of
 from vega_jax._api.options import Options, checked, is_auto
 from vega_jax._regression import waves
 from vega_jax._regression.model import Unchecked
-from vega_jax._regression.settings import check_sizes
+from vega_jax._regression.settings import sizes_for
 from vega_jax._report import tables
 from vega_jax._series.collection import EXTRAS, each_series
 from vega_jax._series.task import Task
@@ -49,7 +49,7 @@ def fit_all(
     periods = () if is_auto(season) else waves.periods(season)
     has_fixed = bool(periods) or keywords["fixed_covariates"] is not None
     options.settings.model(covariates=0, fixed=int(has_fixed))
-    check_sizes(keywords["family"], keywords["exposure"], keywords["trials"])
+    sizes_for(options.settings.family, keywords["exposure"], keywords["trials"])
     named = each_series(data, x, y, by, [keywords[name] for name in EXTRAS], together)
     return outcomes_of(named, lambda columns: options.task_of_columns(columns, season), options, keywords["progress"])
 

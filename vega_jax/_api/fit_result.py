@@ -16,7 +16,7 @@ from vega_jax._files.saved_fit import SavedFit
 from vega_jax._inference import cautions
 from vega_jax._inference.estimate import Estimate, Method
 from vega_jax._inference.models import stand_in
-from vega_jax._regression.settings import check_sizes
+from vega_jax._regression.settings import sizes_for
 from vega_jax._report import canvas, fit_plots, summaries, tables
 from vega_jax._series import labels
 from vega_jax._series.columns import Vector, for_each_row
@@ -59,8 +59,8 @@ class Fit(Quantities):
 
     @property
     def dispersion(self) -> float | None:
-        """The variance of counts about the fit, as a multiple of their family's; None for other families."""
-        return None if self._series.sizes is None else stand_in.dispersion(self._estimate.task, self._curve)
+        """Pearson's: the variance about the fit over the family's variance function. None without a link."""
+        return None if self._series.centred else stand_in.dispersion(self._estimate.task, self._curve)
 
     @property
     def fitted(self) -> Vector:
@@ -120,14 +120,12 @@ class Fit(Quantities):
         self, x: Any, covariates: Any = None, fixed_covariates: Any = None, *, exposure: Any = None, trials: Any = None
     ) -> Vector:
         """The mean at new x; for counts, of one unit or trial by default. Beyond the data, the outer segments go on."""
-        check_sizes(self._curve.model.family, exposure, trials)
-        points, sizes = (
-            self._series.new_points(x, covariates, fixed_covariates),
-            trials if exposure is None else exposure,
-        )
+        family = self._curve.model.family
+        sizes = sizes_for(family, exposure, trials)
+        points = self._series.new_points(x, covariates, fixed_covariates)
         mean = np.where(np.isnan(points.x), np.nan, self._curve.unlinked(self._curve.mean(points)))
         if sizes is not None:
-            mean = mean * for_each_row("trials" if exposure is None else "exposure", sizes, len(mean))
+            mean = mean * for_each_row(str(family.size_option), sizes, len(mean))
         return mean[0] if np.ndim(x) == 0 else mean
 
     def seasonal_effect(self, x: Any) -> Vector:
@@ -175,7 +173,7 @@ class Fit(Quantities):
 
     def __repr__(self) -> str:
         places = ", ".join(labels.places(self._series, self._curve.places))
-        name = "rss" if self._curve.model.family == "gaussian" else "loss"
+        name = "rss" if self._curve.model.family.least_squares else "loss"
         return f"Fit(n={self.n}, n_segments={self.n_segments}, breakpoints=[{places}], {name}={self.loss:.6g})"
 
     def _repr_html_(self) -> str:

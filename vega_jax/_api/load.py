@@ -10,7 +10,6 @@ from vega_jax._api.shared_results import wrapped
 from vega_jax._files import saved_fit
 from vega_jax._files.saved_fit import SavedFit
 from vega_jax._inference.estimate import Estimate
-from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task
 
@@ -32,5 +31,5 @@ def _less_excess(task: Task, curve: Curve) -> Curve:
     """A file holds the whole loss. Taking the excess from it could leave no digits, so the rest is summed anew."""
     if task.fences is None:
         return curve
-    losses = FAMILIES[task.model.family].losses(np, task.series.y, task.tuning)
+    losses = task.model.family.losses(np, task.series.y, task.tuning)
     return curve._replace(rss=np.asarray(task.series.weights @ losses(curve.fitted(task.series))))

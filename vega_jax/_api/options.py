@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from vega_jax._common.checks import check_count
+from vega_jax._families import gaussian
+from vega_jax._families._base import Robust
 from vega_jax._inference import cycles, leftover
 from vega_jax._inference.criteria import Selection
 from vega_jax._inference.models import joinpoint
 from vega_jax._optimize.streams import Stream, host_stream
 from vega_jax._regression import waves
 from vega_jax._regression.fences import first_fences
-from vega_jax._regression.losses.families import FAMILIES, Robust, default_delta
 from vega_jax._regression.model import Unchecked
 from vega_jax._regression.settings import Settings
 from vega_jax._series.axis import Axis
@@ -70,14 +71,14 @@ class Options:
         known = () if self.breaks is None or not len(self.breaks) else _places(series, self.breaks)
         most = min(most, joinpoint.most_segments(series.n)) if settings.on_rows else most
         task = task_of(series, model, self.selection.segments, most, self.min_size, known)
-        if not isinstance(FAMILIES[settings.family], Robust):
+        if not isinstance(settings.family, Robust):
             return dataclasses.replace(task, others=others)
         fences = first_fences(np, series.y, series.weights > 0)
-        tuning = settings.tau if settings.family == "quantile" else settings.delta
+        tuning = settings.tuning
         if tuning is None:
             ordinary = series.only(~fences.beyond(series.y))
             left = leftover.unbroken(ordinary, dataclasses.replace(model, flat=())).values / np.sqrt(ordinary.weights)
-            tuning = default_delta(np, left, ordinary.weights > 0)
+            tuning = settings.family.default_tuning(np, left, ordinary.weights > 0)
         return dataclasses.replace(task, tuning=float(tuning)).within(fences)
 
 
@@ -91,13 +92,13 @@ def _places(series: Series, breaks: Any) -> list[float]:
 
 def _gaussian(task: Task) -> Task:
     """Least squares on y's link, in which to look for a season."""
-    series, family = task.series, FAMILIES[task.model.family]
+    series, family = task.series, task.model.family
     eta = family.start(np, series.y, series.weights, 1.0)
-    if family.counts:
-        series = dataclasses.replace(series, y=eta, weights=np.ones(series.n), sizes=None)
+    if not family.centred:
+        series = dataclasses.replace(series, y=eta, weights=np.ones(series.n), sizes=None, centred=True)
     elif task.fences is not None:  # least squares would see nothing but the gross values
         series = series.only(~task.fences.beyond(series.usable.y))
-    return dataclasses.replace(task, series=series, model=dataclasses.replace(task.model, family="gaussian"))
+    return dataclasses.replace(task, series=series, model=dataclasses.replace(task.model, family=gaussian.FAMILY))
 
 
 def is_auto(season: Any) -> bool:
@@ -135,9 +136,9 @@ def to_saved(options: Options, task: Task) -> dict[str, Any]:
         "segments": selection.segments,
         "max_segments": selection.max_segments,
         "min_size": task.min_size,
-        "family": settings.family,
+        "family": settings.family.name,
         "tau": settings.tau,
-        "delta": task.tuning if settings.family == "huber" else None,
+        "delta": task.tuning if settings.family.tuning_option == "delta" else None,
         "flat": settings.flat,
         "breaks": task.known or None,
         "knots_on_rows": settings.on_rows,

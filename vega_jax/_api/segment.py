@@ -17,10 +17,9 @@ from vega_jax._optimize.streams import Key
 from vega_jax._regression import traced, waves
 from vega_jax._regression.cuts import default_min_size
 from vega_jax._regression.given import Given, padded_rows
-from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.model import Columns, Unchecked
 from vega_jax._regression.plan import EMBEDDED, choose
-from vega_jax._regression.settings import MOST_SEGMENTS, Settings, check_sizes, flat_fault
+from vega_jax._regression.settings import MOST_SEGMENTS, Settings, flat_fault, sizes_for
 from vega_jax._regression.traced import Solution
 
 
@@ -117,7 +116,7 @@ def fit_at(
 def _given(settings: Settings, rows: Unchecked, season: Any, where: Any) -> Given:
     """The arrays, checked in all but their values."""
     refuse_if_forked()
-    check_sizes(settings.family, rows.exposure, rows.trials)
+    sizes = sizes_for(settings.family, rows.exposure, rows.trials)
     columns = _columns(rows, max(settings.degree + 1, 2))
     x = columns.x
     real = columns.weights != 0
@@ -126,9 +125,7 @@ def _given(settings: Settings, rows: Unchecked, season: Any, where: Any) -> Give
         if where.shape != x.shape or where.dtype != bool:
             raise ValueError(f"where must be booleans of shape {x.shape}, not {where.dtype} of shape {where.shape}")
         real &= where
-    sizes = None
-    if FAMILIES[settings.family].counts:
-        name, sizes = ("trials", rows.trials) if rows.exposure is None else ("exposure", rows.exposure)
+    if name := settings.family.size_option:
         sizes = _as_array(1 if sizes is None else sizes).astype(x.dtype)
         if sizes.shape not in ((), x.shape):
             raise ValueError(f"{name} must be one number or have shape {x.shape}, not {sizes.shape}")
@@ -141,7 +138,7 @@ def _given(settings: Settings, rows: Unchecked, season: Any, where: Any) -> Give
     if cycles:
         time = jnp.where(jnp.isfinite(x), x - x[real.argmax()], 0)
         columns = columns._replace(fixed=jnp.concatenate([columns.fixed, *(w.at(jnp, time)[None] for w in cycles)]))
-    return Given(columns, real, sizes, settings.tau if settings.family == "quantile" else settings.delta)
+    return Given(columns, real, sizes, settings.tuning)
 
 
 def _columns(rows: Unchecked, fewest: int) -> Columns:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from vega_jax import __version__
+from vega_jax import __version__, _families
 
 ALGORITHMS = {
     "vega": "Vega",
@@ -15,7 +15,6 @@ ALGORITHMS = {
     "random-mating": "RandomMating",
 }
 
-_FAMILIES = ("gaussian", "poisson", "binomial", "quantile", "huber")
 _SCHEMES = ("auto", "shuffle", "wild", "sieve", "block", "independent")
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 
@@ -108,7 +107,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--degree", type=int, choices=range(4), default=1, help="0 for level shifts (default: 1, lines)")
     add("--continuous", action="store_true", help="join the segments at knots")
     add("--season", metavar="PERIOD", type=_period, help="7 for daily data, 12 for monthly, or auto", **_SEVERAL)
-    add("--family", choices=_FAMILIES, default="gaussian", help="the loss (default: gaussian, least squares)")
+    add("--family", choices=_families.names(), default="gaussian", help="the loss (default: gaussian, least squares)")
     add("--tau", type=float, default=0.5, help="which quantile (default: 0.5)")
     add("--delta", type=float, help="Huber's threshold, in y's units (default: from the noise)")
     add("--breaks", metavar="PLACE", help="known breaks, written as x could be", **_SEVERAL)

@@ -67,8 +67,7 @@ def _fit_file(flags: Namespace, options: dict[str, Any]) -> list[Outcome]:
         options["season"] = "auto"
     options["algorithm"] = flags.algorithm and getattr(vega_jax, ALGORITHMS[flags.algorithm])()
     options["breaks"] = flags.breaks or None
-    checked(with_defaults(flags.segments, options))
-    schemes.check(flags.resample, flags.family)
+    schemes.check(flags.resample, checked(with_defaults(flags.segments, options)).settings.family)
 
     def fit(chosen: "Selection", ys: list[str]) -> list[Outcome]:
         options["breaks"] = chosen.breaks or None

@@ -122,7 +122,7 @@ def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> d
             del response["warnings"]
         return {"name": str(name), **shared, "responses": responses, "warnings": (boot or fit).warnings}
     model = estimate_of(fit).task.model
-    entry = {"name": str(name), "family": model.family, "n": fit.n, "n_segments": fit.n_segments}
+    entry = {"name": str(name), "family": model.family.name, "n": fit.n, "n_segments": fit.n_segments}
     entry |= {key: getattr(fit, key) for key in (*_WITH_INTERVALS, "rss", "loss", "dispersion", "min_size", "ar_order")}
     entry |= {
         "x": estimate_of(fit).series.axis.name,

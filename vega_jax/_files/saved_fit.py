@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from vega_jax import _families
 from vega_jax._files import source, writers
 from vega_jax._inference.estimate import Alternative, Choice, Method
 from vega_jax._regression.model import Model
@@ -119,6 +120,8 @@ def _decode(document: dict[str, Any]) -> SavedFit:
     data, season, options, fit = body.values()
     if document["format"] == 1:  # it fitted every row, and kept no other answer
         fit = fit | {"set_aside": [], "by_plot": False, "passed_over": None, "shorter": None, "search": {}}
+    options = _PLAIN | options
+    family = _families.named(options["family"])
     first = data["first_date"]
     x, y, weights = (np.array(data[name], float) for name in ("x", "y", "weights"))
     breaking, shared = (
@@ -149,14 +152,14 @@ def _decode(document: dict[str, Any]) -> SavedFit:
         dict(data.get("levels", ())),
         sizes=None if data.get("sizes") is None else np.array(data["sizes"], float),
         sizes_name=data.get("sizes_name", ""),
+        centred=family.centred,
     )
     responses = tuple(
         dataclasses.replace(series, name=own["y_name"], y=np.array(own["y"], float), precision=own["precision"])
         for own in data.get("other_responses", ())
     )
-    options = _PLAIN | options
     form = int(options["degree"]), bool(options["continuous"]), len(breaking), len(series.columns.fixed)
-    model = Model(*form, options["family"], tuple(options["flat"]), options["knots_on_rows"])
+    model = Model(*form, family, tuple(options["flat"]), options["knots_on_rows"])
     curve = Curve(
         model=model,
         breaks=np.array(fit["break_indices"], np.int64),

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from vega_jax._families._base import Robust
 from vega_jax._inference import auto_criterion
 from vega_jax._inference.criteria import Selection
 from vega_jax._inference.leftover import Leftover
 from vega_jax._inference.models import stand_in
-from vega_jax._regression.losses.families import FAMILIES, Robust
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task
 
@@ -32,7 +32,7 @@ def winsorised(task: Task, curves: dict[int, Curve]) -> tuple[Task, dict[int, Cu
 
     The statistic divides by the loss, and would otherwise count how often a replicate happens to draw a spike.
     """
-    series, family = task.series, FAMILIES[task.model.family]
+    series, family = task.series, task.model.family
     if not isinstance(family, Robust):
         return task, curves
     fits = {k: curve.fitted(series) for k, curve in curves.items()}
@@ -66,7 +66,7 @@ def wants_more(task: Task, curves: dict[int, Curve]) -> bool:
 def correlation_about(task: Task, curve: Curve) -> float:
     """The lag-1 correlation of a curve's scores, as `kernels.comparison` finds it for a replicate."""
     series = task.series
-    scores = FAMILIES[task.model.family].standardised(np, series.y, series.weights, curve.fitted(series), task.tuning)
+    scores = task.model.family.standardised(np, series.y, series.weights, curve.fitted(series), task.tuning)
     return float(scores[1:] @ scores[:-1] / max(scores @ scores, task.least_rss))
 
 

@@ -118,7 +118,7 @@ def _fitted_outliers(estimate: Estimate) -> Iterator[str]:
 def _gross_values(estimate: Estimate) -> Iterator[str]:
     """Where values far from all the others were fitted, and not set aside or ignored."""
     series, task = estimate.series, estimate.task
-    if series.sizes is not None:
+    if not series.centred:
         return
 
     def named(rows: np.ndarray, y: np.ndarray) -> str:
@@ -163,18 +163,15 @@ def _counts(estimate: Estimate) -> Iterator[str]:
     series, curve = estimate.series, estimate.curve
     if series.sizes is None:
         return
+    cause = curve.model.family.words.unbounded
     bounds, open_ = curve.bounds(series), ~stand_in.is_certain(estimate.task, curve.fitted(series))
     times = [len(np.unique(series.x[start:end][open_[start:end]])) for start, end in zip(bounds, bounds[1:])]
     if degenerate := [str(k + 1) for k in np.flatnonzero(times < curve.model.fewest_x(curve.segments))]:
-        cause = (
-            "counts are all 0" if curve.model.family == "poisson" else "outcomes are all alike or perfectly separated"
-        )
         yield (
             f"In segment {labels.listed(degenerate)} the {cause}, or nearly, so no finite coefficients are best there. "
             "The loss and the fitted values hold; those coefficients, and the changes beside them, are arbitrary."
         )
     if unbounded := _unbounded_terms(estimate, open_, skipped=[int(k) - 1 for k in degenerate]):
-        cause = "counts are all 0" if curve.model.family == "poisson" else "outcomes are all alike"
         yield (
             f"No finite coefficient is best for {labels.listed(unbounded)}: the {cause} in a category, or in other "
             "rows that can be fitted apart. The fitted values hold, but that coefficient and its interval are "

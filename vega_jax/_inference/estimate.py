@@ -86,7 +86,7 @@ class Estimate:
     @functools.cached_property
     def gaussian(self) -> "Estimate":
         """This, or the least squares that stand in for its family."""
-        if self.task.model.family == "gaussian":
+        if self.task.model.family.least_squares:
             return self
         task, curve, _ = stand_in.about(self.task, self.curve)
         return Estimate(task, self.selection, curve)
@@ -98,7 +98,7 @@ class Estimate:
     @property
     def rss(self) -> float:
         """The loss of least squares; for another family, the weighted squares of the residuals on y's scale."""
-        if self.task.model.family == "gaussian":
+        if self.task.model.family.least_squares:
             return self.loss
         series = self.series.usable
         return float(series.weights * series.multipliers @ self.curve.residuals(series) ** 2)
@@ -147,7 +147,7 @@ class Estimate:
     @functools.cached_property
     def outliers(self) -> Mask:
         """Among the usable rows: those set aside under the rule "auto", and otherwise those that were fitted."""
-        if self.selection.rule == "auto" or self.task.model.family != "gaussian":
+        if self.selection.rule == "auto" or not self.task.model.family.least_squares:
             return ~self.series.kept
         return outliers.suspects(self.task).confirmed(self.leftover.values, fitted=True)
 
@@ -170,7 +170,7 @@ def best_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> Estim
 
 def judged_beside_own_cycles(task: Task, selection: Selection) -> bool:
     """Whether its curves are scored by what they and `cycles.of(task)` leave, which needs no curve."""
-    return selection.rule == "auto" and task.model.family == "gaussian" and not task.others
+    return selection.rule == "auto" and task.model.family.least_squares and not task.others
 
 
 def _verdict(task: Task, selection: Selection, curves: dict[int, Curve]) -> Verdict:

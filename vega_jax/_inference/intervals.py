@@ -112,8 +112,10 @@ class Replicates:
     def prediction_interval(self, points: Points, weights: Vector, level: float) -> Float[np.ndarray, "n 2"]:
         """Percentiles of the mean plus a residual, at the noise's size near each point."""
         estimate, series = self.estimate, self.series
-        if series.sizes is not None:
-            raise ValueError(f'family="{self.curves.model.family}" has no prediction_interval; band gives the mean\'s')
+        if not series.centred:
+            raise ValueError(
+                f'family="{self.curves.model.family.name}" has no prediction_interval; band gives the mean\'s'
+            )
         sizes, spent = estimate.noise.shape.sizes, estimate.task.model.free_coefficients(estimate.curve.segments)
         pool = estimate.residuals * np.sqrt(series.weights) / sizes
         pool = np.quantile(pool, (np.arange(self.count) + 0.5) / self.count, method="weibull")

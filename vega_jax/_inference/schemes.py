@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
+from vega_jax._families._base import Family
 from vega_jax._inference import autoregression
 from vega_jax._inference.autoregression import Partials, Timeline
 from vega_jax._inference.estimate import Estimate
@@ -44,11 +45,13 @@ class Resampling(NamedTuple):
         return self.name in ("sieve", "block")
 
 
-def check(resample: str, family: str) -> None:
+def check(resample: str, family: Family) -> None:
     """Refuse a scheme that does not suit the family."""
-    own = ("independent", "sieve") if family != "gaussian" else ("shuffle", "wild", "sieve", "block")
+    own = ("shuffle", "wild", "sieve", "block") if family.least_squares else ("independent", "sieve")
     if resample not in ("auto", *own):
-        raise ValueError(f'resample="{resample}" does not suit family="{family}"; use one of auto, {", ".join(own)}')
+        raise ValueError(
+            f'resample="{resample}" does not suit family="{family.name}"; use one of auto, {", ".join(own)}'
+        )
 
 
 def pick(resample: str, estimate: Estimate) -> Resampling:
@@ -59,7 +62,7 @@ def pick(resample: str, estimate: Estimate) -> Resampling:
         return Resampling(resample, "as asked", papers=resample == "shuffle")
     each = [_suited(part.gaussian) for part in estimate.parts]
     picked = max(each, key=lambda own: ("shuffle", "wild", "sieve").index(own.name))
-    return picked if family == "gaussian" or picked.serial else Resampling("independent", picked.reason)
+    return picked if family.least_squares or picked.serial else Resampling("independent", picked.reason)
 
 
 def _suited(estimate: Estimate) -> Resampling:

@@ -14,4 +14,4 @@ class Status(enum.IntEnum):
     UNSORTED = -3
     BAD_WEIGHTS = -4
     BAD_BOUNDS = -5
-    BAD_COUNTS = -6  # a negative count, more successes than trials, or an exposure of 0 or less
+    BAD_COUNTS = -6  # a y that the family cannot have, such as a negative count; or an exposure of 0 or less

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from vega_jax._regression.losses.families import Robust
+from vega_jax._families._base import Robust
 
 Rows = Float[Any, " n"]
 
@@ -38,7 +38,7 @@ class Fences(NamedTuple):
 
     def followed(self, xp: Any, family: Robust, y: Rows, fitted: Rows, tuning: Any) -> Bool[Any, " n"]:
         """The clipped values that this fit comes near."""
-        towards = xp.sign(y - self.median) * (fitted - self.median) + family.bend * tuning
+        towards = xp.sign(y - self.median) * (fitted - self.median) + family.quadratic_within(tuning)
         return self.beyond(y) & (towards > self.reach / 2)
 
     def widened(self, xp: Any, y: Rows, followed: Bool[Any, " n"]) -> "Fences":

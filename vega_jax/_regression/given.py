@@ -8,10 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from vega_jax._families._base import Robust
 from vega_jax._optimize.status import Status
 from vega_jax._regression import lstsq, scale
 from vega_jax._regression.fences import Fences
-from vega_jax._regression.losses import families, masked, table
+from vega_jax._regression.losses import masked, table
 from vega_jax._regression.model import Columns, Data, Model, padded
 from vega_jax._regression.scale import Scale
 
@@ -32,7 +33,6 @@ class Packed(NamedTuple):
     columns: Columns  # counts are rates or shares here
     n: Int[Array, ""]  # of real rows
     rows: Int[Array, " n"]  # where each was among the user's
-    counts: bool
     tuning: float | None
 
     @property
@@ -69,20 +69,18 @@ def packed(model: Model, given: Given) -> Packed:
         columns = columns._replace(y=columns.y / sizes, weights=columns.weights * sizes)
     n = jnp.where(status == 0, n, len(rows))
     columns = columns._replace(weights=jnp.where(position < n, columns.weights, 0))
-    return Packed(status, columns, n, rows, sizes is not None, given.tuning)
+    return Packed(status, columns, n, rows, given.tuning)
 
 
 def scaled(model: Model, rows: Packed, fences: Fences | None) -> tuple[Scale, Data]:
     """The data in a kernel's units, with y inside any fences."""
     columns = rows.columns if fences is None else rows.columns._replace(y=fences.clip(jnp, rows.columns.y))
-    units = scale.find_scale(jnp, lax.stop_gradient(columns), rows.counts)
+    units = scale.find_scale(jnp, lax.stop_gradient(columns), model.family.centred)
     data = padded(jnp, padded_rows(len(columns.x)), units.apply(jnp, columns))._replace(n=rows.n)
-    if model.family == "huber" and rows.tuning is None:
-        assert fences is not None
-        return units, data._replace(tuning=_default_delta(model, data, rows.real & ~fences.beyond(rows.columns.y)))
-    if model.family == "gaussian":
-        return units, data
-    return units, data._replace(tuning=jnp.asarray(units.tuning(model.family, rows.tuning), data.y.dtype))
+    if fences is not None and rows.tuning is None:
+        return units, data._replace(tuning=_default_tuning(model, data, rows.real & ~fences.beyond(rows.columns.y)))
+    tuning = units.tuning(model.family, rows.tuning)
+    return units, data._replace(tuning=None if tuning is None else jnp.asarray(tuning, data.y.dtype))
 
 
 def _status(model: Model, columns: Columns, sizes: Float[Array, " n"] | None, n: Int[Array, ""]) -> Int[Array, ""]:
@@ -92,15 +90,16 @@ def _status(model: Model, columns: Columns, sizes: Float[Array, " n"] | None, n:
         Status.UNSORTED: (jnp.diff(columns.x) < 0).any(),
         Status.BAD_WEIGHTS: (columns.weights < 0).any() | (n == 0),
     }
-    if sizes is not None:
-        too_many = (columns.y > sizes) & (model.family == "binomial")
-        faults[Status.BAD_COUNTS] = ((columns.y < 0) | (sizes <= 0) | too_many).any()
+    sizes = jnp.ones_like(columns.y) if sizes is None else sizes
+    impossible = [sizes <= 0, *(fault.rows for fault in model.family.faults(columns.y, sizes))]
+    faults[Status.BAD_COUNTS] = jnp.stack(impossible).any()
     return jnp.select(list(faults.values()), list(faults), Status.OK).astype(np.int32)
 
 
-def _default_delta(model: Model, data: Data, ordinary: Bool[Array, " n"]) -> Float[Array, ""]:
+def _default_tuning(model: Model, data: Data, ordinary: Bool[Array, " n"]) -> Float[Array, ""]:
     ordinary = jnp.pad(ordinary, (0, len(data.x) - len(ordinary)))
     data = data._replace(weights=jnp.where(ordinary, data.weights, 0))
     unbroken = masked.separate(model, data, jnp.zeros(0, np.int32)).residuals
     left = lstsq.eliminate(unbroken[1:], unbroken[:1], data.weights)[1][0] if model.fixed else unbroken[0]
-    return families.default_delta(jnp, left, ordinary)
+    assert isinstance(model.family, Robust)
+    return model.family.default_tuning(jnp, left, ordinary)

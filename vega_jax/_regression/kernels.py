@@ -15,7 +15,6 @@ from vega_jax._optimize.streams import Stream
 from vega_jax._regression import lstsq
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.losses import masked
-from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.model import RESPONSES, Data, Model, Partition, Theta
 from vega_jax._regression.plan import Plan
 from vega_jax._regression.resampling import Scheme
@@ -171,7 +170,7 @@ def _compare(shared: Population, number: Int[Array, ""], y: Ys, both: list[Answe
     plan, data, (fewer, more) = shared.plan, shared.data._replace(y=y), both
     theta = plan.loss.solve(data, *more)
     eta = jnp.where(data.weights > 0, masked.fitted(plan.model, data, more.partition.breaks, theta), 0)
-    residuals = FAMILIES[plan.model.family].standardised(jnp, data.y, data.weights, eta, data.tuning)
+    residuals = plan.model.family.standardised(jnp, data.y, data.weights, eta, data.tuning)
     correlation = lstsq.ratio((residuals[1:] * residuals[:-1]).sum(), jnp.square(residuals).sum())
     return jnp.stack([plan.loss.solve(data, *fewer).rss, theta.rss, correlation])
 

@@ -19,7 +19,8 @@ def working_bytes(plan: Plan, itemsize: int, shares_x: bool = False) -> int:
     block, population, tries, solves_each, places, levels = plan.search.footprint(plan.capacity)
     if not model.plain or model.responses > 1:  # every column at every row, for each candidate
         cells = min(plan.rows * population, SOLVED_CELLS) + plan.rows
-        levels = plan.rows if plan.search.proved and model.family == "quantile" and not model.degree else levels
+        if plan.search.proved and model.family.best_level == "observed" and not model.degree:
+            levels = plan.rows
         cells = cells * (plan.capacity * (terms + 1) + model.fixed + _ROW_COPIES) + plan.rows * levels
         return itemsize * model.responses * (_COPIES * cells + 2 * (places * min(terms, 4)) ** 2)
     if places:  # the sums after each row, the table of pairs, and the masked solve

@@ -9,6 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from vega_jax._families import gaussian
+from vega_jax._families._base import Family
+
 RESPONSES = "responses"  # the axis of a `vmap` over responses that share their breaks
 
 
@@ -20,7 +23,7 @@ class Model:
     continuous: bool = False
     covariates: int = 0
     fixed: int = 0
-    family: str = "gaussian"
+    family: Family = gaussian.FAMILY
     flat: tuple[int, ...] = ()  # segments with a slope of 0; -1 is the last
     on_rows: bool = False  # whether knots lie on observed x alone
     responses: int = 1
@@ -82,7 +85,7 @@ class Model:
     @property
     def plain(self) -> bool:
         """Whether it is least squares, with no limit on slopes or knots, so that moments give its loss."""
-        return self.family == "gaussian" and not self.flat and not self.on_rows
+        return self.family.least_squares and not self.flat and not self.on_rows
 
     @property
     def free_knots(self) -> bool:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Int
 
+from vega_jax._families._base import Robust
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.paper import Vega
 from vega_jax._optimize.streams import Stream
@@ -158,7 +159,9 @@ def _for_any_loss(
 ) -> Search:
     """The search where the moments of one y do not give the loss, or some breaks are known."""
     if known is None and not settings.asks_for_ga:
-        exact_rows = max(effort.exhaustive // 4, _GENERAL_GRID) if model.family == "quantile" else effort.exhaustive
+        exact_rows = effort.exhaustive
+        if model.family.best_level == "observed":  # every row is a level to try
+            exact_rows = max(exact_rows // 4, _GENERAL_GRID)
         affordable = settings.method == "exact" or rows <= (exact_rows if model.straight else _ALWAYS_EXHAUSTIVE)
         if affordable and has_exact_levels(model):
             return EveryLevel()
@@ -168,9 +171,9 @@ def _for_any_loss(
     if not settings.refine:
         return genetic
     places = min(_GENERAL_GRID if effort.band is None and model.straight else _REPLICATES_OPENING, rows)
-    among_levels = model.family in ("quantile", "huber") and model.separable and len(model.terms) == 1
+    among_levels = isinstance(model.family, Robust) and model.separable and len(model.terms) == 1
     levels = min(places, _MOST_LEVEL_CELLS // rows) if among_levels else 0
-    quick = model.family == "gaussian"  # it needs no iteration, and so can afford more
+    quick = model.family.least_squares  # it needs no iteration, and so can afford more
     search = Refitting(
         descents=np.int32(effort.refits * (2 if quick else 1)),
         patience=np.int32(effort.patience),

@@ -111,11 +111,11 @@ class Serial(NamedTuple):
         return _filtered(choosing, shocks, self.polynomials)[self.places] + self.within.draw(departing)
 
 
-class CountsAt(NamedTuple):
-    """Each row's count at the quantile of its normal score. This is the whole of y, and nothing is added to it."""
+class ValuesAt(NamedTuple):
+    """Each row's value at the quantile of its normal score. This is the whole of y, and nothing is added to it."""
 
     scores: Independent | Serial
-    values: Float[Array, "rows values"]  # the counts that can be drawn, over their exposures or trials
+    values: Float[Array, "rows values"]  # that can be drawn; counts are over their exposures or trials
     thresholds: Float[Array, "rows values-1"]  # the scores from which the next of them is
 
     def draw(self, stream: Stream) -> Rows:
@@ -135,7 +135,7 @@ class ResidualsAt(NamedTuple):
         return self.sizes * self.quantiles[jnp.round(place).astype(np.int32)]
 
 
-Scheme = Shuffle | Wild | Sieve | Block | CountsAt | ResidualsAt
+Scheme = Shuffle | Wild | Sieve | Block | ValuesAt | ResidualsAt
 
 
 def _filtered(stream: Stream, shocks: Array, polynomials: Float[Array, "variants lags"]) -> Array:

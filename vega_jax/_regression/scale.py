@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from vega_jax._families._base import Family
 from vega_jax._regression.model import Columns, Model
 
 
@@ -54,23 +55,21 @@ class Scale(NamedTuple):
         )
         return xp.stack(list(own.values()), -1), fixed
 
-    def tuning(self, family: str, given: Any) -> Any:
+    def tuning(self, family: Family, given: Any) -> Any:
         """A family's own number for a kernel, from the user's τ or δ."""
-        if family == "huber":
-            return given / self.y_unit
-        return {"gaussian": None, "quantile": given}.get(family, 1 / self.weight_unit)
+        return family.scaled_tuning(given, self.y_unit, self.weight_unit)
 
-    def restore_tuning(self, family: str, own: Any) -> Any:
+    def restore_tuning(self, family: Family, own: Any) -> Any:
         """A kernel's τ or δ in the user's units."""
-        return own * self.y_unit if family == "huber" else own
+        return own / self.tuning(family, 1.0)
 
     def restore_rss(self, rss: Any, power: int = 2) -> Any:
         """A kernel's loss in the user's units, given the power of y in it."""
         return rss * self.y_unit * self.weight_unit * self.y_unit ** (power - 1)
 
 
-def find_scale(xp: Any, given: Columns, counts: bool = False) -> Scale:
-    """The scale of sorted, unpadded columns. The y of `counts` stays as it is."""
+def find_scale(xp: Any, given: Columns, centred: bool = True) -> Scale:
+    """The scale of sorted, unpadded columns. Unless `centred`, y stays as it is."""
     x, y, weights, covariates, fixed = given
 
     def unit(size: Any) -> Any:
@@ -82,7 +81,7 @@ def find_scale(xp: Any, given: Columns, counts: bool = False) -> Scale:
         xp.where(weights[None] > 0, values, -np.inf).max(1),
     )
     centres = xp.clip((values * (weights / weights.sum())[None]).sum(1), low, high)
-    kept = counts & (np.arange(len(values)) == 0)
+    kept = (not centred) & (np.arange(len(values)) == 0)
     centres, units = xp.where(kept, 0, centres), xp.where(kept, 1, unit(high - low))
     return Scale(xp.clip(0 * x[0], x[0], x[-1]), unit(x[-1] - x[0]), unit(weights.max()), centres, units)
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from vega_jax import _families
 from vega_jax._common.checks import check_choice, check_count, check_flag
+from vega_jax._families._base import Family
 from vega_jax._optimize.base import Algorithm, check_algorithm
-from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.model import Model
 
 MOST_SEGMENTS = 100
@@ -27,7 +28,7 @@ class Settings:
     max_generations: int | None = None
     restarts: int = 1
     refine: bool = True
-    family: str = "gaussian"
+    family: Any = "gaussian"  # a `Family`, once checked
     tau: float = 0.5
     delta: float | None = None
     flat: Any = ()  # a tuple, once checked
@@ -51,14 +52,18 @@ class Settings:
         self._check_flat()
 
     def _check_family(self) -> None:
-        check_choice("family", self.family, tuple(FAMILIES))
+        if not isinstance(self.family, Family):
+            object.__setattr__(self, "family", _families.named(self.family))
         if not isinstance(self.tau, numbers.Real) or not 0 < float(self.tau) < 1:
             raise ValueError(f"tau must be a number strictly between 0 and 1, not {self.tau!r}")
         if self.delta is not None and not (isinstance(self.delta, numbers.Real) and 0 < float(self.delta) < np.inf):
             raise ValueError(f"delta must be a positive number in y's units, not {self.delta!r}")
-        for name, family, given in (("tau", "quantile", self.tau != 0.5), ("delta", "huber", self.delta is not None)):
-            if given and self.family != family:
-                raise ValueError(f'{name} belongs to family="{family}", not "{self.family}"; change one of them')
+        _families.check_options(self.family, tau=None if self.tau == 0.5 else self.tau, delta=self.delta)
+
+    @property
+    def tuning(self) -> float | None:
+        """The family's τ or δ, if it has one and that was given."""
+        return getattr(self, self.family.tuning_option) if self.family.tuning_option else None
 
     def _check_flat(self) -> None:
         given = () if self.flat is None else np.atleast_1d(np.asarray(self.flat, object))
@@ -81,15 +86,15 @@ class Settings:
             raise ValueError(
                 f'method="exact" cannot search a model with {cause}, which ties segments together; use method="vega"'
             )
-        special = f'family="{self.family}"' if self.family != "gaussian" else "flat" if self.flat else None
+        special = f'family="{self.family.name}"' if not self.family.least_squares else "flat" if self.flat else None
         if special and self.method == "exact" and not has_exact_levels(model):
             raise ValueError(
                 f'method="exact" cannot search this model with {special}: beyond least squares, it serves only levels '
-                '(degree=0) of counts or a quantile; use method="vega"'
+                '(degree=0) of counts, gamma amounts or a quantile; use method="vega"'
             )
         if (special or responses > 1) and self.fitness == "moments":
             raise ValueError(f'fitness="moments" cannot score a model with {special or "several responses"}; drop it')
-        if responses > 1 and self.family != "gaussian":
+        if responses > 1 and not self.family.least_squares:
             raise ValueError(f"several responses share their breaks under least squares alone, not with {special}")
         return model
 
@@ -105,16 +110,15 @@ class Settings:
         )
 
 
-def check_sizes(family: str, exposure: Any, trials: Any) -> None:
-    """Refuse those of another family."""
-    for name, given, owner in (("exposure", exposure, "poisson"), ("trials", trials, "binomial")):
-        if given is not None and family != owner:
-            raise ValueError(f'{name} belongs to family="{owner}", not "{family}"; change one of them')
+def sizes_for(family: Family, exposure: Any, trials: Any) -> Any:
+    """Whichever of the two was given, or an error if it belongs to another family."""
+    _families.check_options(family, exposure=exposure, trials=trials)
+    return trials if exposure is None else exposure
 
 
 def has_exact_levels(model: Model) -> bool:
     """Whether a dynamic program finds the optimum, though the loss is not squares."""
-    return model.separable and len(model.terms) == 1 and model.family in ("poisson", "binomial", "quantile")
+    return model.separable and len(model.terms) == 1 and model.family.best_level is not None
 
 
 def flat_fault(model: Model, segments: int) -> str | None:

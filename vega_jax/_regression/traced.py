@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from vega_jax._common.contexts import varying_like
+from vega_jax._families._base import Robust
 from vega_jax._optimize import streams
 from vega_jax._optimize.status import Status
 from vega_jax._optimize.streams import Stream
@@ -19,7 +20,6 @@ from vega_jax._regression.cuts import default_min_size, find_cuts
 from vega_jax._regression.fences import Fences, first_fences
 from vega_jax._regression.given import Given, Packed, packed, scaled
 from vega_jax._regression.losses import knots, masked
-from vega_jax._regression.losses.families import FAMILIES, Robust
 from vega_jax._regression.losses.iterative import iterated
 from vega_jax._regression.model import Data, Model, Partition, Theta, edges
 from vega_jax._regression.plan import Plan
@@ -82,7 +82,7 @@ def solve_at(model: Model, given: Given, places: Float[Array, " breaks"]) -> Sol
         distinct = jnp.diff(distinct_before[bounds] + (bounds == raw.n))
         allowed = (distinct >= model.fewest_x(len(distinct))).all()
     still, fences = lax.stop_gradient(partition), None
-    if isinstance(FAMILIES[model.family], Robust):
+    if isinstance(model.family, Robust):
         _, fences = _within_fences(model, rows, lambda data: (still, iterated.Iterated(model).solve(data, still)))
     return _solution(model, given, rows.failing(~allowed, Status.INFEASIBLE), fences, partition, places)
 
@@ -91,7 +91,7 @@ def _within_fences(
     model: Model, rows: Packed, fit: Callable[[Data], tuple[Partition, Theta]]
 ) -> tuple[Partition, Fences | None]:
     """The partition that `fit` gives, and for a robust loss the first fences that it stays clear of."""
-    family, rows = FAMILIES[model.family], lax.stop_gradient(rows)
+    family, rows = model.family, lax.stop_gradient(rows)
     if not isinstance(family, Robust):
         return fit(scaled(model, rows, None)[1])[0], None
     y = rows.columns.y
@@ -125,7 +125,7 @@ def _solution(
     model: Model, given: Given, rows: Packed, fences: Fences | None, partition: Partition, places: Array | None
 ) -> Solution:
     """θ at the partition, in the user's units. Without `places`, the breaks were searched for."""
-    family, raw, (units, data) = FAMILIES[model.family], rows.raw, scaled(model, rows, fences)
+    family, raw, (units, data) = model.family, rows.raw, scaled(model, rows, fences)
     optimal_knots = places is None and model.continuous and len(partition.breaks) > 0
     partition, theta = _differentiable(model, data, partition, optimal_knots)
     if places is None:
@@ -162,7 +162,7 @@ def _fitted(model: Model, given: Given, units: Scale, theta: Theta, places: Arra
     def mean(columns: Any, sizes: Array, theta: Theta, kept: Any) -> Array:
         x, _, _, covariates, fixed = jax.tree.map(lambda own: jnp.where(kept, own, 0), units.apply(jnp, columns))
         eta = masked.mean_in(model, theta, segment, x, covariates, fixed) * units.y_unit + units.centres[0]
-        return FAMILIES[model.family].mean(jnp, jnp.where(kept, eta, 0)) * jnp.where(kept, sizes, 0)
+        return model.family.mean(jnp, jnp.where(kept, eta, 0)) * jnp.where(kept, sizes, 0)
 
     finite = jnp.isfinite(mean(*lax.stop_gradient((given.columns, sizes, theta)), True))
     return jnp.where(finite, mean(given.columns, sizes, theta, finite), jnp.nan)

@@ -31,13 +31,14 @@ def fitted(ax: "Axes", fit: Estimate) -> None:
     edges = np.concatenate([series.x[:1], best.places, series.x[-1:]])
     ends = edges[1:] if best.model.continuous else series.x[[*(best.breaks - 1), -1]]
     adjusted = bool(best.model.covariates or best.model.fixed)
+    statistic = best.model.family.describe(fit.task.tuning).curve
     if adjusted:
         thin = slice(None, None, fit.series.n // _MOST_POINTS + 1)
         whole = _shown(fit, best.fitted(series)[thin])
         ax.plot(_on_axis(fit, series.x[thin]), whole, color=MEAN, alpha=0.35, linewidth=0.6, label="fitted values")
     for k, (start, end) in enumerate(zip(edges, ends)):
         x = np.linspace(start, end, 100)
-        name = ("trend" if adjusted else f"fitted {_statistic(fit)}") if k == 0 else None
+        name = ("trend" if adjusted else f"fitted {statistic}") if k == 0 else None
         mean = _shown(fit, best.mean(_trend_points(fit, x), segment=k))
         ax.plot(_on_axis(fit, x), mean, color=MEAN, linewidth=2, label=name)
     _carried_on(ax, fit)
@@ -55,13 +56,6 @@ def fitted(ax: "Axes", fit: Estimate) -> None:
 def name_of(fit: Estimate) -> str:
     """What is drawn: y, or the rate that a joinpoint fit's y is the logarithm of."""
     return fit.series.name[len("ln(") : -1] if fit.curve.model.on_rows else fit.series.name
-
-
-def _statistic(fit: Estimate) -> str:
-    """What of y the curve follows."""
-    if fit.curve.model.family == "quantile":
-        return "median" if fit.task.tuning == 0.5 else f"{fit.task.tuning:g} quantile"
-    return "centre" if fit.curve.model.family == "huber" else "mean"
 
 
 def _carried_on(ax: "Axes", fit: Estimate) -> None:
@@ -166,9 +160,8 @@ def criterion(ax: "Axes", fit: Estimate) -> None:
 def residuals(ax: "Axes", fit: Estimate) -> None:
     """The residuals along x."""
     series = fit.series
-    counts = series.sizes is not None
-    name = "Pearson residual" if counts else "residual"
-    _scatter(ax, fit, fit.leftover.values if counts else fit.curve.residuals(series.usable), "residual")
+    name = "residual" if series.centred else "Pearson residual"
+    _scatter(ax, fit, fit.curve.residuals(series.usable) if series.centred else fit.leftover.values, "residual")
     ax.axhline(0, color=MEAN, linewidth=1)
     _breaks(ax, fit)
     label(ax, series.axis.name, name, f"{name_of(fit)}: residuals")

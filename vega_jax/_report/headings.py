@@ -4,7 +4,6 @@ import numpy as np
 
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.models import stand_in
-from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._report.text import number, printable
 from vega_jax._series import labels
 
@@ -65,7 +64,7 @@ def _model(estimate: Estimate) -> str:
     parts = [f"joined {form}" if task.model.continuous else f"{form} with jumps"]
     if flat := [str(k + 1) for k in sorted(task.model.flat_segments(estimate.curve.segments))]:
         parts.append(f"flat in segment {labels.listed(flat)}")
-    if task.model.family != "gaussian":
+    if not task.model.family.least_squares:
         parts.append(_family(estimate))
     if task.model.on_rows:
         parts.append("with knots on observed x")
@@ -81,20 +80,14 @@ def _model(estimate: Estimate) -> str:
 
 
 def _family(estimate: Estimate) -> str:
-    task, per = estimate.task, estimate.series.sizes_name
-    if task.model.family == "poisson":
-        return f"in the log of the Poisson rate{f' per unit of {per}' if per else ''}"
-    if task.model.family == "binomial":
-        return f"in the log odds{f' among {per}' if per else ''}"
-    if task.model.family == "quantile":
-        return f"for the {task.tuning:g} quantile"
-    return f"by Huber's loss with delta={task.tuning:.4g}"
+    words, name = estimate.task.model.family.describe(estimate.task.tuning), estimate.series.sizes_name
+    return f"{words.model} {words.sizes.format(name=name)}" if name else words.model
 
 
 def noise(estimate: Estimate) -> str:
     """The line on one response's noise and loss."""
-    parts = [_noise(estimate), f"{FAMILIES[estimate.task.model.family].loss_name} {number(estimate.loss)}"]
-    if estimate.series.sizes is not None:
+    parts = [_noise(estimate), f"{estimate.task.model.family.words.loss} {number(estimate.loss)}"]
+    if not estimate.series.centred:
         parts.insert(1, f"dispersion {stand_in.dispersion(estimate.task, estimate.curve):.3g}")
     return f"Noise: {'; '.join(parts)}"
 

@@ -18,8 +18,6 @@ from vega_jax._series.series import Series
 
 _WIDTH = 100
 _SMALL_SHARE = 0.1
-_RATIOS = {"poisson": "rate ratio", "binomial": "odds ratio"}
-_LINKS = {"poisson": "the log of the rate", "binomial": "log odds"}
 
 
 def of_fit(estimate: Estimate, level: float = 0.95) -> str:
@@ -105,7 +103,7 @@ def _segments(estimate: Estimate) -> str:
 
 def _units(estimate: Estimate) -> list[str]:
     series, degree, sentences = estimate.series, estimate.task.model.degree, []
-    if link := _LINKS.get(estimate.task.model.family):
+    if link := estimate.task.model.family.words.link:
         sentences.append(f"Coefficients are in {link}.")
     if degree:
         sentences.append(f"{'Levels and slopes' if degree > 1 else 'Levels'} are at each segment's start.")
@@ -120,8 +118,8 @@ def _changes(estimate: Estimate, curve: Curve) -> dict[str, Float[np.ndarray, "*
     """The sizes of the breaks that the model allows, by name."""
     jumps, slope_changes = curve.changes(estimate.series)
     sizes = {} if curve.model.continuous else {"jump": jumps}
-    if sizes and curve.model.family in _RATIOS:
-        sizes[_RATIOS[curve.model.family]] = _ratio(jumps)
+    if sizes and (ratio := curve.model.family.words.ratio):
+        sizes[ratio] = _ratio(jumps)
     if curve.model.degree:
         sizes["slope change"] = slope_changes * labels.slope_unit(estimate.series.usable)[1]
     return sizes
@@ -150,8 +148,8 @@ def _known(estimate: Estimate, level: float) -> str:
     places, rows = labels.places(estimate.series, estimate.curve.places), []
     for k, name, *values in known_breaks.changes(estimate, level):
         shown = {name: np.array(values) * (1 if name == "jump" else labels.slope_unit(estimate.series.usable)[1])}
-        if name == "jump" and estimate.task.model.family in _RATIOS:
-            shown[_RATIOS[estimate.task.model.family]] = _ratio(np.array(values))
+        if name == "jump" and (ratio := estimate.task.model.family.words.ratio):
+            shown[ratio] = _ratio(np.array(values))
         for label, (value, low, high) in shown.items():
             rows.append([f"break {k}", places[k - 1], label, number(value), f"{number(low)} to {number(high)}"])
     noise = "take the noise as independent" if estimate.selection.iid else "allow for serial correlation"

@@ -21,7 +21,7 @@ def segment_rows(estimate: Estimate, level: float = 0.95) -> list[dict[str, Any]
     starts, ends = series.axis.values(series.x[bounds[:-1]]), series.axis.values(series.x[bounds[1:] - 1])
     breakpoints = [pd.NaT if series.axis.unit else np.nan, *series.axis.values(curve.places)]
     first, names, rows = min(curve.model.degree + 1, 2), labels.terms(series, curve.model), []
-    taken = (*_LEADING, *_TRAILING, *(() if curve.model.family == "gaussian" else ("loss",)))
+    taken = (*_LEADING, *_TRAILING, *(() if curve.model.family.least_squares else ("loss",)))
     for k in range(curve.segments):
         row = {"segment": k + 1, "breakpoint": breakpoints[k], "start": starts[k], "end": ends[k]}
         row |= {"rows": int(bounds[k + 1] - bounds[k]), "slope": slopes[k], "intercept": coefficients[k, 0]}
@@ -48,7 +48,7 @@ def of_many(outcomes: list[tuple[Any, Estimate | str]], level: float = 0.95) -> 
         for part in outcome.parts:
             whole = {"series": name, "n": part.series.usable.n, "n_segments": part.curve.segments}
             whole |= {"rss": part.rss, "outliers": int(part.outliers.sum())}
-            whole |= {} if part.task.model.family == "gaussian" else {"loss": part.loss}
+            whole |= {} if part.task.model.family.least_squares else {"loss": part.loss}
             whole |= {"response": part.series.name} if outcome.task.others else {}
             rows += [whole | row for row in segment_rows(part, level)]
     frame = pd.DataFrame(rows)
@@ -71,10 +71,10 @@ def of_evidence(estimate: Estimate) -> pd.DataFrame:
 
 
 def of_changes(estimate: Estimate, level: float) -> pd.DataFrame:
-    """A row for each change at a known break. Those of counts are given as ratios too."""
+    """A row for each change at a known break. Under a link they are given as ratios too."""
     frame = pd.DataFrame(known_breaks.changes(estimate, level)).rename(columns={"number": "break"})
     frame.insert(1, "breakpoint", estimate.series.axis.values(estimate.curve.places[frame["break"] - 1]))
-    if estimate.series.sizes is not None:
+    if estimate.task.model.family.words.ratio:
         with np.errstate(over="ignore"):
             frame[["ratio", "ratio_low", "ratio_high"]] = np.exp(frame[["estimate", "low", "high"]])
     return frame

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from vega_jax._regression.settings import check_sizes
+from vega_jax._families._base import Family
 from vega_jax._series.containers import as_pandas
 
 MOST_COLUMNS = 50
@@ -81,20 +81,15 @@ def refuse_rows(bad: np.ndarray, column: Any, fault: str, fix: str) -> None:
         raise ValueError(f"{fault} at position {row}{label}; {fix}")
 
 
-def count_sizes(family: str, y: Any, exposure: Any, trials: Any) -> Vector | None:
-    """The exposure or the trials of each count, checked; None for a family that has no counts."""
-    check_sizes(family, exposure, trials)
-    if family not in ("poisson", "binomial"):
-        return None
-    counts, (name, given) = as_numbers("y", y), ("exposure", exposure) if family == "poisson" else ("trials", trials)
-    sizes = for_each_row(name, 1 if given is None else given, len(counts))
-    refuse_rows(counts < 0, y, "y is a negative count", "correct it, or set it to NaN to drop that row")
-    sizes = np.where((sizes == 0) & ~(counts > 0), np.nan, sizes)  # nothing was observed, so the row is missing
-    refuse_rows(sizes <= 0, given, f"{name} is 0 or less", "correct it, or set it to NaN to drop that row")
-    if family == "binomial":
-        refuse_rows(counts > sizes, y, "y has more successes than trials", "give each row's total as trials")
-        if np.nanmax(counts, initial=0) <= 1:
-            refuse_rows(counts % 1 > 0, y, "y is a share", "give the number of successes, and their total as trials")
+def checked_sizes(family: Family, y: Any, given: Any) -> Vector | None:
+    """The exposure or the trials of each count, or None if the family has none; or an error if y does not suit it."""
+    values, sizes = as_numbers("y", y), None
+    if name := family.size_option:
+        sizes = for_each_row(name, 1 if given is None else given, len(values))
+        sizes = np.where((sizes == 0) & ~(values > 0), np.nan, sizes)  # nothing was observed, so the row is missing
+        refuse_rows(sizes <= 0, given, f"{name} is 0 or less", "correct it, or set it to NaN to drop that row")
+    for rows, cause, fix in [*family.faults(values, 1 if sizes is None else sizes), *family.likely_mistakes(values)]:
+        refuse_rows(rows, y, cause, fix)
     return sizes
 
 

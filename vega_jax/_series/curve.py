@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from vega_jax._regression import scale
-from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.model import Model, columns
 from vega_jax._series.columns import Vector
 from vega_jax._series.series import Points, Series
@@ -73,7 +72,7 @@ class Curve(NamedTuple):
     def unlinked(self, means: np.ndarray) -> np.ndarray:
         """Means as rates or shares, where the family has a link."""
         with np.errstate(over="ignore"):
-            return FAMILIES[self.model.family].mean(np, means)
+            return self.model.family.mean(np, means)
 
     def residuals(self, series: Series) -> Vector:
         """y less one fitted mean, in sorted order."""

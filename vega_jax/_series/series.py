@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from vega_jax._families import gaussian
+from vega_jax._families._base import Family
 from vega_jax._regression.model import Columns
 from vega_jax._regression.scale import Scale, find_scale
+from vega_jax._regression.settings import sizes_for
 from vega_jax._series.axis import Axis, axis_of
 from vega_jax._series.columns import (
     Levels,
@@ -19,7 +22,7 @@ from vega_jax._series.columns import (
     as_named,
     as_numbers,
     check_aligned,
-    count_sizes,
+    checked_sizes,
     labelled,
     levels_of,
     matching,
@@ -61,6 +64,7 @@ class Series:
     whole: "Series | None" = None  # all the usable rows, where these are only some
     sizes: Vector | None = None  # the exposures or trials of counts: y has been divided by them, and weights multiplied
     sizes_name: str = ""
+    centred: bool = True  # whether a kernel's y may be; under a link it may not
 
     @functools.cached_property
     def columns(self) -> Columns:
@@ -71,7 +75,7 @@ class Series:
     @functools.cached_property
     def scale(self) -> Scale:
         """Units in which those numbers are near 1."""
-        return find_scale(np, self.columns, counts=self.sizes is not None)
+        return find_scale(np, self.columns, self.centred)
 
     @functools.cached_property
     def scaled(self) -> Columns:
@@ -186,7 +190,7 @@ def series_of(
     fixed: Any = None,
     exposure: Any = None,
     trials: Any = None,
-    family: str = "gaussian",
+    family: Family = gaussian.FAMILY,
 ) -> Series:
     """Check the user's columns."""
     check_aligned(x, y, weights, covariates, fixed, exposure, trials)
@@ -202,7 +206,8 @@ def series_of(
         raise ValueError(f"weights is negative at position {negative[0]}; weights are inverse variances, so 0 or more")
     if n and not (precisions > 0).any():
         raise ValueError("weights are all zero or missing; give some rows a positive weight")
-    sizes, sizes_given = count_sizes(family, y, exposure, trials), trials if exposure is None else exposure
+    sizes_given = sizes_for(family, exposure, trials)
+    sizes = checked_sizes(family, y, sizes_given)
     if sizes is not None:
         values, precisions = values / sizes, precisions * sizes
     covariates, fixed = labelled("covariates", covariates, n), labelled("fixed_covariates", fixed, n)
@@ -234,5 +239,6 @@ def series_of(
         precision_of(x, places, y),
         levels,
         sizes=None if sizes is None else sizes[rows],
-        sizes_name="" if sizes_given is None else name_of(sizes_given, "trials" if exposure is None else "exposure"),
+        sizes_name="" if sizes_given is None else name_of(sizes_given, str(family.size_option)),
+        centred=family.centred,
     )

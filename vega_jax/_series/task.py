@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Int
 
+from vega_jax._families._base import GLM, Robust
 from vega_jax._regression.cuts import Cuts, around, default_min_size, find_cuts
 from vega_jax._regression.fences import Fences, overwhelming
-from vega_jax._regression.losses.families import FAMILIES, Robust
 from vega_jax._regression.model import Model
 from vega_jax._regression.settings import flat_fault
 from vega_jax._series import labels
@@ -73,7 +73,7 @@ class Task:
         if self.fences is None:
             return 0.0
         whole = self.series.usable
-        return float(self.fences.excess(np, self._robust, whole.y, whole.weights, self.tuning))
+        return float(self.fences.excess(np, self.robust, whole.y, whole.weights, self.tuning))
 
     def within(self, fences: Fences) -> "Task":
         """The same task with y clipped to these fences."""
@@ -87,7 +87,7 @@ class Task:
         """The clipped values that a curve follows."""
         if self.fences is None:
             return np.zeros(self.n, bool)
-        return self.fences.followed(np, self._robust, self.series.usable.y, curve.fitted(self.series), self.tuning)
+        return self.fences.followed(np, self.robust, self.series.usable.y, curve.fitted(self.series), self.tuning)
 
     def widened_for(self, curve: Curve) -> "Task | None":
         """The task to solve instead, if a curve follows clipped values. A few that would overwhelm it stay clipped."""
@@ -99,8 +99,9 @@ class Task:
         return self.within(wider) if wider.reach > self.fences.reach else None
 
     @property
-    def _robust(self) -> Robust:
-        family = FAMILIES[self.model.family]
+    def robust(self) -> Robust:
+        """The family, where it is known to be a robust one."""
+        family = self.model.family
         assert isinstance(family, Robust)
         return family
 
@@ -114,13 +115,13 @@ class Task:
     @functools.cached_property
     def least_rss(self) -> float:
         """The loss below which a fit is perfect but for rounding."""
-        series, family = self.series, FAMILIES[self.model.family]
+        series, family = self.series, self.model.family
         if self.others:
             return float(self.importances @ [part.least_rss for part in self.parts])
-        if self.model.family != "gaussian":  # where its iteration stops
-            if family.counts:
-                return 1e-9 * series.n
-            slope = min(1e-3 * np.ptp(series.y), self.tuning or np.inf) if self._robust.bend else 1
+        if not self.model.family.least_squares:  # where its iteration stops
+            if isinstance(family, GLM):
+                return 1e-9 * float(np.sum(series.weights / series.multipliers))
+            slope = min(1e-3 * np.ptp(series.y), self.tuning or np.inf) if self.robust.bend else 1
             return max(float(1e-11 * series.weights.sum() * np.ptp(series.y) * slope), 1e-290)
         spread, largest = np.ptp(series.y), np.abs(series.y).max()
         if self.model.degree:  # a slope passes x's rounding on to y

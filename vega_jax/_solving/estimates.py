@@ -33,7 +33,7 @@ class Solver(NamedTuple):
 
     def estimates(self, tasks: list[Task]) -> list[Estimate]:
         """Each task's answer."""
-        if self.selection.rule != "auto" or any(task.others or task.model.family != "gaussian" for task in tasks):
+        if self.selection.rule != "auto" or any(task.others or not task.model.family.least_squares for task in tasks):
             return self._solve_within_fences(tasks)
         suspects = [outliers.suspects(task) for task in tasks]
         results = self._solve([self._without(task, own.found) for task, own in zip(tasks, suspects)])

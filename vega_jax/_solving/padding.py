@@ -8,7 +8,6 @@ import numpy as np
 
 from vega_jax._regression.kernels import Found
 from vega_jax._regression.losses import tails
-from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.losses.table import LARGEST_BLOCK
 from vega_jax._regression.model import Columns, Data, Partition, padded
 from vega_jax._series.columns import Vector
@@ -93,9 +92,7 @@ def curve_of(task: Task, found: Found) -> Curve:
     local, fixed = task.series.scale.restore(
         np, task.model, np.asarray(theta.coefficients, np.float64), np.asarray(theta.fixed, np.float64)
     )
-    rss = np.asarray(
-        task.series.scale.restore_rss(np.asarray(theta.rss, np.float64), FAMILIES[task.model.family].power)
-    )
+    rss = np.asarray(task.series.scale.restore_rss(np.asarray(theta.rss, np.float64), task.model.family.power))
     return Curve(task.model, breaks, places, origins, local, fixed, rss).with_outliers_placed(task.series)
 
 

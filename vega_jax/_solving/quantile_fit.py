@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize
 
+from vega_jax._families import quantile
 from vega_jax._optimize.minimize import minimize
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.fences import first_fences
 from vega_jax._regression.losses import quantiles
-from vega_jax._regression.losses.families import Quantile
 from vega_jax._series.columns import Vector
 
 Matrix = Float[np.ndarray, "columns n"]
@@ -54,7 +54,7 @@ def solve(
     X: Matrix, y: Vector, intercept: bool, check: Check, stream: Stream, refine: bool
 ) -> tuple[Vector, float, float]:
     """β, τ and the loss."""
-    fences, family = first_fences(np, y, np.ones(len(y), bool)), Quantile()
+    fences, family = first_fences(np, y, np.ones(len(y), bool)), quantile.FAMILY
     while True:
         clipped = fences.clip(np, y)
         beta, tau, loss = _solve(X, clipped, quantiles.sums(np, y - clipped), intercept, check, stream, refine)

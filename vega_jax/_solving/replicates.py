@@ -52,7 +52,7 @@ def plan_for(estimate: Estimate, settings: Settings, segments: int, effort: Effo
 def scheme_for(resampling: Resampling, estimate: Estimate, mean: Curve, for_test: bool = False) -> Scheme:
     """How to draw the estimate's noise about `mean`. Responses take the same draws, which keeps their correlation."""
     rows = padding.rows_for(estimate.task.n, replicates=True)
-    if estimate.task.model.family != "gaussian":
+    if not estimate.task.model.family.least_squares:
         return marginals.build(resampling, estimate, mean, rows, for_test)
     each = [schemes.build(resampling, part, rows, for_test) for part in estimate.parts]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *each) if estimate.task.others else each[0]
@@ -72,8 +72,8 @@ def population(
 
 
 def _centre(series: Series, mean: Curve) -> Vector:
-    """What draws are added to. Those of counts are the whole of y."""
-    return mean.fitted(series) if series.sizes is None else np.zeros(series.n)
+    """What draws are added to. Under a link they are the whole of y."""
+    return mean.fitted(series) if series.centred else np.zeros(series.n)
 
 
 def item_bytes(shared: Population) -> int:

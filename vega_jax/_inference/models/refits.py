@@ -5,7 +5,7 @@ The kernels would give it too, but each number of breaks would wait for the comp
 
 import numpy as np
 
-from vega_jax._regression.losses.families import FAMILIES, Robust, Smooth
+from vega_jax._families._base import Robust, Smooth
 from vega_jax._series.columns import Vector
 from vega_jax._series.design import Design, regress
 from vega_jax._series.task import Task
@@ -18,7 +18,7 @@ _LEAST_RESIDUAL = 1e-6  # of the mean residual
 
 def least_loss(task: Task, design: Design) -> float:
     """To about five digits, and less the task's `excess`."""
-    series, family = task.series, FAMILIES[task.model.family]
+    series, family = task.series, task.model.family
     y, weights, columns = series.y, series.weights, design.dense() / np.sqrt(series.weights)
     losses = family.losses(np, y, task.tuning)
     overall = family.start(np, np.average(y, weights=weights), weights.sum(), 1.0)
@@ -36,10 +36,11 @@ def least_loss(task: Task, design: Design) -> float:
 
 def _curvatures(task: Task, eta: Vector) -> Vector:
     """Of each row's loss; or for a robust one, of a parabola that touches it from above (Hunter and Lange, 2000)."""
-    family = FAMILIES[task.model.family]
+    family = task.model.family
     if isinstance(family, Smooth):
-        return family.variances(np, eta) + 1e-300
+        return family.curvatures(np, task.series.y, eta) + 1e-300
     assert isinstance(family, Robust)
     low, high = family.limits(task.tuning)
     sizes = abs(task.series.y - eta)
-    return (high - low) / 2 / np.maximum(sizes, max(family.bend * high, _LEAST_RESIDUAL * sizes.mean(), 1e-300))
+    least = max(family.quadratic_within(task.tuning), _LEAST_RESIDUAL * sizes.mean(), 1e-300)
+    return (high - low) / 2 / np.maximum(sizes, least)

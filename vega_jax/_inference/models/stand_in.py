@@ -7,21 +7,20 @@ import numpy as np
 import scipy
 from jaxtyping import Bool
 
+from vega_jax._families import gaussian
+from vega_jax._families._base import GLM, SPIKE
 from vega_jax._inference import leftover
 from vega_jax._inference.leftover import Leftover
-from vega_jax._regression.losses.families import FAMILIES, Counts
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task
 
 _CERTAIN = 1e-6  # the variance of a count, below which its row says nothing about the noise
 _SNAP = 1e-7  # of y's range: residuals that differ by less are equal
-_SPIKE = 15  # median residuals, which is 10 standard deviations of normal noise
-_LEAST_INSIDE = 0.1  # share of the residuals, within Huber's δ
 
 
 class StandIn(NamedTuple):
-    """A Gaussian task and its curve. Their residuals are Pearson's for counts, and otherwise normal scores."""
+    """A Gaussian task and its curve. Their residuals are Pearson's under a link, and otherwise normal scores."""
 
     task: Task
     curve: Curve
@@ -30,11 +29,11 @@ class StandIn(NamedTuple):
 
 def about(task: Task, curve: Curve) -> StandIn:
     """The stand-in near this curve."""
-    series, family, eta = task.series, FAMILIES[task.model.family], curve.fitted(task.series)
-    values, weights, unit = (_of_counts if family.counts else _of_residuals)(task, curve, eta)
-    model = dataclasses.replace(task.model, family="gaussian")
+    series, family, eta = task.series, task.model.family, curve.fitted(task.series)
+    values, weights, unit = (_of_deviance if isinstance(family, GLM) else _of_residuals)(task, curve, eta)
+    model = dataclasses.replace(task.model, family=gaussian.FAMILY)
     series = dataclasses.replace(
-        series, y=eta + values / np.sqrt(weights), weights=weights, sizes=None, precision=2.0**-52
+        series, y=eta + values / np.sqrt(weights), weights=weights, sizes=None, centred=True, precision=2.0**-52
     )
     own = dataclasses.replace(task, series=series, model=model, tuning=None, fences=None, stands_in=True)
     return StandIn(own, curve._replace(model=model, rss=np.asarray(values @ values)), unit)
@@ -45,7 +44,7 @@ def leftovers(task: Task, curves: dict[int, Curve]) -> tuple[Task, dict[int, Lef
 
     For another family, each further break shrinks the residuals as far as least squares would for the same evidence.
     """
-    if task.model.family == "gaussian":
+    if task.model.family.least_squares:
         return task, {k: leftover.of_curve(task.series, curve) for k, curve in curves.items()}
     stand_ins, lefts = {k: about(task, curve) for k, curve in curves.items()}, {}
     first = stand_ins[min(curves)]
@@ -53,43 +52,40 @@ def leftovers(task: Task, curves: dict[int, Curve]) -> tuple[Task, dict[int, Lef
     for k, own in sorted(stand_ins.items()):
         if k - 1 in curves and abs(fall := float(curves[k - 1].rss - curves[k].rss)) > task.least_rss:
             rss /= max(1 + fall / max(task.n * own.unit, task.least_rss), 0.5)
-        rss = 0.0 if curves[k].rss <= task.least_rss and not FAMILIES[task.model.family].counts else rss
+        rss = 0.0 if curves[k].rss <= task.least_rss and not task.model.family.least_dispersion else rss
         left = leftover.of_curve(own.task.series, own.curve)
-        values = (
-            left.values if left.values @ left.values > _CERTAIN * rss else np.resize([1.0, 1.0, -1.0, -1.0], task.n)
-        )
+        has_noise = left.values @ left.values > _CERTAIN * rss
+        values = left.values if has_noise else np.resize([1.0, 1.0, -1.0, -1.0], task.n)
         lefts[k] = dataclasses.replace(left, values=values * np.sqrt(rss / (values @ values)), rss=rss)
     return first.task, lefts
 
 
 def is_certain(task: Task, eta: Vector) -> Bool[np.ndarray, " n"]:
     """The rows whose counts a fit leaves in no doubt, as in a segment of zeros."""
-    family = FAMILIES[task.model.family]
-    assert isinstance(family, Counts)
-    return task.series.multipliers * family.variances(np, eta) < _CERTAIN
+    family = task.model.family
+    assert isinstance(family, GLM)
+    return task.series.multipliers * family.information(np, eta) < _CERTAIN
 
 
 def dispersion(task: Task, curve: Curve) -> float:
-    """The variance of counts, as a multiple of their family's: Pearson's statistic over its degrees of freedom."""
+    """The variance of y, as a multiple of its variance function: Pearson's statistic over its degrees of freedom."""
     eta = curve.fitted(task.series)
-    values, free = _of_counts(task, curve, eta)[0], (~is_certain(task, eta)).sum() - curve.parameters + len(task.known)
+    values = _of_deviance(task, curve, eta)[0]
+    free = (~is_certain(task, eta)).sum() - curve.parameters + len(task.known)
     return float(values @ values / max(free, 1))
 
 
-def _of_counts(task: Task, curve: Curve, eta: Vector) -> tuple[Vector, Vector, float]:
-    series, family, certain = task.series, FAMILIES[task.model.family], is_certain(task, eta)
-    assert isinstance(family, Counts)
+def _of_deviance(task: Task, curve: Curve, eta: Vector) -> tuple[Vector, Vector, float]:
+    series, family, certain = task.series, task.model.family, is_certain(task, eta)
+    assert isinstance(family, GLM)
     values = np.where(certain, 0, family.standardised(np, series.y, series.weights, eta, None))
     # A certain row would have no weight. It gets the one at which a step to the overall level costs what it truly does.
     total = series.weights.sum()
     overall = np.full(task.n, family.start(np, series.weights @ series.y / total, total, 1.0))
     secants = family.losses(np, series.y, None)(overall) / (1 + np.square(eta - overall))
-    weights = series.weights * np.where(certain, secants, family.variances(np, eta))
-    return (
-        values,
-        weights,
-        max(values @ values / max((~certain).sum(), 1), np.mean(series.weights / series.multipliers)),
-    )
+    weights = series.weights * np.where(certain, secants, family.information(np, eta))
+    least = family.least_dispersion * np.mean(series.weights / series.multipliers)
+    return values, weights, max(values @ values / max((~certain).sum(), 1), least)
 
 
 def exact_residuals(task: Task, eta: Vector) -> Vector:
@@ -104,35 +100,14 @@ def spike_size(task: Task, residuals: Vector) -> float:
     """The residual of a robust fit beyond which its size says nothing more about the noise."""
     sizes = abs(residuals)
     ordinary = sizes[sizes > _SNAP * sizes.mean()]
-    delta = task.tuning if task.model.family == "huber" else None
-    return float(max(_SPIKE * np.median(ordinary) if ordinary.size else 0, delta or 0))
+    return float(max(SPIKE * np.median(ordinary) if ordinary.size else 0, task.robust.quadratic_within(task.tuning)))
 
 
 def _of_residuals(task: Task, curve: Curve, eta: Vector) -> tuple[Vector, Vector, float]:
     """Normal scores, of the size at which least squares would be as uncertain as this loss is."""
     weights, tuning, residuals = task.series.weights, task.tuning, exact_residuals(task, eta)
     assert tuning is not None
-    if task.model.family == "huber":
-        inside = max(np.mean(abs(residuals) <= tuning * np.sqrt(weights)), _LEAST_INSIDE)
-        power = np.mean(np.minimum(residuals**2, tuning**2 * weights))
-        size, unit = np.sqrt(power) / inside, power / inside / 2
-    else:
-        sparsity = _sparsity(residuals, tuning, task.model.free_coefficients(curve.segments))
-        size = np.sqrt(tuning * (1 - tuning)) * sparsity
-        unit = tuning * (1 - tuning) * sparsity * np.sqrt(weights).mean() / 2
+    size, unit = task.robust.efficiency(residuals, weights, tuning, task.model.free_coefficients(curve.segments))
     _, which, counts = np.unique(residuals, return_inverse=True, return_counts=True)
     scores = scipy.special.ndtri((np.cumsum(counts) - counts / 2) / task.n)[which]
     return size * (scores - scores.mean()), weights, float(unit)
-
-
-def _sparsity(residuals: Vector, tau: float, fitted: int) -> float:
-    """One over the noise's density at its quantile, with Hall and Sheather's bandwidth, less the rows on the fit."""
-    residuals = residuals[np.argsort(abs(residuals))[min(fitted, len(residuals) // 2) :]]
-    score = scipy.special.ndtri(tau)
-    width = (1.96**2 * 1.5 * np.exp(-(score**2)) / (2 * np.pi) / (2 * score**2 + 1) / len(residuals)) ** (1 / 3)
-    low, high = max(tau - width, 0), min(tau + width, 1)
-    sparsity = np.ptp(np.quantile(residuals, [low, high])) / (high - low)
-    sizes = abs(residuals)
-    if (sparsity := max(sparsity, 2 * np.median(sizes))) or not sizes.any():
-        return float(sparsity)
-    return float(np.pi * sizes[sizes <= _SPIKE * np.median(sizes[sizes > 0])].mean())  # most rows are tied on the fit

@@ -37,16 +37,16 @@ class Known(Search):
 
 @value
 class EveryLevel(Search):
-    """Any number of levels, of counts or of a quantile."""
+    """Any number of levels, of a generalised linear model or of a quantile."""
 
     description = "dynamic programming"
     cpu_batch = 1
 
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        if loss.model.family == "quantile":  # a segment's quantile is one of its values
+        if loss.model.family.best_level == "observed":
             breaks = levels.among(data.y, loss.model, data, cuts, capacity)
         else:
-            breaks = levels.of_counts(loss.model, data, cuts, capacity)
+            breaks = levels.of_means(loss.model, data, cuts, capacity)
         return lambda segments: Answer(between_rows(breaks(segments), data.y.dtype))
 
 

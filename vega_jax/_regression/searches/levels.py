@@ -11,7 +11,6 @@ from vega_jax._common.contexts import varying_like
 from vega_jax._optimize.operators import lowest_at
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.losses import tails
-from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.lstsq import ratio
 from vega_jax._regression.model import Data, Model
 from vega_jax._regression.searches import dynamic
@@ -19,9 +18,9 @@ from vega_jax._regression.searches import dynamic
 Breaks = Callable[[Array], Int[Array, " breaks"]]  # for a number of segments
 
 
-def of_counts(model: Model, data: Data, cuts: Cuts, capacity: int) -> Breaks:
+def of_means(model: Model, data: Data, cuts: Cuts, capacity: int) -> Breaks:
     """A segment's best level is its mean, and it gains that mean's deviance from any other level."""
-    family, index = FAMILIES[model.family], jnp.arange(len(data.x), dtype=np.int32)
+    family, index = model.family, jnp.arange(len(data.x), dtype=np.int32)
     rows = jnp.stack([data.weights, data.weights * data.y])
     other = family.start(jnp, rows[1].sum() / rows[0].sum(), rows[0].sum(), data.tuning)
 
@@ -36,7 +35,7 @@ def of_counts(model: Model, data: Data, cuts: Cuts, capacity: int) -> Breaks:
 def among(levels: Float[Array, " levels"], model: Model, data: Data, cuts: Cuts, capacity: int) -> Breaks:
     """The best partitions whose segments each take one of these levels."""
     position = np.arange(len(data.x), dtype=np.int32)
-    losses = FAMILIES[model.family].losses(jnp, data.y[:, None], data.tuning)(levels[None])
+    losses = model.family.losses(jnp, data.y[:, None], data.tuning)(levels[None])
     after = tails.to_the_end(data.weights[:, None] * losses)
     allowed = (cuts.up == position) & (cuts.latest >= 0)
 

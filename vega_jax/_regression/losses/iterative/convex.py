@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.buffers import out_of_place
 from vega_jax._common.contexts import varying_like
+from vega_jax._families._base import Robust, Smooth
 from vega_jax._regression import lstsq
-from vega_jax._regression.losses.families import Robust, Smooth
 from vega_jax._regression.losses.iterative.rowwise import Rows, Rowwise
 from vega_jax._regression.model import Model
 
@@ -91,7 +91,7 @@ def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, rival: Rival) ->
         loss = rowwise.loss(eta)
         better = loss <= now.best.loss * (1 + tolerance)
         about = jnp.where(now.steps == 0, near, rowwise.at_real_rows(eta))
-        stiffness, scores = family.variances(jnp, about), family.scores(jnp, y, about, data.tuning)
+        stiffness, scores = family.curvatures(jnp, y, about), family.scores(jnp, y, about, data.tuning)
         change, promise = solve(weights * stiffness, weights * (scores + stiffness * (about - eta)))
         arrived = (promise <= tolerance * loss) & (now.steps > 0)
         far_rows = rowwise.model.total((abs(rowwise.at_real_rows(_times(change, columns.values))) > 1).sum())

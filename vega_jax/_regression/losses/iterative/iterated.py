@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.contexts import usual_promotion, varying_like
+from vega_jax._families._base import Robust
 from vega_jax._regression import lstsq, scale
 from vega_jax._regression.losses import knots
-from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.losses.iterative import convex
 from vega_jax._regression.losses.iterative.convex import Columns, Optimum, Rival
 from vega_jax._regression.losses.iterative.rowwise import Rowwise
@@ -232,10 +232,11 @@ def _pull(model: Model, point: Array, given: tuple[Data, Partition, Array, Optim
         return jnp.where(data.weights > 0, _mean(beta, _Basis(model, data, moved).columns()), 0)
 
     eta, pull_back = jax.vjp(mean, point)
-    if model.family == "quantile":  # its corners have no curvature; the interior point's holds the fit on their rows
+    if isinstance(model.family, Robust) and not model.family.bend:
+        # Its corners have no curvature; the interior point's holds the fit on their rows.
         scores = optimum.scores + optimum.stiffness * (data.y - eta + optimum.eta)
     else:
-        scores = FAMILIES[model.family].scores(jnp, data.y, eta, data.tuning)
+        scores = model.family.scores(jnp, data.y, eta, data.tuning)
     return pull_back(data.weights * scores)[0]
 
 

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from vega_jax._regression.losses.families import FAMILIES
 from vega_jax._regression.model import Data, Model
 
 Rows = Float[Array, " rows"]
@@ -13,7 +12,7 @@ class Rowwise:
     """Functions of η, the mean at every row on the link's scale. It may be anything at the padding."""
 
     def __init__(self, model: Model, data: Data) -> None:
-        self.model, self.data, self.family = model, data, FAMILIES[model.family]
+        self.model, self.data, self.family = model, data, model.family
         self.start = self.family.start(jnp, data.y, data.weights, data.tuning)
         self._losses = self.family.losses(jnp, data.y, data.tuning)
         self._range = self.family.safe_range(jnp, data.y, data.weights, data.tuning)
@@ -36,5 +35,5 @@ class Rowwise:
     def stand_in(self, eta: Rows) -> Data:
         """Data whose least squares resemble the loss, about η and some way from it."""
         data = self.data
-        y, weights = self.family.stand_in(jnp, data.y, data.weights, self.inside(eta), data.tuning)
+        y, weights = self.family.working_response(jnp, data.y, data.weights, self.inside(eta), data.tuning)
         return data._replace(y=y, weights=weights)

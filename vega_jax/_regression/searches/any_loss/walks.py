@@ -11,12 +11,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.contexts import cond, varying_like
+from vega_jax._families._base import Robust
+from vega_jax._families._counts import Counts
 from vega_jax._optimize import streams
 from vega_jax._optimize.operators import ranks
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts, nearest_allowed
 from vega_jax._regression.losses import gaps, tails
-from vega_jax._regression.losses.families import FAMILIES, Robust
 from vega_jax._regression.losses.iterative import iterated
 from vega_jax._regression.losses.iterative.convex import Rival
 from vega_jax._regression.losses.iterative.iterated import Settled
@@ -160,7 +161,7 @@ class Problem(NamedTuple):
     def _least_squares(self, stream: Stream, eta: Float[Array, " rows"]) -> tuple[Model, Sums]:
         """The stand-in, in which only so many covariates break as a table of pairs can take."""
         model, data = self.model, self.rowwise.stand_in(eta)
-        if model.continuous and self.rowwise.family.counts:
+        if model.continuous and isinstance(model.family, Counts):
             # Its y has a floor where lines dive under zeros. That lets a knot leave, but lures a spare one there.
             dive = self.rowwise.at_real_rows(eta) - self.rowwise.inside(eta)
             data = data._replace(y=data.y + jnp.where(streams.uniform(stream, ()) < _DIVING_SHARE, dive, 0))
@@ -177,12 +178,12 @@ def starts_roughly(model: Model) -> bool:
 
     Where lines cross, a nudge finds the best of a whole gap at once. That pays where every fit takes many steps.
     """
-    return iterated.has_crossings(model) and isinstance(FAMILIES[model.family], Robust)
+    return iterated.has_crossings(model) and isinstance(model.family, Robust)
 
 
 def _exchanges_gaps(model: Model) -> bool:
     """Whether the stand-in is close enough to the loss to place a knot within its gap."""
-    return iterated.has_crossings(model) and not model.flat and not isinstance(FAMILIES[model.family], Robust)
+    return iterated.has_crossings(model) and not model.flat and not isinstance(model.family, Robust)
 
 
 def _scope(model: Model, count: Array, idle: Array) -> pairs.Scope:
