@@ -13,7 +13,7 @@ from jax.experimental import topologies
 
 from vega_jax._api.bootstrap import prepare
 from vega_jax._regression import kernels
-from vega_jax._regression.plan import FAINT
+from vega_jax._regression.choice.thresholds import FAINT
 from vega_jax._runtime import batches, programs
 from vega_jax._solving import replicates
 

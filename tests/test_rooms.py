@@ -9,6 +9,7 @@ from oracle import ROOT, python
 
 ROOMS = "_common _families _optimize _regression _runtime _series _inference _solving _files _report _api _cli".split()  # noqa: SIM905
 HOST_LIBRARIES = {"pandas", "matplotlib", "scipy"}
+SEARCHING = {"vega_jax._regression.searches", "vega_jax._regression.plan", "vega_jax._regression.choice"}
 # What a room may not import, though it lies below.
 STRANGERS = {
     "_common": HOST_LIBRARIES,
@@ -17,10 +18,10 @@ STRANGERS = {
     "_regression": HOST_LIBRARIES,
     "_regression.losses": {"vega_jax._regression.searches"},
     "_runtime": {"vega_jax._regression", *HOST_LIBRARIES},
-    "_series": {"vega_jax._runtime", "vega_jax._regression.searches", "vega_jax._regression.plan"},
-    "_inference": {"jax", "vega_jax._runtime", "vega_jax._regression.searches", "vega_jax._regression.plan"},
-    "_files": {"vega_jax._solving", "vega_jax._runtime", "vega_jax._regression.searches", "vega_jax._regression.plan"},
-    "_report": {"vega_jax._solving", "vega_jax._runtime", "vega_jax._regression.searches", "vega_jax._regression.plan"},
+    "_series": {"vega_jax._runtime", *SEARCHING},
+    "_inference": {"jax", "vega_jax._runtime", *SEARCHING},
+    "_files": {"vega_jax._solving", "vega_jax._runtime", *SEARCHING},
+    "_report": {"vega_jax._solving", "vega_jax._runtime", *SEARCHING},
     "_cli": {"vega_jax._solving", "vega_jax._regression"},
 }
 MODULES = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in (ROOT / "vega_jax").glob("_*/**/*.py")}

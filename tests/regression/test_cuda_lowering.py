@@ -9,7 +9,8 @@ import pytest
 
 import vega_jax as vj
 from vega_jax._api.bootstrap import prepare
-from vega_jax._regression import kernels, plan
+from vega_jax._regression import kernels
+from vega_jax._regression.choice.thresholds import FAINT
 from vega_jax._runtime import programs
 
 X = np.linspace(0, 10, 40)
@@ -18,7 +19,7 @@ Y, DX = np.random.default_rng(0).normal(size=(2, 40))
 
 def bootstrap_program(rows, **options):
     data = vj.datasets.simulate(rows, 3, noise=0.4)
-    shared = prepare(vj.fit(data.x, np.round(data.y + 9), 3, **options), 5000, "sieve", 0)[1].population(plan.FAINT)
+    shared = prepare(vj.fit(data.x, np.round(data.y + 9), 3, **options), 5000, "sieve", 0)[1].population(FAINT)
     program = programs.build(kernels.replicate, programs.Layout(5000, 1))
     return program, shared, [np.zeros((1, 5000), "i4")], np.ones(1, "i4")
 

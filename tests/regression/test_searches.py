@@ -5,34 +5,34 @@ import pytest
 from oracle import brute_force, rss_at
 
 import vega_jax as vj
-from vega_jax._regression import plan
+from vega_jax._regression.choice.request import Request
+from vega_jax._regression.choice.rules import choose
+from vega_jax._regression.choice.thresholds import THOROUGH
 from vega_jax._regression.model import Model
 from vega_jax._regression.settings import Settings
 
 
 @pytest.mark.parametrize(
-    "settings, model, segments, rows, expected",
+    "settings, model, segments, rows, proved, runs_a_ga",
     [
-        (Settings(), Model(), 1, 4096, "NoBreak"),
-        (Settings(), Model(), 5, 8192, "EveryPartition"),
-        (Settings(method="exact"), Model(), 5, 16384, "EveryPartition"),
-        (Settings(), Model(), 2, 4096, "OneBreak"),
-        (Settings(), Model(continuous=True), 2, 128, "OneBreak"),
-        (Settings(), Model(fixed=1), 2, 128, "Exchange"),
-        (Settings(), Model(fixed=1), 2, 4096, "RefinedGenetic"),
-        (Settings(), Model(continuous=True), 5, 4096, "Exchange"),
-        (Settings(), Model(continuous=True, covariates=9), 5, 128, "RefinedGenetic"),
-        (Settings(fitness="moments"), Model(continuous=True), 5, 128, "RefinedGenetic"),
-        (Settings(), Model(), 5, 16384, "RefinedGenetic"),
-        (Settings(max_generations=3), Model(), 5, 128, "RefinedGenetic"),
-        (Settings(refine=False), Model(), 2, 128, "BareGenetic"),
+        (Settings(), Model(), 1, 4096, True, False),
+        (Settings(), Model(), 5, 8192, True, False),
+        (Settings(method="exact"), Model(), 5, 16384, True, False),
+        (Settings(), Model(), 2, 16384, True, False),
+        (Settings(), Model(continuous=True), 2, 128, True, False),
+        (Settings(), Model(fixed=1), 2, 128, False, False),
+        (Settings(), Model(fixed=1), 2, 4096, False, True),
+        (Settings(), Model(continuous=True), 5, 4096, False, False),
+        (Settings(), Model(continuous=True, covariates=9), 5, 128, False, True),
+        (Settings(fitness="moments"), Model(continuous=True), 5, 128, False, True),
+        (Settings(), Model(), 5, 16384, False, True),
+        (Settings(max_generations=3), Model(), 5, 128, False, True),
+        (Settings(refine=False), Model(), 2, 128, False, True),
     ],
 )
-def test_the_choice_of_search(settings, model, segments, rows, expected):
-    search = plan.choose(settings, model, segments, rows, 5, plan.THOROUGH, spare=True, sums_resolve=True).search
-    assert type(search).__name__ == expected and search.proved == (
-        expected in ("NoBreak", "EveryPartition", "OneBreak")
-    )
+def test_where_the_manual_promises_a_proof_or_a_ga(settings, model, segments, rows, proved, runs_a_ga):
+    search = choose(Request(settings, model, segments, rows, 5, THOROUGH, spare=True, sums_resolve=True)).search
+    assert (search.proved, "GA" in search.description) == (proved, runs_a_ga)
 
 
 def test_x_over_many_decades_is_left_to_the_ga():

@@ -14,8 +14,8 @@ from vega_jax._inference import break_statistic, schemes
 from vega_jax._inference.break_statistic import statistic
 from vega_jax._inference.estimate import Estimate
 from vega_jax._regression import kernels
+from vega_jax._regression.choice.thresholds import FAINT
 from vega_jax._regression.model import Unchecked
-from vega_jax._regression.plan import FAINT
 from vega_jax._regression.settings import MOST_SEGMENTS, flat_fault
 from vega_jax._series.collection import EXTRAS
 from vega_jax._series.curve import Curve

@@ -15,10 +15,12 @@ from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.box.bounds import is_traced
 from vega_jax._optimize.streams import Key
 from vega_jax._regression import traced, waves
+from vega_jax._regression.choice.request import Request
+from vega_jax._regression.choice.rules import choose
+from vega_jax._regression.choice.thresholds import EMBEDDED
 from vega_jax._regression.cuts import default_min_size
 from vega_jax._regression.given import Given, padded_rows
 from vega_jax._regression.model import Columns, Unchecked
-from vega_jax._regression.plan import EMBEDDED, choose
 from vega_jax._regression.settings import MOST_SEGMENTS, Settings, flat_fault, sizes_for
 from vega_jax._regression.traced import Solution
 
@@ -71,7 +73,7 @@ def segment(
         )
     if fault := flat_fault(model, segments):
         raise ValueError(fault)
-    plan = choose(settings, model, segments, padded_rows(n), shortest, EMBEDDED)
+    plan = choose(Request(settings, model, segments, padded_rows(n), shortest, EMBEDDED))
     restarts = 1 if plan.search.proved else restarts
     solve = functools.partial(traced.search_and_solve, min_size, restarts)
     return with_auto_axes(solve, plan, streams.as_stream(key), given)

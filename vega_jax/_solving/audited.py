@@ -9,8 +9,8 @@ from vega_jax._inference.intervals import Audit
 from vega_jax._inference.models import stand_in
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import kernels
+from vega_jax._regression.choice.thresholds import AUDIT, BESIDE_ZEROS, CLEAR, FAINT, Effort
 from vega_jax._regression.kernels import Population
-from vega_jax._regression.plan import AUDIT, BESIDE_ZEROS, CLEAR, FAINT, Effort
 from vega_jax._regression.resampling import Scheme
 from vega_jax._regression.searches.interface import Search
 from vega_jax._regression.settings import Settings

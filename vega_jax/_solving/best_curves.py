@@ -14,9 +14,12 @@ from jaxtyping import Int
 
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import kernels, memory
+from vega_jax._regression.choice.request import Request
+from vega_jax._regression.choice.rules import choose
+from vega_jax._regression.choice.thresholds import THOROUGH
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.model import Data
-from vega_jax._regression.plan import THOROUGH, Plan, choose
+from vega_jax._regression.plan import Plan
 from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
 from vega_jax._series.curve import Curve
@@ -89,9 +92,9 @@ def best_curves(
 
 def plan_for(task: Task, settings: Settings, spare: bool = True) -> Plan:
     """How a task is searched."""
-    rows, resolved = padding.rows_for(task.n), not task.model.separable or not task.model.straight
-    resolved = resolved and padding.sums_resolve(task)
-    return choose(settings, task.model, task.most, rows, task.min_size, THOROUGH, spare, resolved, padding.known(task))
+    may_exchange = not task.model.separable or not task.model.straight
+    request = Request(settings, task.model, task.most, padding.rows_for(task.n), task.min_size, THOROUGH, spare)
+    return choose(request._replace(sums_resolve=may_exchange and padding.sums_resolve(task), known=padding.known(task)))
 
 
 class _Race:

@@ -13,9 +13,12 @@ from vega_jax._inference.models import marginals
 from vega_jax._inference.schemes import Resampling
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import kernels, memory
+from vega_jax._regression.choice.request import Request
+from vega_jax._regression.choice.rules import choose
+from vega_jax._regression.choice.thresholds import Effort
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.kernels import Population
-from vega_jax._regression.plan import Effort, Plan, choose
+from vega_jax._regression.plan import Plan
 from vega_jax._regression.resampling import Scheme
 from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
@@ -34,17 +37,8 @@ def plan_for(estimate: Estimate, settings: Settings, segments: int, effort: Effo
     """How replicates are searched for up to `segments` segments."""
     task, breaks = estimate.task, estimate.curve.breaks
     rows = padding.rows_for(task.n, replicates=True)
-    plan = choose(
-        settings,
-        task.model,
-        segments,
-        rows,
-        task.min_size,
-        effort,
-        False,
-        padding.sums_resolve(task),
-        padding.known(task),
-    )
+    request = Request(settings, task.model, segments, rows, task.min_size, effort)
+    plan = choose(request._replace(sums_resolve=padding.sums_resolve(task), known=padding.known(task)))
     expected = np.append(breaks, np.full(segments, task.n))[: segments - 1].astype(np.int32)
     return dataclasses.replace(plan, search=plan.search.near(expected))
 
