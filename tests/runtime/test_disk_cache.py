@@ -68,6 +68,15 @@ assert gc.isenabled() and all(jax.config.values[name] == value for name, value i
     assert [(done.stdout, done.stderr) for done in runs] == [("[1899.] 2\n", ""), ("[1899.] 0\n", "")]
 
 
+def test_a_later_process_runs_the_stored_program_of_a_family(tmp_path):
+    script = """
+import vega_jax as vj
+print(vj.fit(range(20), [3] * 12 + [9] * 8, 2, family="poisson", degree=0).break_indices)
+"""
+    runs = [python("-c", script, env={"VEGA_JAX_CACHE": str(tmp_path)}) for _ in range(2)]
+    assert [done.stdout for done in runs] == ["[12]\n"] * 2 and any(tmp_path.iterdir()), runs[1].stderr
+
+
 def test_a_users_code_is_not_kept_on_disk(tmp_path, monkeypatch):
     monkeypatch.setenv("VEGA_JAX_CACHE", str(tmp_path))
     assert batches.run((lambda _, item: item + 1,), (), lambda items: items, 2, 8, wide=False).tolist() == [1, 2]

@@ -11,6 +11,8 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from vega_jax import _families
+
 Rows = Float[Any, "*rows"]
 Losses = Callable[[Rows], Rows]  # from η
 Vector = Float[np.ndarray, " n"]
@@ -69,6 +71,10 @@ class Family(abc.ABC):
 
     def __repr__(self) -> str:
         return self.name
+
+    def __reduce__(self) -> tuple[Callable[[str], "Family"], tuple[str]]:
+        """Unpickle as the one instance: a program from the disk cache compares its family with the caller's."""
+        return _families.named, (self.name,)
 
     def describe(self, tuning: float | None) -> Words:
         """Its words, for this τ or δ."""
