@@ -9,7 +9,7 @@ from oracle import loss_at
 
 from vega_jax._families import binomial, named
 from vega_jax._regression.losses.iterative import iterated
-from vega_jax._regression.losses.iterative.convex import Rival
+from vega_jax._regression.losses.iterative.convex import Incumbent
 from vega_jax._regression.losses.iterative.rowwise import Rowwise
 from vega_jax._regression.model import Columns, Model, Partition, padded
 
@@ -25,7 +25,7 @@ def tries(request):
     def attempt(y, row):
         data = padded(jax.numpy, 32, Columns(X, y, np.ones(30), NONE, NONE), 1.0 if request.param == "poisson" else 0.5)
         start = Partition(row[None], np.full(1, 0.5))
-        fit = iterated.settle(Rowwise(model, data), start, np.ones(1, bool), Rival(np.inf, data.y), np.zeros(1))
+        fit = iterated.settle(Rowwise(model, data), start, np.ones(1, bool), Incumbent(np.inf, data.y), np.zeros(1))
         theta = iterated.Iterated(model).solve(data, start._replace(shares=fit.shares), fit.eta)
         return fit, theta, [iterated.may_gain(data, start.breaks, fit, start.breaks + shift)[0] for shift in (-1, 1)]
 
@@ -47,7 +47,7 @@ def test_a_gap_that_is_ruled_out_holds_no_better_knot(tries):
 def test_a_searchs_own_fit_gives_the_best_coefficients(tries):
     family, found = tries
     for y, row, fit, theta, _ in found:
-        assert theta.rss == pytest.approx(loss_at(X, y, row - 1 + fit.shares, family, continuous=True), rel=1e-7)
+        assert theta.loss == pytest.approx(loss_at(X, y, row - 1 + fit.shares, family, continuous=True), rel=1e-7)
 
 
 @pytest.mark.parametrize("share", [0, 1e-9, 0.3, 0.5, 1 - 2**-20, 1])

@@ -19,9 +19,9 @@ def both_losses(x, y, breaks, dtype, covariates=None, fixed=None, weights=None, 
 
     @jax.jit
     def losses(data):
-        return loss.solve(data, partition).rss, loss.prepare(data, 4).score(partition)
+        return loss.solve(data, partition).loss, loss.prepare(data, 4).score(partition)
 
-    return series.scale.restore_rss(np.array(losses(padding.data(series, padding.rows_for(series.n), dtype)), float))
+    return series.scale.restore_loss(np.array(losses(padding.data(series, padding.rows_for(series.n), dtype)), float))
 
 
 @pytest.mark.parametrize("continuous", [False, True])

@@ -1,1 +1,1 @@
-"""The public calls and result classes: each a few steps through the rooms below."""
+"""The public calls and result classes: each a few steps through the layers below."""

@@ -104,18 +104,18 @@ def compare(
     task, curves = break_statistic.winsorised(task, {k: curves[k] for k in (segments, segments + 1, piloted)})
     series, null, pilot = task.series, curves[segments], Estimate(task, options.selection, curves[piloted])
     resampling = schemes.pick(resample, pilot)
-    if null.rss <= task.least_rss:
+    if null.loss <= task.negligible_loss:
         return BreakTest(0.0, 1.0, segments, replicates, resampling.name)
     fuller = curves[max(piloted, segments + 1)]
-    gain, correlation = null.rss - curves[segments + 1].rss, break_statistic.correlation_about(task, fuller)
-    observed = statistic(task, gain, fuller.rss, correlation, resampling.serial)
+    gain, correlation = null.loss - curves[segments + 1].loss, break_statistic.correlation_about(task, fuller)
+    observed = statistic(task, gain, fuller.loss, correlation, resampling.serial)
 
     scheme = resampled.scheme_for(resampling, pilot, null, for_test=True)
     plan = resampled.plan_for(pilot, options.settings, segments + 1, FAINT)  # under the null, a break is noise
     shared = resampled.population(pilot, null, options.settings, plan, scheme, options.stream)
     job = "bootstrap" if progress else None
     drawn = resampled.run(kernels.comparison, shared, range(replicates), job=job).astype(np.float64)
-    fewer, more = series.scale.restore_rss(drawn[:, :2].T, task.model.family.power)
+    fewer, more = series.scale.restore_loss(drawn[:, :2].T, task.model.family.power)
     exceeding = np.count_nonzero(~(statistic(task, fewer - more, more, drawn[:, 2], resampling.serial) < observed))
     return BreakTest(float(observed), float((1 + exceeding) / (1 + replicates)), segments, replicates, resampling.name)
 

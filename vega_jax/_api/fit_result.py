@@ -15,7 +15,7 @@ from vega_jax._files import saved_fit, writers
 from vega_jax._files.saved_fit import SavedFit
 from vega_jax._inference import cautions
 from vega_jax._inference.estimate import Estimate, Method
-from vega_jax._inference.models import stand_in
+from vega_jax._inference.models import working
 from vega_jax._regression.settings import sizes_for
 from vega_jax._report import canvas, fit_plots, summaries, tables
 from vega_jax._series import labels
@@ -60,7 +60,7 @@ class Fit(Quantities):
     @property
     def dispersion(self) -> float | None:
         """Pearson's: the variance about the fit over the family's variance function. None without a link."""
-        return None if self._series.centred else stand_in.dispersion(self._estimate.task, self._curve)
+        return None if self._series.centred else working.dispersion(self._estimate.task, self._curve)
 
     @property
     def fitted(self) -> Vector:
@@ -162,7 +162,7 @@ class Fit(Quantities):
         """Write the fit and its data as versioned JSON, atomically. `load` reads it back."""
         options = to_saved(self._options, self._estimate.task)
         choice = self._estimate.choice._replace(scores=self._estimate.scores, shorter=self._estimate.shorter)
-        curve = self._curve._replace(rss=self._curve.rss + self._estimate.task.excess)
+        curve = self._curve._replace(loss=self._curve.loss + self._estimate.task.excess)
         saved_fit.write(SavedFit(self._series, options, curve, choice, self._estimate.task.others), path)
 
     def plot(self, kind: str = "fit", *, ax: "Axes | None" = None, path: str | os.PathLike | None = None) -> "Axes":
@@ -181,7 +181,7 @@ class Fit(Quantities):
 
 
 def estimate_of(fit: Fit) -> Estimate:
-    """The plain record that the rooms below work on."""
+    """The plain record that the layers below work on."""
     return fit._estimate
 
 

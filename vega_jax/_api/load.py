@@ -32,4 +32,4 @@ def _less_excess(task: Task, curve: Curve) -> Curve:
     if task.fences is None:
         return curve
     losses = task.model.family.losses(np, task.series.y, task.tuning)
-    return curve._replace(rss=np.asarray(task.series.weights @ losses(curve.fitted(task.series))))
+    return curve._replace(loss=np.asarray(task.series.weights @ losses(curve.fitted(task.series))))

@@ -8,7 +8,7 @@ import numpy as np
 from vega_jax._common.checks import check_count
 from vega_jax._families import gaussian
 from vega_jax._families._base import Robust
-from vega_jax._inference import cycles, leftover
+from vega_jax._inference import cycles, weighted_residuals
 from vega_jax._inference.criteria import Selection
 from vega_jax._inference.models import joinpoint
 from vega_jax._optimize.streams import Stream, host_stream
@@ -77,7 +77,8 @@ class Options:
         tuning = settings.tuning
         if tuning is None:
             ordinary = series.only(~fences.beyond(series.y))
-            left = leftover.unbroken(ordinary, dataclasses.replace(model, flat=())).values / np.sqrt(ordinary.weights)
+            unbroken = weighted_residuals.unbroken(ordinary, dataclasses.replace(model, flat=()))
+            left = unbroken.values / np.sqrt(ordinary.weights)
             tuning = settings.family.default_tuning(np, left, ordinary.weights > 0)
         return dataclasses.replace(task, tuning=float(tuning)).within(fences)
 

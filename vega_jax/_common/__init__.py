@@ -1,1 +1,1 @@
-"""What every room needs: checks of options, atomic writes and progress bars."""
+"""What every layer needs: checks of options, atomic writes and progress bars."""

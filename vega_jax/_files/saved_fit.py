@@ -99,10 +99,10 @@ def _encode(saved: SavedFit) -> dict[str, Any]:
             "origins": curve.origins,
             "coefficients": curve.local,
             "fixed_coefficients": curve.fixed,
-            "rss": curve.rss,
+            "rss": curve.loss,
             "criteria": list((choice.scores or {}).items()),
             "other_responses": [
-                {"coefficients": own.local, "fixed_coefficients": own.fixed, "rss": own.rss} for own in curve.others
+                {"coefficients": own.local, "fixed_coefficients": own.fixed, "rss": own.loss} for own in curve.others
             ],
             "set_aside": np.flatnonzero(~saved.series.kept),
             "by_plot": choice.by_plot,
@@ -167,13 +167,13 @@ def _decode(document: dict[str, Any]) -> SavedFit:
         origins=np.array(fit["origins"], float),
         local=np.array(fit["coefficients"], float),
         fixed=np.array(fit["fixed_coefficients"], float),
-        rss=np.array(fit["rss"], float),
+        loss=np.array(fit["rss"], float),
     )
     further = tuple(
         curve._replace(
             local=np.array(own["coefficients"], float),
             fixed=np.array(own["fixed_coefficients"], float),
-            rss=np.array(own["rss"], float),
+            loss=np.array(own["rss"], float),
         )
         for own in fit.get("other_responses", ())
     )
@@ -185,7 +185,7 @@ def _decode(document: dict[str, Any]) -> SavedFit:
 
 
 def _encode_alternative(other: Alternative | None) -> dict[str, Any] | None:
-    return None if other is None else {"breakpoints": other.places, "rss": other.rss, "min_size": other.min_size}
+    return None if other is None else {"breakpoints": other.places, "rss": other.loss, "min_size": other.min_size}
 
 
 def _decode_alternative(saved: dict[str, Any] | None) -> Alternative | None:

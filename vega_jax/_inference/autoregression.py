@@ -94,8 +94,8 @@ def best_order(partials: Partials, times: int) -> int:
     return int(np.argmin(np.cumsum([0, *(times * np.log(1 - partials**2) + np.log(times))])))
 
 
-def memory(partials: Partials) -> float:
-    """The sum of the autoregression's coefficients: 0 for white noise, and 1 for a random walk."""
+def autocorrelation(partials: Partials) -> float:
+    """The sum of the coefficients, which for an AR(1) is its own: 0 for white noise, and 1 for a random walk."""
     return float(1 - polynomial(partials).sum())
 
 

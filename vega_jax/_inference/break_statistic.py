@@ -8,8 +8,8 @@ import numpy as np
 from vega_jax._families._base import Robust
 from vega_jax._inference import auto_criterion
 from vega_jax._inference.criteria import Selection
-from vega_jax._inference.leftover import Leftover
-from vega_jax._inference.models import stand_in
+from vega_jax._inference.models import working
+from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task
 
@@ -19,10 +19,10 @@ _MARGIN = 1000  # over n, in deviance: in a short series, correlated noise often
 def pilot(task: Task, selection: Selection, curves: dict[int, Curve]) -> int:
     """The null's segments, unless two or more further breaks stand out: left in, they pass for autocorrelation."""
     segments = task.fewest
-    gaussian, lefts = stand_in.leftovers(task, curves)
-    if selection.iid or task.known or not _may_have_several(gaussian, lefts):
+    gaussian, resids = working.residuals_of_each(task, curves)
+    if selection.iid or task.known or not _may_have_several(gaussian, resids):
         return segments
-    verdict = auto_criterion.against_noise(gaussian, lefts)[0]
+    verdict = auto_criterion.against_noise(gaussian, resids)[0]
     sure = verdict.scores[verdict.best] < -_MARGIN / task.n
     return verdict.best if sure and verdict.best > segments + 1 else segments
 
@@ -36,41 +36,41 @@ def winsorised(task: Task, curves: dict[int, Curve]) -> tuple[Task, dict[int, Cu
     if not isinstance(family, Robust):
         return task, curves
     fits = {k: curve.fitted(series) for k, curve in curves.items()}
-    reach = stand_in.spike_size(task, series.y - fits[max(fits)])
+    reach = working.spike_size(task, series.y - fits[max(fits)])
     y = np.clip(series.y, np.min([*fits.values()], 0) - reach, np.max([*fits.values()], 0) + reach)
     losses = family.losses(np, y, task.tuning)
-    curves = {k: curve._replace(rss=np.asarray(series.weights @ losses(fits[k]))) for k, curve in curves.items()}
+    curves = {k: curve._replace(loss=np.asarray(series.weights @ losses(fits[k]))) for k, curve in curves.items()}
     return dataclasses.replace(task, series=dataclasses.replace(series, y=y), fences=None), curves
 
 
-def _may_have_several(task: Task, lefts: dict[int, Leftover]) -> bool:
+def _may_have_several(task: Task, resids: dict[int, WeightedResiduals]) -> bool:
     """A quick look, with the lag-1 correlation for all the noise's model."""
 
     def score(segments: int) -> float:
-        left = lefts[segments]
-        rss = max(left.rss, task.least_rss)
-        innovations = rss * (1 - (left.values[1:] @ left.values[:-1] / rss) ** 2)
-        return task.n * np.log(innovations) + segments * auto_criterion.price(task, task.n)
+        resid = resids[segments]
+        rss = max(resid.rss, task.negligible_loss)
+        innovations = rss * (1 - (resid.values[1:] @ resid.values[:-1] / rss) ** 2)
+        return task.n * np.log(innovations) + segments * auto_criterion.penalty(task, task.n)
 
-    return min(lefts, key=score) > task.fewest + 1
+    return min(resids, key=score) > task.fewest + 1
 
 
 def wants_more(task: Task, curves: dict[int, Curve]) -> bool:
-    """Whether the last two breaks still paid their price, so that the pilot may lie beyond them."""
-    if task.most - 2 not in curves or curves[task.most].rss <= task.least_rss:
+    """Whether the last two breaks still paid their penalty, so that the pilot may lie beyond them."""
+    if task.most - 2 not in curves or curves[task.most].loss <= task.negligible_loss:
         return False
-    fall = task.n * np.log(curves[task.most - 2].rss / curves[task.most].rss)
-    return bool(fall > auto_criterion.price(task, task.n))
+    fall = task.n * np.log(curves[task.most - 2].loss / curves[task.most].loss)
+    return bool(fall > auto_criterion.penalty(task, task.n))
 
 
 def correlation_about(task: Task, curve: Curve) -> float:
     """The lag-1 correlation of a curve's scores, as `kernels.comparison` finds it for a replicate."""
     series = task.series
     scores = task.model.family.standardised(np, series.y, series.weights, curve.fitted(series), task.tuning)
-    return float(scores[1:] @ scores[:-1] / max(scores @ scores, task.least_rss))
+    return float(scores[1:] @ scores[:-1] / max(scores @ scores, task.negligible_loss))
 
 
 def statistic(task: Task, gain: Any, noise_rss: Any, correlation: Any, serial: bool) -> Any:
     """What one more break takes from the loss, beside the noise's own loss and lag-1 correlation."""
-    ratio = task.n * np.log1p(np.maximum(gain, 0) / np.maximum(noise_rss, task.least_rss))
+    ratio = task.n * np.log1p(np.maximum(gain, 0) / np.maximum(noise_rss, task.negligible_loss))
     return ratio * (1 - correlation) / (1 + correlation) if serial else ratio

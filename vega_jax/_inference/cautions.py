@@ -8,7 +8,7 @@ from vega_jax._inference import autoregression, cycles
 from vega_jax._inference.autoregression import Timeline
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.intervals import Replicates
-from vega_jax._inference.models import stand_in
+from vega_jax._inference.models import working
 from vega_jax._regression import fences
 from vega_jax._regression.cuts import smallest_min_size
 from vega_jax._series import labels
@@ -91,7 +91,7 @@ def _limits(estimate: Estimate) -> Iterator[str]:
     if (other := estimate.shorter) is not None:
         yield (
             f"The default min_size={task.min_size} changed the answer. With min_size={other.min_size} there would be "
-            f"{_breaks_at(estimate, other.places)}, and a loss {1 - other.rss / curve.rss:.1%} lower."
+            f"{_breaks_at(estimate, other.places)}, and a loss {1 - other.loss / curve.loss:.1%} lower."
         )
     elif task.model.continuous and np.isin(curve.places, task.series.x[[0, -1]]).any():
         yield ("A knot is at an end of the data, so they show no flat part there, and it could lie anywhere beyond.")
@@ -164,7 +164,7 @@ def _counts(estimate: Estimate) -> Iterator[str]:
     if series.sizes is None:
         return
     cause = curve.model.family.words.unbounded
-    bounds, open_ = curve.bounds(series), ~stand_in.is_certain(estimate.task, curve.fitted(series))
+    bounds, open_ = curve.bounds(series), ~working.is_certain(estimate.task, curve.fitted(series))
     times = [len(np.unique(series.x[start:end][open_[start:end]])) for start, end in zip(bounds, bounds[1:])]
     if degenerate := [str(k + 1) for k in np.flatnonzero(times < curve.model.fewest_x(curve.segments))]:
         yield (
@@ -186,7 +186,7 @@ def _counts(estimate: Estimate) -> Iterator[str]:
 
 def _passed_over(estimate: Estimate) -> Iterator[str]:
     other = estimate.choice.passed_over
-    if other is None or (share := 1 - other.rss / estimate.loss) < _LARGE_SHARE:
+    if other is None or (share := 1 - other.loss / estimate.loss) < _LARGE_SHARE:
         return
     yield (
         f"This is no proof that nothing changed: {_breaks_at(estimate, other.places)} would cut the loss by "
@@ -200,16 +200,16 @@ def _weak_breaks(estimate: Estimate) -> Iterator[str]:
     doubted = {k: own for k, (known, *own) in enumerate(each, 1) if not known and not any(e.stands_out for e in own)}
     walks = [k for k, own in doubted.items() if any(evidence.may_be_walk for evidence in own)]
     weak = [k for k in doubted if k not in walks]
-    memory = max(autoregression.memory(part.noise.partials) for part in estimate.parts)
+    autocorrelation = max(autoregression.autocorrelation(part.noise.partials) for part in estimate.parts)
     if walks:
         yield (
-            f"The series could be a random walk. Its path turns at {_numbered(walks)}, but wandering alone can make "
+            f"The series could be a random walk. Its path turns at {_numbered(walks)}, but a walk can make "
             "such turns: read them as a description, and not as proof that something changed."
         )
-    elif memory > _UNIT_ROOT:
+    elif autocorrelation > _UNIT_ROOT:
         yield (
-            f"The noise is near a unit root (its autoregression sums to {memory:.2f}), so the series could be a random "
-            "walk about this fit. Consider fitting its differences too."
+            f"The noise is near a unit root (its autoregression sums to {autocorrelation:.2f}), so the series could be "
+            "a random walk about this fit. Consider fitting its differences too."
         )
     if weak:
         yield f"The evidence for {_numbered(weak)} is weak: noise like this can do as much."
@@ -220,7 +220,7 @@ def _model(estimate: Estimate) -> Iterator[str]:
     series, curve, model = estimate.series, estimate.curve, estimate.task.model
     of_covariates = [factor > 0 for factor, _ in model.terms]
     zeros = (curve.local[:, of_covariates] == 0).any() or (curve.fixed[: len(series.fixed_covariates)] == 0).any()
-    if zeros and estimate.leftover.build_design().is_collinear():
+    if zeros and estimate.weighted_residuals.build_design().is_collinear():
         yield (
             "A covariate is collinear with other columns, so its effect cannot be told apart; "
             "its coefficient is given as 0."
@@ -230,7 +230,7 @@ def _model(estimate: Estimate) -> Iterator[str]:
     if estimate.noise.dependent and model.on_rows:
         yield "The residuals are correlated, which the intervals of percent changes ignore. A bootstrap allows for it."
     if estimate.cycles and not model.on_rows:
-        share = 1 - estimate.leftover.without(cycles.of(estimate.task).columns).rss / curve.rss
+        share = 1 - estimate.weighted_residuals.without(cycles.of(estimate.task).columns).rss / curve.loss
         periods = sorted({*series.season.periods, *estimate.cycles})
         option = ", ".join(f"{period:g}" for period in periods)
         if share > _CYCLE_SHARE:
@@ -296,14 +296,14 @@ def _jumps_are_small(estimate: Estimate) -> bool:
     """
     task, fitted, noise = estimate.task, estimate.curve, estimate.noise
     lengths, weights = np.diff(fitted.bounds(task.series)), task.series.weights
-    variance = fitted.rss / task.n * np.prod((1 + noise.partials) / (1 - noise.partials))
+    variance = fitted.loss / task.n * np.prod((1 + noise.partials) / (1 - noise.partials))
     jumps, bends = fitted.changes(task.series)
     costs = weights.mean() * jumps**2 / ((task.model.degree + 1) ** 2 * (1 / lengths[1:] + 1 / lengths[:-1]))
     for k in np.flatnonzero(bends):
         places = fitted.places - (np.arange(len(jumps)) == k) * jumps[k] / bends[k]
-        costs[k] = min(costs[k], weights @ fitted._replace(places=places).residuals(task.series) ** 2 - fitted.rss)
-    visible = weights.mean() * jumps**2 > _CLEAR**2 * fitted.rss / task.n
-    return bool((costs < _CLEAR**2 * np.where(visible, fitted.rss / task.n, variance)).all())
+        costs[k] = min(costs[k], weights @ fitted._replace(places=places).residuals(task.series) ** 2 - fitted.loss)
+    visible = weights.mean() * jumps**2 > _CLEAR**2 * fitted.loss / task.n
+    return bool((costs < _CLEAR**2 * np.where(visible, fitted.loss / task.n, variance)).all())
 
 
 def _valley(rows: np.ndarray, min_size: int) -> float | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from vega_jax._common.checks import check_choice, check_count
 from vega_jax._inference import noise
-from vega_jax._inference.models import joinpoint, stand_in
+from vega_jax._inference.models import joinpoint, working
 from vega_jax._inference.noise import Noise
 from vega_jax._regression.settings import MOST_SEGMENTS
 from vega_jax._series.curve import Curve
@@ -51,14 +51,14 @@ def scores_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> dic
     """A named criterion for each number of segments; the lowest wins."""
     if selection.rule == "wbic":
         return {k: joinpoint.wbic(task, curve) for k, curve in curves.items()}
-    task, lefts = stand_in.leftovers(task, curves)
+    task, resids = working.residuals_of_each(task, curves)
 
     def scores(noises: dict[int, Noise]) -> dict[int, float]:
         return {k: noises[k].deviance + _penalty(selection.rule, task, curves[k], noises[k].parameters) for k in curves}
 
-    if selection.iid or any(left.rss <= task.least_rss for left in lefts.values()):
-        return scores({k: noise.plain(task, left) for k, left in lefts.items()})
-    return scores(noise.about_each(task, lefts, lambda noises: lowest(scores(noises))))
+    if selection.iid or any(resid.rss <= task.negligible_loss for resid in resids.values()):
+        return scores({k: noise.plain(task, resid) for k, resid in resids.items()})
+    return scores(noise.about_each(task, resids, lambda noises: lowest(scores(noises))))
 
 
 def lowest(scores: dict[int, float]) -> int:

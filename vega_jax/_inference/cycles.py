@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from vega_jax._inference import leftover
-from vega_jax._inference.leftover import Leftover
+from vega_jax._inference import weighted_residuals
+from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._regression.waves import waves
 from vega_jax._series.axis import is_grid, typical_step
 from vega_jax._series.columns import Vector
@@ -70,11 +70,11 @@ def periods_in(task: Task) -> tuple[float, ...]:
     if task.n < _FEWEST_TIMES:
         return ()
     months = months_per_step(series.axis, series.x)
-    left = leftover.unbroken(series, task.model)
+    resid = weighted_residuals.unbroken(series, task.model)
     time, which = np.unique(cycle_time(series.axis, series.x, months), return_inverse=True)
-    if len(time) < _FEWEST_TIMES or left.rss <= task.least_rss:
+    if len(time) < _FEWEST_TIMES or resid.rss <= task.negligible_loss:
         return ()
-    values = (np.bincount(which, left.values) / np.bincount(which))[:_MOST_TIMES]
+    values = (np.bincount(which, resid.values) / np.bincount(which))[:_MOST_TIMES]
     time = time[:_MOST_TIMES] - time[0]
     calendar = _calendar(months) if series.axis.dated else []
     known = series.season.periods
@@ -86,23 +86,23 @@ def periods_in(task: Task) -> tuple[float, ...]:
     return tuple(period for period in found if is_period(series.axis, series.x[which < _MOST_TIMES], period))
 
 
-def left_by(series: Series, curve: Curve, cycles: Matrix) -> Leftover:
+def residuals_beside(series: Series, curve: Curve, cycles: Matrix) -> WeightedResiduals:
     """What a curve leaves once these waves are fitted too. A cycle pulls jumps off their rows, so they may move."""
-    left = leftover.of_curve(series, curve).without(cycles)
+    resid = weighted_residuals.of_curve(series, curve).without(cycles)
     if not len(cycles) or curve.model.continuous or np.diff(curve.bounds(series)).min() <= 2 * _SLIDE:
-        return left
+        return resid
     breaks = curve.breaks.copy()
     for k, row in enumerate(curve.breaks):
         near = slice(row - _SLIDE, row + _SLIDE)
         points = Points(*(values[..., near] for values in series.own_points))
         jumps = (curve.mean(points, k + 1) - curve.mean(points, k)) * np.sqrt(series.weights[near])
-        if_right = left.values[near] - np.where(np.arange(2 * _SLIDE) < _SLIDE, jumps, 0)
+        if_right = resid.values[near] - np.where(np.arange(2 * _SLIDE) < _SLIDE, jumps, 0)
         costs = np.append(0, np.cumsum((if_right + jumps) ** 2 - if_right**2))  # of rows that go left instead
         breaks[k] = np.searchsorted(series.x, series.x[row - _SLIDE + costs.argmin()])
     if (breaks == curve.breaks).all():
-        return left
-    moved = leftover.at_breaks(series, curve.model, breaks, series.x[breaks]).without(cycles)
-    return min(left, moved, key=lambda own: own.rss)
+        return resid
+    moved = weighted_residuals.at_breaks(series, curve.model, breaks, series.x[breaks]).without(cycles)
+    return min(resid, moved, key=lambda own: own.rss)
 
 
 def _calendar(months: int) -> list[float]:

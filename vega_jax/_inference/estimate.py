@@ -8,28 +8,28 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from vega_jax._inference import auto_criterion, criteria, cycles, evidence, leftover, noise, outliers
+from vega_jax._inference import auto_criterion, criteria, cycles, evidence, noise, outliers, weighted_residuals
 from vega_jax._inference.auto_criterion import Verdict
 from vega_jax._inference.criteria import Selection
 from vega_jax._inference.evidence import Evidence
-from vega_jax._inference.leftover import Leftover
-from vega_jax._inference.models import stand_in
+from vega_jax._inference.models import working
 from vega_jax._inference.noise import Noise
 from vega_jax._inference.outliers import Mask
+from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
 from vega_jax._series.series import Series
 from vega_jax._series.task import Task
 
 _UNCHANGED = 1.4  # the deviance of one bit: that a response does not change at a break
-_RIVALS = (2, 3)  # segments: a break, or a change that comes back
+_CANDIDATES = (2, 3)  # segments: a break, or a change that comes back
 
 
 class Alternative(NamedTuple):
     """An answer that was not given."""
 
     places: list[float]
-    rss: float
+    loss: float
     min_size: int
 
     @classmethod
@@ -85,10 +85,10 @@ class Estimate:
 
     @functools.cached_property
     def gaussian(self) -> "Estimate":
-        """This, or the least squares that stand in for its family."""
+        """This, or the least-squares fit of its working response."""
         if self.task.model.family.least_squares:
             return self
-        task, curve, _ = stand_in.about(self.task, self.curve)
+        task, curve, _ = working.about(self.task, self.curve)
         return Estimate(task, self.selection, curve)
 
     @property
@@ -111,7 +111,7 @@ class Estimate:
     @property
     def perfect(self) -> bool:
         """Whether only rounding is left."""
-        return bool(self.task.loss(self.curve) <= self.task.least_rss)
+        return bool(self.task.loss(self.curve) <= self.task.negligible_loss)
 
     @property
     def fitted(self) -> Vector:
@@ -126,12 +126,12 @@ class Estimate:
         return self.probe(self) if self.probe else self.choice.shorter
 
     @functools.cached_property
-    def leftover(self) -> Leftover:
-        return leftover.of_curve(self.gaussian.series, self.gaussian.curve)
+    def weighted_residuals(self) -> WeightedResiduals:
+        return weighted_residuals.of_curve(self.gaussian.series, self.gaussian.curve)
 
     @functools.cached_property
     def noise(self) -> Noise:
-        return noise.about(self.gaussian.task, self.leftover)
+        return noise.about(self.gaussian.task, self.weighted_residuals)
 
     @property
     def cycles(self) -> tuple[float, ...]:
@@ -149,7 +149,7 @@ class Estimate:
         """Among the usable rows: those set aside under the rule "auto", and otherwise those that were fitted."""
         if self.selection.rule == "auto" or not self.task.model.family.least_squares:
             return ~self.series.kept
-        return outliers.suspects(self.task).confirmed(self.leftover.values, fitted=True)
+        return outliers.suspects(self.task).confirmed(self.weighted_residuals.values, fitted=True)
 
     @functools.cached_property
     def scores(self) -> dict[int, float]:
@@ -163,8 +163,8 @@ def best_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> Estim
         return Estimate(task, selection, curves[task.most])
     scores, by_plot = _verdict(task, selection, curves)
     best, passed_over = criteria.lowest(scores), None
-    if best == 1 and (rivals := {k: scores[k] for k in _RIVALS if k in scores}):
-        passed_over = Alternative.of(task, curves[criteria.lowest(rivals)])
+    if best == 1 and (candidates := {k: scores[k] for k in _CANDIDATES if k in scores}):
+        passed_over = Alternative.of(task, curves[criteria.lowest(candidates)])
     return Estimate(task, selection, curves[best], Choice(scores, by_plot, passed_over))
 
 
@@ -180,9 +180,11 @@ def _verdict(task: Task, selection: Selection, curves: dict[int, Curve]) -> Verd
         return Verdict(criteria.scores_of(task, selection, curves), by_plot=False)
     if judged_beside_own_cycles(task, selection):
         waves = cycles.of(task).columns
-        return auto_criterion.judge(task, {k: cycles.left_by(task.series, own, waves) for k, own in curves.items()})
-    task, lefts = stand_in.leftovers(task, curves)
-    return auto_criterion.judge(task, {k: left.without(cycles.of(task).columns) for k, left in lefts.items()})
+        return auto_criterion.judge(
+            task, {k: cycles.residuals_beside(task.series, own, waves) for k, own in curves.items()}
+        )
+    task, resids = working.residuals_of_each(task, curves)
+    return auto_criterion.judge(task, {k: resid.without(cycles.of(task).columns) for k, resid in resids.items()})
 
 
 def _shared_verdict(task: Task, selection: Selection, curves: dict[int, Curve]) -> Verdict:
@@ -192,9 +194,11 @@ def _shared_verdict(task: Task, selection: Selection, curves: dict[int, Curve]) 
     """
     parts = {k: curve.parts for k, curve in curves.items()}
     verdicts = [_verdict(part, selection, {k: own[i] for k, own in parts.items()}) for i, part in enumerate(task.parts)]
-    left = np.array([leftover.of_curve(part.series, own).values for part, own in zip(task.parts, parts[max(parts)])])
-    left /= np.maximum(np.linalg.norm(left, axis=1, keepdims=True), 1e-300)
-    copies = max(np.sum((left @ left.T) ** 2) / len(left), 1)
+    resid = np.array(
+        [weighted_residuals.of_curve(part.series, own).values for part, own in zip(task.parts, parts[max(parts)])]
+    )
+    resid /= np.maximum(np.linalg.norm(resid, axis=1, keepdims=True), 1e-300)
+    copies = max(np.sum((resid @ resid.T) ** 2) / len(resid), 1)
     place = 2 if selection.rule == "aic" else np.log(task.n) * (auto_criterion.PLACE if selection.rule == "auto" else 1)
 
     def share(own: Verdict, segments: int) -> float:

@@ -4,17 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vega_jax._inference import auto_criterion, autoregression, cycles, leftover, noise
+from vega_jax._inference import auto_criterion, autoregression, cycles, noise, weighted_residuals
 from vega_jax._inference.autoregression import Timeline
-from vega_jax._inference.leftover import Leftover
 from vega_jax._inference.models import refits
+from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series.curve import Curve
 from vega_jax._series.design import Matrix, design_at
 from vega_jax._series.task import Task
 
-_WALK_BOUND = 25  # n (1 - memory) of a random walk about a line is rarely above this, as in Dickey and Fuller's test
-_LEAST_WALK_MEMORY = 0.4
-_WALK_PRICE = 1.5  # times the usual one: by chance, a walk gains that much more than steady noise does
+# n (1 - autocorrelation) of a random walk about a line is rarely above this, as in Dickey and Fuller's test.
+_WALK_BOUND = 25
+_LEAST_WALK_AUTOCORRELATION = 0.4
+_WALK_PENALTY = 1.5  # times the usual one: by chance, a walk gains that much more than steady noise does
 
 
 class Evidence(NamedTuple):
@@ -28,41 +29,42 @@ class Evidence(NamedTuple):
 def of_breaks(task: Task, curve: Curve, waves: Matrix) -> list[Evidence]:
     """The evidence for each break, with these cycles allowed for.
 
-    Breaks are ranked by what the likelihood loses without each. Those stand out that pay their price when added in
+    Breaks are ranked by what the likelihood loses without each. Those stand out that pay their penalty when added in
     that order, with the noise's model fitted afresh each time. Breaks fitted to a walk only prop each other up.
     """
     count = curve.segments - 1
     if not count:
         return []
 
-    def with_only(breaks: np.ndarray) -> Leftover:
-        return leftover.at_breaks(task.series, task.model, curve.breaks[breaks], curve.places[breaks])
+    def with_only(breaks: np.ndarray) -> WeightedResiduals:
+        return weighted_residuals.at_breaks(task.series, task.model, curve.breaks[breaks], curve.places[breaks])
 
-    full, times = cycles.left_by(task.series, curve, waves), Timeline(task.series.x)
+    full, times = cycles.residuals_beside(task.series, curve, waves), Timeline(task.series.x)
     shape = noise.about(task, full).shape
     lacking = [with_only(np.delete(np.arange(count), k)) for k in range(count)]
-    ranked = np.argsort([-noise.estimate(task, left.without(waves), times, shape).bic for left in lacking])
-    lefts = [*(with_only(np.sort(ranked[:k])).without(waves) for k in range(count)), full]
-    noises = [noise.estimate(task, left, times, shape) for left in lefts]
-    walk_memory = max(1 - _WALK_BOUND / len(times.firsts), _LEAST_WALK_MEMORY)
-    walks = [autoregression.memory(own.partials) > walk_memory for own in noises]
+    ranked = np.argsort([-noise.estimate(task, resid.without(waves), times, shape).bic for resid in lacking])
+    resids = [*(with_only(np.sort(ranked[:k])).without(waves) for k in range(count)), full]
+    noises = [noise.estimate(task, resid, times, shape) for resid in resids]
+    of_a_walk = max(1 - _WALK_BOUND / len(times.firsts), _LEAST_WALK_AUTOCORRELATION)
+    walks = [autoregression.autocorrelation(own.partials) > of_a_walk for own in noises]
     profits = [0.0]
     for k in range(count):
-        price = auto_criterion.price(task, task.n) * (_WALK_PRICE if walks[k] else 1)
-        profits.append(profits[-1] + auto_criterion.gain(lefts[k + 1], noises[k].bic - noises[k + 1].bic) - price)
+        penalty = auto_criterion.penalty(task, task.n) * (_WALK_PENALTY if walks[k] else 1)
+        reduction = auto_criterion.reduction(resids[k + 1], noises[k].bic - noises[k + 1].bic)
+        profits.append(profits[-1] + reduction - penalty)
     standing = int(np.argmax(profits))
     return [
         Evidence(
-            explained=_share(task, curve, left.rss),
+            explained=_share(task, curve, resid.rss),
             stands_out=k in ranked[:standing],
             may_be_walk=k not in ranked[:standing] and walks[standing],
         )
-        for k, left in enumerate(lacking)
+        for k, resid in enumerate(lacking)
     ]
 
 
 def in_own_loss(task: Task, curve: Curve, found: list[Evidence]) -> list[Evidence]:
-    """The evidence from the least squares that stand in for a family, with the shares of that family's own loss."""
+    """The evidence from a family's working response, with the shares of that family's own loss."""
 
     def explained(k: int) -> float:
         design = design_at(task.series, task.model, np.delete(curve.breaks, k), np.delete(curve.places, k))
@@ -73,4 +75,4 @@ def in_own_loss(task: Task, curve: Curve, found: list[Evidence]) -> list[Evidenc
 
 def _share(task: Task, curve: Curve, without: float) -> float:
     """Of the loss `without` a break."""
-    return max(without - float(curve.rss), 0.0) / (without + task.excess) if without > task.least_rss else 0.0
+    return max(without - float(curve.loss), 0.0) / (without + task.excess) if without > task.negligible_loss else 0.0

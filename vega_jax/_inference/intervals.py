@@ -24,8 +24,8 @@ _QUANTITIES = {
     "intercepts": lambda curve, series: curve.coefficients[..., 0],
     "jumps": lambda curve, series: curve.changes(series)[0],
     "slope_changes": lambda curve, series: curve.changes(series)[1],
-    "rss": lambda curve, series: curve.rss,
-    "loss": lambda curve, series: curve.rss,
+    "rss": lambda curve, series: curve.loss,
+    "loss": lambda curve, series: curve.loss,
     "coefficients": lambda curve, series: curve.coefficients,
     "fixed_coefficients": lambda curve, series: curve.fixed,
 }
@@ -62,7 +62,7 @@ class Replicates:
 
     @property
     def count(self) -> int:
-        return len(self.curves.rss)
+        return len(self.curves.loss)
 
     @property
     def parts(self) -> list["Replicates"]:
@@ -75,7 +75,7 @@ class Replicates:
 
     def interval(self, name: str, level: float) -> np.ndarray:
         """Percentiles, with a last axis for the two ends. Those of a jump's place are rows."""
-        values, tails = quantity(name, self.curves, self.series), tails_of(level)
+        values, quantiles = quantity(name, self.curves, self.series), quantiles_of(level)
         if not values.size:
             return np.zeros((*values.shape[1:], 2), values.dtype)
         on_rows = name == "break_indices" or (name == "breakpoints" and not self.curves.model.continuous)
@@ -83,8 +83,8 @@ class Replicates:
             return percentiles(values, level)
         # Rows that were set aside beside a jump could be on either side of it.
         x, usable = self.series.x, self.series.usable.x
-        low = np.quantile(self.curves.breaks, tails[0], 0, method="lower")
-        high = np.quantile(self.curves.breaks, tails[1], 0, method="higher")
+        low = np.quantile(self.curves.breaks, quantiles[0], 0, method="lower")
+        high = np.quantile(self.curves.breaks, quantiles[1], 0, method="higher")
         low, high = np.searchsorted(usable, x[low - 1], "right"), np.searchsorted(usable, x[high])
         if name == "break_indices":
             return np.stack([low, high], -1)
@@ -124,12 +124,12 @@ class Replicates:
         return self._percentiles(points, level, shocks, sizes[nearest] / np.sqrt(weights))
 
     def _percentiles(self, points: Points, level: float, shocks: Vector, sizes: Vector) -> Float[np.ndarray, "n 2"]:
-        tails, step = tails_of(level), max(_BAND_CELLS // self.count, 1)
+        quantiles, step = quantiles_of(level), max(_BAND_CELLS // self.count, 1)
         result = np.empty((len(points.x), 2))
         for start in range(0, len(result), step):
             part = slice(start, start + step)
             means = self.curves.mean(Points(*(values[..., part] for values in points)))
-            result[part] = np.quantile(means + shocks[:, None] * sizes[part], tails, 0).T
+            result[part] = np.quantile(means + shocks[:, None] * sizes[part], quantiles, 0).T
         return np.where(np.isnan(points.x)[:, None], np.nan, result)
 
 
@@ -140,10 +140,10 @@ def spread(values: Float[np.ndarray, "replicates *shape"]) -> Float[np.ndarray, 
 
 def percentiles(values: Float[np.ndarray, "replicates *shape"], level: float) -> Float[np.ndarray, "*shape 2"]:
     """The central interval of each quantity."""
-    return np.moveaxis(np.quantile(values, tails_of(level), 0), 0, -1)
+    return np.moveaxis(np.quantile(values, quantiles_of(level), 0), 0, -1)
 
 
-def tails_of(level: float) -> list[float]:
+def quantiles_of(level: float) -> list[float]:
     """The quantiles at the two ends of an interval."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")

@@ -12,8 +12,8 @@ import numpy as np
 
 from vega_jax._inference import autoregression
 from vega_jax._inference.autoregression import Partials, Timeline
-from vega_jax._inference.leftover import Leftover
 from vega_jax._inference.noise_shape import FEWEST, Shape, best_shape, student
+from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series.columns import Vector
 from vega_jax._series.design import regress
 from vega_jax._series.task import Task
@@ -49,68 +49,72 @@ class Noise(NamedTuple):
         return bool(len(self.partials)) or self.shared
 
 
-def plain(task: Task, left: Leftover, floor: float = 0.0) -> Noise:
+def plain(task: Task, resid: WeightedResiduals, floor: float = 0.0) -> Noise:
     """Independent normal noise of one size."""
-    deviance = task.n * (math.log(max(left.rss, task.least_rss, floor) / task.n) + 1 + math.log(2 * math.pi))
+    deviance = task.n * (math.log(max(resid.rss, task.negligible_loss, floor) / task.n) + 1 + math.log(2 * math.pi))
     return Noise(deviance, 0, np.zeros(0), False, Shape(np.ones(task.n)))
 
 
-def about(task: Task, left: Leftover) -> Noise:
+def about(task: Task, resid: WeightedResiduals) -> Noise:
     """The noise about one curve."""
-    return about_each(task, {0: left}, min)[0]
+    return about_each(task, {0: resid}, min)[0]
 
 
-def about_each(task: Task, lefts: dict[int, Leftover], choose: Callable[[dict[int, Noise]], int]) -> dict[int, Noise]:
+def about_each(
+    task: Task, resids: dict[int, WeightedResiduals], choose: Callable[[dict[int, Noise]], int]
+) -> dict[int, Noise]:
     """The noise about a curve for each number of segments.
 
     Size and tails come from the one that `choose` takes at first and serve them all, so that K answers to the mean.
     """
     times = Timeline(task.series.x)
-    first = {k: estimate(task, left, times) for k, left in lefts.items()}
+    first = {k: estimate(task, resid, times) for k, resid in resids.items()}
     pilot = choose(first)
-    shape = shape_of(task, lefts[pilot], times, first[pilot])
-    return {k: estimate(task, left, times, shape) for k, left in lefts.items()} if shape.parameters else first
+    shape = shape_of(task, resids[pilot], times, first[pilot])
+    return {k: estimate(task, resid, times, shape) for k, resid in resids.items()} if shape.parameters else first
 
 
-def estimate(task: Task, left: Leftover, times: Timeline, shape: Shape | None = None) -> Noise:
+def estimate(task: Task, resid: WeightedResiduals, times: Timeline, shape: Shape | None = None) -> Noise:
     """The best autoregression for noise of this shape, with the coefficients refitted under it."""
-    simplest = plain(task, left)
-    if left.rss <= task.least_rss:
+    simplest = plain(task, resid)
+    if resid.rss <= task.negligible_loss:
         return simplest
     shape = shape or simplest.shape
-    residuals = left.values / shape.sizes
-    partials = _partials(left, times, residuals)
+    residuals = resid.values / shape.sizes
+    partials = _partials(resid, times, residuals)
     order = autoregression.best_order(partials, len(times.firsts))
     may_share = times.ties >= FEWEST
     forms = {_Form(order, order > 0 and may_share), _Form(0, may_share), _INDEPENDENT}
     candidates = [
-        _refit(task, left, partials, times, shape, form) if shape.parameters or form != _INDEPENDENT else simplest
+        _refit(task, resid, partials, times, shape, form) if shape.parameters or form != _INDEPENDENT else simplest
         for form in sorted(forms)
     ]
     return min(candidates, key=lambda noise: noise.bic)
 
 
-def shape_of(task: Task, left: Leftover, times: Timeline, noise: Noise) -> Shape:
+def shape_of(task: Task, resid: WeightedResiduals, times: Timeline, noise: Noise) -> Shape:
     """The size and tails that best describe a curve's innovations."""
     level = Shape(np.ones(task.n))
-    if left.rss <= task.least_rss or task.stands_in:
+    if resid.rss <= task.negligible_loss or task.is_working:
         return level
-    innovations = times.whiten(left.values, noise.partials)[0] if noise.dependent else left.values
+    innovations = times.whiten(resid.values, noise.partials)[0] if noise.dependent else resid.values
     rows = times.firsts if noise.shared else np.arange(task.n)
-    return best_shape(rows, innovations[rows], left.breaks, task.n)
+    return best_shape(rows, innovations[rows], resid.breaks, task.n)
 
 
-def _partials(left: Leftover, times: Timeline, residuals: Vector, order: int | None = None) -> Partials:
+def _partials(resid: WeightedResiduals, times: Timeline, residuals: Vector, order: int | None = None) -> Partials:
     """The residuals' partial autocorrelations, with the negative ones shrunk.
 
     Spare breaks leave residuals that alternate, and an autoregression that believed them would call for more.
     """
     partials = times.partials(times.between(residuals), times.highest_order if order is None else order)
-    bias = 2 * (left.parameters - left.fixed) / len(times.firsts)
+    bias = 2 * (resid.parameters - resid.fixed) / len(times.firsts)
     return np.where(partials < 0, np.minimum(partials + bias * (1 + partials), 0), partials)
 
 
-def _refit(task: Task, left: Leftover, partials: Partials, times: Timeline, shape: Shape, form: _Form) -> Noise:
+def _refit(
+    task: Task, resid: WeightedResiduals, partials: Partials, times: Timeline, shape: Shape, form: _Form
+) -> Noise:
     """Generalised least squares, reweighted for heavy tails. It corrects the residuals, so few digits are needed."""
     first = np.zeros(task.n, bool)
     first[times.firsts] = True
@@ -122,20 +126,20 @@ def _refit(task: Task, left: Leftover, partials: Partials, times: Timeline, shap
     def assess(residuals: Vector, partials: Partials) -> tuple[float, Vector, Vector]:
         innovations, log_determinant = white(residuals, partials)
         deviance, weights = 2 * np.log(shape.sizes).sum() - 2 * log_determinant, np.empty(task.n)
-        floor = task.least_rss / task.n
+        floor = task.negligible_loss / task.n
         for rows in classes:
-            part, weights[rows] = student(innovations[rows], shape.tails, floor)
+            part, weights[rows] = student(innovations[rows], shape.degrees, floor)
             deviance += part
-            if not times.shows_its_noise(left.parameters):  # then a mean has at least the noise of its rows
+            if not times.shows_its_noise(resid.parameters):  # then a mean has at least the noise of its rows
                 floor = max(floor, np.mean(innovations[rows] ** 2))
         return float(deviance), innovations, weights
 
-    residuals, partials = left.values / shape.sizes, partials[: form.order]
+    residuals, partials = resid.values / shape.sizes, partials[: form.order]
     deviance, innovations, weights = assess(residuals, partials)
     if task.n <= _MOST_REFITTED_ROWS:
-        design = left.build_design().dense() / shape.sizes
+        design = resid.build_design().dense() / shape.sizes
         for _ in range(2 if shape.heavy else 1):
             residuals = residuals - regress(white(design, partials)[0], innovations, weights) @ design
-            partials = _partials(left, times, residuals, form.order)
+            partials = _partials(resid, times, residuals, form.order)
             deviance, innovations, weights = assess(residuals, partials)
     return Noise(deviance, form.order + int(form.shared) + shape.parameters, partials, form.shared, shape)

@@ -10,7 +10,7 @@ from vega_jax._series.columns import Vector
 FEWEST = 20  # rows from which to estimate a variance of their own
 _FEWEST_FOR_SHAPE = 25
 
-_TAILS = (8.0, 4.0, 2.5)  # the degrees of freedom that are tried
+_DEGREES_OF_FREEDOM = (8.0, 4.0, 2.5)  # the degrees of freedom that are tried
 _EQUAL_PARTS = (2, 3, 5, 8, 16)
 _MOST_ROWS = 50_000  # enough to see a shape
 _LEAST_SCALE = 1e-3  # of the variance; where most residuals are equal, Student's likelihood has no maximum
@@ -24,28 +24,28 @@ class Shape(NamedTuple):
     """The noise's size at each row relative to the rest, and its degrees of freedom."""
 
     sizes: Vector
-    tails: float = math.inf
+    degrees: float = math.inf  # of freedom
     parameters: int = 0
     drifts: bool = False  # whether the size changes within a segment
 
     @property
     def heavy(self) -> bool:
-        return self.tails < math.inf
+        return self.degrees < math.inf
 
 
-def student(values: Vector, tails: float, floor: float = _TINY) -> tuple[float, Vector]:
+def student(values: Vector, degrees: float, floor: float = _TINY) -> tuple[float, Vector]:
     """The deviance of values at their best scale, and their weights in a least-squares step."""
     squares, n = values**2, len(values)
     variance = max(squares.mean(), floor)
-    if tails == math.inf:
+    if degrees == math.inf:
         return n * (math.log(2 * math.pi * variance) + 1), np.full(n, 1 / variance)
     floor = max(floor, _LEAST_SCALE * variance)
     for _ in range(_SCALE_STEPS):
-        weights = 1 / (tails + squares / variance)
+        weights = 1 / (degrees + squares / variance)
         variance = max((weights @ squares) / weights.sum(), floor)
-    constant = math.log(math.pi * tails * variance) + 2 * (math.lgamma(tails / 2) - math.lgamma((tails + 1) / 2))
-    deviance = n * constant + (tails + 1) * np.log1p(squares / (tails * variance)).sum()
-    return deviance, (tails + 1) / (tails * variance + squares)
+    constant = math.log(math.pi * degrees * variance) + 2 * (math.lgamma(degrees / 2) - math.lgamma((degrees + 1) / 2))
+    deviance = n * constant + (degrees + 1) * np.log1p(squares / (degrees * variance)).sum()
+    return deviance, (degrees + 1) / (degrees * variance + squares)
 
 
 def best_shape(rows: np.ndarray, innovations: Vector, breaks: np.ndarray, n: int) -> Shape:
@@ -57,32 +57,32 @@ def best_shape(rows: np.ndarray, innovations: Vector, breaks: np.ndarray, n: int
 
     def bic(shape: Shape) -> float:
         sizes = shape.sizes[rows]
-        deviance = student(values / sizes, shape.tails)[0] + 2 * np.log(sizes).sum()
+        deviance = student(values / sizes, shape.degrees)[0] + 2 * np.log(sizes).sum()
         return deviance + shape.parameters * math.log(len(rows))
 
     candidates = _shapes(rows, values, breaks, n, math.inf)
     normal_kurtosis, its_error = 3, math.sqrt(24 / len(rows))
     if np.mean(values**4) > (normal_kurtosis + its_error) * np.mean(values**2) ** 2:
-        tails = min(_TAILS, key=lambda tails: student(values, tails)[0])
-        candidates += _shapes(rows, values, breaks, n, tails)
+        degrees = min(_DEGREES_OF_FREEDOM, key=lambda degrees: student(values, degrees)[0])
+        candidates += _shapes(rows, values, breaks, n, degrees)
     return min(candidates, key=bic)
 
 
-def _shapes(rows: np.ndarray, values: Vector, breaks: np.ndarray, n: int, tails: float) -> list[Shape]:
+def _shapes(rows: np.ndarray, values: Vector, breaks: np.ndarray, n: int, degrees: float) -> list[Shape]:
     """Each way that the size may vary, fitted to the innovations at `rows`."""
-    for_tails = 0 if tails == math.inf else 1
-    trend = np.exp(_trend(rows / n, values, tails) * (np.arange(n) / n - 0.5))
-    shapes = [Shape(np.ones(n), tails, for_tails), Shape(trend, tails, for_tails + 1, drifts=True)]
+    for_degrees = 0 if degrees == math.inf else 1
+    trend = np.exp(_trend(rows / n, values, degrees) * (np.arange(n) / n - 0.5))
+    shapes = [Shape(np.ones(n), degrees, for_degrees), Shape(trend, degrees, for_degrees + 1, drifts=True)]
     for split in [breaks, *(np.arange(1, parts) * n // parts for parts in _EQUAL_PARTS)]:
         starts = np.append(0, np.searchsorted(rows, split))
         if len(split) and np.diff(starts, append=len(rows)).min() >= FEWEST:
-            variances = _variances(values, starts, tails)
+            variances = _variances(values, starts, degrees)
             sizes = np.repeat(np.sqrt(variances / variances.mean()), np.diff([0, *split, n]))
-            shapes.append(Shape(sizes, tails, for_tails + len(split), drifts=split is not breaks))
+            shapes.append(Shape(sizes, degrees, for_degrees + len(split), drifts=split is not breaks))
     return shapes
 
 
-def _variances(values: Vector, starts: np.ndarray, tails: float) -> Vector:
+def _variances(values: Vector, starts: np.ndarray, degrees: float) -> Vector:
     """The squared scale of each part."""
 
     def weighted(weights: Vector) -> Vector:
@@ -90,16 +90,16 @@ def _variances(values: Vector, starts: np.ndarray, tails: float) -> Vector:
         return np.maximum(variances, _LEAST_PART * variances.max())
 
     variances, counts = weighted(np.ones(len(values))), np.diff(starts, append=len(values))
-    for _ in range(0 if tails == math.inf else _PART_STEPS - 1):
-        variances = weighted(1 / (tails + values**2 / np.repeat(variances, counts)))
+    for _ in range(0 if degrees == math.inf else _PART_STEPS - 1):
+        variances = weighted(1 / (degrees + values**2 / np.repeat(variances, counts)))
     return variances
 
 
-def _trend(along: Vector, values: Vector, tails: float) -> float:
+def _trend(along: Vector, values: Vector, degrees: float) -> float:
     """The slope of the log of the noise's size, by Fisher scoring."""
     along, slope = along - along.mean(), 0.0
     for _ in range(_TREND_STEPS):
         scaled = values * np.exp(-slope * along)
-        score = along @ (student(scaled, tails)[1] * scaled**2)
-        slope = min(max(slope + float(score / (2 * along @ along) * (1 + 3 / tails)), -_STEEPEST), _STEEPEST)
+        score = along @ (student(scaled, degrees)[1] * scaled**2)
+        slope = min(max(slope + float(score / (2 * along @ along) * (1 + 3 / degrees)), -_STEEPEST), _STEEPEST)
     return slope

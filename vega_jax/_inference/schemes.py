@@ -28,7 +28,7 @@ _CORRELATIONS = np.linspace(-0.6, 0.96, 27)
 _LEAST_REACH = 15  # rows on each side of a break that draw from their neighbours
 _NEIGHBOURHOOD = 3  # times as many rows as that to draw from
 _MOST_LEVERAGE = 0.95
-_MOST_MEMORY = 0.99
+_MOST_AUTOCORRELATION = 0.99
 _FEWEST_BLOCKS = 4
 
 
@@ -130,7 +130,7 @@ def _wild(estimate: Estimate, rows: int) -> Wild:
 
 
 def _leverages(estimate: Estimate) -> Vector:
-    design = estimate.leftover.build_design().dense()
+    design = estimate.weighted_residuals.build_design().dense()
     design /= np.maximum(np.linalg.norm(design, axis=1, keepdims=True), 1e-300)
     return ((np.linalg.pinv(design @ design.T, 1e-12, hermitian=True) @ design) * design).sum(0)
 
@@ -151,7 +151,7 @@ def _serial(estimate: Estimate, rows: int) -> _Serial:
     if timeline.ties and not found.shared and not timeline.shows_its_noise(estimate.curve.parameters):
         # As in an experiment with a few doses: the fit has taken out their means, so each row stands on its own.
         timeline, order = Timeline(np.arange(series.n, dtype=float)), 0
-    by_row = estimate.leftover.values / found.shape.sizes / series.scale.y_unit
+    by_row = estimate.weighted_residuals.values / found.shape.sizes / series.scale.y_unit
     by_time = timeline.between(by_row)
     shared, sizes = 1 / np.sqrt(timeline.counts)[timeline.index], found.shape.sizes / np.sqrt(series.weights)
     times = Times(
@@ -165,11 +165,11 @@ def _serial(estimate: Estimate, rows: int) -> _Serial:
 
 def _block(estimate: Estimate, rows: int) -> Block:
     _, _, values, partials, times = _serial(estimate, rows)
-    count, memory = len(values), min(abs(autoregression.memory(partials)), _MOST_MEMORY)
-    # Carlstein's length for an AR(1) with this much memory, doubled since an interval needs little bias.
-    length = 2 * (2 * memory / (1 - memory**2)) ** (2 / 3) * count ** (1 / 3)
+    count, autocorrelation = len(values), min(abs(autoregression.autocorrelation(partials)), _MOST_AUTOCORRELATION)
+    # Carlstein's length for an AR(1) with this autocorrelation, doubled since an interval needs little bias.
+    length = 2 * (2 * autocorrelation / (1 - autocorrelation**2)) ** (2 / 3) * count ** (1 / 3)
     length = np.clip(length, 1 + len(partials), max(count // _FEWEST_BLOCKS, 1))
-    factor = inflation(count, estimate.curve.parameters * (1 + memory) / (1 - memory))
+    factor = inflation(count, estimate.curve.parameters * (1 + autocorrelation) / (1 - autocorrelation))
     return Block(padded((values - values.mean()) * factor, rows), _count(length), times)
 
 
@@ -209,12 +209,12 @@ def _likely_filters(estimate: Estimate, timeline: Timeline, partials: Partials, 
 
     In a short series the lag-1 correlation and the noise's size are both in doubt, far beyond a standard error.
     """
-    left, sizes = estimate.leftover, estimate.noise.shape.sizes
+    resid, sizes = estimate.weighted_residuals, estimate.noise.shape.sizes
     both = timeline.between(
-        np.vstack([left.values / estimate.series.scale.y_unit, left.build_design().dense()]) / sizes
+        np.vstack([resid.values / estimate.series.scale.y_unit, resid.build_design().dense()]) / sizes
     )
     distinct = Timeline(estimate.series.x[timeline.firsts])
-    free = len(timeline.firsts) - left.parameters
+    free = len(timeline.firsts) - resid.parameters
     forms = [np.append(correlation, partials[1:]) for correlation in _CORRELATIONS]
     whites, log_determinants = map(np.array, zip(*(distinct.whiten(both, form) for form in forms)))
     targets, designs = whites[:, 0], whites[:, 1:]

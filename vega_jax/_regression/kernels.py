@@ -172,7 +172,7 @@ def _compare(shared: Population, number: Int[Array, ""], y: Ys, both: list[Answe
     eta = jnp.where(data.weights > 0, masked.fitted(plan.model, data, more.partition.breaks, theta), 0)
     residuals = plan.model.family.standardised(jnp, data.y, data.weights, eta, data.tuning)
     correlation = lstsq.ratio((residuals[1:] * residuals[:-1]).sum(), jnp.square(residuals).sum())
-    return jnp.stack([plan.loss.solve(data, *fewer).rss, theta.rss, correlation])
+    return jnp.stack([plan.loss.solve(data, *fewer).loss, theta.loss, correlation])
 
 
 def _of_replicate(shared: Population, number: Int[Array, ""]) -> Stream:

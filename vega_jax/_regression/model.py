@@ -154,7 +154,7 @@ class Theta(NamedTuple):
     origins: Float[Array, " segments"]
     coefficients: Float[Array, "segments p"]
     fixed: Float[Array, " fixed"]
-    rss: Float[Array, ""]  # the loss, whatever the family
+    loss: Float[Array, ""]
 
 
 def padded(xp: Any, rows: int, given: Columns, tuning: Any = None) -> Data:

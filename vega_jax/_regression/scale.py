@@ -63,7 +63,7 @@ class Scale(NamedTuple):
         """A kernel's τ or δ in the user's units."""
         return own / self.tuning(family, 1.0)
 
-    def restore_rss(self, rss: Any, power: int = 2) -> Any:
+    def restore_loss(self, rss: Any, power: int = 2) -> Any:
         """A kernel's loss in the user's units, given the power of y in it."""
         return rss * self.y_unit * self.weight_unit * self.y_unit ** (power - 1)
 

@@ -60,7 +60,7 @@ def search_and_solve(min_size: int | None, restarts: int, plan: Plan, stream: St
 
         each = jax.vmap(search) if model.plain else functools.partial(lax.map, search)  # descents differ in length
         found, thetas = each(jnp.arange(restarts))
-        return jax.tree.map(lambda leaf: leaf[thetas.rss.argmin() if restarts > 1 else 0], (found, thetas))
+        return jax.tree.map(lambda leaf: leaf[thetas.loss.argmin() if restarts > 1 else 0], (found, thetas))
 
     best, fences = _within_fences(model, rows, best_of_restarts)
     rows = rows.failing(cuts.room[-1] < 0, Status.INFEASIBLE)
@@ -132,7 +132,7 @@ def _solution(
         places = knots.places(raw.x, partition) if model.continuous else raw.x[partition.breaks]
     local, fixed = units.restore(jnp, model, theta.coefficients, theta.fixed)
     coefficients = scale.moved(jnp, model, local, -lax.stop_gradient(raw.x[edges(partition.breaks, raw.n)[:-1]]))
-    loss = units.restore_rss(theta.rss, family.power)
+    loss = units.restore_loss(theta.loss, family.power)
     if isinstance(family, Robust) and fences is not None:
         tuning = units.restore_tuning(model.family, data.tuning)
         loss += fences.excess(jnp, family, rows.columns.y, rows.columns.weights, tuning)

@@ -161,7 +161,9 @@ def residuals(ax: "Axes", fit: Estimate) -> None:
     """The residuals along x."""
     series = fit.series
     name = "residual" if series.centred else "Pearson residual"
-    _scatter(ax, fit, fit.curve.residuals(series.usable) if series.centred else fit.leftover.values, "residual")
+    _scatter(
+        ax, fit, fit.curve.residuals(series.usable) if series.centred else fit.weighted_residuals.values, "residual"
+    )
     ax.axhline(0, color=MEAN, linewidth=1)
     _breaks(ax, fit)
     label(ax, series.axis.name, name, f"{name_of(fit)}: residuals")

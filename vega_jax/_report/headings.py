@@ -3,7 +3,7 @@
 import numpy as np
 
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.models import stand_in
+from vega_jax._inference.models import working
 from vega_jax._report.text import number, printable
 from vega_jax._series import labels
 
@@ -54,7 +54,7 @@ def _no_break(estimate: Estimate) -> str:
     if other is None or estimate.perfect:
         return "No break was chosen."
     where = labels.listed(labels.places(estimate.series, np.array(other.places)))
-    share = 1 - other.rss / estimate.loss
+    share = 1 - other.loss / estimate.loss
     return f"No break was chosen. The best candidate, at {where}, explains {share:.0%} of the loss."
 
 
@@ -88,7 +88,7 @@ def noise(estimate: Estimate) -> str:
     """The line on one response's noise and loss."""
     parts = [_noise(estimate), f"{estimate.task.model.family.words.loss} {number(estimate.loss)}"]
     if not estimate.series.centred:
-        parts.insert(1, f"dispersion {stand_in.dispersion(estimate.task, estimate.curve):.3g}")
+        parts.insert(1, f"dispersion {working.dispersion(estimate.task, estimate.curve):.3g}")
     return f"Noise: {'; '.join(parts)}"
 
 

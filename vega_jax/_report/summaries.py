@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from vega_jax._inference import cautions
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.intervals import Replicates, percentiles, spread, tails_of
+from vega_jax._inference.intervals import Replicates, percentiles, quantiles_of, spread
 from vega_jax._inference.models import joinpoint, known_breaks
 from vega_jax._report import headings
 from vega_jax._report.text import number, printable, table
@@ -131,7 +131,7 @@ def _evidence(estimate: Estimate) -> str:
     places, sizes, rows = labels.places(estimate.series, estimate.curve.places), _changes(estimate, estimate.curve), []
     for k in np.flatnonzero(~estimate.is_known):
         own = estimate.evidence[k]
-        verdict = "yes" if own.stands_out else "no: may be wandering" if own.may_be_walk else "no"
+        verdict = "yes" if own.stands_out else "no: may be a random walk" if own.may_be_walk else "no"
         share = f"{own.explained:.1%}" if own.explained < _SMALL_SHARE else f"{own.explained:.0%}"
         rows.append([str(k + 1), places[k], *(number(size[k]) for size in sizes.values()), share, verdict])
     return table(["break", "at", *sizes, "loss explained", "stands out from the noise"], rows)
@@ -160,7 +160,7 @@ def _percent_changes(estimate: Estimate, level: float) -> str:
     series, curve = estimate.series, estimate.curve
     ends = labels.places(series, np.array([series.x[0], *curve.places, series.x[-1]]))
     spans = [*([str(k), *own] for k, own in enumerate(zip(ends, ends[1:]), 1)), ["average", ends[0], ends[-1]]]
-    values = joinpoint.percent_changes(series, curve, tails_of(level)[1])
+    values = joinpoint.percent_changes(series, curve, quantiles_of(level)[1])
     rows = [[*span, f"{own:.3f}", f"{low:.3f} to {high:.3f}"] for span, (own, low, high) in zip(spans, values)]
     return table(["segment", "from", "to", "annual percent change", f"{100 * level:g}% interval"], rows)
 

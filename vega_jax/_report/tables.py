@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.intervals import Replicates, quantity, tails_of
+from vega_jax._inference.intervals import Replicates, quantiles_of, quantity
 from vega_jax._inference.models import joinpoint, known_breaks
 from vega_jax._series import labels
 
@@ -31,7 +31,7 @@ def segment_rows(estimate: Estimate, level: float = 0.95) -> list[dict[str, Any]
             row[name] = value
         rows.append(row)
     if curve.model.on_rows:
-        *each, average = joinpoint.percent_changes(series, curve, tails_of(level)[1])
+        *each, average = joinpoint.percent_changes(series, curve, quantiles_of(level)[1])
         for row, own in zip(rows, each):
             for name, values in (("percent_change", own), ("average_percent_change", average)):
                 row |= dict(zip((name, f"{name}_lower", f"{name}_upper"), values))
@@ -82,7 +82,7 @@ def of_changes(estimate: Estimate, level: float) -> pd.DataFrame:
 
 def of_percent_changes(estimate: Estimate, level: float) -> pd.DataFrame:
     """A row for each segment, and one for their average."""
-    values = joinpoint.percent_changes(estimate.series, estimate.curve, tails_of(level)[1])
+    values = joinpoint.percent_changes(estimate.series, estimate.curve, quantiles_of(level)[1])
     return pd.DataFrame(
         values, pd.Index([*range(1, len(values)), "average"], name="segment"), ["estimate", "low", "high"]
     )

@@ -21,7 +21,7 @@ class Curve(NamedTuple):
     origins: Float[np.ndarray, "*batch segments"]
     local: Float[np.ndarray, "*batch segments p"]
     fixed: Float[np.ndarray, "*batch fixed"]
-    rss: Float[np.ndarray, "*batch"]  # the loss, whatever the family
+    loss: Float[np.ndarray, "*batch"]
     others: tuple["Curve", ...] = ()  # of further responses
 
     @property
@@ -50,7 +50,7 @@ class Curve(NamedTuple):
     def mean(self, points: Points, segment: int | None = None) -> Float[np.ndarray, "*batch n"]:
         """The mean at x, on the segment that holds each x unless one is named."""
         x, covariates, fixed = points
-        at = np.full((*self.rss.shape, len(x)), segment or 0)
+        at = np.full((*self.loss.shape, len(x)), segment or 0)
         for k in range(self.segments - 1 if segment is None else 0):
             at += self.places[..., k, None] <= x
         design = columns(self.model, x - np.take_along_axis(self.origins, at, -1), covariates, np)
@@ -61,7 +61,7 @@ class Curve(NamedTuple):
 
     def fitted(self, series: Series) -> Float[np.ndarray, "*batch n"]:
         """The mean at each of a series' rows."""
-        if self.rss.ndim:
+        if self.loss.ndim:
             return self.mean(series.own_points)
         x, covariates, fixed = series.own_points
         means, bounds = self.fixed @ fixed, [0, *np.searchsorted(x, self.places), len(x)]

@@ -33,7 +33,7 @@ class Task:
     tuning: float | None = None  # τ or δ
     others: tuple[Series, ...] = ()  # further responses, on the same rows
     fences: Fences | None = None  # that a robust loss's y was clipped to, if any value lay beyond them
-    stands_in: bool = False  # whether this is least squares in place of another loss, with noise of one size and shape
+    is_working: bool = False  # whether y is the working response of another loss, with noise of one size and shape
 
     @property
     def n(self) -> int:
@@ -65,7 +65,7 @@ class Task:
 
     def loss(self, curve: Curve) -> np.ndarray:
         """What is minimised, less the `excess`."""
-        return self.importances @ np.array([own.rss for own in (curve, *curve.others)])
+        return self.importances @ np.array([own.loss for own in (curve, *curve.others)])
 
     @functools.cached_property
     def excess(self) -> float:
@@ -113,11 +113,11 @@ class Task:
         return around(cuts, self.known_rows) if self.known else cuts
 
     @functools.cached_property
-    def least_rss(self) -> float:
+    def negligible_loss(self) -> float:
         """The loss below which a fit is perfect but for rounding."""
         series, family = self.series, self.model.family
         if self.others:
-            return float(self.importances @ [part.least_rss for part in self.parts])
+            return float(self.importances @ [part.negligible_loss for part in self.parts])
         if not self.model.family.least_squares:  # where its iteration stops
             if isinstance(family, GLM):
                 return 1e-9 * float(np.sum(series.weights / series.multipliers))

@@ -6,7 +6,7 @@ import numpy as np
 
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.intervals import Audit
-from vega_jax._inference.models import stand_in
+from vega_jax._inference.models import working
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import kernels
 from vega_jax._regression.choice.thresholds import AUDIT, BESIDE_ZEROS, CLEAR, FAINT, Effort
@@ -73,7 +73,7 @@ def audit(job: Job, used: Population, found: Curve) -> Audit:
     numbers = range(min(max(int(_SHARE * job.replicates / cost) // unit, 1) * unit, job.replicates))
     others = [job.run(thorough._replace(attempt=np.int32(1 + i)), numbers, "audit") for i in range(attempts)]
     task = job.estimate.task
-    own, floor = task.loss(found)[: len(numbers)], task.least_rss
+    own, floor = task.loss(found)[: len(numbers)], task.negligible_loss
     best = np.min([own, *map(task.loss, others)], 0)
     excess = np.where(own - best > floor + _SAME_LOSS * best, (own - best) / np.maximum(best, floor), 0)
     return Audit(len(numbers), float(np.mean(excess == 0)), float(excess.max()), exact)
@@ -81,7 +81,7 @@ def audit(job: Job, used: Population, found: Curve) -> Audit:
 
 def _has_certain_rows(estimate: Estimate) -> bool:
     series = estimate.series
-    return series.sizes is not None and bool(stand_in.is_certain(estimate.task, estimate.curve.fitted(series)).any())
+    return series.sizes is not None and bool(working.is_certain(estimate.task, estimate.curve.fitted(series)).any())
 
 
 def _batch(search: Search) -> int:

@@ -35,7 +35,7 @@ LONG = 50_000  # rows beyond which a search is dear, and a few rows or a closer 
 _BATCH_FROM = 64  # tasks; for fewer, a program of their own would take longer to compile than it saves
 _QUORUM = 0.4  # of the restarts: once so many have reached the best loss, the others are spared
 _PAIRED_ROWS = 512  # up to which one search keeps to one core, so that a second beside it is free
-_CLOSE = 1.01  # times another loss, within which a first look at a long series could be that wrong
+_CLOSE = 1.01  # times another loss, within which a screening pass over a long series could be that wrong
 _SAME_LOSS, _SAME_ITERATED_LOSS = 1e-9, 1e-7
 
 
@@ -65,29 +65,29 @@ def best_curves(
     for i, plan in enumerate(plans):
         groups[jax.tree.structure(plan), *(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(plan))].append(i)
     tasks = [dataclasses.replace(task, fewest=only, most=only) for task in tasks] if only else tasks
-    races = [_Race(task) for task in tasks]
+    tallies = [_Restarts(task) for task in tasks]
     for members in groups.values():
-        plan, own = plans[members[0]], [races[i] for i in members]
+        plan, own = plans[members[0]], [tallies[i] for i in members]
         restarts = 1 if plan.search.proved else int(settings.restarts)
         quorum = math.ceil(_QUORUM * restarts) if plan.search.refined else restarts
         quorum, done = max(quorum, min(restarts, 2)), 0
         spare_core = len(tasks) == 1 and plan.rows <= _PAIRED_ROWS
         inputs = functools.lru_cache(maxsize=2)(functools.partial(_inputs, plan))  # a task's jobs run in turn
-        while done < restarts and (own := [race for race in own if race.undecided(quorum).size]):
-            needed = quorum - max(race.most_votes(quorum) for race in own)
+        while done < restarts and (own := [tally for tally in own if tally.undecided(quorum).size]):
+            needed = quorum - max(tally.most_agreement(quorum) for tally in own)
             if spare_core and not own[0].may_end_soon(quorum):
                 needed = max(needed, 2)
             count, effort = min(needed, restarts - done), plan
             if done == 0 and restarts > 1 and plan.search.refined:
-                count, effort = 1, dataclasses.replace(plan, search=plan.search.glance())
+                count, effort = 1, dataclasses.replace(plan, search=plan.search.screening())
             halved = spare_core and count == 1 and not plan.search.proved
-            jobs = [job for race in own for job in race.jobs(range(done, done + count), quorum, halved)]
+            jobs = [job for tally in own for job in tally.jobs(range(done, done + count), quorum, halved)]
             _run(jobs, inputs, effort, stream, many, progress)
             done += count
             if chosen and done < restarts:
-                for race in own:
-                    race.narrow(chosen(race.task, race.curves))
-    return [Searched(race.curves, plan) for race, plan in zip(races, plans)]
+                for tally in own:
+                    tally.narrow(chosen(tally.task, tally.curves))
+    return [Searched(tally.curves, plan) for tally, plan in zip(tallies, plans)]
 
 
 def plan_for(task: Task, settings: Settings, spare: bool = True) -> Plan:
@@ -97,13 +97,13 @@ def plan_for(task: Task, settings: Settings, spare: bool = True) -> Plan:
     return choose(request._replace(sums_resolve=may_exchange and padding.sums_resolve(task), known=padding.known(task)))
 
 
-class _Race:
+class _Restarts:
     """A task's best curves so far, and how many restarts have reached each."""
 
     def __init__(self, task: Task) -> None:
         self.task, self._contending = task, np.arange(task.fewest, task.most + 1)
         self.curves: Curves = {}  # replaced, and never changed
-        self._votes = np.zeros(task.most + 1, int)
+        self._agreement = np.zeros(task.most + 1, int)
 
     def narrow(self, chosen: int) -> None:
         """Keep to the numbers of segments that could sway this choice."""
@@ -116,13 +116,13 @@ class _Race:
     def undecided(self, quorum: int) -> Int[np.ndarray, " counts"]:
         """The numbers of segments that need another restart."""
         counts = self._contending
-        return counts[(self._votes[counts] < quorum) & ((counts > 1) | (not self.curves))]
+        return counts[(self._agreement[counts] < quorum) & ((counts > 1) | (not self.curves))]
 
-    def most_votes(self, quorum: int) -> int:
-        return int(self._votes[self.undecided(quorum)].max())
+    def most_agreement(self, quorum: int) -> int:
+        return int(self._agreement[self.undecided(quorum)].max())
 
     def may_end_soon(self, quorum: int) -> bool:
-        """Whether one restart, halved, is a better bet than two. A first look seldom misses least-squares jumps."""
+        """Whether one restart, halved, is a better bet than two. Screening seldom misses least-squares jumps."""
         model = self.task.model
         return model.plain and not model.continuous and len(self.undecided(quorum)) > 1
 
@@ -138,15 +138,15 @@ class _Race:
         curves = padding.each_count(self.task, found)
         for k in map(int, counts):
             loss, best = self.task.loss(curves[k]), self.task.loss(self.curves[k]) if k in self.curves else np.nan
-            margin = (_SAME_LOSS if self.task.model.plain else _SAME_ITERATED_LOSS) * loss + self.task.least_rss
+            margin = (_SAME_LOSS if self.task.model.plain else _SAME_ITERATED_LOSS) * loss + self.task.negligible_loss
             if np.isnan(best) or loss < best - margin:
-                self.curves, self._votes[k] = self.curves | {k: curves[k]}, 1
+                self.curves, self._agreement[k] = self.curves | {k: curves[k]}, 1
             elif loss <= best + margin:
-                self._votes[k] += 1
+                self._agreement[k] += 1
 
 
 class _Job(NamedTuple):
-    race: _Race
+    tally: _Restarts
     number: int  # of the restart
     counts: Int[np.ndarray, " counts"]
 
@@ -158,11 +158,11 @@ def _inputs(plan: Plan, task: Task) -> _Inputs:
 def _run(
     jobs: list[_Job], inputs: Callable[[Task], _Inputs], plan: Plan, stream: Stream, many: bool, progress: bool
 ) -> None:
-    """Search, and enter the answers in their races."""
+    """Search, and enter the answers in their tallies."""
 
     def item(index: int) -> kernels.Restart:
-        race, number, counts = jobs[index]
-        return kernels.Restart(*inputs(race.task), np.int32(counts[0]), np.int32(counts[-1]), np.int32(number))
+        tally, number, counts = jobs[index]
+        return kernels.Restart(*inputs(tally.task), np.int32(counts[0]), np.int32(counts[-1]), np.int32(number))
 
     found = batches.run(
         kernels.restart(plan),
@@ -172,8 +172,8 @@ def _run(
         memory.working_bytes(plan, np.dtype(np.float64).itemsize),
         wide=True,
         cpu_batch=plan.search.cpu_batch if many and plan.search.proved else 0,
-        local=jobs[0].race is jobs[-1].race,
+        local=jobs[0].tally is jobs[-1].tally,
         progress=("fit", "searches") if progress else None,
     )
     for at, job in enumerate(jobs):
-        job.race.enter(jax.tree.map(operator.itemgetter(at), found), job.counts)
+        job.tally.enter(jax.tree.map(operator.itemgetter(at), found), job.counts)

@@ -56,7 +56,7 @@ class Solver(NamedTuple):
         for most in sorted({min(estimate.curve.segments + _PULSE, task.most), task.most}):  # a quick look, then all
             (other,) = self._replace(progress=False)._solve([dataclasses.replace(task, most=most)])
             shorter = np.diff(other.curve.bounds(other.series)).min() < estimate.task.min_size
-            if not shorter or other.curve.rss >= (1 - _SAME_LOSS) * estimate.curve.rss:
+            if not shorter or other.curve.loss >= (1 - _SAME_LOSS) * estimate.curve.loss:
                 return None
         return Alternative.of(task, other.curve)
 

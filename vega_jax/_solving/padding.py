@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from vega_jax._regression.kernels import Found
-from vega_jax._regression.losses import tails
+from vega_jax._regression.losses import gram
 from vega_jax._regression.losses.table import LARGEST_BLOCK
 from vega_jax._regression.model import Columns, Data, Partition, padded
 from vega_jax._series.columns import Vector
@@ -59,14 +59,14 @@ def known(task: Task) -> Partition | None:
 
 
 def sums_resolve(task: Task) -> bool:
-    """Whether every run of a few distinct x is wide and heavy enough to be told from rounding in `tails`."""
+    """Whether every run of a few distinct x is wide and heavy enough to be told from rounding in `gram`."""
     series, model = task.series, task.model
     firsts = np.flatnonzero(np.diff(series.x, prepend=-np.inf))
     ends = np.searchsorted(firsts, firsts + max(task.min_size, _TYPICAL_RUN))
     ends = np.maximum(ends, np.arange(len(firsts)) + model.degree + 1)
     starts, ends = firsts[ends <= len(firsts)], np.append(firsts, task.n)[ends[ends <= len(firsts)]]
     before = np.append(0, np.cumsum(series.weights)) / series.weights.sum()
-    return tails.resolves(
+    return gram.resolves(
         model, (series.x[ends - 1] - series.x[starts]) / np.ptp(series.x), before[ends] - before[starts]
     )
 
@@ -77,7 +77,9 @@ def curve_of(task: Task, found: Found) -> Curve:
         first, *others = (
             curve_of(part, jax.tree.map(operator.itemgetter((..., i)), found)) for i, part in enumerate(task.parts)
         )
-        first, *others = (own._replace(rss=np.asarray(own.rss / f)) for own, f in zip([first, *others], _factors(task)))
+        first, *others = (
+            own._replace(loss=np.asarray(own.loss / f)) for own, f in zip([first, *others], _factors(task))
+        )
         return first._replace(model=task.model, others=tuple(others))
     x = task.series.x
     breaks = np.minimum(np.asarray(found.partition.breaks, np.int64), task.n - 1)
@@ -92,7 +94,7 @@ def curve_of(task: Task, found: Found) -> Curve:
     local, fixed = task.series.scale.restore(
         np, task.model, np.asarray(theta.coefficients, np.float64), np.asarray(theta.fixed, np.float64)
     )
-    rss = np.asarray(task.series.scale.restore_rss(np.asarray(theta.rss, np.float64), task.model.family.power))
+    rss = np.asarray(task.series.scale.restore_loss(np.asarray(theta.loss, np.float64), task.model.family.power))
     return Curve(task.model, breaks, places, origins, local, fixed, rss).with_outliers_placed(task.series)
 
 

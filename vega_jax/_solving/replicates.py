@@ -112,7 +112,7 @@ def _fits_float32(estimate: Estimate, cuts: Cuts) -> bool:
     series, curve, x = estimate.series, estimate.curve, estimate.series.x
     if curve.model.fixed or curve.others or not (curve.model.straight and curve.model.plain):
         return False
-    noise = np.sqrt(curve.rss / series.weights.sum())
+    noise = np.sqrt(curve.loss / series.weights.sum())
     reach = max(np.ptp(series.y), np.abs(curve.slopes).max() * np.ptp(x) / 10)
     ends = np.asarray(cuts.earliest[: series.n])
     widths = (x[np.minimum(ends, series.n) - 1] - x)[ends <= series.n]

@@ -32,9 +32,9 @@ def wbic(task: Task, curve: Curve) -> float:
     for before, knot, after in zip(bounds, bounds[1:], bounds[2:]):
         rows = (before < series.x) & (series.x <= after)
         straight, bent = _rss(series, rows), _rss(series, rows, np.maximum(series.x - knot, 0))
-        weight = max(weight, 1 - bent / straight if straight > task.least_rss else 0)
+        weight = max(weight, 1 - bent / straight if straight > task.negligible_loss else 0)
     parameters = (2 + weight) * (curve.segments - 1) + 2
-    return math.log(max(float(curve.rss), task.least_rss) / task.n) + parameters * math.log(task.n) / task.n
+    return math.log(max(float(curve.loss), task.negligible_loss) / task.n) + parameters * math.log(task.n) / task.n
 
 
 def percent_changes(series: Series, curve: Curve, upper: float) -> Float[np.ndarray, "segments+1 3"]:

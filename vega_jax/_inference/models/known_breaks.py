@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from vega_jax._inference import schemes
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.intervals import tails_of
-from vega_jax._inference.models import stand_in
+from vega_jax._inference.intervals import quantiles_of
+from vega_jax._inference.models import working
 from vega_jax._series.columns import Vector
 from vega_jax._series.design import Design
 
@@ -28,8 +28,8 @@ class Change(NamedTuple):
 
 def changes(estimate: Estimate, level: float) -> list[Change]:
     """Those that the model allows at each known break."""
-    gaussian, curve, upper = estimate.gaussian, estimate.curve, tails_of(level)[1]
-    design, sizes, found = gaussian.leftover.build_design(), curve.changes(estimate.series), []
+    gaussian, curve, upper = estimate.gaussian, estimate.curve, quantiles_of(level)[1]
+    design, sizes, found = gaussian.weighted_residuals.build_design(), curve.changes(estimate.series), []
     columns = design.dense()
     units = np.maximum(np.linalg.norm(columns, axis=1), 1e-300)
     influences = np.linalg.pinv(columns.T / units, 1e-9) / units[:, None]
@@ -61,14 +61,14 @@ class _Reach:
         self.gaussian, self.upper, series = estimate.gaussian, upper, estimate.series
         self.free, self.counts = max(series.n - coefficients, 1), series.sizes is not None
         self.sieve = None if estimate.selection.iid else schemes.sieve(self.gaussian, series.n, for_test=False)
-        spread = stand_in.dispersion(estimate.task, estimate.curve) if self.counts and not series.weighted else 1
+        spread = working.dispersion(estimate.task, estimate.curve) if self.counts and not series.weighted else 1
         self.floor = 1 / np.sqrt(np.clip(spread, 1e-6, 1))  # counts vary at least as their family does
 
     def __call__(self, influence: Vector) -> float:
         series = self.gaussian.series
         if self.sieve is None:
             quantile = scipy.special.ndtri(self.upper) if self.counts else scipy.special.stdtrit(self.free, self.upper)
-            return self.floor * quantile * np.sqrt(influence @ influence * self.gaussian.curve.rss / self.free)
+            return self.floor * quantile * np.sqrt(influence @ influence * self.gaussian.curve.loss / self.free)
         innovations, polynomials, (times, places, sizes, within) = self.sieve
         influence = influence * np.sqrt(series.weights) * series.scale.y_unit
         spectrum = np.fft.fft(np.bincount(places, influence * sizes), 2 * int(times) + polynomials.shape[1])

@@ -8,7 +8,7 @@ import scipy
 from vega_jax._families._base import GLM
 from vega_jax._inference import schemes
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.models import stand_in
+from vega_jax._inference.models import working
 from vega_jax._inference.noise_shape import best_shape
 from vega_jax._inference.schemes import Resampling, padded
 from vega_jax._regression.resampling import FURTHEST_SCORE, Independent, ResidualsAt, Serial, ValuesAt
@@ -34,10 +34,10 @@ def build(resampling: Resampling, estimate: Estimate, mean: Curve, rows: int, fo
 
 
 def _serial(gaussian: Estimate, rows: int, for_test: bool) -> Serial:
-    """The stand-in's sieve, in units of its residuals' size."""
+    """The working response's sieve, in units of its residuals' size."""
     series, sieve = gaussian.series, schemes.sieve(gaussian, rows, for_test)
     times, unit = int(sieve.times.distinct), series.scale.y_unit
-    variance = max(float(gaussian.curve.rss), 1e-300) / max(series.n - gaussian.curve.parameters, series.n / 2)
+    variance = max(float(gaussian.curve.loss), 1e-300) / max(series.n - gaussian.curve.parameters, series.n / 2)
     within = np.sum(series.weights * (unit * sieve.times.within[: series.n]) ** 2) / max(series.n - times, 1)
     within = min(within / variance, 1)
     # The sieve's noise is that of each x's mean, scaled to one row.
@@ -51,8 +51,8 @@ def _serial(gaussian: Estimate, rows: int, for_test: bool) -> Serial:
 
 def _residuals(estimate: Estimate, scores: Independent | Serial, rows: int) -> ResidualsAt:
     series, curve = estimate.series, estimate.curve
-    residuals = stand_in.exact_residuals(estimate.task, curve.fitted(series))
-    spike = stand_in.spike_size(estimate.task, residuals)
+    residuals = working.exact_residuals(estimate.task, curve.fitted(series))
+    spike = working.spike_size(estimate.task, residuals)
     sizes = best_shape(np.arange(series.n), np.clip(residuals, -spike, spike), curve.breaks, series.n).sizes
     assert estimate.task.tuning is not None
     pool = estimate.task.robust.pool(residuals / sizes, estimate.task.tuning, curve.parameters)
@@ -63,11 +63,11 @@ def _residuals(estimate: Estimate, scores: Independent | Serial, rows: int) -> R
 
 def _dispersions(estimate: Estimate) -> Vector:
     """Each row's. What exceeds the family's least is the same for all or grows with the mean, whichever fits."""
-    working, series, least = estimate.gaussian, estimate.series, estimate.task.model.family.least_dispersion
+    gaussian, series, least = estimate.gaussian, estimate.series, estimate.task.model.family.least_dispersion
     given = series.weights / series.multipliers
-    even = np.maximum(stand_in.dispersion(estimate.task, estimate.curve) / given, least)
+    even = np.maximum(working.dispersion(estimate.task, estimate.curve) / given, least)
     if not least:
         return even
-    growing = least + (even - least) * working.series.weights / working.series.weights.mean()
-    squares = working.leftover.values**2 / given
+    growing = least + (even - least) * gaussian.series.weights / gaussian.series.weights.mean()
+    squares = gaussian.weighted_residuals.values**2 / given
     return min(even, growing, key=lambda own: np.sum(np.log(own) + squares / own))

@@ -29,7 +29,7 @@ def least_loss(task: Task, design: Design) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
             trials = np.nan_to_num([weights @ losses(eta + length * step) for length in _LENGTHS], nan=np.inf)
         eta, before, loss = eta + _LENGTHS[trials.argmin()] * step, loss, min(loss, trials.min())
-        if before - loss <= _TOLERANCE * loss + task.least_rss:
+        if before - loss <= _TOLERANCE * loss + task.negligible_loss:
             break
     return float(loss)
 

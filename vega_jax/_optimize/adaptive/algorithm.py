@@ -140,10 +140,10 @@ class AdaptiveVega(Algorithm):
             lambda: self._descended(restarting, memory._replace(zoom=close), problem, noise, after),
             lambda: (memory.descent, memory.basins, close),
         )
-        rival = jnp.minimum(own.lowest, own.record)
+        incumbent = jnp.minimum(own.lowest, own.record)
         starts, basins = cond(
             turn == NEWTON,
-            lambda: multistart.learn(renewing, memory.multistart, basins, problem, after, rival, self._steers()),
+            lambda: multistart.learn(renewing, memory.multistart, basins, problem, after, incumbent, self._steers()),
             lambda: (memory.multistart, basins),
         )
         scan = scans.learn(memory.scan, state, scanning, losses[::-1], spare[::-1], after.best_loss)

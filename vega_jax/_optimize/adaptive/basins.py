@@ -37,8 +37,9 @@ class Basins(NamedTuple):
     def ended(self, point: Point, loss: Float[Array, ""], apart: bool) -> "Basins":
         """Offer the end of a search as an elite. If basins are kept `apart`, it can only replace a near neighbour."""
         distances = jnp.abs(self.elites - point[None]).max(1)
-        rival = jnp.where(apart & (distances.min() < _APART), distances.argmin(), self.losses.argmax())
-        wins = (np.arange(_ELITES) == rival) & (loss <= self.losses) & (loss < jnp.inf)  # a tie drifts along a plateau
+        incumbent = jnp.where(apart & (distances.min() < _APART), distances.argmin(), self.losses.argmax())
+        no_worse = (loss <= self.losses) & (loss < jnp.inf)  # a tie drifts along a plateau
+        wins = (np.arange(_ELITES) == incumbent) & no_worse
         elites, losses = jnp.where(wins[:, None], point[None], self.elites), jnp.where(wins, loss, self.losses)
         return self._replace(elites=elites, losses=losses)
 
@@ -55,8 +56,8 @@ class Basins(NamedTuple):
         stays = ((streams.uniform(choosing, ()) < 0.5) & ~stepped) | (self.losses[drawn] == jnp.inf)
         return jnp.where(stays, best, self.elites[drawn])
 
-    def remotest(self, candidates: Float[Array, "rivals size genes"], free: Bool[Array, " genes"]) -> Points:
-        """Of each set of rivals, the one farthest from its nearest site, which is deep in a large cell."""
+    def remotest(self, candidates: Float[Array, "candidates size genes"], free: Bool[Array, " genes"]) -> Points:
+        """Of each set of candidates, the one farthest from its nearest site, which is deep in a large cell."""
         if len(candidates) == 1:
             return candidates[0]
         sites = jnp.where(free[None], jnp.concatenate([self.elites, self.starts]), 0)

@@ -48,12 +48,27 @@ class Descent(NamedTuple):
 
 def first(points: Points, losses: Losses, pool: int) -> Descent:
     """A wide descent from the best of the first population."""
-    best, zero = points[losses.argmin()], jnp.zeros((), np.int32)
-    noise, untried = jnp.zeros((pool, len(best)), points.dtype), jnp.full(pool, jnp.inf, losses.dtype)
-    around, unknown = steps.around(best, _WIDE[1]), untried[0]
-    history = zero + 1, jnp.zeros((), np.float32), unknown, around.shape
-    counts = zero + 1, zero, zero, zero
-    return Descent(around, *counts, best, unknown, unknown, noise, untried, jnp.asarray(False), *history)
+    best = points[losses.argmin()]
+    around = steps.around(best, _WIDE[1])
+    zero = jnp.zeros((), np.int32)
+    unknown = jnp.full_like(losses[0], jnp.inf)
+    return Descent(
+        steps=around,
+        rounds=zero + 1,
+        age=zero,
+        clear=zero,
+        idle=zero,
+        best=best,
+        lowest=unknown,
+        before=unknown,
+        noise=jnp.zeros((pool, len(best)), points.dtype),
+        losses=jnp.full(pool, jnp.inf, losses.dtype),
+        narrow=jnp.asarray(False),
+        wide_rounds=zero + 1,
+        balance=jnp.zeros((), np.float32),
+        record=unknown,
+        record_shape=around.shape,
+    )
 
 
 def learn(

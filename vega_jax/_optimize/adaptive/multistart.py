@@ -19,7 +19,7 @@ from vega_jax._optimize.streams import Stream
 _SURVEYED = 12  # points a generation, at most
 _SURVEY = 2  # points in a survey, for each gene
 _PARTIAL, _REDRAWN = 0.7, 0.4  # so many surveys draw only this share of an elite's genes
-_NUDGE = 0.7  # the standard deviation of a change in an elite's whole numbers
+_SHIFT = 0.7  # the standard deviation of a change in an elite's whole numbers
 _TIE = 1e-10  # of a loss
 
 
@@ -65,12 +65,12 @@ def learn(
     basins: Basins,
     problem: Landscape,
     state: State,
-    rival: Float[Array, ""],
+    incumbent: Float[Array, ""],
     steer: bool,
 ) -> tuple[Multistart, Basins]:
-    """Take in the state's losses, of the proposed points. `rival` is the lowest that Gaussian descents have reached."""
+    """Take in the state's losses, of the proposed points. `incumbent` is the lowest of the Gaussian descents."""
     points, losses, genes = state.population, state.losses, continuous(problem)
-    choosing, mixing, sizing, nudging = streams.split(stream, 4)
+    choosing, mixing, sizing, shifting = streams.split(stream, 4)
 
     def surveyed() -> Multistart:
         seen = losses[:_SURVEYED]
@@ -98,12 +98,12 @@ def learn(
             survey=jnp.where(over & ~polish, jnp.maximum(_SURVEY * genes.size, 1), 0),
             start=start,
             start_loss=jnp.full_like(loss, jnp.inf),
-            home=_nudged(nudging, problem, noted.favourite(choosing, state.best)),
+            home=_shifted(shifting, problem, noted.favourite(choosing, state.best)),
             drawn=_genes_to_draw(mixing, sizing, genes),
             polished=polished,
             polishing=jnp.where(over, polish, own.polishing),
             lowest=after.lowest,
-            defeats=jnp.where(rival < after.lowest - _TIE * jnp.abs(after.lowest), own.defeats + over, 0),
+            defeats=jnp.where(incumbent < after.lowest - _TIE * jnp.abs(after.lowest), own.defeats + over, 0),
         )
         return following, noted
 
@@ -117,8 +117,8 @@ def _genes_to_draw(mixing: Stream, sizing: Stream, genes: Subset) -> Bool[Array,
     return few | (streams.uniform(sizing, ()) >= _PARTIAL) | ~few.any()
 
 
-def _nudged(stream: Stream, problem: Landscape, point: Point) -> Point:
+def _shifted(stream: Stream, problem: Landscape, point: Point) -> Point:
     """The point with neighbouring whole numbers, which Newton's steps would never try."""
     if (grain := grains(problem, point)) is None:
         return point
-    return jnp.clip(point + grain * jnp.round(_NUDGE * streams.normal(stream, point.shape, point.dtype)), 0, 1)
+    return jnp.clip(point + grain * jnp.round(_SHIFT * streams.normal(stream, point.shape, point.dtype)), 0, 1)

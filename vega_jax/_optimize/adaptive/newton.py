@@ -146,11 +146,11 @@ def _stepped(newton: Newton, trials: Losses, best: Float[Array, ""]) -> Newton:
 def _turning(step: Each) -> tuple[Float[Array, ""], Float[Array, "probes probes"]]:
     """A step's length, and Powell's rotation: it puts the step first, and keeps earlier steps next in their order."""
     row, column = np.indices((len(step), len(step)), np.int32)
-    tails = jnp.sqrt(jnp.where(column >= row, jnp.square(step)[None], 0).sum(1))
-    along = jnp.where(column >= row, step[None], 0) / tails[:, None]
-    cosines = jnp.append(1, step[:-1] / tails[:-1])[:, None]
-    sines = jnp.append(0, tails[1:] / tails[:-1])[:, None]
-    return tails[0], jnp.where(tails[:, None] > 0, cosines * along - sines * (column == row - 1), column == row)
+    norms = jnp.sqrt(jnp.where(column >= row, jnp.square(step)[None], 0).sum(1))
+    along = jnp.where(column >= row, step[None], 0) / norms[:, None]
+    cosines = jnp.append(1, step[:-1] / norms[:-1])[:, None]
+    sines = jnp.append(0, norms[1:] / norms[:-1])[:, None]
+    return norms[0], jnp.where(norms[:, None] > 0, cosines * along - sines * (column == row - 1), column == row)
 
 
 def _step(newton: Newton) -> Each:

@@ -19,7 +19,7 @@ class Scan(NamedTuple):
     """Gains in different genes are merged into one point, which the next scan goes through."""
 
     merged: Point
-    rival: Float[Array, ""]  # the best loss when they were merged
+    incumbent: Float[Array, ""]  # the best loss when they were merged
     taken: Int[Array, ""]
     seed: UInt32[Array, ""]
 
@@ -59,4 +59,4 @@ def learn(scan: Scan, before: State, points: Points, losses: Losses, used: Bool[
 
 
 def _base(scan: Scan, state: State) -> Point:
-    return jnp.where(scan.rival == state.best_loss, scan.merged, state.best)
+    return jnp.where(scan.incumbent == state.best_loss, scan.merged, state.best)

@@ -64,9 +64,9 @@ def _envelope_rule(program: Program, primals: Any, tangents: Any) -> tuple[Array
     held = _held_still(place, inputs)
     change = jax.jvp(lambda own: program.value(held, *own), (inputs.of_value,), (tangents[2].of_value,))[1]
     if program.limits:
-        prices = _multipliers(program, held, inputs, _corner(program, held, inputs))
+        multipliers = _multipliers(program, held, inputs, _corner(program, held, inputs))
         moved = jax.jvp(lambda own: program.rows_at(held, own), (inputs,), (tangents[2],))[1]
-        change += jnp.where(prices != 0, prices * moved, 0).sum().astype(change.dtype)
+        change += jnp.where(multipliers != 0, multipliers * moved, 0).sum().astype(change.dtype)
     return envelope_value(program, loss, place, inputs), change
 
 
@@ -105,7 +105,7 @@ def implicit_place(program: Program, place: Place, inputs: Inputs) -> Place:
 def _place_rule(program: Program, primals: Any, tangents: Any) -> tuple[Place, Place]:
     place, inputs = implicit_place(program, *primals), primals[1]
     corner = _corner(program, place, inputs)
-    prices = _multipliers(program, place, inputs, corner)
+    multipliers = _multipliers(program, place, inputs, corner)
 
     def conditions(place: Place, inputs: Inputs) -> Array:
         """All 0 at an optimum, in the corner's units."""
@@ -113,7 +113,7 @@ def _place_rule(program: Program, primals: Any, tangents: Any) -> tuple[Place, P
         def lagrangian(place: Place) -> Array:
             return (
                 program.value_at(place, inputs)
-                + jnp.where(corner.active, prices * program.rows_at(place, inputs), 0).sum()
+                + jnp.where(corner.active, multipliers * program.rows_at(place, inputs), 0).sum()
             )
 
         pull, rows = jax.grad(lagrangian)(place), program.rows_at(place, inputs)
@@ -176,7 +176,7 @@ def _projected(step: Place, normals: Float[Array, "rows entries"], slack: Rows) 
 
 
 def _multipliers(program: Program, place: Place, inputs: Inputs, corner: _Corner) -> Rows:
-    """The price of each row: the multipliers with which the active ones balance the gradient."""
+    """The Lagrange multipliers, with which the active ones balance the gradient."""
     normals = _scaled(jax.jacfwd(program.rows_at)(place, inputs), corner.row_scales[:, None] * corner.scales[None])
     pull = _scaled(jax.grad(program.value_at)(place, inputs), corner.scales)
     return -corner.row_scales * (jnp.linalg.pinv(normals) * pull[:, None]).sum(0)

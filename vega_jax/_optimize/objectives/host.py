@@ -100,12 +100,12 @@ def total_violation(limits: Any) -> float:
 
 
 def theta(inner: Callable[..., Any], x: PyTree, middle: PyTree, args: tuple) -> Any:
-    """A Python `inner` at the solution. In a trace, a first call on stand-in values shows the shape of its answer."""
+    """A Python `inner` at the solution. In a trace, a first call on placeholders shows the shape of its answer."""
     on_host = inner if isinstance(inner, HostObjective) else HostObjective(inner)
     if not is_traced((x, args)):
-        return on_host._each([(jax.tree.map(np.array, x),)], lambda: jax.tree.map(_stand_in, args))[0]
+        return on_host._each([(jax.tree.map(np.array, x),)], lambda: jax.tree.map(_placeholder, args))[0]
     with jax.ensure_compile_time_eval():
-        example = on_host._each([(jax.tree.map(_stand_in, middle),)], lambda: jax.tree.map(_stand_in, args))[0]
+        example = on_host._each([(jax.tree.map(_placeholder, middle),)], lambda: jax.tree.map(_placeholder, args))[0]
     like = jax.eval_shape(lambda: jax.tree.map(jnp.asarray, example))
     unknown = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan if leaf.dtype.kind in "fc" else 0), like)
 
@@ -116,7 +116,7 @@ def theta(inner: Callable[..., Any], x: PyTree, middle: PyTree, args: tuple) -> 
     return _call(thetas, like, 0, (x,), args)
 
 
-def _stand_in(leaf: Any) -> Any:
+def _placeholder(leaf: Any) -> Any:
     """The value, or for a tracer one of its shape that a solver is unlikely to trip on."""
     if not isinstance(leaf, jax.Array):
         return leaf

@@ -61,9 +61,8 @@ def exchange(request: Request) -> Plan:
     """With jumps, a dynamic program gives it a start that its own coarse grid could miss."""
     model, effort = request.model, request.effort
     opening = None
-    if not model.continuous and (
-        model.straight or not request.of_replicates
-    ):  # for curves it would be most of the work
+    affordable = model.straight or not request.of_replicates  # in replicates, one for curves would be most of the work
+    if affordable and not model.continuous:
         places = thresholds.REPLICATE_START_PLACES if request.of_replicates else request.places
         opening = _grid(request, places, request.shared_rows, request.min_size)
     descents = -(-effort.descents // model.added_coefficients**2)

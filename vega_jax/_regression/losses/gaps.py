@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.buffers import out_of_place
-from vega_jax._regression.losses import tails
-from vega_jax._regression.losses.tails import Gains, Sums
+from vega_jax._regression.losses import gram
+from vega_jax._regression.losses.gram import Gains, Sums
 from vega_jax._regression.model import Model, Partition
 
 _HINGE, _JUMP = (0, 1), (0, 0)  # terms
@@ -67,14 +67,14 @@ class _Knot(NamedTuple):
 def gains(
     model: Model, sums: Sums, paired: Bool[Array, ""], held: Partition, count: Int[Array, ""], places: Partition
 ) -> Gains:
-    """Like `tails.gains`, in the gap before each place's row. Unless `paired`, the second knot is left out.
+    """Like `gram.gains`, in the gap before each place's row. Unless `paired`, the second knot is left out.
 
     The second knot settles with the first in the middle of its gap, and then the first does. The gain is that of
     the shares that they reach, so it is never too high.
     """
     rows, size = places.breaks, len(places.breaks)
     starts = Partition(rows, jnp.zeros_like(places.shares))
-    columns = tails.beside(model, sums, held, count, starts, [_HINGE, _JUMP])
+    columns = gram.beside(model, sums, held, count, starts, [_HINGE, _JUMP])
     units = jnp.concatenate([jnp.ones_like(places.shares), sums.x[jnp.maximum(rows - 1, 0)] - sums.x[rows]])
     left, right = columns.left * units[:, None], columns.right * units[:, None]
     own = (left.reshape(2, 1, size, -1) * right.reshape(1, 2, size, -1)).sum(-1)

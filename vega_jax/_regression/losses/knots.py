@@ -89,7 +89,7 @@ def _follow_jvp(model: Model, primals: tuple[Data, Partition, Separate], tangent
     shares = follow(model, *primals)  # and not the given ones, so that a second derivative sees them move
 
     def slope(shares: Array, data: Data, fits: Separate) -> Array:
-        return jax.grad(lambda shares: masked.combine(model, data, Partition(breaks, shares), fits).rss)(shares)
+        return jax.grad(lambda shares: masked.combine(model, data, Partition(breaks, shares), fits).loss)(shares)
 
     # A knot on a row sits in a corner of the loss, and moves with that row's x alone.
     free = (shares > 0) & (shares < 1) & (breaks < data.n)

@@ -1,7 +1,7 @@
 """Precomputed moments, from which any segment's summary is four look-ups and three merges.
 
-Rows are cut into blocks no longer than `min_size`. A segment is then the tail of one block, a run of
-whole blocks, and the head of another; and the run is two entries of a disjoint sparse table.
+Rows are cut into blocks no longer than `min_size`. A segment is then a suffix of one block, a run of
+whole blocks, and a prefix of another; and the run is two entries of a disjoint sparse table.
 """
 
 import math

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from vega_jax._optimize.operators import lowest_at
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.losses import tails
+from vega_jax._regression.losses import gram
 
 SPIKES = 6
 _WIDTHS = np.array([1, 1.5, 2.25, 3.5], np.float32)  # of a spike's side, in `min_size`
@@ -21,7 +21,7 @@ _SLACK = 2  # rows by which a segment within a cluster may be longer than it mus
 
 def spikes(after: Float[Array, " rows"], cuts: Cuts) -> Int[Array, "spikes 3"]:
     """The knots of the tents that fit residuals best, given their sums after each row."""
-    hinges, n = tails.to_the_end(after), cuts.room[0]
+    hinges, n = gram.to_the_end(after), cuts.room[0]
     peaks, widths = jnp.arange(len(after), dtype=np.int32), (cuts.min_size * _WIDTHS).astype(np.int32)[:, None]
 
     def level(width: Array) -> Array:

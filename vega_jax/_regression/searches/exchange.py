@@ -16,21 +16,21 @@ from vega_jax._common.contexts import default_device
 from vega_jax._optimize import streams
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts, nearest_allowed
-from vega_jax._regression.losses import tails
+from vega_jax._regression.losses import gram
+from vega_jax._regression.losses.gram import Sums
 from vega_jax._regression.losses.interface import Loss
-from vega_jax._regression.losses.tails import Sums
 from vega_jax._regression.model import Data, Model, Partition, between_rows
 from vega_jax._regression.searches import clusters, pairs
 from vega_jax._regression.searches.grid import Grid
 from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, value
 
 _MOST_COUNTED = 4  # further breaks that earn descents
-_MOST_MOVES, _GLANCE_MOVES = 60, 2  # of a descent, for each break
+_MOST_MOVES, _SCREENING_MOVES = 60, 2  # of a descent, for each break
 _FEW_ROWS = 128  # in which the grid is fine enough to meet any spike
 _GAIN = 1e-9  # of the loss, below which a move counts as idle
 
 
-class _Walk(NamedTuple):
+class _Iterate(NamedTuple):
     current: Partition
     loss: Float[Array, ""]
     idle: Int[Array, ""]  # moves since the last gain
@@ -61,11 +61,11 @@ class Exchange(Search):
     wide = True
     clear_within = 1 / 4
     descents: Int[ArrayLike, ""]  # further ones for each break; none for the first, and half for the second
-    patience: Int[ArrayLike, ""]  # idle moves that end the first descent; 0 for a glance
+    patience: Int[ArrayLike, ""]  # idle moves that end the first descent; 0 for a screening pass
     opening: Grid | None  # whose answer the first descent starts from
 
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        model, sums = loss.model, tails.prepare(loss.model, data)
+        model, sums = loss.model, gram.prepare(loss.model, data)
         opening = opening_of(self.opening, model, data, sums, cuts, capacity) if self.opening else None
 
         def descend(search: Exchange, *given: Any) -> Partition:
@@ -80,7 +80,7 @@ class Exchange(Search):
 
         return find
 
-    def glance(self) -> "Exchange":
+    def screening(self) -> "Exchange":
         return dataclasses.replace(self, descents=np.int32(0), patience=np.int32(0))
 
     def work(self, segments: int) -> float:
@@ -98,45 +98,49 @@ class Exchange(Search):
         has_spikes = model.continuous and model.straight and len(start.breaks) >= 3 and len(sums.x) > _FEW_ROWS
         spikes = clusters.spikes(sums.y[:, 0], cuts) if has_spikes else None
 
-        def descend(number: Array, best: _Walk) -> _Walk:
+        def descend(number: Array, best: _Iterate) -> _Iterate:
             scattering, moving = streams.split(lax.optimization_barrier(streams.fold(stream, number)), 2)
             breaks = pairs.next_start(scattering, cuts, best.current.breaks, count, number, spikes)
             first = best.current._replace(breaks=nearest_allowed(cuts, breaks, segments))
             patience = jnp.maximum(count, jnp.where((number == 0) & ~try_all, self.patience, 0))
             dead_end = jnp.where((number > 0) & try_all, best.current.breaks, -1)
-            last = self._descent(problem, moving, _Walk(first, unknown, zero, zero), patience, dead_end)
+            last = self._descent(problem, moving, _Iterate(first, unknown, zero, zero), patience, dead_end)
             return jax.tree.map(functools.partial(jnp.where, last.loss <= best.loss), last, best)
 
         further = (self.descents * jnp.clip(count - 1.5, 0, _MOST_COUNTED)).astype(np.int32)
         further = jnp.where(try_all & (count <= 2), 0, further)
-        return lax.fori_loop(zero, 1 + further, descend, _Walk(start, unknown, zero, zero)).current
+        return lax.fori_loop(zero, 1 + further, descend, _Iterate(start, unknown, zero, zero)).current
 
     def _descent(
-        self, problem: _Problem, stream: Stream, start: _Walk, patience: Array, dead_end: Int[Array, " breaks"]
-    ) -> _Walk:
+        self, problem: _Problem, stream: Stream, start: _Iterate, patience: Array, dead_end: Int[Array, " breaks"]
+    ) -> _Iterate:
         """Exchange until so many moves in a row gain nothing, and no cluster of knots gains by sliding."""
         model, sums, cuts, count, try_all = problem
-        most = jnp.where(jnp.asarray(self.patience) > 0, _MOST_MOVES * count, _GLANCE_MOVES * count)
+        most = jnp.where(jnp.asarray(self.patience) > 0, _MOST_MOVES * count, _SCREENING_MOVES * count)
         may_slide = model.continuous and model.straight and len(start.current.breaks) > 1
 
-        def exchanged(walk: _Walk) -> Partition:
-            gains, scope = functools.partial(tails.gains, model, sums), pairs.Scope(model.free_knots, try_all)
-            return pairs.best_exchange(gains, scope, cuts, stream, walk.current, count, walk.moves)
+        def exchanged(iterate: _Iterate) -> Partition:
+            gains, scope = functools.partial(gram.gains, model, sums), pairs.Scope(model.free_knots, try_all)
+            return pairs.best_exchange(gains, scope, cuts, stream, iterate.current, count, iterate.moves)
 
-        def slid(walk: _Walk) -> Partition:
-            breaks = clusters.slides(cuts, walk.current.breaks, walk.idle - patience)[0]
-            return walk.current._replace(breaks=nearest_allowed(cuts, breaks, count + 1))
+        def slid(iterate: _Iterate) -> Partition:
+            breaks = clusters.slides(cuts, iterate.current.breaks, iterate.idle - patience)[0]
+            return iterate.current._replace(breaks=nearest_allowed(cuts, breaks, count + 1))
 
-        def move(walk: _Walk) -> _Walk:
-            found = lax.cond(walk.idle < patience, exchanged, slid, walk) if may_slide else exchanged(walk)
-            found, loss = tails.settle(model, sums, found, count, walk.loss)
-            found = jax.tree.map(functools.partial(jnp.where, loss < walk.loss), found, walk.current)
-            gained = loss < walk.loss - sums.resolution - _GAIN * jnp.abs(loss)
-            return _Walk(found, jnp.minimum(loss, walk.loss), jnp.where(gained, 0, walk.idle + 1), walk.moves + 1)
+        def move(iterate: _Iterate) -> _Iterate:
+            found = lax.cond(iterate.idle < patience, exchanged, slid, iterate) if may_slide else exchanged(iterate)
+            found, loss = gram.settle(model, sums, found, count, iterate.loss)
+            found = jax.tree.map(functools.partial(jnp.where, loss < iterate.loss), found, iterate.current)
+            gained = loss < iterate.loss - sums.resolution - _GAIN * jnp.abs(loss)
+            return _Iterate(
+                found, jnp.minimum(loss, iterate.loss), jnp.where(gained, 0, iterate.idle + 1), iterate.moves + 1
+            )
 
-        def unfinished(walk: _Walk) -> Array:
-            slides = clusters.slides(cuts, walk.current.breaks, walk.idle)[1] if may_slide else 0
-            return (walk.idle < patience + slides) & (walk.moves < most) & (walk.current.breaks != dead_end).any()
+        def unfinished(iterate: _Iterate) -> Array:
+            slides = clusters.slides(cuts, iterate.current.breaks, iterate.idle)[1] if may_slide else 0
+            return (
+                (iterate.idle < patience + slides) & (iterate.moves < most) & (iterate.current.breaks != dead_end).any()
+            )
 
         return lax.while_loop(unfinished, move, start)
 

@@ -82,7 +82,7 @@ class BareGenetic(Search):
         def solve_each(partitions: Partition) -> Losses:
             each = Partition(partitions.breaks.T, partitions.shares.T)
             batch = min(max(SOLVED_CELLS // len(data.x), 1), len(each.breaks))
-            return lax.map(lambda partition: loss.model.total(loss.solve(data, partition).rss), each, batch_size=batch)
+            return lax.map(lambda partition: loss.model.total(loss.solve(data, partition).loss), each, batch_size=batch)
 
         def evolve(segments: Array) -> Partition:
             score = solve_each if self.solves_each or scorer is None else scorer.score
@@ -108,12 +108,12 @@ class RefinedGenetic(BareGenetic):
         model, scorer = loss.model, Squares(loss.model).prepare(data, self.block)
         evolving, shifting, moving = streams.split(stream, 3)
         evolve = self._evolution(loss, scorer, capacity, evolving, data, cuts)
-        rival = self._rival(model, scorer, cuts, capacity, streams.uniform(shifting, ()))
+        other_start = self._other_start(model, scorer, cuts, capacity, streams.uniform(shifting, ()))
 
         def find(segments: Array) -> Answer:
             found = evolve(segments)
-            if rival is not None:
-                starts = jnp.stack([found.breaks, nearest_allowed(cuts, rival(segments), segments)])
+            if other_start is not None:
+                starts = jnp.stack([found.breaks, nearest_allowed(cuts, other_start(segments), segments)])
                 found = self._best_swept(model, scorer, cuts, starts, segments)
             if not model.separable:
                 found = moves.refine(model, scorer, cuts, moving, found, segments, self.tries)
@@ -121,13 +121,13 @@ class RefinedGenetic(BareGenetic):
 
         return find
 
-    def glance(self) -> "RefinedGenetic":
+    def screening(self) -> "RefinedGenetic":
         return dataclasses.replace(self, rounds=np.int32(1))
 
     def footprint(self, capacity: int) -> Footprint:
         return super().footprint(capacity)._replace(tries=self.tries)
 
-    def _rival(self, model: Model, scorer: Scorer, cuts: Cuts, capacity: int, offset: Array) -> Callable | None:
+    def _other_start(self, model: Model, scorer: Scorer, cuts: Cuts, capacity: int, offset: Array) -> Callable | None:
         """Another start for the sweeps, as a function of the number of segments."""
         return self.grid.prepare(model, scorer.squares.data, cuts, capacity, offset) if self.grid else None
 
@@ -168,7 +168,7 @@ class SeededGenetic(RefinedGenetic):
         assert self.grid is not None
         return model.separable and min(self.grid.places, int(np.asarray(self.grid.band))) >= rows
 
-    def _rival(self, model: Model, scorer: Scorer, cuts: Cuts, capacity: int, offset: Array) -> Callable:
+    def _other_start(self, model: Model, scorer: Scorer, cuts: Cuts, capacity: int, offset: Array) -> Callable:
         grid = self.grid
         assert grid is not None
 

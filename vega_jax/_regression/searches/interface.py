@@ -70,8 +70,8 @@ class Search(abc.ABC):
         """Where it starts. Apart from the rest, that can be compiled on another core."""
         return lambda segments: []
 
-    def glance(self) -> "Search":
-        """The same program with less effort, for numbers of segments that may not matter."""
+    def screening(self) -> "Search":
+        """A screening pass: the same program with less effort, for numbers of segments that may not matter."""
         return self
 
     def near(self, expected: Int[ArrayLike, " breaks"]) -> "Search":

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from vega_jax._common.contexts import varying_like
 from vega_jax._optimize.operators import lowest_at
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.losses import tails
+from vega_jax._regression.losses import gram
 from vega_jax._regression.lstsq import ratio
 from vega_jax._regression.model import Data, Model
 from vega_jax._regression.searches import dynamic
@@ -36,7 +36,7 @@ def among(levels: Float[Array, " levels"], model: Model, data: Data, cuts: Cuts,
     """The best partitions whose segments each take one of these levels."""
     position = np.arange(len(data.x), dtype=np.int32)
     losses = model.family.losses(jnp, data.y[:, None], data.tuning)(levels[None])
-    after = tails.to_the_end(data.weights[:, None] * losses)
+    after = gram.to_the_end(data.weights[:, None] * losses)
     allowed = (cuts.up == position) & (cuts.latest >= 0)
 
     def add_segment(before: Float[Array, " rows"], _: None) -> tuple[Array, Array]:

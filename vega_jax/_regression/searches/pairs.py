@@ -1,7 +1,7 @@
 """The moves of a descent: two neighbouring breaks for the best two places, and a fresh start."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,10 @@ from vega_jax._optimize import streams
 from vega_jax._optimize.operators import lowest_at
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.losses.tails import Gains
+from vega_jax._regression.losses.gram import Gains
 from vega_jax._regression.model import Model, Partition, edges
+
+Mask = Bool[Array, " places"]
 
 _GRID = 38  # places
 _SIDE = 6  # more on each side of a break that was taken out
@@ -86,12 +88,7 @@ def best_exchange(
     moved = (distances > away) | ((rows[None] != old.breaks[:, None]) & (away < 1))
     if scope.skipped is not None:
         moved &= abs(rows[None] - old.breaks[:, None]) > scope.skipped
-    # As floats that are worked out beforehand, the rules leave a table that vectorises.
-    earliest = jnp.where(free, jnp.where(count > 1, cuts.earliest[rows], -jnp.inf), jnp.inf)
-    seconds = jnp.where(free, rows, -1)
-    rules = jnp.stack([earliest, moved[0] | (move == 0), seconds, jnp.where(moved[1] & (count > 1), seconds, -jnp.inf)])
-    earliest, is_new, any_second, new_second = lax.optimization_barrier(rules.astype(together.dtype))
-    allowed = earliest[:, None] < jnp.where(is_new[:, None] > 0, any_second[None], new_second[None]) + 0.5
+    allowed = _allowed_pairs(cuts, rows, free, moved[0] | (move == 0), moved[1], count > 1, together.dtype)
     costs = out_of_place(jnp.where(allowed, -jnp.where(count > 1, together, alone), jnp.inf))
     earlier = lowest_at(costs.min(1))  # so that only one pass reads the whole table
     later = lowest_at(costs[earlier])
@@ -104,6 +101,22 @@ def best_exchange(
         return jnp.where(changes[0], new[0], jnp.where(changes[1], new[1], own))
 
     return Partition(*lax.sort(tuple(jax.tree.map(replaced, current, new))))
+
+
+def _allowed_pairs(
+    cuts: Cuts, rows: Int[Array, " places"], free: Mask, new_first: Mask, new_second: Mask, paired: Array, dtype: Any
+) -> Bool[Array, "places places"]:
+    """Both places are free, the second leaves room for a segment after the first, and one of them is new.
+
+    XLA would work each mask out again for every cell, and not vectorise. So they are folded beforehand into rows held
+    as floats, with infinities for the barred places, and a cell is one comparison.
+    """
+    earliest_second = jnp.where(free, jnp.where(paired, cuts.earliest[rows], -jnp.inf), jnp.inf)
+    second = jnp.where(free, rows, -1)
+    second_if_new = jnp.where(new_second & paired, second, -jnp.inf)
+    folded = jnp.stack([earliest_second, new_first, second, second_if_new]).astype(dtype)
+    earliest_second, first_is_new, second, second_if_new = lax.optimization_barrier(folded)
+    return earliest_second[:, None] < jnp.where(first_is_new[:, None] > 0, second[None], second_if_new[None]) + 0.5
 
 
 def _places(scope: Scope, cuts: Cuts, old: Partition, jitter: Float[Array, " 4"]) -> Partition:

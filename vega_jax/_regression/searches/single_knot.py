@@ -20,10 +20,10 @@ def best(model: Model, tables: Tables, cuts: Cuts) -> Partition:
     first = np.arange(blocks, dtype=np.int32) * block
     ends = jnp.stack([0 * first, first + block]), jnp.stack([first, 0 * first + data.n])
     outer = table.summary(model, tables.own, *ends, rolled=True)
-    heads = jax.tree.map(lambda leaf: leaf[:-1, 0], tables.own.within)
-    tails = jax.tree.map(lambda leaf: leaf[:0:-1, 1], tables.own.within)
-    left = moments.merge(model, table.take(outer, slice(0, 1), 1), heads)
-    right = moments.merge(model, table.take(outer, slice(1, 2), 1), tails)
+    prefixes = jax.tree.map(lambda leaf: leaf[:-1, 0], tables.own.within)
+    suffixes = jax.tree.map(lambda leaf: leaf[:0:-1, 1], tables.own.within)
+    left = moments.merge(model, table.take(outer, slice(0, 1), 1), prefixes)
+    right = moments.merge(model, table.take(outer, slice(1, 2), 1), suffixes)
     assert isinstance(left, Line) and isinstance(right, Line)
     position = first[None] + np.arange(block, dtype=np.int32)[:, None]
 

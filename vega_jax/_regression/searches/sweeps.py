@@ -62,10 +62,10 @@ def best_splits(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " br
     before, after = (side._replace(rss=jnp.zeros_like(outside)) for side in (before, after))
 
     def try_row(row: Array, best: Array) -> Array:
-        head = jax.tree.map(lambda leaf: leaf[..., row, 0, :][..., None, :], source.within)
-        tail = jax.tree.map(lambda leaf: leaf[..., block - row, 1, :][..., None, :], source.within)
+        prefix = jax.tree.map(lambda leaf: leaf[..., row, 0, :][..., None, :], source.within)
+        suffix = jax.tree.map(lambda leaf: leaf[..., block - row, 1, :][..., None, :], source.within)
         position = (first + row)[None]
-        added = moments.merge(model, before, head).rss + moments.merge(model, after, tail).rss
+        added = moments.merge(model, before, prefix).rss + moments.merge(model, after, suffix).rss
         added = jnp.where(
             (soonest <= position) & (position <= latest) & (cuts.up[position] == position), added, jnp.inf
         )

@@ -1,6 +1,6 @@
 """Dynamic programming for levels and lines, in tiles of pairs of places, for replicates that share x.
 
-Places are cut into blocks no longer than a segment. A segment is then the tail of one block and a run from that
+Places are cut into blocks no longer than a segment. A segment is then a suffix of one block and a run from that
 block's end, and its loss follows from those two summaries in a few products, whose factors depend on x alone.
 No choice is stored: the few that the best partition makes are worked out again afterwards.
 """
@@ -31,8 +31,8 @@ class _Blocks(NamedTuple):
 
     model: Model
     source: Table
-    heads: Line  # [blocks, block]: from its block's start to each place
-    tails: Line  # [blocks, block]: from each place to its block's end
+    prefixes: Line  # [blocks, block]: from its block's start to each place
+    suffixes: Line  # [blocks, block]: from each place to its block's end
     rows: Int[Array, "blocks block"]
     earliest: Int[Array, "blocks block"]  # the first row at which a segment from each place may end
 
@@ -61,7 +61,7 @@ def best_breaks(
     starts where it would for either end of the block in which it ends, which is seldom wrong.
     """
     blocks = _in_blocks(model, pieces, rows, cuts, block)
-    alone = _joined_loss(blocks.between(0 * blocks.firsts, blocks.firsts), blocks.heads)
+    alone = _joined_loss(blocks.between(0 * blocks.firsts, blocks.firsts), blocks.prefixes)
     alone = jnp.where(cuts.earliest[0] <= blocks.rows, alone, jnp.inf)
 
     def add_segment(count: Array, losses: Array) -> Array:
@@ -76,7 +76,7 @@ def best_breaks(
 
     def back(end: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
         count, before = level
-        totals = before + _joined_loss(blocks.tails, blocks.between(blocks.firsts + block, end))
+        totals = before + _joined_loss(blocks.suffixes, blocks.between(blocks.firsts + block, end))
         allowed = (blocks.earliest <= blocks.rows.ravel()[end]) & (blocks.firsts[:, None] + block <= end)
         start = jnp.where(count < segments, lowest_at(jnp.where(allowed, totals, jnp.inf).ravel()), end)
         return start, blocks.rows.ravel()[start]
@@ -88,9 +88,9 @@ def best_breaks(
 def _in_blocks(model: Model, pieces: Line, rows: Array, cuts: Cuts, block: int) -> _Blocks:
     pieces, rows = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, -len(leaf) % _ENDS), "edge"), (pieces, rows))
     source, rows = table.of_pieces(model, pieces, block), rows.reshape(-1, block)
-    heads = jax.tree.map(lambda leaf: leaf[:-1, 0].T, source.within)
-    tails = jax.tree.map(lambda leaf: leaf[:0:-1, 1].T, source.within)
-    return _Blocks(model, source, heads, tails, rows, cuts.earliest[rows])
+    prefixes = jax.tree.map(lambda leaf: leaf[:-1, 0].T, source.within)
+    suffixes = jax.tree.map(lambda leaf: leaf[:0:-1, 1].T, source.within)
+    return _Blocks(model, source, prefixes, suffixes, rows, cuts.earliest[rows])
 
 
 def _joined_loss(a: Line, b: Line) -> Array:
@@ -107,38 +107,38 @@ def _from_near(blocks: _Blocks, cuts: Cuts, before: Losses, band: Int[ArrayLike,
         lowest = (rows[None] < furthest[:, None]).sum(1, dtype=np.int32) // block
 
     def for_tile(given: tuple[Any, ...]) -> Array:
-        heads, ends, own, lowest = given
-        return _best_blocks(blocks, before, heads, ends, own, lowest)[0]
+        prefixes, ends, own, lowest = given
+        return _best_blocks(blocks, before, prefixes, ends, own, lowest)[0]
 
-    heads, ends = jax.tree.map(lambda leaf: leaf.reshape(-1, _ENDS), (blocks.heads, rows))
-    return lax.map(for_tile, (heads, ends, places // block, lowest)).reshape(before.shape)
+    prefixes, ends = jax.tree.map(lambda leaf: leaf.reshape(-1, _ENDS), (blocks.prefixes, rows))
+    return lax.map(for_tile, (prefixes, ends, places // block, lowest)).reshape(before.shape)
 
 
 def _from_far(blocks: _Blocks, before: Losses, band: Int[ArrayLike, ""]) -> Losses:
     """The losses with one more segment, which starts at the best place beyond the band for an end of its block."""
     firsts, block = blocks.firsts, blocks.rows.shape[1]
     limits = blocks.rows.ravel()[jnp.maximum(firsts - band, 0)]
-    nothing = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:, 0]), blocks.heads)
+    nothing = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:, 0]), blocks.prefixes)
     lowest = jnp.where(jnp.asarray(band) < blocks.rows.size, 0, len(firsts)).astype(np.int32)
     _, chosen = _best_blocks(blocks, before, nothing, limits, firsts // block, lowest)
 
-    tails, earliest, so_far = jax.tree.map(lambda leaf: leaf[chosen], (blocks.tails, blocks.earliest, before))
-    totals = so_far + _joined_loss(tails, blocks.between((chosen + 1) * block, firsts))
+    suffixes, earliest, so_far = jax.tree.map(lambda leaf: leaf[chosen], (blocks.suffixes, blocks.earliest, before))
+    totals = so_far + _joined_loss(suffixes, blocks.between((chosen + 1) * block, firsts))
     best = chosen * block + lowest_at(jnp.where(earliest <= limits[:, None], totals, jnp.inf))
     starts = jnp.stack([best, jnp.append(best[1:], best[-1])])
-    totals = before.ravel()[starts][..., None] + _joined_loss(blocks.between(starts, firsts), blocks.heads)
+    totals = before.ravel()[starts][..., None] + _joined_loss(blocks.between(starts, firsts), blocks.prefixes)
     allowed = (starts < firsts)[..., None] & (blocks.earliest.ravel()[starts][..., None] <= blocks.rows)
     return jnp.where(allowed, totals, jnp.inf).min(0)
 
 
 def _best_blocks(
-    blocks: _Blocks, before: Losses, heads: Line, ends: Int[Array, " ends"], own: Int[Any, " ends"], lowest: Array
+    blocks: _Blocks, before: Losses, prefixes: Line, ends: Int[Array, " ends"], own: Int[Any, " ends"], lowest: Array
 ) -> tuple[Float[Array, " ends"], Int[Array, " ends"]]:
-    """For ends with these `heads` in their `own` blocks: the least loss, and the block where its last segment starts.
+    """For ends with these `prefixes` in their `own` blocks: the least loss, and the block of its last break.
 
     Blocks are tried from the right, down to the `lowest`.
     """
-    starts = blocks.tails, blocks.earliest, before + blocks.tails.rss
+    starts = blocks.suffixes, blocks.earliest, before + blocks.suffixes.rss
 
     def keep_better(index: Array, latest: Array, best: Array, chosen: Array) -> tuple[Array, Array]:
         return jnp.where(latest < best, latest, best), jnp.where(latest < best, index, chosen)
@@ -146,28 +146,32 @@ def _best_blocks(
     def try_block(step: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         runs, latest, *kept = carry  # a tile is compared one step late, or XLA would work it out for each use
         index = own[-1] - step
-        tails, earliest, so_far = jax.tree.map(
+        suffixes, earliest, so_far = jax.tree.map(
             lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False), starts
         )
         limits = jnp.where(index < own, ends, -1)
-        whole = jax.tree.map(lambda leaf: jnp.where(index < own, leaf[0], 0), tails)
+        whole = jax.tree.map(lambda leaf: jnp.where(index < own, leaf[0], 0), suffixes)
         longer = moments.merge(blocks.model, runs, whole)
-        return longer, _tile(tails, earliest, so_far, runs, limits), *keep_better(index + 1, latest, *kept)
+        return longer, _tile(suffixes, earliest, so_far, runs, limits), *keep_better(index + 1, latest, *kept)
 
-    none = jnp.full_like(heads.rss, jnp.inf)
-    first = heads, none, none, jnp.zeros(len(ends), np.int32)
+    none = jnp.full_like(prefixes.rss, jnp.inf)
+    first = prefixes, none, none, jnp.zeros(len(ends), np.int32)
     _, latest, *kept = lax.fori_loop(np.int32(1), own[-1] - lowest + 1, try_block, first)
     return keep_better(jnp.minimum(lowest, own[-1]), latest, *kept)
 
 
 def _tile(
-    tails: Line, earliest: Int[Array, " block"], so_far: Float[Array, " block"], runs: Line, ends: Int[Array, " ends"]
+    suffixes: Line,
+    earliest: Int[Array, " block"],
+    so_far: Float[Array, " block"],
+    runs: Line,
+    ends: Int[Array, " ends"],
 ) -> Float[Array, " ends"]:
     """The least loss to each end from one block. Unrolled, and with `where` for a minimum, it is a single pass."""
-    factors = moments.factors(jax.tree.map(lambda leaf: leaf[:, None], tails), runs)
+    factors = moments.factors(jax.tree.map(lambda leaf: leaf[:, None], suffixes), runs)
     least = jnp.full_like(runs.rss, jnp.inf)
     for start in range(len(so_far)):
-        total = so_far[start] + moments.misfit(table.take(tails, start, 0), runs, table.take(factors, start, 1))
+        total = so_far[start] + moments.misfit(table.take(suffixes, start, 0), runs, table.take(factors, start, 1))
         total = jnp.where(earliest[start] <= ends, total, jnp.inf)
         least = jnp.where(total < least, total, least)
     return least + runs.rss

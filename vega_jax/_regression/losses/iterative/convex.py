@@ -46,7 +46,7 @@ class Optimum(NamedTuple):
     stiffness: Rows  # how fast the scores grow with the residuals
 
 
-class Rival(NamedTuple):
+class Incumbent(NamedTuple):
     """A fit to beat, which is probably near. An infinite loss says that there is none."""
 
     loss: Float[Array, ""] | float
@@ -54,13 +54,13 @@ class Rival(NamedTuple):
     leeway: Float[Array, ""] | float = 0.0  # the share of its loss by which a robust fit may stop short of its optimum
 
 
-def minimise(rowwise: Rowwise, columns: Columns, rival: Rival | None = None) -> Optimum:
-    """The optimum; or, once it is clear that its loss is above the `rival`'s, any point."""
-    family, rival = rowwise.family, rival or Rival(np.inf, rowwise.start)
+def minimise(rowwise: Rowwise, columns: Columns, incumbent: Incumbent | None = None) -> Optimum:
+    """The optimum; or, once it is clear that its loss is above the `incumbent`'s, any point."""
+    family, incumbent = rowwise.family, incumbent or Incumbent(np.inf, rowwise.start)
     if isinstance(family, Robust):
-        return _interior_point(rowwise, family, columns, rival)
+        return _interior_point(rowwise, family, columns, incumbent)
     assert isinstance(family, Smooth)
-    return _newton(rowwise, family, columns, rival)
+    return _newton(rowwise, family, columns, incumbent)
 
 
 def projected(rowwise: Rowwise, columns: Columns, eta: Rows) -> Float[Array, " columns"]:
@@ -76,7 +76,7 @@ class _Newton(NamedTuple):
     going: Bool[Array, ""]
 
 
-def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, rival: Rival) -> Optimum:
+def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, incumbent: Incumbent) -> Optimum:
     """Steps are halved where they overshoot. Where no finite optimum exists, it stops once only rounding is left.
 
     A step that moves no η by more than 1 leads to means that are feasible in the dual, so the optimum gains at most
@@ -84,7 +84,7 @@ def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, rival: Rival) ->
     """
     data, solve = rowwise.data, _stepper(rowwise.model, columns)
     y, weights, tolerance = data.y, data.weights, max(1e-11, 16 * float(jnp.finfo(data.y.dtype).eps))
-    near = rowwise.inside(jnp.where(rival.loss < jnp.inf, rival.eta, rowwise.start))
+    near = rowwise.inside(jnp.where(incumbent.loss < jnp.inf, incumbent.eta, rowwise.start))
 
     def step(now: _Newton) -> _Newton:
         eta = _times(now.trial, columns.values)
@@ -95,7 +95,7 @@ def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, rival: Rival) ->
         change, promise = solve(weights * stiffness, weights * (scores + stiffness * (about - eta)))
         arrived = (promise <= tolerance * loss) & (now.steps > 0)
         far_rows = rowwise.model.total((abs(rowwise.at_real_rows(_times(change, columns.values))) > 1).sum())
-        hopeful = (far_rows > 0) | (loss - 2 * promise < rival.loss)
+        hopeful = (far_rows > 0) | (loss - 2 * promise < incumbent.loss)
         here = Optimum(jnp.where(arrived, now.trial + change, now.trial), eta, loss, scores, stiffness)
         return _Newton(
             best=Optimum(*(jnp.where(better, new, old) for new, old in zip(here, now.best))),
@@ -107,7 +107,7 @@ def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, rival: Rival) ->
     overall = family.start(jnp, (weights * y).sum() / weights.sum(), weights.sum(), data.tuning)
     beta = overall * columns.constant.astype(y.dtype)
     unknown = Optimum(beta, y, jnp.asarray(jnp.inf, y.dtype), y, y)
-    first = varying_like(_Newton(unknown, beta, jnp.int32(0), jnp.asarray(True)), data, columns.values, rival)
+    first = varying_like(_Newton(unknown, beta, jnp.int32(0), jnp.asarray(True)), data, columns.values, incumbent)
     best = lax.while_loop(lambda now: now.going, step, first).best
     return best._replace(eta=_times(best.beta, columns.values))  # the last step is long where a mean tends to 0
 
@@ -123,11 +123,11 @@ class _Path(NamedTuple):
     going: Bool[Array, ""]
 
 
-def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, rival: Rival) -> Optimum:
+def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, incumbent: Incumbent) -> Optimum:
     """The primal-dual method of Portnoy and Koenker (1997), with Huber's loss as one more term."""
     data, solve = rowwise.data, _stepper(rowwise.model, columns)
     y, weights, (low, high) = data.y, data.weights, family.limits(data.tuning)
-    tolerance = max(1e-9, 64 * float(jnp.finfo(y.dtype).eps)) + rival.leeway
+    tolerance = max(1e-9, 64 * float(jnp.finfo(y.dtype).eps)) + incumbent.leeway
     real, zeros = weights > 0, jnp.zeros_like(y)
     at_zero, mass = rowwise.loss(zeros), weights.sum()
 
@@ -153,12 +153,12 @@ def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, rival: R
         bound = (weights * scores * (y - eta - family.bend * scores / 2)).sum()  # no loss is lower
         centring = jnp.clip(jnp.square(1 - lengths.min()), _LEAST_CENTRING, _MOST_CENTRING)
         unsure = jnp.minimum(loss - bound, 100 * gap) > tolerance * (loss + 1e-4 * at_zero)  # or only rounding is left
-        going = unsure & (bound <= rival.loss) & (steps < _MOST_STEPS)
+        going = unsure & (bound <= incumbent.loss) & (steps < _MOST_STEPS)
         point = Optimum(beta + change, eta, loss, scores, stiffness)
         return _Path(point, over, under, below, above, centring * gap / (2 * mass), steps + 1, going)
 
-    known = rival.loss < jnp.inf
-    residuals = jnp.where(known & real, y - rival.eta, y)
+    known = incumbent.loss < jnp.inf
+    residuals = jnp.where(known & real, y - incumbent.eta, y)
     slack = jnp.where(known, _NEAR_SLACK, 1) * (weights * abs(residuals)).sum() / mass + 1e-9
     first = _Path(
         point=Optimum(jnp.zeros(len(columns.values), y.dtype), zeros, at_zero, zeros, zeros + 1),
@@ -170,7 +170,7 @@ def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, rival: R
         steps=jnp.int32(1),
         going=jnp.asarray(True),
     )
-    return lax.while_loop(lambda path: path.going, step, varying_like(first, data, columns.values, rival)).point
+    return lax.while_loop(lambda path: path.going, step, varying_like(first, data, columns.values, incumbent)).point
 
 
 def _stepper(model: Model, columns: Columns) -> Stepper:

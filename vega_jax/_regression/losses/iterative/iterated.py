@@ -15,7 +15,7 @@ from vega_jax._families._base import Robust
 from vega_jax._regression import lstsq, scale
 from vega_jax._regression.losses import knots
 from vega_jax._regression.losses.iterative import convex
-from vega_jax._regression.losses.iterative.convex import Columns, Optimum, Rival
+from vega_jax._regression.losses.iterative.convex import Columns, Incumbent, Optimum
 from vega_jax._regression.losses.iterative.rowwise import Rowwise
 from vega_jax._regression.model import Data, Model, Partition, Theta, columns, edges, spans
 
@@ -119,9 +119,13 @@ class _Turn(NamedTuple):
 
 
 def settle(
-    rowwise: Rowwise, partition: Partition, free: Bool[Array, " breaks"], rival: Rival, back: Float[Array, " breaks"]
+    rowwise: Rowwise,
+    partition: Partition,
+    free: Bool[Array, " breaks"],
+    incumbent: Incumbent,
+    back: Float[Array, " breaks"],
 ) -> Settled:
-    """Move the `free` knots to their best places between the same rows, unless that cannot beat the `rival`.
+    """Move the `free` knots to their best places between the same rows, unless that cannot beat the `incumbent`.
 
     Each knot's step is one more coefficient. A line that may jump at a knot has a loss that no place can beat, and
     its best place is where the lines cross (Hudson, 1966). Other knots take Gauss-Newton steps. Where lines cross
@@ -130,19 +134,19 @@ def settle(
     """
     model, data, breaks = rowwise.model, rowwise.data, partition.breaks
     if not model.free_knots:
-        optimum = convex.minimise(rowwise, _Basis(model, data, partition).columns(), rival)
+        optimum = convex.minimise(rowwise, _Basis(model, data, partition).columns(), incumbent)
         return Settled(partition.shares, optimum.loss, optimum.eta, optimum.scores, jnp.zeros_like(partition.shares))
     gaps = data.x[breaks] - data.x[jnp.maximum(breaks - 1, 0)]
     lines, settled = has_crossings(model), float(jnp.finfo(gaps.dtype).eps) ** 0.4
 
-    def with_moves(basis: _Basis, moves: Float[Array, "breaks rows"], free: Array, rival: Rival) -> Optimum:
+    def with_moves(basis: _Basis, moves: Float[Array, "breaks rows"], free: Array, incumbent: Incumbent) -> Optimum:
         own, moves = basis.columns(), jnp.where(free[:, None], moves, 0)
         values = jnp.concatenate(lax.optimization_barrier([own.values, moves]))
         both = Columns(values, np.pad(own.constant, (0, len(moves))), jnp.concatenate([own.live, free]), own.own)
-        return convex.minimise(rowwise, both, rival)
+        return convex.minimise(rowwise, both, incumbent)
 
     def to_crossings(now: _Turn, basis: _Basis) -> tuple[Optimum, Array, Array]:
-        optimum = with_moves(basis, basis.reached[1:-1].astype(gaps.dtype), now.free, rival)
+        optimum = with_moves(basis, basis.reached[1:-1].astype(gaps.dtype), now.free, incumbent)
         bends = jnp.diff(basis.rises(optimum.beta)[:, 1] * basis.inverse_widths)
         jumps = optimum.beta[-len(breaks) :]
         return optimum, jnp.where(jumps == 0, 0, jnp.clip(-jumps / (bends * gaps), -2, 2)), bends
@@ -151,8 +155,8 @@ def settle(
         slopes = jax.jvp(lambda x: basis.columns(x).values, (data.x,), (jnp.ones_like(data.x),))[1]
         along = basis.shares(data.x)
         moves = (along[1:] - along[:-1]) * jnp.matmul(now.beta, slopes, precision="highest")[None] * gaps[:, None]
-        limit = jnp.where((now.number == 0) & now.free.any(), jnp.finfo(gaps.dtype).max, rival.loss)
-        optimum = with_moves(basis, moves, now.free, rival._replace(loss=jnp.maximum(limit, rival.loss)))
+        limit = jnp.where((now.number == 0) & now.free.any(), jnp.finfo(gaps.dtype).max, incumbent.loss)
+        optimum = with_moves(basis, moves, now.free, incumbent._replace(loss=jnp.maximum(limit, incumbent.loss)))
         return optimum, model.total(optimum.beta[-len(breaks) :]) / model.responses, now.found.bends
 
     def turn(now: _Turn) -> _Turn:
@@ -172,11 +176,13 @@ def settle(
             beta=optimum.beta[: -len(breaks)],
             free=now.free & ~blocked & (now.number < _MOST_TURNS + len(breaks)),
             number=now.number + 1,
-            going=unstarted | (moving & (optimum.loss < rival.loss)),
+            going=unstarted | (moving & (optimum.loss < incumbent.loss)),
         )
 
     beta = jnp.zeros(len(model.terms) + len(breaks) * model.added_coefficients + model.fixed, gaps.dtype)
-    start = _Turn(Settled.unknown(data, partition.shares), beta, free, jnp.int32(0), jnp.greater(rival.loss, -jnp.inf))
+    start = _Turn(
+        Settled.unknown(data, partition.shares), beta, free, jnp.int32(0), jnp.greater(incumbent.loss, -jnp.inf)
+    )
     return lax.while_loop(lambda now: now.going, turn, varying_like(start, data, partition)).found
 
 

@@ -32,8 +32,8 @@ class Rowwise:
         """Of all the responses."""
         return self.model.total(self.own_loss(eta))
 
-    def stand_in(self, eta: Rows) -> Data:
-        """Data whose least squares resemble the loss, about η and some way from it."""
+    def working_response(self, eta: Rows) -> Data:
+        """The data of a step of IRLS about η."""
         data = self.data
         y, weights = self.family.working_response(jnp, data.y, data.weights, self.inside(eta), data.tuning)
         return data._replace(y=y, weights=weights)

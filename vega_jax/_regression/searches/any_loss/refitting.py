@@ -14,38 +14,38 @@ from vega_jax._common.contexts import cond, varying_like
 from vega_jax._optimize import streams
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts, nearest_allowed
-from vega_jax._regression.losses import tails
+from vega_jax._regression.losses import gram
 from vega_jax._regression.losses.interface import Loss
 from vega_jax._regression.losses.iterative import iterated
 from vega_jax._regression.losses.iterative.iterated import Settled
 from vega_jax._regression.losses.iterative.rowwise import Rowwise
 from vega_jax._regression.model import Data, Partition, between_rows
 from vega_jax._regression.searches import exchange, levels, pairs
-from vega_jax._regression.searches.any_loss.walks import Problem, Walk, starts_roughly
+from vega_jax._regression.searches.any_loss.local_search import Iterate, Problem, starts_roughly
 from vega_jax._regression.searches.genetic import BareGenetic
 from vega_jax._regression.searches.grid import Grid
 from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, Starter, static, value
 
 _MOST_COUNTED = 4  # breaks that earn descents
-_MOST_MOVES, _GLANCE_MOVES = 200, 2  # of a descent, for each break
-_NEAR_BEST = 8  # rows' worth of the loss, within which a descent is worth nudging
+_MOST_MOVES, _SCREENING_MOVES = 200, 2  # of a descent, for each break
+_NEAR_BEST = 8  # rows' worth of the loss, within which a descent is worth its shift moves
 
 _Start = Callable[[Array], Int[Array, " breaks"]]  # of a number of segments
 
 
 @value
 class Refitting(Search):
-    """Descents that exchange pairs of breaks, and then nudge single ones from row to row."""
+    """Descents that exchange pairs of breaks, and then shift single ones from row to row."""
 
-    description = "exchanging and nudging breaks"
+    description = "local search, by exchanges and shift moves"
     proved = False
     cpu_batch = 1
     wide = True
     has_starts = True
     clear_within = 1 / 4
     descents: Int[ArrayLike, ""]  # further ones for each break
-    patience: Int[ArrayLike, ""]  # idle exchanges that end the first descent; 0 for a glance
-    reach: Int[ArrayLike, ""]  # rows that the best breaks are nudged by at last, in all
+    patience: Int[ArrayLike, ""]  # idle exchanges that end the first descent; 0 for a screening pass
+    reach: Int[ArrayLike, ""]  # rows that the best breaks are shifted by at last, in all
     known: Partition  # breaks that stay; `Cuts` keep the others away from them
     expected: Int[ArrayLike, " breaks"] | None  # a start
     opening: Grid | None  # whose answer is another
@@ -66,7 +66,7 @@ class Refitting(Search):
 
         return find
 
-    def glance(self) -> "Refitting":
+    def screening(self) -> "Refitting":
         return dataclasses.replace(self, descents=np.int32(0), patience=np.int32(0), reach=np.int32(0))
 
     def near(self, expected: Int[ArrayLike, " breaks"]) -> "Refitting":
@@ -91,8 +91,8 @@ class Refitting(Search):
             if self.opening is None:
                 return functools.partial(exchange.evenly, cuts, capacity)
             rowwise = Rowwise(model, data)
-            rough = rowwise.stand_in(rowwise.start)
-            return exchange.opening_of(self.opening, model, rough, tails.prepare(model, rough), cuts, capacity)
+            rough = rowwise.working_response(rowwise.start)
+            return exchange.opening_of(self.opening, model, rough, gram.prepare(model, rough), cuts, capacity)
 
         if self.expected is None:
             return [opening()]
@@ -100,36 +100,39 @@ class Refitting(Search):
         needed = jnp.asarray(self.descents) > 0
         return [lambda _: expected, lambda segments: cond(needed, lambda: opening()(segments), lambda: expected)]
 
-    def _best(self, problem: Problem, stream: Stream, starts: tuple[Array, ...], segments: Array) -> Walk:
+    def _best(self, problem: Problem, stream: Stream, starts: tuple[Array, ...], segments: Array) -> Iterate:
         """The best of the descents: from each start, from scattered breaks, and last from the best itself."""
         data, cuts, count, zero = problem.data, problem.cuts, segments - 1, jnp.zeros((), np.int32)
         further = (self.descents * jnp.clip(count - 0.5, 0, _MOST_COUNTED)).astype(np.int32)
         last = jnp.where(further > 0, len(starts) + further, max(len(starts) - (self.expected is not None), 1))
         in_earnest = jnp.asarray(self.patience) > 0
-        most = jnp.where(in_earnest, _MOST_MOVES, _GLANCE_MOVES) * count
+        most = jnp.where(in_earnest, _MOST_MOVES, _SCREENING_MOVES) * count
         rough = in_earnest & (count > 0) & starts_roughly(problem.model)
 
-        def unjudged(breaks: Array, shares: Array) -> Walk:
-            return Walk(breaks, Settled.unknown(data, shares), zero, zero, rough)
+        def unjudged(breaks: Array, shares: Array) -> Iterate:
+            return Iterate(breaks, Settled.unknown(data, shares), zero, zero, rough)
 
-        def descend(number: Array, best: Walk) -> Walk:
+        def descend(number: Array, best: Iterate) -> Iterate:
             scattering, moving = streams.split(lax.optimization_barrier(streams.fold(stream, number)), 2)
-            scattered = pairs.next_start(scattering, cuts, best.breaks, count, number * (number < last))
-            given = (number < len(starts)) & (number < last)
+            polishing = number == last  # from the best itself, by shift moves of a longer reach
+            given = (number < len(starts)) & ~polishing
+            scattered = pairs.next_start(scattering, cuts, best.breaks, count, jnp.where(polishing, 0, number))
             breaks = jnp.where(given, jnp.stack(starts)[jnp.minimum(number, len(starts) - 1)], scattered)
             first = unjudged(nearest_allowed(cuts, breaks, segments), best.fit.shares)
-            patience = jnp.where(number == last, 0, jnp.maximum(count, jnp.where(number == 0, self.patience, 0)))
-            reach = jnp.where(number == last, jnp.maximum(self.reach // jnp.maximum(count, 1), 2), 1)
+            patience = jnp.where(polishing, 0, jnp.maximum(count, jnp.where(number == 0, self.patience, 0)))
+            reach = jnp.where(polishing, jnp.maximum(self.reach // jnp.maximum(count, 1), 2), 1)
 
-            def unfinished(walk: Walk) -> Array:
-                explored = (walk.breaks == best.breaks).all() & (number > 0) & (number < last)  # by an earlier descent
-                near_best = walk.fit.loss <= best.fit.loss * (1 + _NEAR_BEST / data.n)
-                limit = patience + jnp.where(near_best & in_earnest, problem.nudges(walk.current, count, reach), 0)
-                return (walk.moves == 0) | (~explored & (walk.idle < limit) & (walk.moves <= most * reach))
+            def unfinished(iterate: Iterate) -> Array:
+                at_best = (iterate.breaks == best.breaks).all()
+                explored = at_best & (number > 0) & ~polishing  # by an earlier descent
+                near_best = iterate.fit.loss <= best.fit.loss * (1 + _NEAR_BEST / data.n)
+                shifts = problem.shift_moves(iterate.current, count, reach)
+                limit = patience + jnp.where(near_best & in_earnest, shifts, 0)
+                return (iterate.moves == 0) | (~explored & (iterate.idle < limit) & (iterate.moves <= most * reach))
 
             move = functools.partial(problem.move, moving, count, patience, reach)
-            walk = lax.while_loop(unfinished, move, varying_like(first, data, best))
-            return jax.tree.map(functools.partial(jnp.where, walk.fit.loss <= best.fit.loss), walk, best)
+            iterate = lax.while_loop(unfinished, move, varying_like(first, data, best))
+            return jax.tree.map(functools.partial(jnp.where, iterate.fit.loss <= best.fit.loss), iterate, best)
 
         descents = last + (jnp.asarray(self.reach) > 0)
         unknown = unjudged(*between_rows(starts[0], data.y.dtype))
@@ -140,7 +143,7 @@ class Refitting(Search):
 class GeneticRefitting(Refitting):
     """The same, with the GA's answer for its first start."""
 
-    description = "a GA, refined by exchanging and nudging breaks"
+    description = "a GA, refined by exchanges and shift moves"
     genetic: BareGenetic
 
     def footprint(self, capacity: int) -> Footprint:

@@ -1,6 +1,6 @@
-"""What breaks would gain, from sums over the rows after each place.
+"""The Gram matrix of truncated power splines, from sums over the rows after each place, and what breaks would gain.
 
-A break adds a few columns that are 0 before its row: its tails. The product of two tails is a look-up, whatever
+A break adds a few columns that are 0 before its row: its splines. The product of two of them is a look-up, whatever
 the model, so thousands of pairs of breaks are ranked by one matrix product. The sums cancel, so this needs float64
 and segments that are not too narrow (`resolves`), and it only ranks: a reported loss comes from the masked solve.
 """
@@ -44,7 +44,7 @@ class Sums(NamedTuple):
         return _ROUNDING * self.rss
 
 
-class Tails(NamedTuple):
+class Splines(NamedTuple):
     """Columns, less their fit by the model so far. The product of two is the earlier's `left` times the `right`."""
 
     row: Int[Array, " columns"]
@@ -53,8 +53,8 @@ class Tails(NamedTuple):
     y: Float[Array, " columns"]  # the product with the residuals
     floor: Float[Array, " columns"]  # the product with itself below which only rounding is left
 
-    def take(self, index: slice) -> "Tails":
-        return Tails(*(leaf[index] for leaf in self))
+    def take(self, index: slice) -> "Splines":
+        return Splines(*(leaf[index] for leaf in self))
 
 
 class Gains(NamedTuple):
@@ -94,16 +94,16 @@ def prepare(model: Model, data: Data) -> Sums:
 
 def gains(model: Model, sums: Sums, held: Partition, count: Array, places: Partition) -> Gains:
     """What a fit with `count` breaks of `held` gains at these places."""
-    tails, size = beside(model, sums, held, count, places, _added(model)), len(places.breaks)
-    parts = [slice(start, start + size) for start in range(0, len(tails.y), size)]
-    cross = _dot(tails.left, tails.right.T)
-    own = (tails.left.reshape(len(parts), 1, size, -1) * tails.right.reshape(1, len(parts), size, -1)).sum(-1)
+    splines, size = beside(model, sums, held, count, places, _added(model)), len(places.breaks)
+    parts = [slice(start, start + size) for start in range(0, len(splines.y), size)]
+    cross = _dot(splines.left, splines.right.T)
+    own = (splines.left.reshape(len(parts), 1, size, -1) * splines.right.reshape(1, len(parts), size, -1)).sum(-1)
 
     # The columns of the first place run down a table of pairs, and then those of the second run across it.
     def for_both(values: list[Array]) -> list[Array]:
         return [value[:, None] for value in values] + [value[None] for value in values]
 
-    y, floors = (for_both([values[part] for part in parts]) for values in (tails.y, tails.floor))
+    y, floors = (for_both([values[part] for part in parts]) for values in (splines.y, splines.floor))
     products, second = {}, len(parts)
     for i, j in itertools.product(range(second), repeat=2):
         products[i, j], products[second + i, second + j] = for_both([own[i, j]])
@@ -119,8 +119,8 @@ def gains(model: Model, sums: Sums, held: Partition, count: Array, places: Parti
     return Gains(sum(gained[1:second], gained[0]), sum(gained[1:], gained[0]))
 
 
-def settle(model: Model, sums: Sums, start: Partition, count: Array, rival: Array) -> tuple[Partition, Array]:
-    """Move `count` knots to their best places between the same rows, unless that cannot beat the `rival` loss.
+def settle(model: Model, sums: Sums, start: Partition, count: Array, incumbent: Array) -> tuple[Partition, Array]:
+    """Move `count` knots to their best places between the same rows, unless that cannot beat the `incumbent` loss.
 
     Also returns the loss. Gauss-Newton steps are halved where they overshoot.
     """
@@ -136,7 +136,7 @@ def settle(model: Model, sums: Sums, start: Partition, count: Array, rival: Arra
         blocked = (room == 0) & (step != 0)
         onward = jnp.where(better, jnp.clip(now.trial + length * step, 0, 1), (now.trial + now.best) / 2)
         moving = jnp.abs(jnp.where(better, step, onward - now.trial)).max() > _SETTLED
-        hopeful = ~better | (loss - _OPTIMISM * hope < rival)
+        hopeful = ~better | (loss - _OPTIMISM * hope < incumbent)
         return _Descent(
             trial=onward,
             best=jnp.where(better, now.trial, now.best),
@@ -154,20 +154,20 @@ def settle(model: Model, sums: Sums, start: Partition, count: Array, rival: Arra
 
 def beside(
     model: Model, sums: Sums, held: Partition, count: Array, places: Partition, terms: list[tuple[int, int]]
-) -> Tails:
+) -> Splines:
     """These terms from each place on, one after another, less their fit by `count` breaks of `held`."""
     both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), held, places)
     added, count_held = _added(model), len(held.breaks)
     own = list(itertools.product(range(count_held), added))
     new = [(place, term) for term in terms for place in range(count_held, len(both.breaks))]
-    tails = _of_breaks(model, sums, both, own + new)
+    splines = _of_breaks(model, sums, both, own + new)
     if not len(own):
-        return tails
-    fitted = tails.take(slice(len(own)))
-    cross = _products(fitted, tails)
+        return splines
+    fitted = splines.take(slice(len(own)))
+    cross = _products(fitted, splines)
     fits = lstsq.swept(cross, fitted.floor, count * model.added_coefficients)
-    left, right = jnp.concatenate([tails.left, -cross.T], 1), jnp.concatenate([tails.right, fits.T], 1)
-    return tails._replace(left=left, right=right, y=tails.y - _dot(fitted.y, fits)).take(slice(len(own), None))
+    left, right = jnp.concatenate([splines.left, -cross.T], 1), jnp.concatenate([splines.right, fits.T], 1)
+    return splines._replace(left=left, right=right, y=splines.y - _dot(fitted.y, fits)).take(slice(len(own), None))
 
 
 def _fitted(model: Model, sums: Sums, partition: Partition, count: Array) -> tuple[Array, Array]:
@@ -205,7 +205,7 @@ def _added(model: Model) -> list[tuple[int, int]]:
     return [(factor, power) for factor, power in model.terms if power or not model.continuous]
 
 
-def _of_breaks(model: Model, sums: Sums, partition: Partition, wanted: list[tuple[int, tuple[int, int]]]) -> Tails:
+def _of_breaks(model: Model, sums: Sums, partition: Partition, wanted: list[tuple[int, tuple[int, int]]]) -> Splines:
     """For each number of a break and term, that term from the break on, in x less its place. A spare break's is 0."""
     numbers, own = np.array([number for number, _ in wanted], np.int32), len(model.terms)
     rows, shifts = lax.optimization_barrier((partition.breaks[numbers], -knots.places(sums.x, partition)[numbers]))
@@ -228,10 +228,10 @@ def _of_breaks(model: Model, sums: Sums, partition: Partition, wanted: list[tupl
         sum(parts[1:], parts[0]) for parts in zip(*map(binomial_term, range(powers.max() + 1)))
     )
     floor = max(_ROUNDING, 64 * float(jnp.finfo(y.dtype).eps)) * sizes
-    return Tails(rows, jnp.concatenate([mixtures, -right[:, own:]], 1), right, y, floor)
+    return Splines(rows, jnp.concatenate([mixtures, -right[:, own:]], 1), right, y, floor)
 
 
-def _products(one: Tails, other: Tails) -> Float[Array, "one other"]:
+def _products(one: Splines, other: Splines) -> Float[Array, "one other"]:
     """Of each column with each."""
     earlier = one.row[:, None] <= other.row[None]
     return jnp.where(earlier, _dot(one.left, other.right.T), _dot(one.right, other.left.T))

@@ -1,4 +1,4 @@
-"""What a least-squares fit at given breaks leaves of a series."""
+"""The weighted residuals of a least-squares fit at given breaks."""
 
 import dataclasses
 import functools
@@ -15,7 +15,7 @@ from vega_jax._series.series import Series
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Leftover:
+class WeightedResiduals:
     """Residuals, and the columns that they are orthogonal to. Both are times the square root of the weights."""
 
     values: Vector
@@ -25,7 +25,7 @@ class Leftover:
     fixed: int  # of those, the coefficients that no break changes
     build_design: Callable[[], Design]  # plain noise never needs it
 
-    def without(self, columns: Matrix) -> "Leftover":
+    def without(self, columns: Matrix) -> "WeightedResiduals":
         """What is left when these weighted columns are fitted too, as fixed ones."""
         if not len(columns):
             return self
@@ -34,25 +34,27 @@ class Leftover:
             return self.build_design().beside(columns)
 
         values, more = build_design().projected_out(self.values), len(columns)
-        return Leftover(values, values @ values, self.breaks, self.parameters + more, self.fixed + more, build_design)
+        return WeightedResiduals(
+            values, values @ values, self.breaks, self.parameters + more, self.fixed + more, build_design
+        )
 
 
-def of_curve(series: Series, curve: Curve) -> Leftover:
+def of_curve(series: Series, curve: Curve) -> WeightedResiduals:
     """What a fitted curve leaves."""
     values = curve.residuals(series) * np.sqrt(series.weights)
     design = functools.partial(design_at, series, curve.model, curve.breaks, curve.places)
-    return Leftover(values, float(curve.rss), curve.breaks, curve.parameters, curve.model.fixed, design)
+    return WeightedResiduals(values, float(curve.loss), curve.breaks, curve.parameters, curve.model.fixed, design)
 
 
-def at_breaks(series: Series, model: Model, breaks: Int[np.ndarray, " breaks"], places: Vector) -> Leftover:
+def at_breaks(series: Series, model: Model, breaks: Int[np.ndarray, " breaks"], places: Vector) -> WeightedResiduals:
     """What a fit at these breaks would leave."""
     design = functools.partial(design_at, series, model, breaks, places)
     columns = design()
     centred = (series.y - np.average(series.y, weights=series.weights)) * np.sqrt(series.weights)
     values = columns.projected_out(centred, passes=2)
-    return Leftover(values, values @ values, breaks, columns.size + len(breaks), model.fixed, design)
+    return WeightedResiduals(values, values @ values, breaks, columns.size + len(breaks), model.fixed, design)
 
 
-def unbroken(series: Series, model: Model) -> Leftover:
+def unbroken(series: Series, model: Model) -> WeightedResiduals:
     """What one segment would leave."""
     return at_breaks(series, model, np.zeros(0, int), np.zeros(0))

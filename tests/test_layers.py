@@ -7,10 +7,10 @@ import graphlib
 import pytest
 from oracle import ROOT, python
 
-ROOMS = "_common _families _optimize _regression _runtime _series _inference _solving _files _report _api _cli".split()  # noqa: SIM905
+LAYERS = "_common _families _optimize _regression _runtime _series _inference _solving _files _report _api _cli".split()  # noqa: SIM905
 HOST_LIBRARIES = {"pandas", "matplotlib", "scipy"}
 SEARCHING = {"vega_jax._regression.searches", "vega_jax._regression.plan", "vega_jax._regression.choice"}
-# What a room may not import, though it lies below.
+# What a layer may not import, though it lies below.
 STRANGERS = {
     "_common": HOST_LIBRARIES,
     "_families": {"jax", "pandas", "matplotlib"},
@@ -42,10 +42,10 @@ def within(name, packages):
     return any(f"{name}.".startswith(f"{package}.") for package in packages)
 
 
-@pytest.mark.parametrize("room", sorted({*ROOMS, *STRANGERS}))
-def test_imports_point_down(room):
-    above = ROOMS[ROOMS.index(room.split(".")[0]) + 1 :]
-    banned = {f"vega_jax.{other}" for other in above} | STRANGERS.get(room, set())
+@pytest.mark.parametrize("layer", sorted({*LAYERS, *STRANGERS}))
+def test_imports_point_down(layer):
+    above = LAYERS[LAYERS.index(layer.split(".")[0]) + 1 :]
+    banned = {f"vega_jax.{other}" for other in above} | STRANGERS.get(layer, set())
     members = [module for module in MODULES if within(module, [f"vega_jax.{room}"])]
     assert members and not [(module, name) for module in members for name in imports(module) if within(name, banned)]
 
@@ -55,8 +55,8 @@ def test_no_module_imports_itself_by_any_route():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
-def test_every_folder_is_a_room_of_modest_size():
-    assert {module.split(".")[1] for module in MODULES} == set(ROOMS)
+def test_every_folder_is_a_layer_of_modest_size():
+    assert {module.split(".")[1] for module in MODULES} == set(LAYERS)
     sizes = collections.Counter(path.parent for path in MODULES.values() if path.stem != "__init__")
     assert max(sizes.values()) <= 14
 

@@ -1,4 +1,4 @@
-"""Least squares that stand in for another loss near a fit, so that one model of the noise serves every family."""
+"""The working response of IRLS near a fit, so that one model of the noise serves every family."""
 
 import dataclasses
 from typing import NamedTuple
@@ -9,8 +9,8 @@ from jaxtyping import Bool
 
 from vega_jax._families import gaussian
 from vega_jax._families._base import GLM, SPIKE
-from vega_jax._inference import leftover
-from vega_jax._inference.leftover import Leftover
+from vega_jax._inference import weighted_residuals
+from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task
@@ -19,45 +19,48 @@ _CERTAIN = 1e-6  # the variance of a count, below which its row says nothing abo
 _SNAP = 1e-7  # of y's range: residuals that differ by less are equal
 
 
-class StandIn(NamedTuple):
-    """A Gaussian task and its curve. Their residuals are Pearson's under a link, and otherwise normal scores."""
+class WorkingFit(NamedTuple):
+    """The working response as a Gaussian task, and its curve.
+
+    Their residuals are Pearson's under a link, and otherwise normal scores.
+    """
 
     task: Task
     curve: Curve
     unit: float  # the fall in the true loss that is worth 1 in deviance
 
 
-def about(task: Task, curve: Curve) -> StandIn:
-    """The stand-in near this curve."""
+def about(task: Task, curve: Curve) -> WorkingFit:
+    """The working fit near this curve."""
     series, family, eta = task.series, task.model.family, curve.fitted(task.series)
     values, weights, unit = (_of_deviance if isinstance(family, GLM) else _of_residuals)(task, curve, eta)
     model = dataclasses.replace(task.model, family=gaussian.FAMILY)
     series = dataclasses.replace(
         series, y=eta + values / np.sqrt(weights), weights=weights, sizes=None, centred=True, precision=2.0**-52
     )
-    own = dataclasses.replace(task, series=series, model=model, tuning=None, fences=None, stands_in=True)
-    return StandIn(own, curve._replace(model=model, rss=np.asarray(values @ values)), unit)
+    own = dataclasses.replace(task, series=series, model=model, tuning=None, fences=None, is_working=True)
+    return WorkingFit(own, curve._replace(model=model, loss=np.asarray(values @ values)), unit)
 
 
-def leftovers(task: Task, curves: dict[int, Curve]) -> tuple[Task, dict[int, Leftover]]:
+def residuals_of_each(task: Task, curves: dict[int, Curve]) -> tuple[Task, dict[int, WeightedResiduals]]:
     """A Gaussian task, and what each curve leaves of it.
 
     For another family, each further break shrinks the residuals as far as least squares would for the same evidence.
     """
     if task.model.family.least_squares:
-        return task, {k: leftover.of_curve(task.series, curve) for k, curve in curves.items()}
-    stand_ins, lefts = {k: about(task, curve) for k, curve in curves.items()}, {}
-    first = stand_ins[min(curves)]
-    rss = float(first.curve.rss)
-    for k, own in sorted(stand_ins.items()):
-        if k - 1 in curves and abs(fall := float(curves[k - 1].rss - curves[k].rss)) > task.least_rss:
-            rss /= max(1 + fall / max(task.n * own.unit, task.least_rss), 0.5)
-        rss = 0.0 if curves[k].rss <= task.least_rss and not task.model.family.least_dispersion else rss
-        left = leftover.of_curve(own.task.series, own.curve)
-        has_noise = left.values @ left.values > _CERTAIN * rss
-        values = left.values if has_noise else np.resize([1.0, 1.0, -1.0, -1.0], task.n)
-        lefts[k] = dataclasses.replace(left, values=values * np.sqrt(rss / (values @ values)), rss=rss)
-    return first.task, lefts
+        return task, {k: weighted_residuals.of_curve(task.series, curve) for k, curve in curves.items()}
+    fits, resids = {k: about(task, curve) for k, curve in curves.items()}, {}
+    first = fits[min(curves)]
+    rss = float(first.curve.loss)
+    for k, own in sorted(fits.items()):
+        if k - 1 in curves and abs(fall := float(curves[k - 1].loss - curves[k].loss)) > task.negligible_loss:
+            rss /= max(1 + fall / max(task.n * own.unit, task.negligible_loss), 0.5)
+        rss = 0.0 if curves[k].loss <= task.negligible_loss and not task.model.family.least_dispersion else rss
+        resid = weighted_residuals.of_curve(own.task.series, own.curve)
+        has_noise = resid.values @ resid.values > _CERTAIN * rss
+        values = resid.values if has_noise else np.resize([1.0, 1.0, -1.0, -1.0], task.n)
+        resids[k] = dataclasses.replace(resid, values=values * np.sqrt(rss / (values @ values)), rss=rss)
+    return first.task, resids
 
 
 def is_certain(task: Task, eta: Vector) -> Bool[np.ndarray, " n"]:
