@@ -34,9 +34,9 @@ TINY = "segment", "losses", "contexts", "manual", "families", "quantile_regressi
 @pytest.fixture(scope="session", autouse=True)
 def programs_in_one_part():
     """Splitting a program only pays where another core is free."""
-    from vega_jax._runtime import compiler
+    from vega_jax._common import unstable
 
-    compiler._FOR_BRIEF_JOBS["xla_cpu_parallel_codegen_split_count"] = 1
+    unstable._FOR_BRIEF_JOBS["xla_cpu_parallel_codegen_split_count"] = 1
 
 
 @pytest.fixture(scope="module", autouse=True)

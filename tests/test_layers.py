@@ -3,6 +3,7 @@
 import ast
 import collections
 import graphlib
+import re
 
 import pytest
 from oracle import ROOT, python
@@ -46,7 +47,7 @@ def within(name, packages):
 def test_imports_point_down(layer):
     above = LAYERS[LAYERS.index(layer.split(".")[0]) + 1 :]
     banned = {f"vega_jax.{other}" for other in above} | STRANGERS.get(layer, set())
-    members = [module for module in MODULES if within(module, [f"vega_jax.{room}"])]
+    members = [module for module in MODULES if within(module, [f"vega_jax.{layer}"])]
     assert members and not [(module, name) for module in members for name in imports(module) if within(name, banned)]
 
 
@@ -59,6 +60,12 @@ def test_every_folder_is_a_layer_of_modest_size():
     assert {module.split(".")[1] for module in MODULES} == set(LAYERS)
     sizes = collections.Counter(path.parent for path in MODULES.values() if path.stem != "__init__")
     assert max(sizes.values()) <= 14
+
+
+def test_one_file_leans_on_what_jax_may_change():
+    unstable = re.compile(r"jax\.(experimental|_src)|from jax import .*experimental|\bxla_[a-z]")
+    leaning = [module for module, path in MODULES.items() if unstable.search(path.read_text("utf-8"))]
+    assert leaning == ["vega_jax._common.unstable"]
 
 
 def test_importing_changes_and_starts_nothing():

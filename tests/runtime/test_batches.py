@@ -2,6 +2,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from jax.experimental import multihost_utils
 
 from vega_jax._runtime import batches
 
@@ -18,7 +19,7 @@ def test_hosts_agree_on_the_smallest_memory(monkeypatch):
     def device(process, gigabytes):
         return SimpleNamespace(process_index=process, memory_stats=lambda: {"bytes_limit": gigabytes << 30})
 
-    monkeypatch.setattr(batches.multihost_utils, "process_allgather", lambda own: np.array([own, 16 << 10]))
+    monkeypatch.setattr(multihost_utils, "process_allgather", lambda own: np.array([own, 16 << 10]))
     assert batches._device_bytes([device(0, 80), device(0, 40)]) == 40 << 30
     assert batches._device_bytes([device(0, 80), device(1, 16)]) == 16 << 30
 

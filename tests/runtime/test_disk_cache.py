@@ -3,6 +3,7 @@ import operator
 from typing import NamedTuple
 
 import jax
+from jax.experimental import serialize_executable
 from oracle import python
 
 import vega_jax as vj
@@ -39,8 +40,14 @@ def test_a_stored_program_that_fails_to_run_is_compiled_again(tmp_path, monkeypa
         raise jax.errors.JaxRuntimeError("NOT_FOUND: Function add not found")
 
     disk_cache.fetch(tmp_path, "name", compile_it, FIRST)
-    monkeypatch.setattr(disk_cache.serialize_executable, "deserialize_and_load", lambda *_, **__: broken)
+    monkeypatch.setattr(serialize_executable, "deserialize_and_load", lambda *_, **__: broken)
     assert disk_cache.fetch(tmp_path, "name", compile_it, FIRST)(1.0) == 2
+
+
+def test_a_jax_that_cannot_serialise_programs_compiles_them_each_time(tmp_path, monkeypatch):
+    monkeypatch.delattr(serialize_executable, "serialize")
+    program = disk_cache.fetch(tmp_path, "name", lambda: [jax.jit(lambda v: v + 1).lower(1.0).compile()], FIRST)
+    assert program(1.0) == 2 and not any(tmp_path.iterdir())
 
 
 def test_a_warm_cache_of_jaxs_own_does_not_spoil_ours(tmp_path):

@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import serialize_executable
 from oracle import python
 
-from vega_jax._common import contexts
-from vega_jax._runtime import batches, compiler, disk_cache
+from vega_jax._common import contexts, unstable
+from vega_jax._runtime import batches, disk_cache
 
 
 def test_an_unknown_option_is_dropped_alone(monkeypatch):
     lowered, tried = jax.jit(jnp.sin).lower(1.0), []
-    monkeypatch.setitem(compiler._FOR_BRIEF_JOBS, "xla_cpu_no_such_option", True)
+    monkeypatch.setitem(unstable._FOR_BRIEF_JOBS, "xla_cpu_no_such_option", True)
     spy = SimpleNamespace(compile=lambda options: tried.append(options) or lowered.compile(options))
-    assert compiler.compile_for("cpu", True, spy)(0.0) == 0
+    assert unstable.compile_for("cpu", True, spy)(0.0) == 0
     assert tried[0].keys() - tried[-1].keys() - {"xla_cpu_use_fusion_emitters"} == {"xla_cpu_no_such_option"}
 
 
@@ -33,9 +34,9 @@ print(vj.bootstrap(vj.fit(range(4000), y, 1), 4000, "sieve").replicates)
 
 
 def test_programs_are_compiled_for_the_default_device_and_not_the_default_backend(monkeypatch):
-    platforms, compile_for = [], compiler.compile_for
+    platforms, compile_for = [], unstable.compile_for
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(compiler, "compile_for", lambda *given: platforms.append(given[0]) or compile_for(*given))
+    monkeypatch.setattr(unstable, "compile_for", lambda *given: platforms.append(given[0]) or compile_for(*given))
     with jax.default_device("cpu"):
         assert contexts.default_device() == jax.devices("cpu")[0]
         batches.run((lambda _, item: item + 2,), (), np.asarray, 2, 8, wide=False, brief=True)
@@ -47,7 +48,7 @@ def test_a_stored_program_is_loaded_by_its_devices_own_backend(tmp_path, monkeyp
         return disk_cache.fetch(tmp_path, "name", lambda: [jax.jit(jnp.sin).lower(1.0).compile()], lambda own: own[0])
 
     fetch()
-    monkeypatch.setattr(disk_cache.serialize_executable, "deserialize_and_load", lambda *_, **given: lambda: given)
+    monkeypatch.setattr(serialize_executable, "deserialize_and_load", lambda *_, **given: lambda: given)
     monkeypatch.setattr(jax, "block_until_ready", lambda result: result)
     assert fetch()() == {"backend": jax.devices()[0].client, "execution_devices": jax.devices()[:1]}
 

@@ -1,7 +1,8 @@
 """A forked process inherits JAX's locks but not its threads, so its first computation would wait for ever."""
 
 import os
-import sys
+
+from vega_jax._common import unstable
 
 _inherited_jax = False
 
@@ -17,8 +18,7 @@ def refuse_if_forked() -> None:
 
 def _note_fork() -> None:
     global _inherited_jax
-    # JAX has no public way to ask this without starting it, and its own check takes a lock that may be held.
-    _inherited_jax = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+    _inherited_jax = unstable.has_started()
 
 
 if hasattr(os, "register_at_fork"):

@@ -7,15 +7,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from vega_jax._common import progress as bars
+from vega_jax._common import unstable
 from vega_jax._common.contexts import usual_promotion
 from vega_jax._common.forks import refuse_if_forked
+from vega_jax._common.overlap import cores
 from vega_jax._runtime import programs
-from vega_jax._runtime.overlap import cores
 from vega_jax._runtime.programs import Kernel, Layout
 
 CPU_BATCH = 32  # items at most
@@ -139,4 +139,4 @@ def _device_bytes(devices: list[Any]) -> int:
     if len(own) == len(devices):
         return least
     with jax.set_mesh(None):
-        return int(multihost_utils.process_allgather(np.int32(least >> 20)).min()) << 20
+        return int(unstable.from_every_host(np.int32(least >> 20)).min()) << 20

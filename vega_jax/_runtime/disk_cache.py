@@ -21,11 +21,11 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental import serialize_executable
 
+from vega_jax._common import unstable
 from vega_jax._common.atomic import atomically
 from vega_jax._common.contexts import default_device
-from vega_jax._runtime.overlap import side_by_side
+from vega_jax._common.overlap import side_by_side
 
 _MOST_ENTRIES = 200
 
@@ -84,10 +84,9 @@ def fetch(folder: Path, name: str, compile_it: Callable[[], list[Any]], link: Ca
     with contextlib.suppress(Exception):
         stored = path.read_bytes()
         if hashlib.sha256(digest + stored[32:]).digest() == stored[:32]:
-            load = functools.partial(
-                serialize_executable.deserialize_and_load, backend=device.client, execution_devices=[device]
+            parts = side_by_side(
+                lambda part: unstable.deserialise(part, device), pickle.loads(zlib.decompress(stored[32:]))
             )
-            parts = side_by_side(lambda part: load(*part), pickle.loads(zlib.decompress(stored[32:])))
             return _OnTrial(link(parts), path, compile_and_store)
     return compile_and_store()
 
@@ -138,7 +137,7 @@ def _hits_of_jaxs_cache() -> Iterator[list[str]]:
 
 def _store(path: Path, digest: bytes, parts: list[Any]) -> None:
     with contextlib.suppress(Exception):
-        body = zlib.compress(pickle.dumps([serialize_executable.serialize(part) for part in parts]), 1)
+        body = zlib.compress(pickle.dumps([unstable.serialise(part) for part in parts]), 1)
         with atomically(path) as temporary:
             temporary.write_bytes(hashlib.sha256(digest + body).digest() + body)
         for old in sorted(path.parent.glob("*.program"), key=os.path.getmtime)[:-_MOST_ENTRIES]:

@@ -13,9 +13,10 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
+from vega_jax._common import unstable
 from vega_jax._common.contexts import default_device
-from vega_jax._runtime import compiler, disk_cache
-from vega_jax._runtime.overlap import side_by_side
+from vega_jax._common.overlap import side_by_side
+from vega_jax._runtime import disk_cache
 
 # Stages that run in turn. Each takes what the items share, one item, and the results of the stages before it.
 Kernel = tuple[Callable[..., Any], ...]
@@ -73,7 +74,7 @@ def compiled(kernel: Kernel, layout: Layout, mesh: Mesh | None, arguments: tuple
 
     def compile_it() -> list[Any]:
         platform = default_device().platform
-        compile_one = functools.partial(compiler.compile_for, platform, brief)
+        compile_one = functools.partial(unstable.compile_for, platform, brief)
         with _without_collecting_garbage():
             if brief and platform == "cpu" and mesh is None:
                 return side_by_side(compile_one, _lowered_stages(kernel, layout, *arguments))

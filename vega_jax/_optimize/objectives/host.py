@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from vega_jax._common import unstable
 from vega_jax._common.checks import check_flag
 from vega_jax._optimize.box.bounds import is_traced
 from vega_jax._optimize.objectives import callbacks
@@ -155,7 +156,7 @@ def _one_number(value: Any) -> float:
 @contextlib.contextmanager
 def watched() -> Iterator[int]:
     """The number of a new run. What its objective raises comes out as itself, with the best point so far attached."""
-    number, logger = next(_numbers), logging.getLogger("jax._src.callback")
+    number, logger = next(_numbers), unstable.callback_logger()
     run = _runs[number] = _Run()
 
     def is_news(_: logging.LogRecord) -> bool:
