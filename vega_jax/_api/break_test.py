@@ -15,13 +15,13 @@ from vega_jax._inference.break_statistic import statistic
 from vega_jax._inference.estimate import Estimate
 from vega_jax._regression import kernels
 from vega_jax._regression.choice.thresholds import FAINT
-from vega_jax._regression.model import Unchecked
+from vega_jax._regression.model import LONG, Unchecked
 from vega_jax._regression.settings import MOST_SEGMENTS, flat_fault
 from vega_jax._series.collection import EXTRAS
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task, task_of
 from vega_jax._solving import replicates as resampled
-from vega_jax._solving.best_curves import LONG, best_curves
+from vega_jax._solving.best_curves import best_curves
 
 _GROWTH = 3  # of the segments tried, while the last ones still pay
 

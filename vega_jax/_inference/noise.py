@@ -14,6 +14,7 @@ from vega_jax._inference import autoregression
 from vega_jax._inference.autoregression import Partials, Timeline
 from vega_jax._inference.noise_shape import FEWEST, Shape, best_shape, student
 from vega_jax._inference.weighted_residuals import WeightedResiduals
+from vega_jax._regression.model import LONG
 from vega_jax._series.columns import Vector
 from vega_jax._series.design import regress
 from vega_jax._series.task import Task
@@ -27,7 +28,6 @@ class _Form(NamedTuple):
 
 
 _INDEPENDENT = _Form(0, False)
-_MOST_REFITTED_ROWS = 50_000  # with more, least squares is as good as the generalised kind for any steady noise
 
 
 class Noise(NamedTuple):
@@ -136,7 +136,7 @@ def _refit(
 
     residuals, partials = resid.values / shape.sizes, partials[: form.order]
     deviance, innovations, weights = assess(residuals, partials)
-    if task.n <= _MOST_REFITTED_ROWS:
+    if task.n <= LONG:  # with more rows, least squares is as good as the generalised kind for any steady noise
         design = resid.build_design().dense() / shape.sizes
         for _ in range(2 if shape.heavy else 1):
             residuals = residuals - regress(white(design, partials)[0], innovations, weights) @ design

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vega_jax._regression.model import LONG
 from vega_jax._series.columns import Vector
 
 FEWEST = 20  # rows from which to estimate a variance of their own
@@ -12,7 +13,6 @@ _FEWEST_FOR_SHAPE = 25
 
 _DEGREES_OF_FREEDOM = (8.0, 4.0, 2.5)  # the degrees of freedom that are tried
 _EQUAL_PARTS = (2, 3, 5, 8, 16)
-_MOST_ROWS = 50_000  # enough to see a shape
 _LEAST_SCALE = 1e-3  # of the variance; where most residuals are equal, Student's likelihood has no maximum
 _LEAST_PART = 1e-4  # of the largest part's variance
 _STEEPEST = 8  # change in the log of the size, from the first row to the last
@@ -50,7 +50,7 @@ def student(values: Vector, degrees: float, floor: float = _TINY) -> tuple[float
 
 def best_shape(rows: np.ndarray, innovations: Vector, breaks: np.ndarray, n: int) -> Shape:
     """What best describes the innovations at some of n rows: level, trending, by segment, or in equal parts."""
-    thinning = -(-len(rows) // _MOST_ROWS)
+    thinning = -(-len(rows) // LONG)  # so many rows are enough to see a shape
     rows, values = rows[::thinning], innovations[::thinning]
     if len(rows) < _FEWEST_FOR_SHAPE or not values.any():
         return Shape(np.ones(n))

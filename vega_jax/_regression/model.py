@@ -13,6 +13,7 @@ from vega_jax._families import gaussian
 from vega_jax._families._base import Family
 
 RESPONSES = "responses"  # the axis of a `vmap` over responses that share their breaks
+LONG = 50_000  # rows beyond which each pass over them is dear, and a closer look hardly sways an answer
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
+from vega_jax._regression.model import LONG
 from vega_jax._regression.waves import Wave, waves
 from vega_jax._series.axis import Axis, typical_step
 from vega_jax._series.calendars import days_since
@@ -12,7 +13,7 @@ from vega_jax._series.columns import Vector
 
 YEAR = 365.25
 
-_MOST_SEEN, _REPEATS = 50_000, 10  # so many times show which waves are independent, if they hold so many cycles
+_REPEATS = 10  # the start of a long series shows which waves are independent, if it holds so many cycles
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +55,7 @@ def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
     months = months_per_step(axis, x)
     time = np.unique(cycle_time(axis, x, months))
     start, time, step = float(time[0]), time - time[0], typical_step(time)
-    seen = time[:_MOST_SEEN] if _REPEATS * max(periods) < time[:_MOST_SEEN][-1] else time
+    seen = time[:LONG] if _REPEATS * max(periods) < time[:LONG][-1] else time
     kept, means, basis = [], [], [np.full(len(seen), len(seen) ** -0.5)]
     for period in periods:
         if months and period >= 360:  # a year or more, given in days

@@ -18,7 +18,7 @@ from vega_jax._regression.choice.request import Request
 from vega_jax._regression.choice.rules import choose
 from vega_jax._regression.choice.thresholds import THOROUGH
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.model import Data
+from vega_jax._regression.model import LONG, Data
 from vega_jax._regression.plan import Plan
 from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
@@ -30,7 +30,6 @@ Curves = dict[int, Curve]  # by number of segments
 Chooser = Callable[[Task, Curves], int]  # the number of segments that would be reported
 _Inputs = tuple[Data, Cuts]
 
-LONG = 50_000  # rows beyond which a search is dear, and a few rows or a closer look hardly sway the choice
 
 _BATCH_FROM = 64  # tasks; for fewer, a program of their own would take longer to compile than it saves
 _QUORUM = 0.4  # of the restarts: once so many have reached the best loss, the others are spared

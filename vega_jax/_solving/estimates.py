@@ -14,9 +14,10 @@ from vega_jax._inference.estimate import Alternative, Estimate, Method, best_of,
 from vega_jax._inference.outliers import Mask
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import smallest_min_size
+from vega_jax._regression.model import LONG
 from vega_jax._regression.settings import Settings
 from vega_jax._series.task import Task, task_of
-from vega_jax._solving.best_curves import LONG, Curves, best_curves, plan_for
+from vega_jax._solving.best_curves import Curves, best_curves, plan_for
 
 _MOST_PROBED_ROWS = 16_384  # beyond these, a second search costs too much for a warning
 _SAME_LOSS = 1e-6

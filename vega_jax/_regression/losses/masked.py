@@ -13,9 +13,7 @@ from vega_jax._common.contexts import cond
 from vega_jax._regression import lstsq
 from vega_jax._regression.losses import joins
 from vega_jax._regression.lstsq import Reduced
-from vega_jax._regression.model import Data, Model, Partition, Theta, columns, edges, spans
-
-_LONG = 50_000  # rows from which it pays to skip spare segments
+from vega_jax._regression.model import LONG, Data, Model, Partition, Theta, columns, edges, spans
 
 
 class Separate(NamedTuple):
@@ -44,7 +42,8 @@ def separate(model: Model, data: Data, breaks: Int[Array, " breaks"]) -> Separat
         nothing = Reduced(zeros(p), jnp.eye(p, dtype=targets.dtype), zeros((len(targets), p)))
         return cond(segment[0] < segment[1], lambda: fit_segment(targets, segment), lambda: (targets, nothing))
 
-    targets, fit = jnp.concatenate([data.y[None], data.fixed]), unless_spare if len(row) > _LONG else fit_segment
+    targets = jnp.concatenate([data.y[None], data.fixed])
+    fit = unless_spare if len(row) > LONG else fit_segment  # skipping a spare segment pays only then
     residuals, parts = lax.scan(fit, targets, (bounds[:-1], bounds[1:], origins))
     return Separate(origins, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), parts), residuals)
 

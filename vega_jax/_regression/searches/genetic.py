@@ -17,13 +17,12 @@ from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import Cuts, nearest_allowed
 from vega_jax._regression.losses.interface import Loss, Scorer
 from vega_jax._regression.losses.squares import Squares
-from vega_jax._regression.model import Data, Model, Partition, between_rows
+from vega_jax._regression.model import LONG, Data, Model, Partition, between_rows
 from vega_jax._regression.searches import moves, sweeps
 from vega_jax._regression.searches.grid import Grid
 from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, static, value
 
 SOLVED_CELLS = 2**21  # candidates x rows that are held at once where each candidate is solved
-_MOST_SWEPT_TWICE = 50_000  # rows; with more, only the better start is swept
 _FAR_SAVING = 6  # how much less a grid's starts beyond its band cost than trying all would
 _PAIRS_A_SEGMENT = 50  # for each row: the pairs of a grid that take as long as the GA and its sweeps
 
@@ -132,7 +131,7 @@ class RefinedGenetic(BareGenetic):
         return self.grid.prepare(model, scorer.squares.data, cuts, capacity, offset) if self.grid else None
 
     def _sweeps_both(self, rows: int) -> bool:
-        return rows <= _MOST_SWEPT_TWICE
+        return rows <= LONG  # with more, only the better start is swept
 
     def _best_swept(
         self, model: Model, scorer: Scorer, cuts: Cuts, starts: Int[Array, "2 breaks"], segments: Array
