@@ -16,8 +16,8 @@ import vega_jax as vj
 from vega_jax._api import break_test
 from vega_jax._api.fit import with_defaults
 from vega_jax._api.options import checked
-from vega_jax._inference import outliers
 from vega_jax._inference.estimate import best_of
+from vega_jax._inference.noise import outliers
 from vega_jax._series.series import series_of
 from vega_jax._solving.best_curves import best_curves
 

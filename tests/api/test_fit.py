@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from oracle import brute_force, noise, rss_at
 
 import vega_jax as vj
-from vega_jax._inference.outliers import Suspects
+from vega_jax._inference.noise.outliers import Suspects
 from vega_jax._solving import best_curves, estimates
 
 X = np.arange(60.0)

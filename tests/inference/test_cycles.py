@@ -4,7 +4,7 @@ import pytest
 from oracle import noise
 
 import vega_jax as vj
-from vega_jax._inference import cycles
+from vega_jax._inference.noise import cycles
 from vega_jax._regression.model import Model
 from vega_jax._series.series import series_of
 from vega_jax._series.task import task_of

@@ -4,7 +4,7 @@ from oracle import noise
 from scipy import linalg, stats
 
 import vega_jax as vj
-from vega_jax._inference.autoregression import Timeline
+from vega_jax._inference.noise.autoregression import Timeline
 
 X = np.arange(120.0)
 

@@ -6,9 +6,9 @@ from vega_jax._api.bootstrap_result import Bootstrap
 from vega_jax._api.fit_result import Fit, estimate_of, options_of
 from vega_jax._api.shared_results import SharedBootstrap
 from vega_jax._common.checks import check_choice, check_count, check_flag
-from vega_jax._inference import schemes
 from vega_jax._inference.estimate import Method
-from vega_jax._inference.intervals import Replicates
+from vega_jax._inference.resampling import schemes
+from vega_jax._inference.resampling.intervals import Replicates
 from vega_jax._optimize.streams import Key, host_stream
 from vega_jax._solving import audited
 from vega_jax._solving.replicates import sample, scheme_for

@@ -13,9 +13,9 @@ from vega_jax._api.fit_result import Fit
 from vega_jax._api.quantities import Quantities
 from vega_jax._common.checks import check_choice, check_count
 from vega_jax._files import writers
-from vega_jax._inference import cautions
+from vega_jax._inference.diagnostics import cautions
 from vega_jax._inference.estimate import Method
-from vega_jax._inference.intervals import Audit, Replicates
+from vega_jax._inference.resampling.intervals import Audit, Replicates
 from vega_jax._report import canvas, fit_plots, summaries, tables
 from vega_jax._series.columns import Vector
 

@@ -10,9 +10,10 @@ from vega_jax._api.bootstrap import check_resampling
 from vega_jax._api.fit import with_defaults
 from vega_jax._api.options import Options, checked
 from vega_jax._common.checks import check_count
-from vega_jax._inference import break_statistic, schemes
-from vega_jax._inference.break_statistic import statistic
 from vega_jax._inference.estimate import Estimate
+from vega_jax._inference.resampling import schemes
+from vega_jax._inference.selection import break_statistic
+from vega_jax._inference.selection.break_statistic import statistic
 from vega_jax._regression import kernels
 from vega_jax._regression.choice.thresholds import FAINT
 from vega_jax._regression.model import LONG, Unchecked

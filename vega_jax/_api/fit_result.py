@@ -13,9 +13,9 @@ from vega_jax._api.quantities import Quantities
 from vega_jax._common.checks import check_choice
 from vega_jax._files import saved_fit, writers
 from vega_jax._files.saved_fit import SavedFit
-from vega_jax._inference import cautions
+from vega_jax._inference import working
+from vega_jax._inference.diagnostics import cautions
 from vega_jax._inference.estimate import Estimate, Method
-from vega_jax._inference.models import working
 from vega_jax._regression.settings import sizes_for
 from vega_jax._report import canvas, fit_plots, summaries, tables
 from vega_jax._series import labels

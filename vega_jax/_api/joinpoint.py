@@ -9,7 +9,7 @@ import numpy as np
 from vega_jax._api.fit import fit_tasks, with_defaults
 from vega_jax._api.fit_result import Fit
 from vega_jax._api.options import Options, checked
-from vega_jax._inference.models import joinpoint as formulas
+from vega_jax._inference.selection import joinpoint as formulas
 from vega_jax._optimize.streams import Key
 from vega_jax._regression.model import Unchecked
 from vega_jax._series import labels

@@ -8,9 +8,10 @@ import numpy as np
 from vega_jax._common.checks import check_count
 from vega_jax._families import gaussian
 from vega_jax._families._base import Robust
-from vega_jax._inference import cycles, weighted_residuals
-from vega_jax._inference.criteria import Selection
-from vega_jax._inference.models import joinpoint
+from vega_jax._inference import weighted_residuals
+from vega_jax._inference.noise import cycles
+from vega_jax._inference.selection import joinpoint
+from vega_jax._inference.selection.criteria import Selection
 from vega_jax._optimize.streams import Stream, host_stream
 from vega_jax._regression import waves
 from vega_jax._regression.fences import first_fences

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from vega_jax._inference.intervals import quantity
+from vega_jax._inference.resampling.intervals import quantity
 from vega_jax._series.curve import Curve
 from vega_jax._series.series import Series
 

@@ -18,7 +18,7 @@ from vega_jax._cli import delivery
 from vega_jax._cli.arguments import ALGORITHMS
 from vega_jax._common import progress as bars
 from vega_jax._files import shipped
-from vega_jax._inference import schemes
+from vega_jax._inference.resampling import schemes
 from vega_jax._report.text import printable
 from vega_jax._series.collection import EXTRAS, each_series
 

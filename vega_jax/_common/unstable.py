@@ -42,14 +42,14 @@ def compile_for(platform: str, brief: bool, lowered: Any) -> Any:
             options = {name: value for name, value in options.items() if name not in blamed}
 
 
-def serialise(executable: Any) -> Any:
+def serialise(executable: Any) -> tuple[bytes, Any, Any]:
     """A compiled program as something that pickles. If this fails, the disk cache stores nothing."""
     from jax.experimental import serialize_executable
 
     return serialize_executable.serialize(executable)
 
 
-def deserialise(stored: Any, device: Any) -> Any:
+def deserialise(stored: tuple[bytes, Any, Any], device: Any) -> Any:
     """The program that was serialised, on this device. If this fails, the disk cache compiles it again."""
     from jax.experimental import serialize_executable
 

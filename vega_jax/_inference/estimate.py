@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from vega_jax._inference import auto_criterion, criteria, cycles, evidence, noise, outliers, weighted_residuals
-from vega_jax._inference.auto_criterion import Verdict
-from vega_jax._inference.criteria import Selection
-from vega_jax._inference.evidence import Evidence
-from vega_jax._inference.models import working
-from vega_jax._inference.noise import Noise
-from vega_jax._inference.outliers import Mask
+from vega_jax._inference import weighted_residuals, working
+from vega_jax._inference.diagnostics import evidence
+from vega_jax._inference.diagnostics.evidence import Evidence
+from vega_jax._inference.noise import cycles, noise, outliers
+from vega_jax._inference.noise.noise import Noise
+from vega_jax._inference.noise.outliers import Mask
+from vega_jax._inference.selection import auto_criterion, criteria
+from vega_jax._inference.selection.auto_criterion import Verdict
+from vega_jax._inference.selection.criteria import Selection
 from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.intervals import Replicates
+from vega_jax._inference.resampling.intervals import Replicates
 from vega_jax._regression.fences import first_fences
 from vega_jax._report.canvas import BREAK, DATA, MEAN, label, legend
 from vega_jax._series import labels

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from vega_jax._inference import working
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.models import working
 from vega_jax._report.text import number, printable
 from vega_jax._series import labels
 

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from vega_jax._inference import cautions
+from vega_jax._inference.diagnostics import cautions
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.intervals import Replicates, percentiles, quantiles_of, spread
-from vega_jax._inference.models import joinpoint, known_breaks
+from vega_jax._inference.resampling import known_breaks
+from vega_jax._inference.resampling.intervals import Replicates, percentiles, quantiles_of, spread
+from vega_jax._inference.selection import joinpoint
 from vega_jax._report import headings
 from vega_jax._report.text import number, printable, table
 from vega_jax._series import labels

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.intervals import Replicates, quantiles_of, quantity
-from vega_jax._inference.models import joinpoint, known_breaks
+from vega_jax._inference.resampling import known_breaks
+from vega_jax._inference.resampling.intervals import Replicates, quantiles_of, quantity
+from vega_jax._inference.selection import joinpoint
 from vega_jax._series import labels
 
 _LEADING = ["series", "n", "n_segments", "rss", "segment", "breakpoint", "start", "end", "rows", "slope", "intercept"]

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vega_jax._inference import working
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.intervals import Audit
-from vega_jax._inference.models import working
+from vega_jax._inference.resampling.intervals import Audit
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import kernels
 from vega_jax._regression.choice.thresholds import AUDIT, BESIDE_ZEROS, CLEAR, FAINT, Effort

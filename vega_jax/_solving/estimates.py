@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from vega_jax._common import progress as bars
-from vega_jax._inference import cycles, outliers
-from vega_jax._inference.criteria import Selection
 from vega_jax._inference.estimate import Alternative, Estimate, Method, best_of, judged_beside_own_cycles
-from vega_jax._inference.outliers import Mask
+from vega_jax._inference.noise import cycles, outliers
+from vega_jax._inference.noise.outliers import Mask
+from vega_jax._inference.selection.criteria import Selection
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.cuts import smallest_min_size
 from vega_jax._regression.model import LONG

@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from vega_jax._inference import schemes
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.models import marginals
-from vega_jax._inference.schemes import Resampling
+from vega_jax._inference.resampling import marginals, schemes
+from vega_jax._inference.resampling.schemes import Resampling
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import kernels, memory
 from vega_jax._regression.choice.request import Request

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vega_jax._inference import auto_criterion, autoregression, cycles, noise, weighted_residuals
-from vega_jax._inference.autoregression import Timeline
-from vega_jax._inference.models import refits
+from vega_jax._inference import refits, weighted_residuals
+from vega_jax._inference.noise import autoregression, cycles, noise
+from vega_jax._inference.noise.autoregression import Timeline
+from vega_jax._inference.selection import auto_criterion
 from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series.curve import Curve
 from vega_jax._series.design import Matrix, design_at

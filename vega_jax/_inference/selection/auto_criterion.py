@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vega_jax._inference import autoregression, noise
-from vega_jax._inference.noise import Noise
+from vega_jax._inference.noise import autoregression, noise
+from vega_jax._inference.noise.noise import Noise
 from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series.rounding import rounding_rss
 from vega_jax._series.task import Task

@@ -6,10 +6,10 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from vega_jax._inference import schemes
+from vega_jax._inference import working
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.intervals import quantiles_of
-from vega_jax._inference.models import working
+from vega_jax._inference.resampling import schemes
+from vega_jax._inference.resampling.intervals import quantiles_of
 from vega_jax._series.columns import Vector
 from vega_jax._series.design import Design
 

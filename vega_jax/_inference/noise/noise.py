@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vega_jax._inference import autoregression
-from vega_jax._inference.autoregression import Partials, Timeline
-from vega_jax._inference.noise_shape import FEWEST, Shape, best_shape, student
+from vega_jax._inference.noise import autoregression
+from vega_jax._inference.noise.autoregression import Partials, Timeline
+from vega_jax._inference.noise.noise_shape import FEWEST, Shape, best_shape, student
 from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._regression.model import LONG
 from vega_jax._series.columns import Vector

@@ -7,9 +7,9 @@ import scipy
 from jaxtyping import Float
 
 from vega_jax._families._base import Family
-from vega_jax._inference import autoregression
-from vega_jax._inference.autoregression import Partials, Timeline
 from vega_jax._inference.estimate import Estimate
+from vega_jax._inference.noise import autoregression
+from vega_jax._inference.noise.autoregression import Partials, Timeline
 from vega_jax._regression.resampling import Block, Scheme, Shuffle, Sieve, Times, Wild
 from vega_jax._series.columns import Vector
 

@@ -6,11 +6,11 @@ import numpy as np
 import scipy
 
 from vega_jax._families._base import GLM
-from vega_jax._inference import schemes
+from vega_jax._inference import working
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.models import working
-from vega_jax._inference.noise_shape import best_shape
-from vega_jax._inference.schemes import Resampling, padded
+from vega_jax._inference.noise.noise_shape import best_shape
+from vega_jax._inference.resampling import schemes
+from vega_jax._inference.resampling.schemes import Resampling, padded
 from vega_jax._regression.resampling import FURTHEST_SCORE, Independent, ResidualsAt, Serial, ValuesAt
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vega_jax._inference import autoregression, cycles
-from vega_jax._inference.autoregression import Timeline
+from vega_jax._inference import working
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.intervals import Replicates
-from vega_jax._inference.models import working
+from vega_jax._inference.noise import autoregression, cycles
+from vega_jax._inference.noise.autoregression import Timeline
+from vega_jax._inference.resampling.intervals import Replicates
 from vega_jax._regression import fences
 from vega_jax._regression.cuts import smallest_min_size
 from vega_jax._series import labels

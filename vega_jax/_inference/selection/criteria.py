@@ -6,9 +6,10 @@ import math
 import numpy as np
 
 from vega_jax._common.checks import check_choice, check_count
-from vega_jax._inference import noise
-from vega_jax._inference.models import joinpoint, working
-from vega_jax._inference.noise import Noise
+from vega_jax._inference import working
+from vega_jax._inference.noise import noise
+from vega_jax._inference.noise.noise import Noise
+from vega_jax._inference.selection import joinpoint
 from vega_jax._regression.settings import MOST_SEGMENTS
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task

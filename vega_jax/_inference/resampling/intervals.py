@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from vega_jax._common.checks import check_choice
 from vega_jax._inference.estimate import Estimate, Method
-from vega_jax._inference.schemes import Resampling
+from vega_jax._inference.resampling.schemes import Resampling
 from vega_jax._series.axis import is_grid
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from vega_jax._families._base import Robust
-from vega_jax._inference import auto_criterion
-from vega_jax._inference.criteria import Selection
-from vega_jax._inference.models import working
+from vega_jax._inference import working
+from vega_jax._inference.selection import auto_criterion
+from vega_jax._inference.selection.criteria import Selection
 from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task

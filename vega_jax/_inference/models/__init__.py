@@ -1,1 +1,0 @@
-"""What families, known breaks, shared breaks and joinpoints each add to the statistics."""

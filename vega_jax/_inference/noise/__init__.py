@@ -1,0 +1,1 @@
+"""What residuals show: autocorrelation, size and tails, cycles and outliers."""

@@ -1,0 +1,1 @@
+"""The choice of the number of segments, and the test for a break."""
