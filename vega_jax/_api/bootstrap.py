@@ -38,7 +38,8 @@ def bootstrap(
     check_flag("audit", audit)
     resampling, job = prepare(fit, int(replicates), resample, key, progress)
     shared = audited.piloted(job)
-    found, search = job.run(shared, range(job.replicates), "bootstrap"), shared.plan.search
+    found = job.run(shared, range(job.replicates), "bootstrap")
+    search = shared.plan.search
     record = Replicates(
         job.estimate,
         found,

@@ -105,7 +105,8 @@ class Bootstrap(Quantities):
         self, x: Any, level: float = 0.95, *, covariates: Any = None, fixed_covariates: Any = None, weights: Any = None
     ) -> Float[np.ndarray, "n 2"]:
         """Where a new observation at x would fall, given no further break. A weighted fit needs its `weights`."""
-        series, points = self._series, self._series.new_points(x, covariates, fixed_covariates)
+        series = self._series
+        points = self._series.new_points(x, covariates, fixed_covariates)
         if weights is None and np.ptp(series.weights):
             raise ValueError("the fit has weights, so a prediction interval needs weights= for the new rows")
         weights = np.broadcast_to(np.asarray(series.weights[0] if weights is None else weights, float), points.x.shape)

@@ -64,7 +64,8 @@ def test_break(
     if check_count("segments", segments) == 1 and known is not None:
         segments += np.size(known)
     keywords = with_defaults(segments + 1, options)
-    chosen, progress = checked(keywords), keywords["progress"]
+    chosen = checked(keywords)
+    progress = keywords["progress"]
     schemes.check(resample, chosen.settings.family)
     task = chosen.task_of_columns(Unchecked(x, y, *(keywords[name] for name in EXTRAS)), keywords["season"])
     if task.others:
@@ -101,14 +102,18 @@ def compare(
     task: Task, curves: dict[int, Curve], options: Options, replicates: int, resample: str, progress: bool = False
 ) -> BreakTest:
     """The test of `task.fewest` segments, given the best curves."""
-    segments, piloted = task.fewest, break_statistic.pilot(task, options.selection, curves)
+    segments = task.fewest
+    piloted = break_statistic.pilot(task, options.selection, curves)
     task, curves = break_statistic.winsorised(task, {k: curves[k] for k in (segments, segments + 1, piloted)})
-    series, null, pilot = task.series, curves[segments], Estimate(task, options.selection, curves[piloted])
+    series = task.series
+    null = curves[segments]
+    pilot = Estimate(task, options.selection, curves[piloted])
     resampling = schemes.pick(resample, pilot)
     if null.loss <= task.negligible_loss:
         return BreakTest(0.0, 1.0, segments, replicates, resampling.name)
     fuller = curves[max(piloted, segments + 1)]
-    gain, correlation = null.loss - curves[segments + 1].loss, break_statistic.correlation_about(task, fuller)
+    gain = null.loss - curves[segments + 1].loss
+    correlation = break_statistic.correlation_about(task, fuller)
     observed = statistic(task, gain, fuller.loss, correlation, resampling.serial)
 
     scheme = resampled.scheme_for(resampling, pilot, null, for_test=True)

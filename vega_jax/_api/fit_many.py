@@ -45,7 +45,8 @@ def fit_all(
 ) -> list[Outcome]:
     """Each series' outcome. Options that no series could use raise at once."""
     keywords = with_defaults(segments, keywords)
-    options, season = checked(keywords), keywords["season"]
+    options = checked(keywords)
+    season = keywords["season"]
     periods = () if is_auto(season) else waves.periods(season)
     has_fixed = bool(periods) or keywords["fixed_covariates"] is not None
     options.settings.model(covariates=0, fixed=int(has_fixed))

@@ -50,7 +50,8 @@ def task_for(options: Options, columns: Unchecked) -> Task:
     """The task of rates, whose standard errors stand in the place of weights."""
     year, rate, errors = columns[:3]
     check_aligned(year, rate, errors)
-    rates, weights = as_numbers("rate", rate), None
+    rates = as_numbers("rate", rate)
+    weights = None
     refuse_rows(rates <= 0, rate, "rate is 0 or less, and has no logarithm,", 'drop it, or fit counts as "poisson"')
     if errors is not None:
         sizes = of_length("standard_errors", errors, len(rates))

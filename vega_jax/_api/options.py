@@ -157,5 +157,6 @@ def from_saved(saved: dict[str, Any], axis: Axis) -> Options:
 
     algorithm = saved["algorithm"] and ALGORITHMS[saved["algorithm"][0]](**saved["algorithm"][1])
     breaks = saved["breaks"] and axis.values(np.array(saved["breaks"], float))
-    key, on_rows = np.array(saved["key"], np.uint32), saved["knots_on_rows"]
+    key = np.array(saved["key"], np.uint32)
+    on_rows = saved["knots_on_rows"]
     return checked(saved | {"algorithm": algorithm, "key": key, "breaks": breaks, "on_rows": on_rows})

@@ -59,12 +59,14 @@ def quantile_regression(
     `refine` finishes the GA's answer exactly, by a linear program on the rows nearest to it.
     """
     check_aligned(X, y, groups)
-    values, stream = as_numbers("y", y), host_stream(key)
+    values = as_numbers("y", y)
+    stream = host_stream(key)
     given = labelled("X", X, len(values))
     columns = as_named("X", given, len(values), levels_of(given), with_first=not intercept)
     if not columns and not intercept:
         raise ValueError("X has no columns and intercept is False, so there is nothing to fit")
-    design, members = stacked(columns, len(values)), members_of(groups, len(values))
+    design = stacked(columns, len(values))
+    members = members_of(groups, len(values))
     importance = np.ones(len(members)) if group_weights is None else per_group("group_weights", group_weights, members)
     if not (importance >= 0).all() or not importance.any():
         raise ValueError("group_weights must be 0 or more, and not all zero")
@@ -83,7 +85,8 @@ def quantile_regression(
         for rows, check in zip(members.values(), checks)
     ]
     coefficients, taus, losses = map(np.array, zip(*fits))
-    names, loss = ["intercept", *columns] if intercept else list(columns), float(importance @ losses)
+    names = ["intercept", *columns] if intercept else list(columns)
+    loss = float(importance @ losses)
     if groups is None:
         return QuantileFit(coefficients[0], float(taus[0]), loss, names, None)
     return QuantileFit(coefficients, taus, loss, names, list(members))

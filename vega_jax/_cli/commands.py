@@ -101,7 +101,8 @@ def _from_file(
     from vega_jax._cli.selection import select
 
     chosen = select(flags, other_flags, progress)
-    groups, together = chosen.frame[chosen.by].nunique() if chosen.by else 1, getattr(flags, "shared_breaks", False)
+    groups = chosen.frame[chosen.by].nunique() if chosen.by else 1
+    together = getattr(flags, "shared_breaks", False)
     delivery.check_series_count(flags, groups * (1 if together else len(chosen.ys)), groups * len(chosen.ys))
     readable = [name for name in chosen.ys if name not in chosen.unread]
     outcomes = (fit(chosen, readable) if readable else []) + list(chosen.unread.items())

@@ -41,12 +41,15 @@ def select(flags: Namespace, other_flags: tuple[str, ...], progress: bool) -> Se
     def find(columns: Any) -> list[int]:
         return [table.find(column) for column in ([columns] if isinstance(columns, str) else columns or [])]
 
-    xs, ys, by = find(flags.x), list(dict.fromkeys(find(flags.y))), find(flags.by)
+    xs = find(flags.x)
+    ys = list(dict.fromkeys(find(flags.y)))
+    by = find(flags.by)
     typed = {flag: getattr(flags, flag) for flag in other_flags}
     numeric = {flag: typed[flag] for flag in SIZES if _is_a_number(table, typed.get(flag))}
     others = {flag: find(given) for flag, given in typed.items() if flag not in numeric}
     extra = list(dict.fromkeys(i for columns in others.values() for i in columns))
-    x, choices = xs[0] if xs else None, []
+    x = xs[0] if xs else None
+    choices = []
     if not xs or not ys:
         x, y = table.obvious([*ys, *by, *extra, *_further_columns(table, numeric.values())], x)
         if not ys and y is None:
@@ -65,7 +68,8 @@ def select(flags: Namespace, other_flags: tuple[str, ...], progress: bool) -> Se
             for_all[flag] = float(text)
             choices.append(f"took --{flag} {text} as that number for every row")
         else:
-            others[flag], extra = [position], list(dict.fromkeys([*extra, position]))
+            others[flag] = [position]
+            extra = list(dict.fromkeys([*extra, position]))
             choices.append(
                 f"took --{flag} {text} as column {text}, {table.names[position]!r}; for the number, write {text}.0"
             )

@@ -32,13 +32,15 @@ def _shown(shown: bool, **options: Any) -> Iterator[int]:
         return
     from tqdm import tqdm
 
-    own, closing = tqdm(leave=False, miniters=0, smoothing=0, **options), threading.Event()
+    own = tqdm(leave=False, miniters=0, smoothing=0, **options)
+    closing = threading.Event()
 
     def tick() -> None:  # so that its clock runs through a long step
         while not closing.wait(_TICK):
             own.update(0)
 
-    _open[number], ticker = own, threading.Thread(target=tick, daemon=True)
+    _open[number] = own
+    ticker = threading.Thread(target=tick, daemon=True)
     ticker.start()
     try:
         yield number

@@ -31,7 +31,8 @@ class Huber(Robust):
         both = counted[1:] & counted[:-1]
         steps = xp.where(both, xp.diff(residuals), xp.where(both.any(), xp.nan, 0))
         sizes = abs(steps - xp.nanmedian(steps))
-        median, mean = xp.nanmedian(sizes), xp.nanmean(sizes)
+        median = xp.nanmedian(sizes)
+        mean = xp.nanmean(sizes)
         size = xp.where(median > 1e-9 * mean, median, mean)
         return _DELTA * xp.where(size > 0, size, 1) / _MEDIAN_STEP
 

@@ -55,7 +55,8 @@ def _sparsity(residuals: Vector, tau: float) -> float:
     """One over the noise's density at its quantile, with Hall and Sheather's bandwidth."""
     score = scipy.special.ndtri(tau)
     width = (1.96**2 * 1.5 * np.exp(-(score**2)) / (2 * np.pi) / (2 * score**2 + 1) / len(residuals)) ** (1 / 3)
-    low, high = max(tau - width, 0), min(tau + width, 1)
+    low = max(tau - width, 0)
+    high = min(tau + width, 1)
     sparsity = np.ptp(np.quantile(residuals, [low, high])) / (high - low)
     sizes = abs(residuals)
     if (sparsity := max(sparsity, 2 * np.median(sizes))) or not sizes.any():

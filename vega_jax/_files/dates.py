@@ -219,7 +219,8 @@ def _in_century(years: pd.Series) -> pd.Series:
     short = np.unique(years[years < 100])
     if not short.size:
         return years
-    last, horizon = short[np.diff(short, append=short[0] + 100).argmax()], datetime.date.today().year + 15
+    last = short[np.diff(short, append=short[0] + 100).argmax()]
+    horizon = datetime.date.today().year + 15
     return years.where(years >= 100, horizon - (horizon - last) % 100 - (last - years) % 100)
 
 

@@ -73,7 +73,8 @@ def period_of(form: str | None) -> int:
 
 def unwound(name: str, seconds: pd.Series, form: str | None, notes: list[str]) -> pd.Series:
     """Times of a clock that goes round in mid-record, as at midnight, counted on from the pause before the record."""
-    period, steps = period_of(form), seconds.diff()
+    period = period_of(form)
+    steps = seconds.diff()
     shortest = (steps + period / 2) % period - period / 2  # way round the clock
     forwards = (shortest > 0).sum() >= (shortest < 0).sum()
     against = -steps if forwards else steps
@@ -81,7 +82,8 @@ def unwound(name: str, seconds: pd.Series, form: str | None, notes: list[str]) -
     in_order = (against > 0).sum() <= 1 + _OUT_OF_ORDER * len(steps)
     if not turns.any() or not in_order or not seconds.between(0, period).all():
         return seconds
-    times, restart = np.unique(seconds), f"the clock in {name!r} starts again at line {turns.idxmax()}"
+    times = np.unique(seconds)
+    restart = f"the clock in {name!r} starts again at line {turns.idxmax()}"
     pause = np.diff(times).argmax()
     from_the_least = times[0] == seconds.iloc[0 if forwards else -1]  # as elapsed time is, for each subject anew
     if from_the_least or times[pause + 1] - times[pause] <= 2 * (period + times[0] - times[-1]):
@@ -92,7 +94,8 @@ def unwound(name: str, seconds: pd.Series, form: str | None, notes: list[str]) -
 
 
 def _seconds(match: re.Match[str], form: str) -> float:
-    first, second, fraction = int(match["first"]), int(match["second"]), float(f"0.{match['fraction'] or 0}")
+    first, second = int(match["first"]), int(match["second"])
+    fraction = float(f"0.{match['fraction'] or 0}")
     if match["half"]:
         first = first % 12 + (12 if match["half"].lower() == "p" else 0)
     if match["third"]:

@@ -62,9 +62,11 @@ def from_text(text: str, delimiter: str | None, notes: list[str]) -> Layout:
     """Split delimited text into cells, and find the table among them."""
     lines = records.lines_of(text)
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0].rstrip("\r\n").strip(" "))):
-        delimiter, lines[0] = delimiter or declared[1], ""
+        delimiter = delimiter or declared[1]
+        lines[0] = ""
     delimiter = delimiter or records.delimiter_of(lines)
-    rows, comments = records.split_if_plain(text, lines, delimiter), list[Record]()
+    rows = records.split_if_plain(text, lines, delimiter)
+    comments = list[Record]()
     if rows is None:
         kept, comments = _without_comments(list(records.split(lines, delimiter)))
         rows = {row.line: row.cells for row in kept}
@@ -129,7 +131,8 @@ def find_table(rows: dict[int, list[Any]], delimiter: str, notes: list[str], com
     while len(above) > 1 and lacks_key(above[-1]):
         first = lines.index(above.pop())
     if not above and _counts_columns(cells.iloc[first : first + 2]):
-        above, first = [lines[first]], first + 1
+        above = [lines[first]]
+        first = first + 1
         notes.append(f"took line {above[0]} for the header, since it numbers the columns as pandas does")
 
     header: list[list[str]] = []
@@ -228,7 +231,8 @@ def _names(header: list[list[str]], width: int) -> tuple[list[str], list[list[st
     joined = len(header) > 1 and (not header[0][0] or all(re.fullmatch(r"|[(\[].*", cell) for cell in header[0]))
     naming = header[1:] if len(header) > 1 and not joined and _are_units(*header[:2]) else header
     if len(header) > 2 and _are_units(*header[1:3]):  # as from a logger, which says under them how it sampled
-        naming, joined = header[2:], False
+        naming = header[2:]
+        joined = False
     names = [" ".join(own[-2:] if joined else own[-1:]) or f"column {c + 1}" for c, own in enumerate(by_column(naming))]
     return [f"{name} ({c + 1})" if names.count(name) > 1 else name for c, name in enumerate(names)], by_column(header)
 

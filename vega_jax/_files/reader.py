@@ -66,7 +66,8 @@ class Table:
 
     def find(self, column: str | int) -> int:
         """The index of a column, given by name or by position from 1."""
-        wanted, aliases = _folded(str(column)), self._layout.aliases
+        wanted = _folded(str(column))
+        aliases = self._layout.aliases
         exact = [i for i, name in enumerate(self.names) if name == column]
         named = exact or [i for i, name in enumerate(self.names) if wanted in map(_folded, [name, *aliases[i]])]
         if wanted.isdecimal() and 1 <= int(wanted) <= len(self.names) and (isinstance(column, int) or not named):
@@ -100,7 +101,8 @@ class Table:
 
     def numbers(self, index: int) -> pd.Series:
         """A column as floats; durations as their seconds."""
-        name, cells = self.names[index], self._present(self._cells(index))
+        name = self.names[index]
+        cells = self._present(self._cells(index))
         if self.kind(index) == "duration":
             self.notes.append(f"read the durations in {name!r} as seconds")
             return self._seconds(index)[0].reindex(self.lines).rename(name)
@@ -289,7 +291,8 @@ def read_table(
 
 def _typed(table: Table, index: int, beside_dates: bool, named: bool) -> pd.Series:
     """A column in the type that suits it. Clock times beside dates stay text, as do doubtful ones not asked for."""
-    kind, name = table.kind(index), table.names[index]
+    kind = table.kind(index)
+    name = table.names[index]
     if kind == "text" or (kind == "duration" and beside_dates):
         return table.labels(index)
     if kind == "number" and index and not _TIME_NAMES.fullmatch(name):

@@ -44,7 +44,8 @@ def split(lines: list[str], delimiter: str) -> Iterator[Record]:
     """Every record that is not an empty line, with its cells stripped of spaces."""
     at = 0
     while at < len(lines):
-        line, length = lines[at], 1
+        line = lines[at]
+        length = 1
         marked = ("#" in line or "/" in line) and _COMMENT.match(line) is not None
         if '"' in line:
             cells, length = _quoted(lines, at, delimiter, marked)
@@ -87,7 +88,8 @@ def _quoted(lines: list[str], start: int, delimiter: str, marked: bool) -> tuple
     try:
         cells, length = parse(len(lines), strict=False)  # such as "5" inch, which means no harm
     except csv.Error:
-        cells, length = [], len(lines)
+        cells = []
+        length = len(lines)
     if length > 1 and (not cells or sum(_is_row(line, delimiter) for line in lines[start + 1 : start + length])):
         raise ValueError(f"a quotation mark near line {start + 1} swallows the rows after it; close or remove it")
     return cells, length

@@ -49,7 +49,8 @@ def write(saved: SavedFit, path: str | os.PathLike) -> None:
 
 def read(path: str | os.PathLike, rebuild: Callable[[SavedFit], T]) -> T:
     """What `rebuild` makes of the file's contents, or an error that says what is wrong with them."""
-    name, data = os.fspath(path), source.read_bytes(path, _MOST_BYTES)
+    name = os.fspath(path)
+    data = source.read_bytes(path, _MOST_BYTES)
     try:
         document = json.loads(data)
     except (ValueError, RecursionError):

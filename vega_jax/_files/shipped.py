@@ -56,7 +56,8 @@ def simulate(
     check_count("n", n, 4 * check_count("segments", segments))
     if not isinstance(noise, numbers.Real) or not 0 <= float(noise) < np.inf:
         raise ValueError(f"noise must be a standard deviation of 0 or more, not {noise!r}")
-    rng, x = np.random.default_rng([int(word) for word in host_stream(key)]), np.linspace(0, 1, n)
+    rng = np.random.default_rng([int(word) for word in host_stream(key)])
+    x = np.linspace(0, 1, n)
     breaks = np.round((np.arange(1, segments) + rng.uniform(-0.25, 0.25, segments - 1)) * n / segments).astype(int)
     lines = [rng.uniform(-1, 1, 2)]
     for place in x[breaks]:

@@ -82,7 +82,8 @@ class Estimate:
         """Each response on its own, at the breaks that they share."""
         if not self.task.others:
             return [self]
-        selection, choice = self.selection, self.choice._replace(passed_over=None)
+        selection = self.selection
+        choice = self.choice._replace(passed_over=None)
         return [Estimate(task, selection, curve, choice) for task, curve in zip(self.task.parts, self.curve.parts)]
 
     @functools.cached_property
@@ -164,7 +165,8 @@ def best_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> Estim
     if not selection.automatic:
         return Estimate(task, selection, curves[task.most])
     scores, by_plot = _verdict(task, selection, curves)
-    best, passed_over = criteria.lowest(scores), None
+    best = criteria.lowest(scores)
+    passed_over = None
     if best == 1 and (candidates := {k: scores[k] for k in _CANDIDATES if k in scores}):
         passed_over = Alternative.of(task, curves[criteria.lowest(candidates)])
     return Estimate(task, selection, curves[best], Choice(scores, by_plot, passed_over))

@@ -19,16 +19,20 @@ _LEAST_RESIDUAL = 1e-6  # of the mean residual
 def least_loss(task: Task, design: Design) -> float:
     """To about five digits, and less the task's `excess`."""
     series, family = task.series, task.model.family
-    y, weights, columns = series.y, series.weights, design.dense() / np.sqrt(series.weights)
+    y, weights = series.y, series.weights
+    columns = design.dense() / np.sqrt(series.weights)
     losses = family.losses(np, y, task.tuning)
     overall = family.start(np, np.average(y, weights=weights), weights.sum(), 1.0)
-    eta, loss = np.full(task.n, overall), np.inf
+    eta = np.full(task.n, overall)
+    loss = np.inf
     for _ in range(_MOST_STEPS):
         curvatures = _curvatures(task, eta)
         step = regress(columns, family.scores(np, y, eta, task.tuning) / curvatures, weights * curvatures) @ columns
         with np.errstate(over="ignore", invalid="ignore"):
             trials = np.nan_to_num([weights @ losses(eta + length * step) for length in _LENGTHS], nan=np.inf)
-        eta, before, loss = eta + _LENGTHS[trials.argmin()] * step, loss, min(loss, trials.min())
+        eta = eta + _LENGTHS[trials.argmin()] * step
+        before = loss
+        loss = min(loss, trials.min())
         if before - loss <= _TOLERANCE * loss + task.negligible_loss:
             break
     return float(loss)

@@ -33,7 +33,8 @@ class WeightedResiduals:
         def build_design() -> Design:
             return self.build_design().beside(columns)
 
-        values, more = build_design().projected_out(self.values), len(columns)
+        values = build_design().projected_out(self.values)
+        more = len(columns)
         return WeightedResiduals(
             values, values @ values, self.breaks, self.parameters + more, self.fixed + more, build_design
         )

@@ -32,7 +32,8 @@ class WorkingFit(NamedTuple):
 
 def about(task: Task, curve: Curve) -> WorkingFit:
     """The working fit near this curve."""
-    series, family, eta = task.series, task.model.family, curve.fitted(task.series)
+    series, family = task.series, task.model.family
+    eta = curve.fitted(task.series)
     values, weights, unit = (_of_deviance if isinstance(family, GLM) else _of_residuals)(task, curve, eta)
     model = dataclasses.replace(task.model, family=gaussian.FAMILY)
     series = dataclasses.replace(
@@ -49,7 +50,8 @@ def residuals_of_each(task: Task, curves: dict[int, Curve]) -> tuple[Task, dict[
     """
     if task.model.family.least_squares:
         return task, {k: weighted_residuals.of_curve(task.series, curve) for k, curve in curves.items()}
-    fits, resids = {k: about(task, curve) for k, curve in curves.items()}, {}
+    fits = {k: about(task, curve) for k, curve in curves.items()}
+    resids = {}
     first = fits[min(curves)]
     rss = float(first.curve.loss)
     for k, own in sorted(fits.items()):
@@ -79,7 +81,8 @@ def dispersion(task: Task, curve: Curve) -> float:
 
 
 def _of_deviance(task: Task, curve: Curve, eta: Vector) -> tuple[Vector, Vector, float]:
-    series, family, certain = task.series, task.model.family, is_certain(task, eta)
+    series, family = task.series, task.model.family
+    certain = is_certain(task, eta)
     assert isinstance(family, GLM)
     values = np.where(certain, 0, family.standardised(np, series.y, series.weights, eta, None))
     # A certain row would have no weight. It gets the one at which a step to the overall level costs what it truly does.
@@ -108,7 +111,8 @@ def spike_size(task: Task, residuals: Vector) -> float:
 
 def _of_residuals(task: Task, curve: Curve, eta: Vector) -> tuple[Vector, Vector, float]:
     """Normal scores, of the size at which least squares would be as uncertain as this loss is."""
-    weights, tuning, residuals = task.series.weights, task.tuning, exact_residuals(task, eta)
+    weights, tuning = task.series.weights, task.tuning
+    residuals = exact_residuals(task, eta)
     assert tuning is not None
     size, unit = task.robust.efficiency(residuals, weights, tuning, task.model.free_coefficients(curve.segments))
     _, which, counts = np.unique(residuals, return_inverse=True, return_counts=True)

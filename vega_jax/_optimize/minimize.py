@@ -163,7 +163,8 @@ def minimize(
         before = _genes_of(state, algorithm, bounds, restarts)
         if (bounds.count_free() or 0) > before:  # entries that were fixed are free now, so only the best carry over
             best = jnp.reshape(state.stamp.best, (-1, bounds.entries))[jnp.argmin(state.best_loss)]
-            x0, state = Layout(bounds).shaped(best), None
+            x0 = Layout(bounds).shaped(best)
+            state = None
         else:
             genes = before
     generations, ending = _budget(algorithm, genes, max_generations, max_evaluations, restarts, state is None)
@@ -300,8 +301,11 @@ def _run(job: _Job, given: _Traced) -> Result:
     else:
         own = jax.vmap(streams.fold, (None, 0))(stream, np.arange(job.restarts))
         state, places, history, stalled, nit, nfev = jax.vmap(search)(own, state)
-        place, loss, history = places[state.best_loss.argmin()], state.best_loss.min(), history.min(0)
-        stalled, nit, nfev = stalled.all(), nit.max(), nfev.sum(dtype=np.int32)
+        place = places[state.best_loss.argmin()]
+        loss, history = state.best_loss.min(), history.min(0)
+        stalled = stalled.all()
+        nit = nit.max()
+        nfev = nfev.sum(dtype=np.int32)
     loss, history = as_losses(loss), as_losses(history)
     status = jnp.where(loss < jnp.inf, jnp.where(stalled, Status.STALLED, job.ending), Status.INFEASIBLE)
     status = jnp.where(space.is_valid(job.genes), status, Status.BAD_BOUNDS).astype(np.int32)
@@ -317,7 +321,8 @@ def _with_derivatives(
     """The solution's place and loss, which now depend on all that the objective reads."""
     value = closures.opened(lambda place: objective.value(layout.shaped(place)), place)
     if isinstance(job.fun, HostObjective) or job.constraints is None:
-        program, inputs = derivatives.Program(value.function, None), derivatives.Inputs(space, value.inputs, [])
+        program = derivatives.Program(value.function, None)
+        inputs = derivatives.Inputs(space, value.inputs, [])
     else:
         limits = closures.opened(lambda place: objective.limits(layout.shaped(place)), place)
         program = derivatives.Program(value.function, limits.function)

@@ -231,7 +231,8 @@ class VoronoiPartitionSearch(_Elitist):
     def _generation(self, stream: Stream, state: State, problem: Landscape, islands: Islands) -> State:
         sampling, breeding, guarding = streams.split(stream, 3)
         elites = self._elites(stream, state, islands)
-        total, (count, genes) = len(state.losses), elites[0].shape
+        total = len(state.losses)
+        count, genes = elites[0].shape
         per_cell = self._per_cell(total)
 
         def partition(seeds: Points, last_seeds: Points) -> cells.Walls:

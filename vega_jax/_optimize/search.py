@@ -64,12 +64,14 @@ class Search:
         self._algorithm = check_algorithm(algorithm) or AdaptiveVega()
         bounds = jax.tree.map(np.array, checked_bounds(lower, upper, integer, log))
         wide = jax.tree.map(lambda leaf: leaf.astype(float), bounds[:2])
-        self._bounds, self._stream = Bounds(*wide, *bounds[2:]), streams.host_stream(key)
+        self._bounds = Bounds(*wide, *bounds[2:])
+        self._stream = streams.host_stream(key)
         warn_if_several_starts(x0, bounds)
         self._x0 = None if x0 is None else jax.tree.map(np.array, checked_starts(x0, bounds))
         self._state: State | None = None
         self._history: list[float] = []
-        self._best, self._best_loss, self._told = np.full(bounds.entries, np.nan), np.inf, 0
+        self._best = np.full(bounds.entries, np.nan)
+        self._best_loss, self._told = np.inf, 0
         self._constrained: bool | None = None
         self._begin_generation()
 
@@ -84,10 +86,12 @@ class Search:
         """
         rows = self._rows_of(points)
         losses = self._ranked(losses, constraints, len(rows))
-        self._constrained, self._told = constraints is not None, self._told + len(rows)
+        self._constrained = constraints is not None
+        self._told = self._told + len(rows)
         self._losses[rows] = losses
         if losses.min() < self._best_loss:
-            self._best, self._best_loss = self._places[rows[losses.argmin()]], float(losses.min())
+            self._best = self._places[rows[losses.argmin()]]
+            self._best_loss = float(losses.min())
         if np.isnan(self._losses[self._batches == self._batches[rows[0]]]).any():
             return
         self._places, self._batches, state = self._replay()
@@ -106,7 +110,8 @@ class Search:
         x = jax.tree.map(lambda leaf: leaf[0], self._shaped(np.where(found, self._best, np.nan)[None]))
         status = Status.OK if found else Status.INFEASIBLE
         numbers: Any = [np.int32(number) for number in (len(losses) - 1, self._told, status)]
-        fun, state = np.where(found, losses[-1], np.nan)[()], self._state
+        fun = np.where(found, losses[-1], np.nan)[()]
+        state = self._state
         return Result(x, fun, None, numbers[0], numbers[1], numbers[2], losses[:-1], state)  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
@@ -124,8 +129,10 @@ class Search:
             raise ValueError("this Search was pickled by a later vega-jax; upgrade to open it")
         vars(self).update({f"_{name}": value for name, value in stored.items() if name != "format"})
         kind, fields = stored["algorithm"]
-        self._algorithm, self._state = ALGORITHMS[kind](**fields), None
-        self._bounds, self._stream = Bounds(*stored["bounds"]), Stream(*stored["stream"])
+        self._algorithm = ALGORITHMS[kind](**fields)
+        self._state = None
+        self._bounds = Bounds(*stored["bounds"])
+        self._stream = Stream(*stored["stream"])
         self._losses = self._losses.copy()
         if stored["state"]:
             with _in_float64():

@@ -50,7 +50,8 @@ def fresh(algorithm: Algorithm, stream: Stream, problem: Problem, starts: Places
 
 def resumed(algorithm: Algorithm, problem: Problem, state: State, digest: Digest | None) -> tuple[State, Exact]:
     """An earlier state, scored again unless its stamp has this digest. Points keep their places if the bounds moved."""
-    stamp, state = state.stamp, state._replace(stamp=())
+    stamp = state.stamp
+    state = state._replace(stamp=())
     here = problem._space.place(state.population)
     places = stamp.space.place(state.population) if stamp else here
     same_box = (places == here).all()

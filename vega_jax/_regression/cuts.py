@@ -66,8 +66,10 @@ def find_cuts(xp: Any, x: Float[Any, " rows"], n: Any, min_size: Any, model: Mod
 
 def around(cuts: Cuts, known: Int[np.ndarray, " known"]) -> Cuts:
     """The tables, in NumPy, for further breaks beside these. The rows near each are like one long tie."""
-    up, strictest = np.asarray(cuts.up), cuts.sloped or cuts
-    position, n = np.arange(len(up)), int(cuts.room[0])
+    up = np.asarray(cuts.up)
+    strictest = cuts.sloped or cuts
+    position = np.arange(len(up))
+    n = int(cuts.room[0])
     allowed = up == position
     for row in known:
         allowed[max(int(strictest.latest[row]) + 1, 1) : min(int(strictest.earliest[row]), n)] = False

@@ -56,7 +56,8 @@ def padded_rows(n: int) -> int:
 
 def packed(model: Model, given: Given) -> Packed:
     """Bad data give way to harmless ones, to keep gradients finite."""
-    rows, n = jnp.argsort(~given.real, stable=True).astype(np.int32), given.real.sum(dtype=np.int32)
+    rows = jnp.argsort(~given.real, stable=True).astype(np.int32)
+    n = given.real.sum(dtype=np.int32)
     position = np.arange(len(rows), dtype=np.int32)
     sources = rows[jnp.clip(position, 0, n - 1)]  # padding copies the last real row
     columns, sizes = jax.tree.map(lambda values: values[..., sources], (given.columns, given.sizes))

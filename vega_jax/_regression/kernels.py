@@ -131,7 +131,8 @@ def _resample(shared: Population, number: Int[Array, ""]) -> Ys:
 
 
 def _resample_and_start(shared: Population, number: Int[Array, ""]) -> _Drawn:
-    plan, y = shared.plan, _resample(shared, number)
+    plan = shared.plan
+    y = _resample(shared, number)
 
     def start(data: Data) -> Starts:
         return plan.starter(_of_replicate(shared, number), data, shared.cuts)(jnp.int32(plan.capacity))
@@ -167,7 +168,9 @@ def _search_both(shared: Population, number: Int[Array, ""], y: Ys) -> list[Answ
 
 def _compare(shared: Population, number: Int[Array, ""], y: Ys, both: list[Answer]) -> Float[Array, " 3"]:
     """The two losses, and the lag-1 correlation of the second fit's residuals."""
-    plan, data, (fewer, more) = shared.plan, shared.data._replace(y=y), both
+    plan = shared.plan
+    data = shared.data._replace(y=y)
+    fewer, more = both
     theta = plan.loss.solve(data, *more)
     eta = jnp.where(data.weights > 0, masked.fitted(plan.model, data, more.partition.breaks, theta), 0)
     residuals = plan.model.family.standardised(jnp, data.y, data.weights, eta, data.tuning)

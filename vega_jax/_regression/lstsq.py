@@ -90,7 +90,8 @@ def _gram_schmidt(
     p = len(design)
     columns = varying_like(jnp.concatenate([design, targets]), weights, floors)
     columns, found = lax.scan(pivot, columns, jnp.arange(p, dtype=np.int32))
-    size, rows = found[0], found[1].swapaxes(0, 1)
+    size = found[0]
+    rows = found[1].swapaxes(0, 1)
     return Reduced(size, rows[:p], rows[p:]), columns[p:], found[2]
 
 

@@ -15,7 +15,8 @@ _KINDS_OF_MOVE = 8
 
 def working_bytes(plan: Plan, itemsize: int, shares_x: bool = False) -> int:
     """For numbers of `itemsize` bytes. Replicates share x, and so all that does not depend on y."""
-    model, terms = plan.model, len(plan.model.terms)
+    model = plan.model
+    terms = len(plan.model.terms)
     block, population, tries, solves_each, places, levels = plan.search.footprint(plan.capacity)
     if not model.plain or model.responses > 1:  # every column at every row, for each candidate
         cells = min(plan.rows * population, SOLVED_CELLS) + plan.rows

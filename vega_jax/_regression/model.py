@@ -54,7 +54,8 @@ class Model:
 
         A joined curve meets a flat neighbour with a slope of 0, as in a quadratic plateau.
         """
-        terms, flat = self.terms, self.flat_segments(segments)
+        terms = self.terms
+        flat = self.flat_segments(segments)
         columns = np.tile(np.eye(len(terms)), (segments, 1, 1))
         if self.continuous:
             columns[1:, [power == 0 for _, power in terms]] = 0

@@ -32,5 +32,6 @@ class Plan:
 
     def whole_search(self, stream: Stream, data: Data, cuts: Cuts) -> Callable[[Int[Array, ""]], Answer]:
         """The search of one series, as a function of the number of segments."""
-        starts, find = self.starter(stream, data, cuts), self.finder(stream, data, cuts)
+        starts = self.starter(stream, data, cuts)
+        find = self.finder(stream, data, cuts)
         return lambda segments: find(segments, *starts(segments))

@@ -49,7 +49,9 @@ class Solution(NamedTuple):
 def search_and_solve(min_size: int | None, restarts: int, plan: Plan, stream: Stream, given: Given) -> Solution:
     """The best fit with `plan.capacity` segments. The default `min_size` follows the number of real rows."""
     plan, stream, given = varying_like((plan, stream, given))
-    model, rows, plan = plan.model, packed(plan.model, given), lax.stop_gradient(plan)
+    model = plan.model
+    rows = packed(plan.model, given)
+    plan = lax.stop_gradient(plan)
     fewest_rows = 1 if plan.capacity == 1 else min_size or default_min_size(jnp, rows.n, model)
     cuts = find_cuts(jnp, lax.stop_gradient(rows.raw.x), rows.n, fewest_rows, model, plan.capacity)
 
@@ -72,7 +74,8 @@ def solve_at(model: Model, given: Given, places: Float[Array, " breaks"]) -> Sol
     """The best fit with these breakpoints."""
     given, places = varying_like((given, places))
     rows = packed(model, given).failing(~jnp.isfinite(places).all(), Status.NOT_FINITE)
-    raw, places = rows.raw, jnp.where(rows.status == 0, places, 0)
+    raw = rows.raw
+    places = jnp.where(rows.status == 0, places, 0)
     partition = knots.locate(raw, places)
     if model.continuous:
         allowed = (jnp.diff(jnp.concatenate([raw.x[:1], places, raw.x[-1:]])) > 0).all()
@@ -81,7 +84,8 @@ def solve_at(model: Model, given: Given, places: Float[Array, " breaks"]) -> Sol
         bounds = edges(partition.breaks, raw.n)
         distinct = jnp.diff(distinct_before[bounds] + (bounds == raw.n))
         allowed = (distinct >= model.fewest_x(len(distinct))).all()
-    still, fences = lax.stop_gradient(partition), None
+    still = lax.stop_gradient(partition)
+    fences = None
     if isinstance(model.family, Robust):
         _, fences = _within_fences(model, rows, lambda data: (still, iterated.Iterated(model).solve(data, still)))
     return _solution(model, given, rows.failing(~allowed, Status.INFEASIBLE), fences, partition, places)
@@ -91,7 +95,8 @@ def _within_fences(
     model: Model, rows: Packed, fit: Callable[[Data], tuple[Partition, Theta]]
 ) -> tuple[Partition, Fences | None]:
     """The partition that `fit` gives, and for a robust loss the first fences that it stays clear of."""
-    family, rows = model.family, lax.stop_gradient(rows)
+    family = model.family
+    rows = lax.stop_gradient(rows)
     if not isinstance(family, Robust):
         return fit(scaled(model, rows, None)[1])[0], None
     y = rows.columns.y
@@ -125,7 +130,8 @@ def _solution(
     model: Model, given: Given, rows: Packed, fences: Fences | None, partition: Partition, places: Array | None
 ) -> Solution:
     """θ at the partition, in the user's units. Without `places`, the breaks were searched for."""
-    family, raw, (units, data) = model.family, rows.raw, scaled(model, rows, fences)
+    family, raw = model.family, rows.raw
+    units, data = scaled(model, rows, fences)
     optimal_knots = places is None and model.continuous and len(partition.breaks) > 0
     partition, theta = _differentiable(model, data, partition, optimal_knots)
     if places is None:

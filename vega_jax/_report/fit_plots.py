@@ -26,7 +26,8 @@ _LANE, _ALL_LANES, _BAR_GAP = 0.035, 0.25, 0.01  # shares of the axes
 
 def fitted(ax: "Axes", fit: Estimate) -> None:
     """The data, the segments and the breaks."""
-    series, best = fit.series.usable, fit.curve.among_usable(fit.series)
+    series = fit.series.usable
+    best = fit.curve.among_usable(fit.series)
     _scatter(ax, fit, _as_rates(fit, series.y), "data")
     edges = np.concatenate([series.x[:1], best.places, series.x[-1:]])
     ends = edges[1:] if best.model.continuous else series.x[[*(best.breaks - 1), -1]]
@@ -60,12 +61,14 @@ def name_of(fit: Estimate) -> str:
 
 def _carried_on(ax: "Axes", fit: Estimate) -> None:
     """After each known break, what the segment before it would have done."""
-    series, curve, limits = fit.series, fit.curve, ax.get_ylim()
+    series, curve = fit.series, fit.curve
+    limits = ax.get_ylim()
     bounds = curve.bounds(series)
     for count, k in enumerate(np.flatnonzero(fit.is_known)):
         rows = slice(bounds[k + 1] - 1, bounds[k + 2], series.n // _MOST_POINTS + 1)
         points = _trend_points(fit, series.x[rows])
-        mean, name = _shown(fit, curve.mean(points, segment=int(k))), None if count else "earlier trend, carried on"
+        mean = _shown(fit, curve.mean(points, segment=int(k)))
+        name = None if count else "earlier trend, carried on"
         ax.plot(_on_axis(fit, points.x), mean, "--", color=MEAN, linewidth=1.2, label=name)
     span = limits[1] - limits[0]
     ax.set_ylim(np.clip(ax.get_ylim(), limits[0] - span, limits[1] + span).tolist())
@@ -73,7 +76,8 @@ def _carried_on(ax: "Axes", fit: Estimate) -> None:
 
 def _trend_points(fit: Estimate, x: Vector) -> Points:
     """Rows with typical covariates; but one that is x by another name, as for a common slope, goes along with x."""
-    series, points = fit.series, fit.series.typical_points(x)
+    series = fit.series
+    points = fit.series.typical_points(x)
     for row, column in zip(points.fixed, series.fixed_covariates.values()):
         if np.ptp(column) and abs(np.corrcoef(series.x, column)[0, 1]) > _ALONG_X:
             row[:] = np.interp(x, series.x, column)
@@ -107,7 +111,8 @@ def with_intervals(ax: "Axes", boot: Replicates, level: float) -> None:
 def _interval_bars(ax: "Axes", fit: Estimate, intervals: Float[np.ndarray, "breaks 2"], name: str) -> None:
     """A bar under the data for each break, with a dot at its estimate. Bars that would touch get separate lanes."""
     reached: list[float] = []  # how far each lane is taken
-    lanes, gap = [], _BAR_GAP * np.ptp(fit.series.x)
+    lanes = []
+    gap = _BAR_GAP * np.ptp(fit.series.x)
     for (low, high), place in zip(intervals, fit.curve.places):
         lanes.append(next((i for i, end in enumerate(reached) if end + gap < min(low, place)), len(reached)))
         reached[lanes[-1] : lanes[-1] + 1] = [max(high, place)]
@@ -148,7 +153,8 @@ def histograms(ax: "Axes", boot: Replicates, level: float) -> None:
 
 def criterion(ax: "Axes", fit: Estimate) -> None:
     """The criterion against the number of segments."""
-    counts, chosen = list(fit.scores), fit.curve.segments
+    counts = list(fit.scores)
+    chosen = fit.curve.segments
     ax.plot(counts, list(fit.scores.values()), "o-", color=DATA)
     ax.plot(chosen, fit.scores[chosen], "o", color=MEAN, markersize=10, label="chosen")
     ax.set_xticks(counts[:: len(counts) // 21 + 1])
@@ -173,7 +179,8 @@ def residuals(ax: "Axes", fit: Estimate) -> None:
 def _scatter(ax: "Axes", fit: Estimate, values: Vector, name: str) -> None:
     values = _less_gross(ax, fit, values)
     thinning = fit.series.n // _MOST_POINTS + 1
-    x, size = _on_axis(fit, fit.series.usable.x[::thinning]), float(np.clip(60 / fit.series.n**0.5, 1.5, 6))
+    x = _on_axis(fit, fit.series.usable.x[::thinning])
+    size = float(np.clip(60 / fit.series.n**0.5, 1.5, 6))
     name = f"{name} (1 in {thinning})" if thinning > 1 else name
     ax.plot(x, values[::thinning], ".", color=DATA, markersize=size, label=name, rasterized=fit.series.n > 5000)
     if np.isfinite(values[fit.outliers]).any():

@@ -10,7 +10,8 @@ from vega_jax._series import labels
 
 def of(estimate: Estimate) -> str:
     """The heading."""
-    series, curve = estimate.series.usable, estimate.curve.among_usable(estimate.series)
+    series = estimate.series.usable
+    curve = estimate.curve.among_usable(estimate.series)
     first, last = labels.places(series, series.x[[0, -1]])
     names = labels.listed([part.series.name for part in estimate.parts])
     lines = [
@@ -80,7 +81,8 @@ def _model(estimate: Estimate) -> str:
 
 
 def _family(estimate: Estimate) -> str:
-    words, name = estimate.task.model.family.describe(estimate.task.tuning), estimate.series.sizes_name
+    words = estimate.task.model.family.describe(estimate.task.tuning)
+    name = estimate.series.sizes_name
     return f"{words.model} {words.sizes.format(name=name)}" if name else words.model
 
 

@@ -49,7 +49,8 @@ def plot_cells(
     if points.shape[1:] != (2,):
         raise ValueError(f"plot_cells needs one run in two dimensions, and the population has shape {points.shape}")
     best = np.unique(points[np.argsort(np.asarray(result.state.losses))[:elites]], axis=0)
-    low, width = np.asarray(lower, float), np.subtract(upper, lower)
+    low = np.asarray(lower, float)
+    width = np.subtract(upper, lower)
     if cells == "box":
         outlines = [
             np.array([a, [b[0], a[1]], b, [a[0], b[1]]])
@@ -76,7 +77,8 @@ def _cell(site: np.ndarray, sites: np.ndarray) -> np.ndarray:
     """The unit square, cut by the bisector between the site and each of the others."""
     corners = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
     for other in sites:
-        beyond, kept = (corners - (site + other) / 2) @ (other - site), []
+        beyond = (corners - (site + other) / 2) @ (other - site)
+        kept = []
         for a, b, over_a, over_b in zip(corners, np.roll(corners, -1, 0), beyond, np.roll(beyond, -1)):
             if over_a <= 0:
                 kept.append(a)

@@ -61,7 +61,8 @@ def _searches(boot: Replicates) -> list[str]:
     """How the replicates were searched, and how well."""
     if boot.estimate.is_known.all():
         return []
-    search, audit = f"Each replicate's search: {boot.search.method}", boot.audit
+    search = f"Each replicate's search: {boot.search.method}"
+    audit = boot.audit
     if boot.search.proved:
         return [f"{search}; all are proved best."]
     search += f" ({boot.count:,} runs)."
@@ -78,7 +79,8 @@ def _paragraphs(*texts: str) -> str:
 
 def _readable(estimate: Estimate, curve: Curve) -> Float[np.ndarray, "*batch segments p"]:
     """The fit's coefficients, or its replicates', from the start of each fitted segment and in a unit that suits."""
-    series, fitted = estimate.series.usable, estimate.curve.among_usable(estimate.series)
+    series = estimate.series.usable
+    fitted = estimate.curve.among_usable(estimate.series)
     unit = labels.slope_unit(series)[1]
     coefficients = curve.from_starts(estimate.series, series.x[fitted.bounds(series)[:-1]])
     return coefficients * [unit**power for _, power in curve.model.terms]
@@ -89,8 +91,10 @@ def _term_names(estimate: Estimate) -> list[str]:
 
 
 def _segments(estimate: Estimate) -> str:
-    series, curve = estimate.series.usable, estimate.curve.among_usable(estimate.series)
-    bounds, coefficients = curve.bounds(series), _readable(estimate, curve)
+    series = estimate.series.usable
+    curve = estimate.curve.among_usable(estimate.series)
+    bounds = curve.bounds(series)
+    coefficients = _readable(estimate, curve)
     starts, ends = labels.places(series, series.x[bounds[:-1]]), labels.places(series, series.x[bounds[1:] - 1])
     rows = [
         [str(k + 1), starts[k], ends[k], f"{count:,}", *map(number, coefficients[k])]
@@ -129,7 +133,9 @@ def _changes(estimate: Estimate, curve: Curve) -> dict[str, Float[np.ndarray, "*
 def _evidence(estimate: Estimate) -> str:
     if estimate.is_known.all():
         return ""
-    places, sizes, rows = labels.places(estimate.series, estimate.curve.places), _changes(estimate, estimate.curve), []
+    places = labels.places(estimate.series, estimate.curve.places)
+    sizes = _changes(estimate, estimate.curve)
+    rows = []
     for k in np.flatnonzero(~estimate.is_known):
         own = estimate.evidence[k]
         verdict = "yes" if own.stands_out else "no: may be a random walk" if own.may_be_walk else "no"
@@ -146,7 +152,8 @@ def _known(estimate: Estimate, level: float) -> str:
     """The changes at the breaks that were given."""
     if not estimate.task.known:
         return ""
-    places, rows = labels.places(estimate.series, estimate.curve.places), []
+    places = labels.places(estimate.series, estimate.curve.places)
+    rows = []
     for k, name, *values in known_breaks.changes(estimate, level):
         shown = {name: np.array(values) * (1 if name == "jump" else labels.slope_unit(estimate.series.usable)[1])}
         if name == "jump" and (ratio := estimate.task.model.family.words.ratio):
@@ -173,7 +180,8 @@ def _intervals(boot: Replicates, level: float) -> str:
         low, high = map(number, percentiles(drawn, level))
         lines.append([part, name, number(value), number(float(spread(drawn))), f"{low} to {high}"])
 
-    ends, errors = boot.interval("breakpoints", level), boot.standard_error("breakpoints")
+    ends = boot.interval("breakpoints", level)
+    errors = boot.standard_error("breakpoints")
     sizes, drawn_sizes = _changes(estimate, estimate.curve), _changes(estimate, boot.curves)
     for k, place in enumerate(estimate.curve.places):
         at, low, high = labels.places(series, np.array([place, *ends[k]]))

@@ -17,11 +17,15 @@ _TRAILING = ["outliers", "error"]
 
 def segment_rows(estimate: Estimate, level: float = 0.95) -> list[dict[str, Any]]:
     """A row for each segment."""
-    series, curve = estimate.series.usable, estimate.curve.among_usable(estimate.series)
-    bounds, coefficients, slopes = curve.bounds(series), curve.coefficients, curve.slopes
+    series = estimate.series.usable
+    curve = estimate.curve.among_usable(estimate.series)
+    bounds = curve.bounds(series)
+    coefficients, slopes = curve.coefficients, curve.slopes
     starts, ends = series.axis.values(series.x[bounds[:-1]]), series.axis.values(series.x[bounds[1:] - 1])
     breakpoints = [pd.NaT if series.axis.unit else np.nan, *series.axis.values(curve.places)]
-    first, names, rows = min(curve.model.degree + 1, 2), labels.terms(series, curve.model), []
+    first = min(curve.model.degree + 1, 2)
+    names = labels.terms(series, curve.model)
+    rows = []
     taken = (*_LEADING, *_TRAILING, *(() if curve.model.family.least_squares else ("loss",)))
     for k in range(curve.segments):
         row = {"segment": k + 1, "breakpoint": breakpoints[k], "start": starts[k], "end": ends[k]}

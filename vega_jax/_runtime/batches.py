@@ -92,7 +92,8 @@ def run(
         with _own_settings(wide, devices):
             return jax.tree.map(in_use, program(*(arguments(start) if start else first_arguments)))
 
-    parts, pool = [], ThreadPoolExecutor(workers)
+    parts = []
+    pool = ThreadPoolExecutor(workers)
     with bars.bar(progress is not None, count, *(progress or ("", ""))) as bar:
         with _own_settings(wide, devices):
             first_arguments = arguments(0)
@@ -116,7 +117,8 @@ def _place(tree: Any, mesh: Mesh, *axes: str) -> Any:
 
 def _devices(spread: bool) -> list[Any]:
     """The caller's default device, or those of the caller's mesh, or else all."""
-    default, mesh = jax.config.jax_default_device, jax.sharding.get_mesh()  # type: ignore[attr-defined]
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    mesh = jax.sharding.get_mesh()
     if default is not None and not isinstance(default, str):
         return [default]
     devices = jax.devices(default) if mesh.empty else list(mesh.devices.flat)

@@ -101,7 +101,8 @@ class _OnTrial:
 
     def __init__(self, program: Any, path: Path, replacement: Callable[[], Any]) -> None:
         self._program, self._path, self._replacement = program, path, replacement
-        self._trusted, self._lock = False, threading.Lock()
+        self._trusted = False
+        self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
         program = self._program

@@ -85,7 +85,8 @@ class Axis:
 
 def axis_of(x: Any) -> tuple[Axis, Vector]:
     """The axis of a column, and its numbers."""
-    dates, name = as_dates(x), name_of(x, "x")
+    dates = as_dates(x)
+    name = name_of(x, "x")
     if dates is None and (seconds := as_seconds(x)) is not None:
         if (abs(seconds) > _NANOSECOND_DAYS * 86_400).any():
             raise ValueError("x holds durations of over 270 years; give them as numbers")

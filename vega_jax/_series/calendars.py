@@ -109,7 +109,8 @@ def _zone_with(instants: pd.DatetimeIndex, offsets: np.ndarray) -> str | None:
 
 def days_since(origin: pd.Timestamp, dates: pd.DatetimeIndex) -> Vector:
     """The days from one date to others. Subtracting them in pandas would overflow after 292 years."""
-    instants, start = (dates.tz_convert(None) if dates.tz else dates).to_numpy(), origin.to_datetime64()
+    instants = (dates.tz_convert(None) if dates.tz else dates).to_numpy()
+    start = origin.to_datetime64()
     microseconds = instants.astype("M8[us]").astype(np.int64) - start.astype("M8[us]").astype(np.int64)
     nanoseconds = np.asarray(dates.nanosecond, float) - origin.nanosecond
     return np.where(dates.isna(), np.nan, (microseconds + nanoseconds / 1000) / _MICROSECONDS)

@@ -76,14 +76,16 @@ def one_column(name: str, values: Any) -> np.ndarray:
 def refuse_rows(bad: np.ndarray, column: Any, fault: str, fix: str) -> None:
     """An error that names the first bad row, by its label too where the column has labels of its own."""
     if bad.any():
-        row, index = int(bad.argmax()), getattr(column, "index", None)
+        row = int(bad.argmax())
+        index = getattr(column, "index", None)
         label = f" (row {index[row]})" if isinstance(index, pd.Index) and index[row] != row else ""
         raise ValueError(f"{fault} at position {row}{label}; {fix}")
 
 
 def checked_sizes(family: Family, y: Any, given: Any) -> Vector | None:
     """The exposure or the trials of each count, or None if the family has none; or an error if y does not suit it."""
-    values, sizes = as_numbers("y", y), None
+    values = as_numbers("y", y)
+    sizes = None
     if name := family.size_option:
         sizes = for_each_row(name, 1 if given is None else given, len(values))
         sizes = np.where((sizes == 0) & ~(values > 0), np.nan, sizes)  # nothing was observed, so the row is missing

@@ -22,7 +22,8 @@ def as_pandas(values: Any) -> Any:
 
 def _of_polars(column: Any) -> pd.Series:
     """Without `to_pandas`, which needs pyarrow."""
-    kind, name = type(column.dtype).__name__, column.name or None
+    kind = type(column.dtype).__name__
+    name = column.name or None
     if kind in ("Categorical", "Enum"):
         order = column.dtype.categories.to_list() if kind == "Enum" else None
         return pd.Series(pd.Categorical(column.to_list(), order), name=name)

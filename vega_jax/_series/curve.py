@@ -64,7 +64,8 @@ class Curve(NamedTuple):
         if self.loss.ndim:
             return self.mean(series.own_points)
         x, covariates, fixed = series.own_points
-        means, bounds = self.fixed @ fixed, [0, *np.searchsorted(x, self.places), len(x)]
+        means = self.fixed @ fixed
+        bounds = [0, *np.searchsorted(x, self.places), len(x)]
         for origin, local, rows in zip(self.origins, self.local, map(slice, bounds, bounds[1:])):
             means[rows] += local @ columns(self.model, x[rows] - origin, covariates[:, rows], np)
         return means

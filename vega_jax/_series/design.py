@@ -46,7 +46,8 @@ class Design(NamedTuple):
 
     def projected_out(self, values: Vector, passes: int = 1) -> Vector:
         """The values less their least-squares fit. A second pass restores the digits of a close fit."""
-        segments, split = self._segments(), len(self.shared)
+        segments = self._segments()
+        split = len(self.shared)
         links = self.links.reshape(len(self.links), -1)
         within = np.array([self.own[:, rows] @ self.own[:, rows].T for rows in segments])
         own = np.einsum("fkt,kts->fks", self.links, within).reshape(links.shape) @ links.T
@@ -68,8 +69,10 @@ class Design(NamedTuple):
 
 def design_at(series: Series, model: Model, breaks: Int[np.ndarray, " breaks"], places: Vector) -> Design:
     """Well-scaled columns that span the model at these breaks."""
-    bounds, root = np.array([0, *breaks, series.n]), np.sqrt(series.weights)
-    knots, lengths = np.concatenate([series.x[:1], places, series.x[-1:]]), np.diff(bounds)
+    bounds = np.array([0, *breaks, series.n])
+    root = np.sqrt(series.weights)
+    knots = np.concatenate([series.x[:1], places, series.x[-1:]])
+    lengths = np.diff(bounds)
     widths = np.where(knots[1:] > knots[:-1], knots[1:] - knots[:-1], 1)
     along = (series.x - np.repeat(knots[:-1], lengths)) / np.repeat(widths, lengths)
     own = own_columns(model, along, series.scaled.covariates, np) * root
@@ -105,7 +108,8 @@ def _inverse(products: Float[np.ndarray, "columns columns"]) -> Float[np.ndarray
 
 
 def _links(model: Model, segments: int) -> Float[np.ndarray, "free segments terms"]:
-    terms, freedom = model.terms, model.freedom(segments)
+    terms = model.terms
+    freedom = model.freedom(segments)
     links = np.einsum("kji,kl->kjli", freedom, np.eye(segments))
     if model.continuous:  # a column rises across its segment, and then stays level
         levels = freedom @ np.array([[(factor, 0) == term for term in terms] for factor, _ in terms])

@@ -16,7 +16,8 @@ _FINE_X = 20  # grains in a step of x, from which its last digit looks rounded a
 def grain(values: Vector) -> float:
     """The place of the last digit that any value uses, at most 1; 0 if they have all their digits."""
     values = values[:: len(values) // _SAMPLE + 1]
-    largest, place = np.abs(values).max(), 1.0
+    largest = np.abs(values).max()
+    place = 1.0
     while largest and place > largest * 10.0**-_MOST_DIGITS:
         counts = values / place
         if (np.abs(counts - np.round(counts)) <= _SLACK * np.minimum(np.abs(counts), 1)).all():

@@ -54,7 +54,8 @@ def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
         return Season()
     months = months_per_step(axis, x)
     time = np.unique(cycle_time(axis, x, months))
-    start, time, step = float(time[0]), time - time[0], typical_step(time)
+    step = typical_step(time)
+    start, time = float(time[0]), time - time[0]
     seen = time[:LONG] if _REPEATS * max(periods) < time[:LONG][-1] else time
     kept, means, basis = [], [], [np.full(len(seen), len(seen) ** -0.5)]
     for period in periods:

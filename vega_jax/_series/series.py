@@ -198,7 +198,8 @@ def series_of(
     if isinstance(x, Sized) and getattr(x, "shape", None) != () and len(x) > MOST_ROWS:
         raise ValueError(f"x has {len(x):,} rows, and the limit is {MOST_ROWS:,}; aggregate or thin the series")
     axis, places = axis_of(x)
-    n, values = len(places), as_numbers("y", y)
+    n = len(places)
+    values = as_numbers("y", y)
     if len(values) != n:
         raise ValueError(f"x has {n} values and y has {len(values)}; give them equal lengths")
     precisions = np.ones(n) if weights is None else of_length("weights", weights, n)

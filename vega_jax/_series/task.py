@@ -123,7 +123,8 @@ class Task:
                 return 1e-9 * float(np.sum(series.weights / series.multipliers))
             slope = min(1e-3 * np.ptp(series.y), self.tuning or np.inf) if self.robust.bend else 1
             return max(float(1e-11 * series.weights.sum() * np.ptp(series.y) * slope), 1e-290)
-        spread, largest = np.ptp(series.y), np.abs(series.y).max()
+        spread = np.ptp(series.y)
+        largest = np.abs(series.y).max()
         if self.model.degree:  # a slope passes x's rounding on to y
             largest = max(largest, spread * (np.abs(series.x).max() / np.ptp(series.x)))
         error = max(2 * series.precision * largest, 1e-10 * spread)
@@ -175,7 +176,8 @@ def _with_outer_flats(model: Model, segments: int) -> Model:
 
 def _checked_places(series: Series, model: Model, known: Sequence[float], segments: int) -> tuple[float, ...]:
     """Known breaks in order. A jump is at the first row of its segment."""
-    places, x = np.sort(np.asarray(known, float)), series.x
+    places = np.sort(np.asarray(known, float))
+    x = series.x
     if not places.size:
         return ()
     if np.isnan(places).any():

@@ -73,7 +73,8 @@ def audit(job: Job, used: Population, found: Curve) -> Audit:
     numbers = range(min(max(int(_SHARE * job.replicates / cost) // unit, 1) * unit, job.replicates))
     others = [job.run(thorough._replace(attempt=np.int32(1 + i)), numbers, "audit") for i in range(attempts)]
     task = job.estimate.task
-    own, floor = task.loss(found)[: len(numbers)], task.negligible_loss
+    own = task.loss(found)[: len(numbers)]
+    floor = task.negligible_loss
     best = np.min([own, *map(task.loss, others)], 0)
     excess = np.where(own - best > floor + _SAME_LOSS * best, (own - best) / np.maximum(best, floor), 0)
     return Audit(len(numbers), float(np.mean(excess == 0)), float(excess.max()), exact)

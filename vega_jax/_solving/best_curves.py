@@ -57,7 +57,8 @@ def best_curves(
 
     `only` asks for one of the tasks' numbers of segments, from the program that serves them all.
     """
-    many, most = len(tasks) >= _BATCH_FROM, max((task.most for task in tasks), default=0)
+    many = len(tasks) >= _BATCH_FROM
+    most = max((task.most for task in tasks), default=0)
     # A large batch gets a program of its own size; all else shares one with spare segments.
     plans = [plan_for(task, settings, spare=not many or task.most < most) for task in tasks]
     groups: dict[Any, list[int]] = collections.defaultdict(list)
@@ -66,19 +67,23 @@ def best_curves(
     tasks = [dataclasses.replace(task, fewest=only, most=only) for task in tasks] if only else tasks
     tallies = [_Restarts(task) for task in tasks]
     for members in groups.values():
-        plan, own = plans[members[0]], [tallies[i] for i in members]
+        plan = plans[members[0]]
+        own = [tallies[i] for i in members]
         restarts = 1 if plan.search.proved else int(settings.restarts)
         quorum = math.ceil(_QUORUM * restarts) if plan.search.refined else restarts
-        quorum, done = max(quorum, min(restarts, 2)), 0
+        quorum = max(quorum, min(restarts, 2))
+        done = 0
         spare_core = len(tasks) == 1 and plan.rows <= _PAIRED_ROWS
         inputs = functools.lru_cache(maxsize=2)(functools.partial(_inputs, plan))  # a task's jobs run in turn
         while done < restarts and (own := [tally for tally in own if tally.undecided(quorum).size]):
             needed = quorum - max(tally.most_agreement(quorum) for tally in own)
             if spare_core and not own[0].may_end_soon(quorum):
                 needed = max(needed, 2)
-            count, effort = min(needed, restarts - done), plan
+            count = min(needed, restarts - done)
+            effort = plan
             if done == 0 and restarts > 1 and plan.search.refined:
-                count, effort = 1, dataclasses.replace(plan, search=plan.search.screening())
+                count = 1
+                effort = dataclasses.replace(plan, search=plan.search.screening())
             halved = spare_core and count == 1 and not plan.search.proved
             jobs = [job for tally in own for job in tally.jobs(range(done, done + count), quorum, halved)]
             _run(jobs, inputs, effort, stream, many, progress)
@@ -100,16 +105,19 @@ class _Restarts:
     """A task's best curves so far, and how many restarts have reached each."""
 
     def __init__(self, task: Task) -> None:
-        self.task, self._contending = task, np.arange(task.fewest, task.most + 1)
+        self.task = task
+        self._contending = np.arange(task.fewest, task.most + 1)
         self.curves: Curves = {}  # replaced, and never changed
         self._agreement = np.zeros(task.most + 1, int)
 
     def narrow(self, chosen: int) -> None:
         """Keep to the numbers of segments that could sway this choice."""
-        fewest, most = 1, chosen + 1
+        fewest = 1
+        most = chosen + 1
         if self.task.n > LONG and chosen in self.curves:
             fewer, own = (self.task.loss(self.curves.get(k, self.curves[chosen])) for k in (chosen - 1, chosen))
-            fewest, most = chosen - int(fewer < _CLOSE * own), chosen
+            fewest = chosen - int(fewer < _CLOSE * own)
+            most = chosen
         self._contending = np.arange(max(fewest, self.task.fewest), min(most, self.task.most) + 1)
 
     def undecided(self, quorum: int) -> Int[np.ndarray, " counts"]:
@@ -136,10 +144,12 @@ class _Restarts:
         """Count one restart's answers."""
         curves = padding.each_count(self.task, found)
         for k in map(int, counts):
-            loss, best = self.task.loss(curves[k]), self.task.loss(self.curves[k]) if k in self.curves else np.nan
+            loss = self.task.loss(curves[k])
+            best = self.task.loss(self.curves[k]) if k in self.curves else np.nan
             margin = (_SAME_LOSS if self.task.model.plain else _SAME_ITERATED_LOSS) * loss + self.task.negligible_loss
             if np.isnan(best) or loss < best - margin:
-                self.curves, self._agreement[k] = self.curves | {k: curves[k]}, 1
+                self.curves = self.curves | {k: curves[k]}
+                self._agreement[k] = 1
             elif loss <= best + margin:
                 self._agreement[k] += 1
 

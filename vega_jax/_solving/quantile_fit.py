@@ -54,7 +54,8 @@ def solve(
     X: Matrix, y: Vector, intercept: bool, check: Check, stream: Stream, refine: bool
 ) -> tuple[Vector, float, float]:
     """β, τ and the loss."""
-    fences, family = first_fences(np, y, np.ones(len(y), bool)), quantile.FAMILY
+    fences = first_fences(np, y, np.ones(len(y), bool))
+    family = quantile.FAMILY
     while True:
         clipped = fences.clip(np, y)
         beta, tau, loss = _solve(X, clipped, quantiles.sums(np, y - clipped), intercept, check, stream, refine)
@@ -69,7 +70,8 @@ def _solve(
     X: Matrix, y: Vector, excess: quantiles.Sums, intercept: bool, check: Check, stream: Stream, refine: bool
 ) -> tuple[Vector, float, float]:
     """The search is in coordinates where the columns are orthonormal and least squares is at 0."""
-    n, centres = len(y), X.mean(1) if intercept else np.zeros(len(X))
+    n = len(y)
+    centres = X.mean(1) if intercept else np.zeros(len(X))
     design = np.vstack([np.ones((int(intercept), n)), X - centres[:, None]])
     units = np.where((sizes := np.abs(design).max(1)) > 0, sizes, 1)
     left, singular, right = np.linalg.svd(design / units[:, None], full_matrices=False)
@@ -80,7 +82,9 @@ def _solve(
     )
     start = white @ y / n
     unit = np.abs(y - start @ white).max() or 1.0
-    target, (taus, menu), spare = ((y - start @ white) / unit, check.menu(), max(1 << (n - 1).bit_length(), 256) - n)
+    target = (y - start @ white) / unit
+    taus, menu = check.menu()
+    spare = max(1 << (n - 1).bit_length(), 256) - n
     with jax.enable_x64():
         args = (np.pad(white, [(0, 0), (0, spare)]), np.pad(target, (0, spare)), menu, np.array(check.bounds, float))
         box = np.full(rank, 2.0)
@@ -93,7 +97,8 @@ def _solve(
 
     tau = check.best_tau(sizes_at(beta), taus, menu)
     for _ in range(_MOST_EXACT_STEPS if refine else 0):
-        beta, before = beta + _exact_step(white, target - beta @ white, check.weights(tau)), tau
+        beta = beta + _exact_step(white, target - beta @ white, check.weights(tau))
+        before = tau
         if abs((tau := check.best_tau(sizes_at(beta), taus, menu)) - before) < 1e-9:
             break
     coefficients = back @ (start + unit * beta)
@@ -104,7 +109,8 @@ def _solve(
 def _exact_step(design: Matrix, residuals: Vector, weights: np.ndarray) -> Vector:
     """The step to the optimum, by the dual linear program. Far rows are held on their side, as long as they stay."""
     up, down = weights / weights.sum()
-    order, unit = np.argsort(np.abs(residuals)), np.quantile(np.abs(residuals), 0.9) or 1.0
+    order = np.argsort(np.abs(residuals))
+    unit = np.quantile(np.abs(residuals), 0.9) or 1.0
     count = 100 + 20 * len(design)
     while True:
         near, far = order[:count], order[count:]

@@ -164,7 +164,8 @@ def _counts(estimate: Estimate) -> Iterator[str]:
     if series.sizes is None:
         return
     cause = curve.model.family.words.unbounded
-    bounds, open_ = curve.bounds(series), ~working.is_certain(estimate.task, curve.fitted(series))
+    bounds = curve.bounds(series)
+    open_ = ~working.is_certain(estimate.task, curve.fitted(series))
     times = [len(np.unique(series.x[start:end][open_[start:end]])) for start, end in zip(bounds, bounds[1:])]
     if degenerate := [str(k + 1) for k in np.flatnonzero(times < curve.model.fewest_x(curve.segments))]:
         yield (
@@ -295,7 +296,8 @@ def _jumps_are_small(estimate: Estimate) -> bool:
     excuse for a jump that towers over the residuals.
     """
     task, fitted, noise = estimate.task, estimate.curve, estimate.noise
-    lengths, weights = np.diff(fitted.bounds(task.series)), task.series.weights
+    lengths = np.diff(fitted.bounds(task.series))
+    weights = task.series.weights
     variance = fitted.loss / task.n * np.prod((1 + noise.partials) / (1 - noise.partials))
     jumps, bends = fitted.changes(task.series)
     costs = weights.mean() * jumps**2 / ((task.model.degree + 1) ** 2 * (1 / lengths[1:] + 1 / lengths[:-1]))

@@ -40,7 +40,8 @@ def of_breaks(task: Task, curve: Curve, waves: Matrix) -> list[Evidence]:
     def with_only(breaks: np.ndarray) -> WeightedResiduals:
         return weighted_residuals.at_breaks(task.series, task.model, curve.breaks[breaks], curve.places[breaks])
 
-    full, times = cycles.residuals_beside(task.series, curve, waves), Timeline(task.series.x)
+    full = cycles.residuals_beside(task.series, curve, waves)
+    times = Timeline(task.series.x)
     shape = noise.about(task, full).shape
     lacking = [with_only(np.delete(np.arange(count), k)) for k in range(count)]
     ranked = np.argsort([-noise.estimate(task, resid.without(waves), times, shape).bic for resid in lacking])

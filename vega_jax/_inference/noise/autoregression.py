@@ -60,11 +60,13 @@ class Timeline:
 
     def whiten(self, values: Float[np.ndarray, "*batch n"], partials: Partials) -> tuple[np.ndarray, float]:
         """Innovations in each time's first row and contrasts in its others, and the log determinant of doing so."""
-        series, order = self.between(values), len(partials)
+        series = self.between(values)
+        order = len(partials)
         white = np.convolve(series.ravel(), polynomial(partials))[: series.size].reshape(series.shape)
         log_determinant = 0.0
         for age in range(order):  # too early in a run for the whole polynomial
-            at, shrink = self.young[self.age[self.young] == age], math.sqrt(math.prod(1 - partials[age:] ** 2))
+            at = self.young[self.age[self.young] == age]
+            shrink = math.sqrt(math.prod(1 - partials[age:] ** 2))
             white[..., at] = shrink * sum(c * series[..., at - lag] for lag, c in enumerate(polynomial(partials[:age])))
             log_determinant += len(at) * np.log(shrink)
         if not self.ties:

@@ -117,12 +117,14 @@ def _without_jumps(values: Vector) -> Vector:
 
 def _strongest(time: Vector, values: Vector, calendar: list[float], known: list[float], even: bool) -> float | None:
     """The period whose waves add most surely to an autoregression with a trend and the known cycles."""
-    step, span = typical_step(time), time[-1]
+    step = typical_step(time)
+    span = time[-1]
 
     def wave_columns(period: float) -> Matrix:
         return np.array([wave.at(np, time[_LAGS:]) for wave in waves(period, period / step)])
 
-    target, count = values[_LAGS:], len(values) - _LAGS
+    target = values[_LAGS:]
+    count = len(values) - _LAGS
     lagged = [values[_LAGS - lag : -lag] for lag in range(1, _LAGS + 1)]
     base = np.vstack([np.ones(count), time[_LAGS:] / span, *lagged, *map(wave_columns, known)])
     innovations = projected_out(base, target)
@@ -170,7 +172,8 @@ def _peaks(time: Vector, innovations: Vector, step: float) -> list[float]:
     tops = np.flatnonzero(power == nearby.max(1))
     chance = math.log(len(time)) * power.mean()  # about the highest peak of noise alone
     tops = tops[(tops >= _FEWEST_REPEATS * _FINE) & (power[tops] > chance)]
-    periods, time_step = [], (time[-1] - time[0]) / slots[-1]
+    periods = []
+    time_step = (time[-1] - time[0]) / slots[-1]
     for top in tops[np.argsort(-power[tops])[:_PEAKS]]:
         for multiple in _MULTIPLES:
             period = multiple * length / top * time_step

@@ -125,7 +125,8 @@ def _refit(
 
     def assess(residuals: Vector, partials: Partials) -> tuple[float, Vector, Vector]:
         innovations, log_determinant = white(residuals, partials)
-        deviance, weights = 2 * np.log(shape.sizes).sum() - 2 * log_determinant, np.empty(task.n)
+        deviance = 2 * np.log(shape.sizes).sum() - 2 * log_determinant
+        weights = np.empty(task.n)
         floor = task.negligible_loss / task.n
         for rows in classes:
             part, weights[rows] = student(innovations[rows], shape.degrees, floor)
@@ -134,7 +135,8 @@ def _refit(
                 floor = max(floor, np.mean(innovations[rows] ** 2))
         return float(deviance), innovations, weights
 
-    residuals, partials = resid.values / shape.sizes, partials[: form.order]
+    residuals = resid.values / shape.sizes
+    partials = partials[: form.order]
     deviance, innovations, weights = assess(residuals, partials)
     if task.n <= LONG:  # with more rows, least squares is as good as the generalised kind for any steady noise
         design = resid.build_design().dense() / shape.sizes

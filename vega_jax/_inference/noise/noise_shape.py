@@ -35,7 +35,8 @@ class Shape(NamedTuple):
 
 def student(values: Vector, degrees: float, floor: float = _TINY) -> tuple[float, Vector]:
     """The deviance of values at their best scale, and their weights in a least-squares step."""
-    squares, n = values**2, len(values)
+    squares = values**2
+    n = len(values)
     variance = max(squares.mean(), floor)
     if degrees == math.inf:
         return n * (math.log(2 * math.pi * variance) + 1), np.full(n, 1 / variance)
@@ -61,7 +62,8 @@ def best_shape(rows: np.ndarray, innovations: Vector, breaks: np.ndarray, n: int
         return deviance + shape.parameters * math.log(len(rows))
 
     candidates = _shapes(rows, values, breaks, n, math.inf)
-    normal_kurtosis, its_error = 3, math.sqrt(24 / len(rows))
+    normal_kurtosis = 3
+    its_error = math.sqrt(24 / len(rows))
     if np.mean(values**4) > (normal_kurtosis + its_error) * np.mean(values**2) ** 2:
         degrees = min(_DEGREES_OF_FREEDOM, key=lambda degrees: student(values, degrees)[0])
         candidates += _shapes(rows, values, breaks, n, degrees)
@@ -89,7 +91,8 @@ def _variances(values: Vector, starts: np.ndarray, degrees: float) -> Vector:
         variances = np.add.reduceat(weights * values**2, starts) / np.add.reduceat(weights, starts)
         return np.maximum(variances, _LEAST_PART * variances.max())
 
-    variances, counts = weighted(np.ones(len(values))), np.diff(starts, append=len(values))
+    variances = weighted(np.ones(len(values)))
+    counts = np.diff(starts, append=len(values))
     for _ in range(0 if degrees == math.inf else _PART_STEPS - 1):
         variances = weighted(1 / (degrees + values**2 / np.repeat(variances, counts)))
     return variances
@@ -97,7 +100,8 @@ def _variances(values: Vector, starts: np.ndarray, degrees: float) -> Vector:
 
 def _trend(along: Vector, values: Vector, degrees: float) -> float:
     """The slope of the log of the noise's size, by Fisher scoring."""
-    along, slope = along - along.mean(), 0.0
+    along = along - along.mean()
+    slope = 0.0
     for _ in range(_TREND_STEPS):
         scaled = values * np.exp(-slope * along)
         score = along @ (student(scaled, degrees)[1] * scaled**2)

@@ -46,13 +46,15 @@ def suspects(task: Task) -> Suspects:
     found = np.zeros(task.n, bool)
     if task.n < _FEWEST_ROWS:
         return Suspects(found, np.zeros(task.n), np.zeros(task.n))
-    root, design = np.sqrt(series.weights), design_at(series, task.model, np.zeros(0, int), np.zeros(0)).dense()
+    root = np.sqrt(series.weights)
+    design = design_at(series, task.model, np.zeros(0, int), np.zeros(0)).dense()
     centred = (series.y - np.median(series.y)) * root
     least = max(np.sqrt(task.negligible_loss / task.n), rounding.grain(series.y) * np.median(root) / 2)
     for _ in range(_PASSES):  # a spike leaks into other rows through the covariates, until it is left out
         values = centred - regress(design, centred, 1.0 - found) @ design
         departures, limits = _departures(values, least, run=3 if task.min_size >= _LONG_SEGMENTS else 2)
-        before, found = found, departures > limits
+        before = found
+        found = departures > limits
         if (before == found).all():
             break
     return Suspects(found, departures, limits)
@@ -63,7 +65,8 @@ def _departures(values: Vector, least: float, run: int) -> tuple[Vector, Vector]
 
     A running median follows a jump, and ignores up to `run` rows.
     """
-    n, steps = len(values), np.diff(values)
+    n = len(values)
+    steps = np.diff(values)
     steps = steps - scipy.ndimage.median_filter(steps, _SLOPE_WINDOW, mode="mirror")
     level = np.append(0, np.cumsum(steps))
     departures = np.abs(level - scipy.ndimage.median_filter(level, 2 * run + 1, mode="mirror"))

@@ -75,7 +75,8 @@ class Replicates:
 
     def interval(self, name: str, level: float) -> np.ndarray:
         """Percentiles, with a last axis for the two ends. Those of a jump's place are rows."""
-        values, quantiles = quantity(name, self.curves, self.series), quantiles_of(level)
+        values = quantity(name, self.curves, self.series)
+        quantiles = quantiles_of(level)
         if not values.size:
             return np.zeros((*values.shape[1:], 2), values.dtype)
         on_rows = name == "break_indices" or (name == "breakpoints" and not self.curves.model.continuous)
@@ -116,7 +117,8 @@ class Replicates:
             raise ValueError(
                 f'family="{self.curves.model.family.name}" has no prediction_interval; band gives the mean\'s'
             )
-        sizes, spent = estimate.noise.shape.sizes, estimate.task.model.free_coefficients(estimate.curve.segments)
+        sizes = estimate.noise.shape.sizes
+        spent = estimate.task.model.free_coefficients(estimate.curve.segments)
         pool = estimate.residuals * np.sqrt(series.weights) / sizes
         pool = np.quantile(pool, (np.arange(self.count) + 0.5) / self.count, method="weibull")
         shocks = np.random.default_rng(0).permutation(pool) * np.sqrt(series.n / max(series.n - spent, 1))
@@ -124,7 +126,8 @@ class Replicates:
         return self._percentiles(points, level, shocks, sizes[nearest] / np.sqrt(weights))
 
     def _percentiles(self, points: Points, level: float, shocks: Vector, sizes: Vector) -> Float[np.ndarray, "n 2"]:
-        quantiles, step = quantiles_of(level), max(_BAND_CELLS // self.count, 1)
+        quantiles = quantiles_of(level)
+        step = max(_BAND_CELLS // self.count, 1)
         result = np.empty((len(points.x), 2))
         for start in range(0, len(result), step):
             part = slice(start, start + step)

@@ -28,8 +28,11 @@ class Change(NamedTuple):
 
 def changes(estimate: Estimate, level: float) -> list[Change]:
     """Those that the model allows at each known break."""
-    gaussian, curve, upper = estimate.gaussian, estimate.curve, quantiles_of(level)[1]
-    design, sizes, found = gaussian.weighted_residuals.build_design(), curve.changes(estimate.series), []
+    gaussian, curve = estimate.gaussian, estimate.curve
+    upper = quantiles_of(level)[1]
+    design = gaussian.weighted_residuals.build_design()
+    sizes = curve.changes(estimate.series)
+    found = []
     columns = design.dense()
     units = np.maximum(np.linalg.norm(columns, axis=1), 1e-300)
     influences = np.linalg.pinv(columns.T / units, 1e-9) / units[:, None]
@@ -59,7 +62,8 @@ class _Reach:
 
     def __init__(self, estimate: Estimate, coefficients: int, upper: float) -> None:
         self.gaussian, self.upper, series = estimate.gaussian, upper, estimate.series
-        self.free, self.counts = max(series.n - coefficients, 1), series.sizes is not None
+        self.free = max(series.n - coefficients, 1)
+        self.counts = series.sizes is not None
         self.sieve = None if estimate.selection.iid else schemes.sieve(self.gaussian, series.n, for_test=False)
         spread = working.dispersion(estimate.task, estimate.curve) if self.counts and not series.weighted else 1
         self.floor = 1 / np.sqrt(np.clip(spread, 1e-6, 1))  # counts vary at least as their family does

@@ -35,8 +35,10 @@ def build(resampling: Resampling, estimate: Estimate, mean: Curve, rows: int, fo
 
 def _serial(gaussian: Estimate, rows: int, for_test: bool) -> Serial:
     """The working response's sieve, in units of its residuals' size."""
-    series, sieve = gaussian.series, schemes.sieve(gaussian, rows, for_test)
-    times, unit = int(sieve.times.distinct), series.scale.y_unit
+    series = gaussian.series
+    sieve = schemes.sieve(gaussian, rows, for_test)
+    times = int(sieve.times.distinct)
+    unit = series.scale.y_unit
     variance = max(float(gaussian.curve.loss), 1e-300) / max(series.n - gaussian.curve.parameters, series.n / 2)
     within = np.sum(series.weights * (unit * sieve.times.within[: series.n]) ** 2) / max(series.n - times, 1)
     within = min(within / variance, 1)

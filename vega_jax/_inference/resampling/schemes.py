@@ -97,10 +97,12 @@ def build(resampling: Resampling, estimate: Estimate, rows: int, for_test: bool 
 
 def _shuffle(estimate: Estimate, rows: int, draw_levels: bool) -> Shuffle:
     series, curve = estimate.series, estimate.curve
-    bounds, root = curve.bounds(series), np.sqrt(series.weights)
+    bounds = curve.bounds(series)
+    root = np.sqrt(series.weights)
     lengths = np.diff(bounds)
     segment = np.repeat(np.arange(curve.segments), lengths)
-    values, levels = estimate.residuals / series.scale.y_unit * root, np.zeros(curve.segments)
+    values = estimate.residuals / series.scale.y_unit * root
+    levels = np.zeros(curve.segments)
     if draw_levels:
         values = (values - (np.bincount(segment, values) / lengths)[segment]) * inflation(series.n, curve.parameters)
         sizes = np.sqrt(np.bincount(segment, values**2))
@@ -117,10 +119,14 @@ def _shuffle(estimate: Estimate, rows: int, draw_levels: bool) -> Shuffle:
 
 def _wild(estimate: Estimate, rows: int) -> Wild:
     series = estimate.series
-    bounds, root = estimate.curve.bounds(series), np.sqrt(series.weights)
-    starts, counts, reach = np.arange(series.n), np.ones(series.n, int), max(int(series.n**0.5), _LEAST_REACH)
+    bounds = estimate.curve.bounds(series)
+    root = np.sqrt(series.weights)
+    starts = np.arange(series.n)
+    counts = np.ones(series.n, int)
+    reach = max(int(series.n**0.5), _LEAST_REACH)
     for before, at, after in zip(bounds, bounds[1:], bounds[2:]):
-        first, last = max(at - _NEIGHBOURHOOD * reach, before), min(at + _NEIGHBOURHOOD * reach, after)
+        first = max(at - _NEIGHBOURHOOD * reach, before)
+        last = min(at + _NEIGHBOURHOOD * reach, after)
         left, right = slice(max(at - reach, before), at), slice(at, min(at + reach, after))
         starts[left], counts[left] = first, at - first
         starts[right], counts[right] = at, last - at
@@ -146,11 +152,13 @@ class _Serial(NamedTuple):
 
 
 def _serial(estimate: Estimate, rows: int) -> _Serial:
-    series, found, timeline = estimate.series, estimate.noise, Timeline(estimate.series.x)
+    series, found = estimate.series, estimate.noise
+    timeline = Timeline(estimate.series.x)
     order = max(len(found.partials), 1)
     if timeline.ties and not found.shared and not timeline.shows_its_noise(estimate.curve.parameters):
         # As in an experiment with a few doses: the fit has taken out their means, so each row stands on its own.
-        timeline, order = Timeline(np.arange(series.n, dtype=float)), 0
+        timeline = Timeline(np.arange(series.n, dtype=float))
+        order = 0
     by_row = estimate.weighted_residuals.values / found.shape.sizes / series.scale.y_unit
     by_time = timeline.between(by_row)
     shared, sizes = 1 / np.sqrt(timeline.counts)[timeline.index], found.shape.sizes / np.sqrt(series.weights)
@@ -165,7 +173,8 @@ def _serial(estimate: Estimate, rows: int) -> _Serial:
 
 def _block(estimate: Estimate, rows: int) -> Block:
     _, _, values, partials, times = _serial(estimate, rows)
-    count, autocorrelation = len(values), min(abs(autoregression.autocorrelation(partials)), _MOST_AUTOCORRELATION)
+    count = len(values)
+    autocorrelation = min(abs(autoregression.autocorrelation(partials)), _MOST_AUTOCORRELATION)
     # Carlstein's length for an AR(1) with this autocorrelation, doubled since an interval needs little bias.
     length = 2 * (2 * autocorrelation / (1 - autocorrelation**2)) ** (2 / 3) * count ** (1 / 3)
     length = np.clip(length, 1 + len(partials), max(count // _FEWEST_BLOCKS, 1))
@@ -176,7 +185,8 @@ def _block(estimate: Estimate, rows: int) -> Block:
 def sieve(estimate: Estimate, rows: int, for_test: bool) -> Sieve:
     """Autoregressions that may have made the residuals, and their innovations."""
     timeline, by_row, by_time, partials, times = _serial(estimate, rows)
-    count, curve = len(by_time), estimate.curve
+    count = len(by_time)
+    curve = estimate.curve
     innovations = timeline.whiten(by_row, partials)[0][timeline.firsts]
     spent = curve.parameters + len(partials)
     innovations = (innovations - innovations.mean()) * inflation(count, spent)

@@ -68,7 +68,8 @@ def lowest(scores: dict[int, float]) -> int:
 
 
 def _penalty(criterion: str, task: Task, curve: Curve, noise_parameters: int) -> float:
-    n, model, breaks = task.n, task.model, curve.segments - 1
+    n, model = task.n, task.model
+    breaks = curve.segments - 1
     count = curve.parameters - len(task.known) + 1 + noise_parameters
     if criterion == "aic":
         return 2.0 * count

@@ -28,7 +28,9 @@ def degrees_of_freedom(n: int, segments: int) -> int:
 
 def wbic(task: Task, curve: Curve) -> float:
     """Kim et al. (2023): a knot costs from 2 to 3 parameters, as the sharpest explains less or more around it."""
-    series, bounds, weight = task.series, [-np.inf, *curve.places, np.inf], 0.0
+    series = task.series
+    bounds = [-np.inf, *curve.places, np.inf]
+    weight = 0.0
     for before, knot, after in zip(bounds, bounds[1:], bounds[2:]):
         rows = (before < series.x) & (series.x <= after)
         straight, bent = _rss(series, rows), _rss(series, rows, np.maximum(series.x - knot, 0))
@@ -42,14 +44,16 @@ def percent_changes(series: Series, curve: Curve, upper: float) -> Float[np.ndar
 
     Standard errors come from separate lines without the rows on knots, and the average's from Clegg et al. (2009).
     """
-    bounds, spreads, rss = [-np.inf, *curve.places, np.inf], [], 0.0
+    bounds = [-np.inf, *curve.places, np.inf]
+    spreads, rss = [], 0.0
     for start, end in zip(bounds, bounds[1:]):
         rows = (start < series.x) & (series.x < end)
         x, weights = series.x[rows], series.weights[rows]
         spreads.append(weights @ (x - np.average(x, weights=weights)) ** 2)
         rss += _rss(series, rows)
     free = degrees_of_freedom(series.n, curve.segments)
-    errors, student = np.sqrt(rss / free / np.array(spreads)), scipy.special.stdtrit(free, upper)
+    errors = np.sqrt(rss / free / np.array(spreads))
+    student = scipy.special.stdtrit(free, upper)
     shares = np.diff([series.x[0], *curve.places, series.x[-1]]) / np.ptp(series.x)
     of_average = (scipy.special.ndtri(upper) if curve.segments > 1 else student) * np.linalg.norm(shares * errors)
     slopes, halves = np.append(curve.slopes, shares @ curve.slopes), np.append(student * errors, of_average)
@@ -59,7 +63,8 @@ def percent_changes(series: Series, curve: Curve, upper: float) -> Float[np.ndar
 
 def _rss(series: Series, rows: np.ndarray, *more: Vector) -> float:
     """Of a weighted line through these rows, with any further columns."""
-    x, root = series.x[rows], np.sqrt(series.weights[rows])
+    x = series.x[rows]
+    root = np.sqrt(series.weights[rows])
     design = np.column_stack([root, root * (x - x.mean()), *(root * column[rows] for column in more)])
     target = root * (series.y[rows] - series.y[rows].mean())
     return float(np.sum((target - design @ np.linalg.lstsq(design, target)[0]) ** 2))

@@ -101,8 +101,11 @@ class AdaptiveVega(Algorithm):
 
     def _evolve(self, stream: Stream, state: State, problem: Landscape) -> State:
         stepping, surveying, renewing, restarting = streams.split(stream, 4)
-        memory, total, stepped = state.memory, len(state.losses), len(state.losses) - self._scanned()
-        free, smooth = genes.free(problem), genes.continuous(problem)
+        memory = state.memory
+        total = len(state.losses)
+        stepped = len(state.losses) - self._scanned()
+        free = genes.free(problem)
+        smooth = genes.continuous(problem)
         may_probe = (smooth.size > 0) & (self.restart | (memory.multistart.polished == jnp.inf))
         able = jnp.stack([True, self.newton & may_probe, self._scanned() > 0])
         turn = turns.whose(memory.turns, able)
@@ -131,7 +134,8 @@ class AdaptiveVega(Algorithm):
             stepping = ~spare & ((turn == GAUSSIAN) | (memory.multistart.survey <= 0))
             close, points, losses = zoom.evaluate(memory.zoom, problem, proposed, anchor, offsets, stepping)
         else:
-            close, (points, losses) = memory.zoom, problem.evaluate(proposed)
+            close = memory.zoom
+            points, losses = problem.evaluate(proposed)
         stalled = jnp.where(losses.min() < state.best_loss, 0, state.stalled + 1)
         after = record(state, points, losses)._replace(population=points, losses=losses, stalled=stalled, memory=())
 
@@ -150,7 +154,8 @@ class AdaptiveVega(Algorithm):
 
         gained = after.best_loss < state.best_loss - _ROUNDING * jnp.finfo(losses.dtype).eps * jnp.abs(after.best_loss)
         finder = jnp.where(gained, jnp.where(spare[losses.argmin()], SCAN, turn), turns.NOBODY)
-        spent, crowd = total / jnp.maximum(free.size, 1), max(total / self._usual_size(problem.genes), 1)
+        spent = total / jnp.maximum(free.size, 1)
+        crowd = max(total / self._usual_size(problem.genes), 1)
         shares = turns.taken(memory.turns, able, finder, spent, starts.defeats, crowd)
         return after._replace(memory=_Memory(own, starts, scan, basins, close, shares))
 

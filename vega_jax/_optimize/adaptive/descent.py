@@ -78,13 +78,15 @@ def learn(
 
     Also gives their shift, and whether the descent is over.
     """
-    count, free = len(noise), genes.free(problem)
+    count = len(noise)
+    free = genes.free(problem)
     points, losses = state.population[:count], state.losses[:count]
     best = jnp.where(losses.min() <= old.lowest, points[losses.argmin()], old.best)
     clear = jnp.where(is_infeasible(losses).any(), 0, old.clear + 1)
     descent = old._replace(age=old.age + 1, clear=clear, best=best, lowest=jnp.minimum(losses.min(), old.lowest))
     noise, losses = jnp.concatenate([noise, old.noise[:-count]]), jnp.concatenate([losses, old.losses[:-count]])
-    descent, pooled = descent._replace(noise=noise, losses=losses), count * old.rounds
+    descent = descent._replace(noise=noise, losses=losses)
+    pooled = count * old.rounds
 
     def update() -> tuple[Descent, Array, Array]:
         used = np.arange(len(losses), dtype=np.int32) < pooled
@@ -93,7 +95,8 @@ def learn(
         if (grains := genes.grains(problem, steps.into_cube(new.centre))) is not None:
             new = steps.at_least(new, _LEAST_GRAINS * grains)
         better = used & (order <= jnp.maximum(pooled // 2, 2)) & jnp.isfinite(losses)
-        low, high = jnp.where(better, losses, jnp.inf).min(), jnp.where(better, losses, -jnp.inf).max()
+        low = jnp.where(better, losses, jnp.inf).min()
+        high = jnp.where(better, losses, -jnp.inf).max()
         spread = jnp.where(better.sum() > 2, high - low, jnp.inf)
         idle = jnp.where(descent.lowest < old.before, 0, old.idle + 1)
 
@@ -131,7 +134,8 @@ def restarted(
         lean, has_others = basins.towards_others(leaning, home)
         inherited += jnp.where(has_others, lean + 3e-3 * new.shape, 0)
     wide_rounds = jnp.where(narrow, old.wide_rounds, jnp.minimum(2 * old.wide_rounds, growth))
-    unknown, zero = jnp.full_like(old.lowest, jnp.inf), 0 * old.age
+    unknown = jnp.full_like(old.lowest, jnp.inf)
+    zero = 0 * old.age
     following = old._replace(
         steps=new._replace(shape=jnp.where(narrow, inherited, new.shape)),
         rounds=jnp.where(narrow, 1, wide_rounds),

@@ -40,9 +40,11 @@ class Multistart(NamedTuple):
 
 def first(points: Points, losses: Losses) -> Multistart:
     """A short survey, which the best of the first population joins."""
-    best, unknown = points[losses.argmin()], jnp.full_like(losses[0], jnp.inf)
+    best = points[losses.argmin()]
+    unknown = jnp.full_like(losses[0], jnp.inf)
     idle = newton.start(best, losses.min(), jnp.arange(len(best)))
-    zero, drawn = jnp.zeros((), np.int32), jnp.ones(len(best), bool)
+    zero = jnp.zeros((), np.int32)
+    drawn = jnp.ones(len(best), bool)
     return Multistart(idle, zero + 1, best, losses.min(), best, drawn, unknown, jnp.asarray(False), losses.min(), zero)
 
 
@@ -69,13 +71,15 @@ def learn(
     steer: bool,
 ) -> tuple[Multistart, Basins]:
     """Take in the state's losses, of the proposed points. `incumbent` is the lowest of the Gaussian descents."""
-    points, losses, genes = state.population, state.losses, continuous(problem)
+    points, losses = state.population, state.losses
+    genes = continuous(problem)
     choosing, mixing, sizing, shifting = streams.split(stream, 4)
 
     def surveyed() -> Multistart:
         seen = losses[:_SURVEYED]
         better = seen.min() <= own.start_loss
-        start, loss = jnp.where(better, points[seen.argmin()], own.start), jnp.minimum(seen.min(), own.start_loss)
+        start = jnp.where(better, points[seen.argmin()], own.start)
+        loss = jnp.minimum(seen.min(), own.start_loss)
         return own._replace(survey=own.survey - len(seen), start=start, start_loss=loss)
 
     def descended() -> Multistart:
@@ -88,7 +92,8 @@ def learn(
     over = (own.survey <= 0) & newton.is_over(after.newton)
 
     def renewed() -> tuple[Multistart, Basins]:
-        end, end_loss = steps.into_cube(after.newton.centre), jnp.where(over, after.newton.loss, jnp.inf)
+        end = steps.into_cube(after.newton.centre)
+        end_loss = jnp.where(over, after.newton.loss, jnp.inf)
         noted = basins.ended(end, end_loss, steer).began(after.start, ~over)
         polished = jnp.minimum(after.polished, end_loss)
         polish = over & ~own.polishing & (state.best_loss < polished)

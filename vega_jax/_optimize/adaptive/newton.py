@@ -63,7 +63,8 @@ def start(point: Point, loss: Float[Array, ""], order: Int[Array, " genes"]) -> 
 
 def propose(newton: Newton, genes: Subset, count: int) -> tuple[Points, Int[Array, ""]]:
     """Offsets from the centre, and how many of them are wanted."""
-    side, probing = newton.taken + np.arange(count, dtype=np.int32), newton.taken < 2 * genes.size
+    side = newton.taken + np.arange(count, dtype=np.int32)
+    probing = newton.taken < 2 * genes.size
     pairs = newton.probes[jnp.minimum(side // 2, len(newton.probes) - 1)] * (1 - 2 * (side % 2))[:, None]
     line = np.resize(_TRIALS, count).astype(pairs.dtype)[:, None] * _along(newton.probes, _step(newton))[None]
     wanted = jnp.minimum(jnp.where(probing, 2 * genes.size - newton.taken, len(_TRIALS)), count)
@@ -91,7 +92,8 @@ def _modelled(newton: Newton, genes: Subset) -> Newton:
     """Slopes and curvatures from the sides. The change in slope makes each probe conjugate to the last step."""
     index = np.arange(len(newton.probes), dtype=np.int32)
     up, down = jnp.where(index < genes.size, _rises(newton), 0)
-    slopes, measured = (up - down) / 2, jnp.abs(up + down)
+    slopes = (up - down) / 2
+    measured = jnp.abs(up + down)
     change = slopes - newton.slopes
     convex = (change[0] > 0) & (newton.stride > 0)
     shares = jnp.where(convex & (index > 0), change / change[0], 0)

@@ -32,7 +32,8 @@ def first(points: Points, losses: Losses) -> Scan:
 
 def propose(scan: Scan, state: State, problem: Landscape, count: int) -> Points:
     """Points in the order of their use. The first is the merged point, if that has no loss yet."""
-    base, movable = _base(scan, state), genes.free(problem)
+    base = _base(scan, state)
+    movable = genes.free(problem)
     turn, place = jnp.divmod(scan.taken + np.arange(count, dtype=np.int32), jnp.maximum(movable.size, 1))
     gene = movable.order[place]
     word = turn.astype(np.uint32) * _GOLDEN + streams.scramble(gene.astype(np.uint32) + scan.seed)

@@ -69,7 +69,8 @@ def adapt(
     Also returns the centre's shift, which may be too fine for the centre to show.
     """
     dtype = noise.dtype
-    genes, place = jnp.maximum(free.sum(dtype=dtype), 1), ranks.astype(dtype)
+    genes = jnp.maximum(free.sum(dtype=dtype), 1)
+    place = ranks.astype(dtype)
     used = np.arange(len(ranks), dtype=np.int32) < count
     weights = jnp.where(used, jnp.log((count.astype(dtype) + 1) / 2) - jnp.log(place + 1), 0)
     good, bad = jnp.maximum(weights, 0), jnp.maximum(-weights, 0)

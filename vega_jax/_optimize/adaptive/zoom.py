@@ -73,7 +73,8 @@ def engaged(anchor: Anchor, problem: Problem, centre: Genes, lengths: Genes, onl
 def closer_steps(problem: Problem, best: Genes) -> tuple[Steps, Bool[Array, ""]]:
     """Fine steps about the best point that are round in the user's units, and whether the cube is coarse there."""
     place, width = _place_and_width(problem, best)
-    coarse, size = _is_coarse(place, width), _FIRST_STEP * jnp.finfo(best.dtype).eps
+    coarse = _is_coarse(place, width)
+    size = _FIRST_STEP * jnp.finfo(best.dtype).eps
     ratios = jnp.where(coarse, width, 0).max() / jnp.where(width > 0, width, jnp.inf)
     closer = steps.around(best, size)
     return closer._replace(shape=closer.shape * jnp.clip(ratios, 1, _LONGEST_STEP / size)[:, None]), coarse.any()
@@ -83,7 +84,8 @@ def evaluate(
     zoom: Zoom, problem: Problem, points: Points, anchor: Anchor, offsets: Points, stepping: Bool[Array, " size"]
 ) -> tuple[Zoom, Points, Losses]:
     """Score the points. Those that are `stepping` lie at these offsets, which anchored genes take from the anchor."""
-    space, anchored = problem._space, stepping[:, None] & (anchor.scale != 0)[None]
+    space = problem._space
+    anchored = stepping[:, None] & (anchor.scale != 0)[None]
     moved = space.of_entries(anchor.place[None] + anchor.scale[None] * offsets)
     edge = space.allowed(moved)
     fine = space.allowed(edge - (moved - edge))  # mirrored at a bound, since a plateau beyond it would trap the steps
@@ -96,7 +98,8 @@ def evaluate(
 
 def is_resolved(anchor: Anchor, current: Steps) -> Bool[Array, ""]:
     """Whether no step can change a gene any more. Near 0, where one always could, there is a floor."""
-    eps, lengths = jnp.finfo(anchor.place.dtype).eps, steps.lengths(current)
+    eps = jnp.finfo(anchor.place.dtype).eps
+    lengths = steps.lengths(current)
     still = (anchor.scale != 0) & (lengths * jnp.abs(anchor.scale) < eps / 4 * jnp.abs(anchor.place))
     return (still | (lengths < eps ** (3 if eps > 1e-10 else 2))).all()
 

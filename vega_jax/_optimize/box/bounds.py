@@ -144,7 +144,8 @@ def _checked_mask(name: str, mask: Any, lower: PyTree) -> PyTree:
     lows, structure = jax.tree.flatten(lower)
     masks, other = jax.tree.flatten(as_arrays(mask))
     if jax.tree_util.treedef_is_leaf(other) and masks and not masks[0].ndim:
-        masks, other = masks * len(lows), structure
+        masks = masks * len(lows)
+        other = structure
     shapes = [low.shape for low in lows]
     alike = structure == other  # type: ignore[operator]
     if not alike or any(own.ndim and own.shape != shape for own, shape in zip(masks, shapes)):

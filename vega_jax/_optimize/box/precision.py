@@ -19,7 +19,8 @@ def representable(bounds: Bounds) -> Bounds:
     if is_traced(bounds):
         return bounds
     dtype = Layout(bounds).dtype
-    low, high, limits = flat(bounds.lower).astype(float), flat(bounds.upper).astype(float), np.finfo(dtype)
+    low, high = flat(bounds.lower).astype(float), flat(bounds.upper).astype(float)
+    limits = np.finfo(dtype)
     whole = np.zeros(len(low), bool) if bounds.integer is None else flat(bounds.integer)
     sizes = np.maximum(abs(low), abs(high))
     refuse(bounds, sizes > limits.max, f"has bounds too large for {dtype}", f"rescale it, {_USE_64_BITS}")

@@ -103,7 +103,8 @@ def implicit_place(program: Program, place: Place, inputs: Inputs) -> Place:
 
 @implicit_place.defjvp
 def _place_rule(program: Program, primals: Any, tangents: Any) -> tuple[Place, Place]:
-    place, inputs = implicit_place(program, *primals), primals[1]
+    place = implicit_place(program, *primals)
+    inputs = primals[1]
     corner = _corner(program, place, inputs)
     multipliers = _multipliers(program, place, inputs, corner)
 
@@ -116,7 +117,8 @@ def _place_rule(program: Program, primals: Any, tangents: Any) -> tuple[Place, P
                 + jnp.where(corner.active, multipliers * program.rows_at(place, inputs), 0).sum()
             )
 
-        pull, rows = jax.grad(lagrangian)(place), program.rows_at(place, inputs)
+        pull = jax.grad(lagrangian)(place)
+        rows = program.rows_at(place, inputs)
         return jnp.concatenate([_scaled(pull, corner.scales), _scaled(rows, corner.row_scales)])
 
     entries = len(place)
@@ -132,7 +134,8 @@ def _place_rule(program: Program, primals: Any, tangents: Any) -> tuple[Place, P
 def _corner(program: Program, place: Place, inputs: Inputs) -> _Corner:
     """Project a short step downhill on to the linearised rows. Those that push back are active."""
     place, inputs = lax.stop_gradient((place, inputs))
-    space, pull = inputs.space, jax.grad(program.value_at)(place, inputs)
+    space = inputs.space
+    pull = jax.grad(program.value_at)(place, inputs)
     widths = jnp.where(space.free, space.high - space.low, 1)
     if space.log is not None:
         widths = jnp.where(space.log & space.free, jnp.abs(place * jnp.log(space.high / space.low)), widths)
@@ -144,7 +147,8 @@ def _corner(program: Program, place: Place, inputs: Inputs) -> _Corner:
     scales = widths * reach
 
     normals = _scaled(jax.jacfwd(program.rows_at)(place, inputs), scales[None])
-    lengths, rows = jnp.sqrt(jnp.square(normals).sum(1)), program.rows_at(place, inputs)
+    lengths = jnp.sqrt(jnp.square(normals).sum(1))
+    rows = program.rows_at(place, inputs)
     usable = (lengths > 0) & jnp.isfinite(lengths) & jnp.isfinite(rows)
     row_scales = jnp.where(usable, 1 / lengths, 0)
     normals, slack = _scaled(normals, row_scales[:, None]), _scaled(-rows, row_scales)

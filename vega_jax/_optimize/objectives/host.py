@@ -71,7 +71,8 @@ def loss(
     """
 
     def losses(run: _Run, rows: Rows, args: Callable[[], tuple]) -> Rows:
-        found, wanted = [math.inf] * len(rows), [at for at, (feasible, _) in enumerate(rows) if feasible]
+        found = [math.inf] * len(rows)
+        wanted = [at for at, (feasible, _) in enumerate(rows) if feasible]
         for batch in [wanted] if fun.batched or (inner and inner.batched) else ([at] for at in wanted):
             points = [rows[at][1] for at in batch]
             if inner:
@@ -156,7 +157,8 @@ def _one_number(value: Any) -> float:
 @contextlib.contextmanager
 def watched() -> Iterator[int]:
     """The number of a new run. What its objective raises comes out as itself, with the best point so far attached."""
-    number, logger = next(_numbers), unstable.callback_logger()
+    number = next(_numbers)
+    logger = unstable.callback_logger()
     run = _runs[number] = _Run()
 
     def is_news(_: logging.LogRecord) -> bool:

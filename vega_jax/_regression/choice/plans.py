@@ -119,11 +119,14 @@ def _budget(request: Request) -> tuple[Algorithm, int]:
     """The GA and its generations. With refinement to follow, far less than the paper's budget will do."""
     settings, capacity = request.settings, request.capacity
     if not settings.refine:
-        default, generations = Vega(population_size=50 * capacity), 2 * capacity
+        default = Vega(population_size=50 * capacity)
+        generations = 2 * capacity
     elif request.model.separable:
-        default, generations = Vega(population_size=8 * capacity, elite_ratio=0.125, cell_samples=1), 3
+        default = Vega(population_size=8 * capacity, elite_ratio=0.125, cell_samples=1)
+        generations = 3
     else:
-        default, generations = Vega(population_size=12 * capacity, elite_ratio=0.125, cell_samples=1), capacity + 1
+        default = Vega(population_size=12 * capacity, elite_ratio=0.125, cell_samples=1)
+        generations = capacity + 1
     if settings.max_generations is not None:
         generations = int(settings.max_generations)
     return settings.algorithm or default, generations

@@ -57,7 +57,8 @@ def _has_straight_jumps(request: Request) -> bool:
 
 
 def _suits_exchange(request: Request) -> bool:
-    model, terms = request.model, len(request.model.terms)
+    model = request.model
+    terms = len(request.model.terms)
     if not model.continuous and (request.rows > thresholds.SHORT_ROWS or (model.separable and model.straight)):
         return False
     return (

@@ -79,7 +79,8 @@ def misfits(model: Model, tables: Tables, found: Moments, partition: Partition) 
         gaps = at_knots(found)
         return found.rss.sum(0) + jnp.square(gaps).sum(0), gaps
     # What the segments leave of the fixed covariates and y has these products; the rest is a small solve.
-    all_gaps, all_explained = jax.vmap(at_knots)(found), jax.vmap(explained)(found)
+    all_gaps = jax.vmap(at_knots)(found)
+    all_explained = jax.vmap(explained)(found)
     gaps, fixed_gaps = all_gaps[0], all_gaps[1:]
     total = found.rss[0].sum(0) + jnp.square(gaps).sum(0)
     gained = jnp.concatenate([fixed_gaps, -all_explained[1:]], 1)

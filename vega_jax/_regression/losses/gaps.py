@@ -72,7 +72,8 @@ def gains(
     The second knot settles with the first in the middle of its gap, and then the first does. The gain is that of
     the shares that they reach, so it is never too high.
     """
-    rows, size = places.breaks, len(places.breaks)
+    rows = places.breaks
+    size = len(places.breaks)
     starts = Partition(rows, jnp.zeros_like(places.shares))
     columns = gram.beside(model, sums, held, count, starts, [_HINGE, _JUMP])
     units = jnp.concatenate([jnp.ones_like(places.shares), sums.x[jnp.maximum(rows - 1, 0)] - sums.x[rows]])
@@ -83,7 +84,8 @@ def gains(
     first = jax.tree.map(lambda leaf: leaf[:, None], each)
     second = jax.tree.map(lambda leaf: leaf[None], each._replace(floor=jnp.where(paired, each.floor, jnp.inf)))
 
-    products, halves = jnp.matmul(left, right.T, precision="highest"), (slice(size), slice(size, None))
+    products = jnp.matmul(left, right.T, precision="highest")
+    halves = (slice(size), slice(size, None))
     cross = [[products[down, across] for across in halves] for down in halves]
     later = second.beside(first, jnp.full_like(first.floor, 0.5), list(zip(*cross))).best_share()
     rest = first.beside(second, later, cross)

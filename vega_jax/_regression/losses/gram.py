@@ -94,7 +94,8 @@ def prepare(model: Model, data: Data) -> Sums:
 
 def gains(model: Model, sums: Sums, held: Partition, count: Array, places: Partition) -> Gains:
     """What a fit with `count` breaks of `held` gains at these places."""
-    splines, size = beside(model, sums, held, count, places, _added(model)), len(places.breaks)
+    splines = beside(model, sums, held, count, places, _added(model))
+    size = len(places.breaks)
     parts = [slice(start, start + size) for start in range(0, len(splines.y), size)]
     cross = _dot(splines.left, splines.right.T)
     own = (splines.left.reshape(len(parts), 1, size, -1) * splines.right.reshape(1, len(parts), size, -1)).sum(-1)
@@ -104,7 +105,8 @@ def gains(model: Model, sums: Sums, held: Partition, count: Array, places: Parti
         return [value[:, None] for value in values] + [value[None] for value in values]
 
     y, floors = (for_both([values[part] for part in parts]) for values in (splines.y, splines.floor))
-    products, second = {}, len(parts)
+    products = {}
+    second = len(parts)
     for i, j in itertools.product(range(second), repeat=2):
         products[i, j], products[second + i, second + j] = for_both([own[i, j]])
         products[i, second + j] = cross[parts[i], parts[j]]
@@ -146,7 +148,8 @@ def settle(model: Model, sums: Sums, start: Partition, count: Array, incumbent: 
             going=moving & hopeful & (now.steps < _MOST_STEPS + 2 * count),
         )
 
-    unknown, free = jnp.full_like(sums.rss, jnp.inf), jnp.zeros(len(start.shares), bool)
+    unknown = jnp.full_like(sums.rss, jnp.inf)
+    free = jnp.zeros(len(start.shares), bool)
     first = _Descent(start.shares, start.shares, unknown, free, jnp.int32(0), jnp.asarray(True))
     last = lax.while_loop(lambda now: now.going, descend, first)
     return Partition(start.breaks, last.best), last.loss
@@ -157,7 +160,8 @@ def beside(
 ) -> Splines:
     """These terms from each place on, one after another, less their fit by `count` breaks of `held`."""
     both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), held, places)
-    added, count_held = _added(model), len(held.breaks)
+    added = _added(model)
+    count_held = len(held.breaks)
     own = list(itertools.product(range(count_held), added))
     new = [(place, term) for term in terms for place in range(count_held, len(both.breaks))]
     splines = _of_breaks(model, sums, both, own + new)
@@ -193,7 +197,8 @@ def _newton(model: Model, sums: Sums, partition: Partition, count: Array, held: 
     rates = -bends * (sums.x[breaks] - sums.x[jnp.maximum(breaks - 1, 0)])[:, None]
     moves = (np.eye(len(breaks))[:, :, None] * rates[None]).reshape(len(breaks), -1)
     left = _dot(moves, products[size:-1, size:])
-    pull, curvature = left[:, -1], _dot(left[:, :-1], moves.T)
+    pull = left[:, -1]
+    curvature = _dot(left[:, :-1], moves.T)
     pressed = held | ((shares <= 0) & (pull < 0)) | ((shares >= 1) & (pull > 0))
     floors = jnp.where(pressed, jnp.inf, (floors[size:].reshape(rates.shape) * rates**2).sum(1))
     step = lstsq.swept(jnp.concatenate([curvature, pull[:, None]], 1), floors, count)[:, -1]
@@ -207,7 +212,8 @@ def _added(model: Model) -> list[tuple[int, int]]:
 
 def _of_breaks(model: Model, sums: Sums, partition: Partition, wanted: list[tuple[int, tuple[int, int]]]) -> Splines:
     """For each number of a break and term, that term from the break on, in x less its place. A spare break's is 0."""
-    numbers, own = np.array([number for number, _ in wanted], np.int32), len(model.terms)
+    numbers = np.array([number for number, _ in wanted], np.int32)
+    own = len(model.terms)
     rows, shifts = lax.optimization_barrier((partition.breaks[numbers], -knots.places(sums.x, partition)[numbers]))
     terms = np.array([model.terms.index(term) for _, term in wanted], np.int32)
     powers = np.array([power for _, (_, power) in wanted], np.int32)

@@ -18,7 +18,8 @@ def basis(model: Model, left: Ends, right: Ends) -> Float[Array, "free p segment
 
     There is a hat at each knot and, above degree 1, polynomials that vanish at both knots of a segment.
     """
-    segments, batch = len(left), (1,) * (left.ndim - 1)
+    segments = len(left)
+    batch = (1,) * (left.ndim - 1)
     inverse = ratio(jnp.ones_like(left), right - left)
     zero = jnp.zeros_like(left)
 
@@ -49,7 +50,8 @@ def join(functions: Float[Array, "free p segments *batch"], parts: Reduced) -> t
 
 def line_at(lines: Line, x: Float[Array, "*batch"]) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
     """Each separate line at x from its origin, and that value's variance for noise of size 1."""
-    one, x = jnp.ones_like(x), x - lines.mean_x
+    one = jnp.ones_like(x)
+    x = x - lines.mean_x
     return lines.mean_y + lines.slope * x, ratio(one, lines.weight) + ratio(one, lines.spread) * x * x
 
 

@@ -38,7 +38,8 @@ def separate(model: Model, data: Data, breaks: Int[Array, " breaks"]) -> Separat
         return jnp.where(inside[None], residuals, targets), part
 
     def unless_spare(targets: Array, segment: tuple[Array, ...]) -> tuple[Array, Reduced]:
-        p, zeros = len(model.terms), functools.partial(jnp.zeros, dtype=targets.dtype)
+        p = len(model.terms)
+        zeros = functools.partial(jnp.zeros, dtype=targets.dtype)
         nothing = Reduced(zeros(p), jnp.eye(p, dtype=targets.dtype), zeros((len(targets), p)))
         return cond(segment[0] < segment[1], lambda: fit_segment(targets, segment), lambda: (targets, nothing))
 

@@ -81,10 +81,12 @@ def merge(model: Model, a: Moments, b: Moments) -> Moments:
 def with_row(runs: Line, row: Line) -> Line:
     """`merge` where the second is a single row: the loss gains a recursive residual, at half the work."""
     origin = jnp.where(runs.weight > 0, runs.origin, row.origin)
-    share, run = ratio(row.weight, runs.weight + row.weight), row.origin - origin - runs.mean_x
+    share = ratio(row.weight, runs.weight + row.weight)
+    run = row.origin - origin - runs.mean_x
     between = runs.weight * share
     spread = runs.spread + between * run * run
-    tilt, gain = ratio(between * run, spread), between * jnp.where(spread > 0, ratio(runs.spread, spread), 1)
+    tilt = ratio(between * run, spread)
+    gain = between * jnp.where(spread > 0, ratio(runs.spread, spread), 1)
     rise = row.mean_y - runs.mean_y
     error = rise - runs.slope * run
     mean_x, mean_y = runs.mean_x + share * run, runs.mean_y + share * rise
@@ -128,7 +130,8 @@ def as_reduced(model: Model, moments: Moments) -> Reduced:
     """The reduced problem of either kind of summary."""
     if isinstance(moments, General):
         return moments.reduced
-    one, p = jnp.ones_like(moments.weight), model.degree + 1
+    one = jnp.ones_like(moments.weight)
+    p = model.degree + 1
     design = jnp.stack([jnp.stack([one, 0 * one]), jnp.stack([moments.mean_x, one])])
     targets = jnp.stack([moments.mean_y, moments.slope])[None, :p]
     return Reduced(jnp.stack([moments.weight, moments.spread])[:p], design[:p, :p], targets)

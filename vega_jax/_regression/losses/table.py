@@ -122,7 +122,8 @@ def _pack(summaries: Moments) -> list[Float[Array, "numbers *batch"]]:
 
 def _unpack(packs: list[Float[Array, "numbers *batch"]], like: Moments) -> Moments:
     leaves, structure = jax.tree.flatten(like)
-    shapes, parts = [leaf.shape[: leaf.ndim - like.rss.ndim] for leaf in leaves], []
+    shapes = [leaf.shape[: leaf.ndim - like.rss.ndim] for leaf in leaves]
+    parts = []
     for pack, own in zip(packs, (shapes[: like.of_x], shapes[like.of_x :])):
         parts += jnp.split(pack, np.cumsum([math.prod(shape) for shape in own])[:-1])
     return jax.tree.unflatten(structure, [part.reshape(own + part.shape[1:]) for part, own in zip(parts, shapes)])

@@ -21,8 +21,10 @@ _SLACK = 2  # rows by which a segment within a cluster may be longer than it mus
 
 def spikes(after: Float[Array, " rows"], cuts: Cuts) -> Int[Array, "spikes 3"]:
     """The knots of the tents that fit residuals best, given their sums after each row."""
-    hinges, n = gram.to_the_end(after), cuts.room[0]
-    peaks, widths = jnp.arange(len(after), dtype=np.int32), (cuts.min_size * _WIDTHS).astype(np.int32)[:, None]
+    hinges = gram.to_the_end(after)
+    n = cuts.room[0]
+    peaks = jnp.arange(len(after), dtype=np.int32)
+    widths = (cuts.min_size * _WIDTHS).astype(np.int32)[:, None]
 
     def level(width: Array) -> Array:
         """The residuals' mean under a tent at each peak."""

@@ -65,7 +65,8 @@ class Exchange(Search):
     opening: Grid | None  # whose answer the first descent starts from
 
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        model, sums = loss.model, gram.prepare(loss.model, data)
+        model = loss.model
+        sums = gram.prepare(loss.model, data)
         opening = opening_of(self.opening, model, data, sums, cuts, capacity) if self.opening else None
 
         def descend(search: Exchange, *given: Any) -> Partition:
@@ -92,7 +93,9 @@ class Exchange(Search):
     def _best_of_descents(
         self, model: Model, sums: Sums, cuts: Cuts, stream: Stream, start: Partition, segments: Array
     ) -> Partition:
-        count, zero, unknown = segments - 1, jnp.zeros((), np.int32), jnp.full_like(sums.rss, jnp.inf)
+        count = segments - 1
+        zero = jnp.zeros((), np.int32)
+        unknown = jnp.full_like(sums.rss, jnp.inf)
         try_all = pairs.can_try_all(model, cuts)
         problem = _Problem(model, sums, cuts, count, try_all)
         has_spikes = model.continuous and model.straight and len(start.breaks) >= 3 and len(sums.x) > _FEW_ROWS
@@ -120,7 +123,8 @@ class Exchange(Search):
         may_slide = model.continuous and model.straight and len(start.current.breaks) > 1
 
         def exchanged(iterate: _Iterate) -> Partition:
-            gains, scope = functools.partial(gram.gains, model, sums), pairs.Scope(model.free_knots, try_all)
+            gains = functools.partial(gram.gains, model, sums)
+            scope = pairs.Scope(model.free_knots, try_all)
             return pairs.best_exchange(gains, scope, cuts, stream, iterate.current, count, iterate.moves)
 
         def slid(iterate: _Iterate) -> Partition:

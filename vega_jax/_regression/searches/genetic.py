@@ -104,7 +104,8 @@ class RefinedGenetic(BareGenetic):
     rounds: Int[ArrayLike, ""]  # of sweeps, at most
 
     def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        model, scorer = loss.model, Squares(loss.model).prepare(data, self.block)
+        model = loss.model
+        scorer = Squares(loss.model).prepare(data, self.block)
         evolving, shifting, moving = streams.split(stream, 3)
         evolve = self._evolution(loss, scorer, capacity, evolving, data, cuts)
         other_start = self._other_start(model, scorer, cuts, capacity, streams.uniform(shifting, ()))
@@ -159,7 +160,8 @@ class SeededGenetic(RefinedGenetic):
 
     def work(self, segments: int) -> float:
         assert self.grid is not None
-        band, places = int(np.asarray(self.grid.band)), self.grid.places
+        band = int(np.asarray(self.grid.band))
+        places = self.grid.places
         pairs = min(band + places / _FAR_SAVING, places / 2) if band else 0
         return 1 + pairs * (segments - 2) / (_PAIRS_A_SEGMENT * segments)
 

@@ -28,7 +28,8 @@ class Grid:
         self, model: Model, data: Data, cuts: Cuts, capacity: int, offset: ArrayLike = 0.5
     ) -> Callable[[Array], Int[Array, " breaks"]]:
         """The breaks for a number of segments. Places are shifted by `offset` of their spacing."""
-        pieces, every_row = moments.of_rows(model, data), self.places >= len(data.x)
+        pieces = moments.of_rows(model, data)
+        every_row = self.places >= len(data.x)
         if every_row:
             rows = jnp.minimum(jnp.arange(len(data.x), dtype=np.int32), data.n)
         else:

@@ -20,7 +20,8 @@ Breaks = Callable[[Array], Int[Array, " breaks"]]  # for a number of segments
 
 def of_means(model: Model, data: Data, cuts: Cuts, capacity: int) -> Breaks:
     """A segment's best level is its mean, and it gains that mean's deviance from any other level."""
-    family, index = model.family, jnp.arange(len(data.x), dtype=np.int32)
+    family = model.family
+    index = jnp.arange(len(data.x), dtype=np.int32)
     rows = jnp.stack([data.weights, data.weights * data.y])
     other = family.start(jnp, rows[1].sum() / rows[0].sum(), rows[0].sum(), data.tuning)
 

@@ -16,7 +16,8 @@ from vega_jax._regression.model import Model, Partition
 
 def best(model: Model, tables: Tables, cuts: Cuts) -> Partition:
     """Try every gap between rows. The knot is where the separate lines cross, or else at an end of the gap."""
-    data, (block, blocks) = tables.data, table.shape(tables.own)
+    data = tables.data
+    block, blocks = table.shape(tables.own)
     first = np.arange(blocks, dtype=np.int32) * block
     ends = jnp.stack([0 * first, first + block]), jnp.stack([first, 0 * first + data.n])
     outer = table.summary(model, tables.own, *ends, rolled=True)

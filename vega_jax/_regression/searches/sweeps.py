@@ -30,7 +30,8 @@ def refine(
         places = jnp.concatenate([edges(breaks, n), best_splits(model, source, cuts, breaks)])
         places = jnp.where(ranks(places)[:, None] == np.arange(len(places), dtype=np.int32)[None], places[:, None], 0)
         paths = dynamic.over_shortlist(model, source, cuts, places.sum(0, dtype=np.int32), len(breaks) + 1)
-        new, new_loss = dynamic.trace_back(paths, segments), paths.losses[segments - 1]
+        new = dynamic.trace_back(paths, segments)
+        new_loss = paths.losses[segments - 1]
         better = new_loss < loss
         return jnp.where(better, new, breaks), new_loss, better & (new != breaks).any(), done + 1
 
@@ -58,7 +59,8 @@ def best_splits(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " br
     before, after = table.take(outer, 0, 2), table.take(outer, 1, 2)
     soonest, latest = cuts.earliest[starts], cuts.latest[ends]
 
-    outside, word = before.rss + after.rss, np.dtype(f"int{8 * before.rss.dtype.itemsize}")
+    outside = before.rss + after.rss
+    word = np.dtype(f"int{8 * before.rss.dtype.itemsize}")
     before, after = (side._replace(rss=jnp.zeros_like(outside)) for side in (before, after))
 
     def try_row(row: Array, best: Array) -> Array:

@@ -87,7 +87,8 @@ def best_breaks(
 
 def _in_blocks(model: Model, pieces: Line, rows: Array, cuts: Cuts, block: int) -> _Blocks:
     pieces, rows = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, -len(leaf) % _ENDS), "edge"), (pieces, rows))
-    source, rows = table.of_pieces(model, pieces, block), rows.reshape(-1, block)
+    source = table.of_pieces(model, pieces, block)
+    rows = rows.reshape(-1, block)
     prefixes = jax.tree.map(lambda leaf: leaf[:-1, 0].T, source.within)
     suffixes = jax.tree.map(lambda leaf: leaf[:0:-1, 1].T, source.within)
     return _Blocks(model, source, prefixes, suffixes, rows, cuts.earliest[rows])
@@ -99,7 +100,8 @@ def _joined_loss(a: Line, b: Line) -> Array:
 
 def _from_near(blocks: _Blocks, cuts: Cuts, before: Losses, band: Int[ArrayLike, ""] | None) -> Losses:
     """The losses with one more segment, which starts within the band."""
-    block, rows = blocks.rows.shape[1], blocks.rows.ravel()
+    block = blocks.rows.shape[1]
+    rows = blocks.rows.ravel()
     places = np.arange(len(rows), dtype=np.int32).reshape(-1, _ENDS)
     lowest: Any = np.zeros(len(places), np.int32)
     if band is not None:
@@ -116,7 +118,8 @@ def _from_near(blocks: _Blocks, cuts: Cuts, before: Losses, band: Int[ArrayLike,
 
 def _from_far(blocks: _Blocks, before: Losses, band: Int[ArrayLike, ""]) -> Losses:
     """The losses with one more segment, which starts at the best place beyond the band for an end of its block."""
-    firsts, block = blocks.firsts, blocks.rows.shape[1]
+    firsts = blocks.firsts
+    block = blocks.rows.shape[1]
     limits = blocks.rows.ravel()[jnp.maximum(firsts - band, 0)]
     nothing = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:, 0]), blocks.prefixes)
     lowest = jnp.where(jnp.asarray(band) < blocks.rows.size, 0, len(firsts)).astype(np.int32)

@@ -56,7 +56,8 @@ class Incumbent(NamedTuple):
 
 def minimise(rowwise: Rowwise, columns: Columns, incumbent: Incumbent | None = None) -> Optimum:
     """The optimum; or, once it is clear that its loss is above the `incumbent`'s, any point."""
-    family, incumbent = rowwise.family, incumbent or Incumbent(np.inf, rowwise.start)
+    family = rowwise.family
+    incumbent = incumbent or Incumbent(np.inf, rowwise.start)
     if isinstance(family, Robust):
         return _interior_point(rowwise, family, columns, incumbent)
     assert isinstance(family, Smooth)
@@ -82,8 +83,10 @@ def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, incumbent: Incum
     A step that moves no η by more than 1 leads to means that are feasible in the dual, so the optimum gains at most
     twice what that step promises. A longer one, as under a run of zeros, says nothing of what is still to come.
     """
-    data, solve = rowwise.data, _stepper(rowwise.model, columns)
-    y, weights, tolerance = data.y, data.weights, max(1e-11, 16 * float(jnp.finfo(data.y.dtype).eps))
+    data = rowwise.data
+    solve = _stepper(rowwise.model, columns)
+    y, weights = data.y, data.weights
+    tolerance = max(1e-11, 16 * float(jnp.finfo(data.y.dtype).eps))
     near = rowwise.inside(jnp.where(incumbent.loss < jnp.inf, incumbent.eta, rowwise.start))
 
     def step(now: _Newton) -> _Newton:
@@ -91,7 +94,8 @@ def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, incumbent: Incum
         loss = rowwise.loss(eta)
         better = loss <= now.best.loss * (1 + tolerance)
         about = jnp.where(now.steps == 0, near, rowwise.at_real_rows(eta))
-        stiffness, scores = family.curvatures(jnp, y, about), family.scores(jnp, y, about, data.tuning)
+        stiffness = family.curvatures(jnp, y, about)
+        scores = family.scores(jnp, y, about, data.tuning)
         change, promise = solve(weights * stiffness, weights * (scores + stiffness * (about - eta)))
         arrived = (promise <= tolerance * loss) & (now.steps > 0)
         far_rows = rowwise.model.total((abs(rowwise.at_real_rows(_times(change, columns.values))) > 1).sum())
@@ -125,11 +129,15 @@ class _Path(NamedTuple):
 
 def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, incumbent: Incumbent) -> Optimum:
     """The primal-dual method of Portnoy and Koenker (1997), with Huber's loss as one more term."""
-    data, solve = rowwise.data, _stepper(rowwise.model, columns)
-    y, weights, (low, high) = data.y, data.weights, family.limits(data.tuning)
+    data = rowwise.data
+    solve = _stepper(rowwise.model, columns)
+    y, weights = data.y, data.weights
+    low, high = family.limits(data.tuning)
     tolerance = max(1e-9, 64 * float(jnp.finfo(y.dtype).eps)) + incumbent.leeway
-    real, zeros = weights > 0, jnp.zeros_like(y)
-    at_zero, mass = rowwise.loss(zeros), weights.sum()
+    real = weights > 0
+    zeros = jnp.zeros_like(y)
+    at_zero = rowwise.loss(zeros)
+    mass = weights.sum()
 
     def step(path: _Path) -> _Path:
         (beta, eta, _, scores, _), over, under, below, above, target, steps, _ = path
@@ -149,7 +157,8 @@ def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, incumben
         scores, over, under = scores + push, over + push, under - push
         below, above = below + lengths[1] * to_below, above + lengths[1] * to_above
 
-        loss, gap = rowwise.loss(eta), (weights * (below * over + above * under)).sum()
+        loss = rowwise.loss(eta)
+        gap = (weights * (below * over + above * under)).sum()
         bound = (weights * scores * (y - eta - family.bend * scores / 2)).sum()  # no loss is lower
         centring = jnp.clip(jnp.square(1 - lengths.min()), _LEAST_CENTRING, _MOST_CENTRING)
         unsure = jnp.minimum(loss - bound, 100 * gap) > tolerance * (loss + 1e-4 * at_zero)  # or only rounding is left
@@ -175,7 +184,8 @@ def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, incumben
 
 def _stepper(model: Model, columns: Columns) -> Stepper:
     design, own = columns.values, columns.own
-    order, used = jnp.argsort(~columns.live).astype(np.int32), columns.live.sum(dtype=np.int32)
+    order = jnp.argsort(~columns.live).astype(np.int32)
+    used = columns.live.sum(dtype=np.int32)
 
     def at_once(weights: Rows) -> Float[Array, "columns columns"]:
         return _times(design, (design * weights[None]).T)

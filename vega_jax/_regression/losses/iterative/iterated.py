@@ -30,7 +30,8 @@ class Iterated:
     model: Model
 
     def solve(self, data: Data, partition: Partition, eta: Float[Array, " rows"] | None = None) -> Theta:
-        basis, rowwise = _Basis(self.model, data, partition), Rowwise(self.model, data)
+        basis = _Basis(self.model, data, partition)
+        rowwise = Rowwise(self.model, data)
         if eta is None:
             return basis.theta(convex.minimise(rowwise, basis.columns()).beta)
         return basis.theta(convex.projected(rowwise, basis.columns(), eta))
@@ -40,7 +41,8 @@ class _Basis:
     """A partition's columns. A term is a power of the share of its segment that lies before a row."""
 
     def __init__(self, model: Model, data: Data, partition: Partition) -> None:
-        self.model, self.data, bounds = model, data, edges(partition.breaks, data.n)
+        self.model, self.data = model, data
+        bounds = edges(partition.breaks, data.n)
         self.origins = lax.stop_gradient(data.x[bounds[:-1]])
         if model.continuous:
             self.left, right = spans(data, partition, self.origins)
@@ -83,7 +85,9 @@ class _Basis:
         return own if self.freedom is None else (own[:, :, None] * self.freedom).sum(1)
 
     def theta(self, beta: Float[Array, " columns"]) -> Theta:
-        model, terms, split, own = self.model, self.model.terms, len(self.used), self.rises(beta)
+        model, terms = self.model, self.model.terms
+        split = len(self.used)
+        own = self.rises(beta)
         if model.continuous:  # a segment starts at the level that the earlier ones have risen to
             earlier = (np.tri(len(own), k=-1, dtype=bool)[:, :, None] * own[None]).sum(1)
             own += (earlier[:, :, None] * np.array([[(f, 0) == term for term in terms] for f, _ in terms])).sum(1)
@@ -137,10 +141,12 @@ def settle(
         optimum = convex.minimise(rowwise, _Basis(model, data, partition).columns(), incumbent)
         return Settled(partition.shares, optimum.loss, optimum.eta, optimum.scores, jnp.zeros_like(partition.shares))
     gaps = data.x[breaks] - data.x[jnp.maximum(breaks - 1, 0)]
-    lines, settled = has_crossings(model), float(jnp.finfo(gaps.dtype).eps) ** 0.4
+    lines = has_crossings(model)
+    settled = float(jnp.finfo(gaps.dtype).eps) ** 0.4
 
     def with_moves(basis: _Basis, moves: Float[Array, "breaks rows"], free: Array, incumbent: Incumbent) -> Optimum:
-        own, moves = basis.columns(), jnp.where(free[:, None], moves, 0)
+        own = basis.columns()
+        moves = jnp.where(free[:, None], moves, 0)
         values = jnp.concatenate(lax.optimization_barrier([own.values, moves]))
         both = Columns(values, np.pad(own.constant, (0, len(moves))), jnp.concatenate([own.live, free]), own.own)
         return convex.minimise(rowwise, both, incumbent)
@@ -254,7 +260,8 @@ def _follow(model: Model, point: Array, given: Any) -> Array:
 @_follow.defjvp
 @usual_promotion()
 def _follow_jvp(model: Model, primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
-    point, given = _follow(model, *primals), primals[1]  # so that a second derivative sees the point move
+    point = _follow(model, *primals)  # so that a second derivative sees the point move
+    given = primals[1]
     curvature = jax.jacfwd(functools.partial(_pull, model))(point, given)
     unit = lax.stop_gradient(lstsq.ratio(jnp.ones_like(point), jnp.sqrt(abs(jnp.diagonal(curvature)))))
     solve = functools.partial(lstsq.solve, curvature * unit[:, None] * unit[None], weights=jnp.ones_like(point))

@@ -71,7 +71,8 @@ class Problem(NamedTuple):
 
         The knots of a rough fit settle where they are before the first shift move.
         """
-        current, fit, shifting = iterate.current, iterate.fit, iterate.idle >= patience
+        current, fit = iterate.current, iterate.fit
+        shifting = iterate.idle >= patience
         still = varying_like(jnp.zeros(len(current.breaks), bool), current)
         settling = shifting & iterate.rough
 
@@ -99,7 +100,8 @@ class Problem(NamedTuple):
 
         move = cond((iterate.moves == 0) | settling, in_place, lambda: cond(shifting, shifted, exchanged))
         iterate = iterate._replace(rough=iterate.rough & ~shifting)
-        found, breaks = self._settled(move, iterate), move.candidate.breaks
+        found = self._settled(move, iterate)
+        breaks = move.candidate.breaks
         better = found.loss < move.to_beat
         gained = found.loss < fit.loss * (1 - max(1e-8, 256 * float(jnp.finfo(fit.loss.dtype).eps)))
         gained |= settling | (shifting & better & (breaks != current.breaks).any())  # it has neighbours to try
@@ -109,7 +111,8 @@ class Problem(NamedTuple):
 
     def _settled(self, move: _Move, iterate: Iterate) -> Settled:
         """The fit of a move's breaks, beside the known ones."""
-        (whole, own), free = self.with_known(move.candidate), move.free
+        whole, own = self.with_known(move.candidate)
+        free = move.free
         back = _known_ends(iterate.current, move.candidate)
         if len(self.known.breaks):
             free, back = (jnp.zeros(len(whole.breaks), mask.dtype).at[own].set(mask) for mask in (free, back))
@@ -160,7 +163,8 @@ class Problem(NamedTuple):
 
     def _least_squares(self, stream: Stream, eta: Float[Array, " rows"]) -> tuple[Model, Sums]:
         """The working response, in which only so many covariates break as a table of pairs can take."""
-        model, data = self.model, self.rowwise.working_response(eta)
+        model = self.model
+        data = self.rowwise.working_response(eta)
         if model.continuous and isinstance(model.family, Counts):
             # Where the fitted mean is near zero, the working response is taken at a floor. That lets a knot leave a run
             # of zeros, but also shows a misfit there that draws spare knots in. So some proposals go without it.

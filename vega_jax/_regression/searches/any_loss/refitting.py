@@ -102,7 +102,9 @@ class Refitting(Search):
 
     def _best(self, problem: Problem, stream: Stream, starts: tuple[Array, ...], segments: Array) -> Iterate:
         """The best of the descents: from each start, from scattered breaks, and last from the best itself."""
-        data, cuts, count, zero = problem.data, problem.cuts, segments - 1, jnp.zeros((), np.int32)
+        data, cuts = problem.data, problem.cuts
+        count = segments - 1
+        zero = jnp.zeros((), np.int32)
         further = (self.descents * jnp.clip(count - 0.5, 0, _MOST_COUNTED)).astype(np.int32)
         last = jnp.where(further > 0, len(starts) + further, max(len(starts) - (self.expected is not None), 1))
         in_earnest = jnp.asarray(self.patience) > 0
