@@ -18,8 +18,8 @@ from matplotlib.figure import Figure
 
 import vega_jax as vj
 from vega_jax._optimize import loop, streams
+from vega_jax._regression.costs import fitness
 from vega_jax._regression.cuts import find_cuts
-from vega_jax._regression.losses import fitness
 from vega_jax._regression.model import Columns, Model, Partition, padded
 from vega_jax._regression.searches.genetic import Breaks
 from vega_jax._runtime import batches

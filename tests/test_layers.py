@@ -17,7 +17,7 @@ STRANGERS = {
     "_families": {"jax", "pandas", "matplotlib"},
     "_optimize": HOST_LIBRARIES,
     "_regression": HOST_LIBRARIES,
-    "_regression.losses": {"vega_jax._regression.searches"},
+    "_regression.costs": {"vega_jax._regression.searches"},
     "_runtime": {"vega_jax._regression", *HOST_LIBRARIES},
     "_series": {"vega_jax._runtime", *SEARCHING},
     "_inference": {"jax", "vega_jax._runtime", *SEARCHING},

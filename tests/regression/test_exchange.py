@@ -10,7 +10,8 @@ from oracle import brute_force, noise, partitions, rss_at
 from scipy.optimize import minimize
 
 import vega_jax as vj
-from vega_jax._regression.losses import gaps, gram
+from vega_jax._regression.costs import gaps
+from vega_jax._regression.costs.gram import Gram
 from vega_jax._regression.model import Columns, Model, Partition, padded
 from vega_jax._runtime import batches
 
@@ -25,7 +26,7 @@ def test_gains_are_those_of_least_squares(x64, degree, continuous, covariates):
     places = x[rows - 1] + 0.3 * (x[rows % 60] - x[rows - 1]) if continuous else x[rows % 60]
     held, new = (Partition(rows[part], (0.3 if continuous else 1) * shares[part]) for part in (slice(2), slice(2, 5)))
     data = padded(np, 64, Columns(x, y, weights, z, fixed))
-    alone, together, _ = jax.jit(lambda *given: gram.gains(model, gram.prepare(model, given[0]), *given[1:]))(
+    alone, together, _ = jax.jit(lambda *given: Gram(model).gains(Gram(model).precompute(given[0]), *given[1:]))(
         data, held, 1, new
     )
 
@@ -61,7 +62,7 @@ def test_gains_in_gaps_are_reached_and_all_but_the_best(x64, seed):
 
 @functools.partial(jax.jit, static_argnums=0)
 def gains_in_gaps(model, data, paired, held, places):
-    return gaps.gains(model, gram.prepare(model, data), paired, held, 1, places)
+    return gaps.gains(model, Gram(model).precompute(data), paired, held, 1, places)
 
 
 def best_joined(x, y, segments, min_size):

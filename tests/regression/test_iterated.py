@@ -8,9 +8,9 @@ import pytest
 from oracle import loss_at
 
 from vega_jax._families import binomial, named
-from vega_jax._regression.losses.iterative import iterated
-from vega_jax._regression.losses.iterative.convex import Incumbent
-from vega_jax._regression.losses.iterative.rowwise import Rowwise
+from vega_jax._regression.costs.iterative import iterated
+from vega_jax._regression.costs.iterative.convex import Incumbent
+from vega_jax._regression.costs.iterative.rowwise import Rowwise
 from vega_jax._regression.model import Columns, Model, Partition, padded
 
 X, NONE = np.arange(30.0), np.zeros((0, 30))
@@ -26,7 +26,7 @@ def tries(request):
         data = padded(jax.numpy, 32, Columns(X, y, np.ones(30), NONE, NONE), 1.0 if request.param == "poisson" else 0.5)
         start = Partition(row[None], np.full(1, 0.5))
         fit = iterated.settle(Rowwise(model, data), start, np.ones(1, bool), Incumbent(np.inf, data.y), np.zeros(1))
-        theta = iterated.Iterated(model).solve(data, start._replace(shares=fit.shares), fit.eta)
+        theta = iterated.solve(model, data, start._replace(shares=fit.shares), fit.eta)
         return fit, theta, [iterated.may_gain(data, start.breaks, fit, start.breaks + shift)[0] for shift in (-1, 1)]
 
     series = np.random.default_rng(0).poisson(np.exp(2 + abs(X - 14.3) / 8), (4, 30)).astype(float)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental import serialize_executable
-from oracle import python
+from oracle import bellman, python
 
 from vega_jax._common import contexts, unstable
 from vega_jax._runtime import batches, disk_cache
@@ -31,6 +31,20 @@ y = signal.lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=4000))
 print(vj.bootstrap(vj.fit(range(4000), y, 1), 4000, "sieve").replicates)
 """
     assert python("-c", script).stdout == "4000\n"
+
+
+def test_a_long_job_finds_the_best_breaks_under_the_compilers_own_settings(tmp_path):
+    """The other tests ask for a quick compile, which users' long jobs do not."""
+    script = """
+import sys, numpy as np, vega_jax as vj
+data = vj.datasets.simulate(1992, 4, 0.1)
+boot = vj.bootstrap(vj.fit(data.x, data.y, 4, min_size=20), 64, "shuffle", audit=False)
+np.savez(sys.argv[1], x=data.x, y=[boot.sample(i) for i in range(4)], rss=boot.rss[:4])
+"""
+    done = python("-c", script, tmp_path / "job.npz", env={"XLA_FLAGS": ""})
+    assert done.returncode == 0, done.stderr
+    job = np.load(tmp_path / "job.npz")
+    assert job["rss"] == pytest.approx(bellman(job["x"], job["y"], 4, 20), rel=1e-4)
 
 
 def test_programs_are_compiled_for_the_default_device_and_not_the_default_backend(monkeypatch):

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from vega_jax._families._base import Robust
 from vega_jax._optimize.status import Status
 from vega_jax._regression import lstsq, scale
+from vega_jax._regression.costs import masked, table
 from vega_jax._regression.fences import Fences
-from vega_jax._regression.losses import masked, table
 from vega_jax._regression.model import Columns, Data, Model, padded
 from vega_jax._regression.scale import Scale
 

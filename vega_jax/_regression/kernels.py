@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int
 from vega_jax._optimize import streams
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import lstsq
+from vega_jax._regression.costs import masked
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.losses import masked
 from vega_jax._regression.model import RESPONSES, Data, Model, Partition, Theta
 from vega_jax._regression.plan import Plan
 from vega_jax._regression.resampling import Scheme
@@ -80,7 +80,7 @@ def _solve_each_count(shared: tuple[Plan, Stream], item: Restart, *earlier: Any)
     plan, _ = shared
 
     def solve(data: Data, answers: Answer) -> Found:
-        thetas = _each_count(plan, item, lambda segments: plan.loss.solve(data, *_of_count(answers, segments)))
+        thetas = _each_count(plan, item, lambda segments: plan.cost.solve(data, *_of_count(answers, segments)))
         return Found(answers.partition, thetas)
 
     return _each_response(plan.model, solve, item.data, earlier[-1])
@@ -151,7 +151,7 @@ def _search(shared: Population, number: Int[Array, ""], drawn: _Drawn) -> Answer
 
 def _solve(shared: Population, number: Int[Array, ""], drawn: _Drawn, answer: Answer) -> Found:
     def solve(data: Data, answer: Answer) -> Found:
-        return Found(answer.partition, shared.plan.loss.solve(data, *answer))
+        return Found(answer.partition, shared.plan.cost.solve(data, *answer))
 
     return _each_response(shared.plan.model, solve, shared.data._replace(y=drawn.y), answer)
 
@@ -171,11 +171,11 @@ def _compare(shared: Population, number: Int[Array, ""], y: Ys, both: list[Answe
     plan = shared.plan
     data = shared.data._replace(y=y)
     fewer, more = both
-    theta = plan.loss.solve(data, *more)
+    theta = plan.cost.solve(data, *more)
     eta = jnp.where(data.weights > 0, masked.fitted(plan.model, data, more.partition.breaks, theta), 0)
     residuals = plan.model.family.standardised(jnp, data.y, data.weights, eta, data.tuning)
     correlation = lstsq.ratio((residuals[1:] * residuals[:-1]).sum(), jnp.square(residuals).sum())
-    return jnp.stack([plan.loss.solve(data, *fewer).loss, theta.loss, correlation])
+    return jnp.stack([plan.cost.solve(data, *fewer).loss, theta.loss, correlation])
 
 
 def _of_replicate(shared: Population, number: Int[Array, ""]) -> Stream:

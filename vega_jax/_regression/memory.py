@@ -1,8 +1,8 @@
 """A bound on one search's working memory, from which batch sizes follow."""
 
-from vega_jax._regression.losses.moments import Line
+from vega_jax._regression.costs.interface import SOLVED_CELLS
+from vega_jax._regression.costs.moments import Line
 from vega_jax._regression.plan import Plan
-from vega_jax._regression.searches.genetic import SOLVED_CELLS
 
 # How many copies of each kind of array may be alive at once.
 _ROW_COPIES = 8
@@ -17,7 +17,7 @@ def working_bytes(plan: Plan, itemsize: int, shares_x: bool = False) -> int:
     """For numbers of `itemsize` bytes. Replicates share x, and so all that does not depend on y."""
     model = plan.model
     terms = len(plan.model.terms)
-    block, population, tries, solves_each, places, levels = plan.search.footprint(plan.capacity)
+    population, tries, solves_each, places, levels = plan.search.footprint(plan.capacity)
     if not model.plain or model.responses > 1:  # every column at every row, for each candidate
         cells = min(plan.rows * population, SOLVED_CELLS) + plan.rows
         if plan.search.proved and model.family.best_level == "observed" and not model.degree:
@@ -32,7 +32,7 @@ def working_bytes(plan: Plan, itemsize: int, shares_x: bool = False) -> int:
     summary *= 1 + model.fixed
     candidates = population if model.separable else population + _KINDS_OF_MOVE * tries
 
-    cells = plan.rows * (_ROW_COPIES + _BLOCK_COPIES // block) * summary  # the table of moments
+    cells = plan.rows * (_ROW_COPIES + _BLOCK_COPIES // plan.cost.block) * summary  # the table of moments
     cells += _LOOK_UP_COPIES * plan.capacity * candidates * (1 + model.fixed // 2) * summary
     cells += _COPIES * plan.rows * plan.capacity  # a dynamic program, or the masked solve
     if model.continuous and not model.straight:  # the basis that joins each candidate's segments

@@ -5,30 +5,30 @@ from collections.abc import Callable
 from jaxtyping import Array, Int
 
 from vega_jax._optimize.streams import Stream
+from vega_jax._regression.costs.interface import Cost
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.losses.interface import Loss
 from vega_jax._regression.model import Data, Model
 from vega_jax._regression.searches.interface import Answer, Finder, Search, Starter, static, value
 
 
 @value
 class Plan:
-    """A loss, a search, and the sizes that they are compiled for."""
+    """A cost, a search, and the sizes that they are compiled for."""
 
     search: Search
-    loss: Loss = static()
+    cost: Cost = static()
     capacity: int = static()  # the most segments
     rows: int = static()  # with the padding
 
     @property
     def model(self) -> Model:
-        return self.loss.model
+        return self.cost.model
 
     def starter(self, stream: Stream, data: Data, cuts: Cuts) -> Starter:
-        return self.search.starter(self.loss, self.capacity, stream, data, cuts)
+        return self.search.starter(self.cost, self.capacity, stream, data, cuts)
 
     def finder(self, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        return self.search.prepare(self.loss, self.capacity, stream, data, cuts)
+        return self.search.prepare(self.cost, self.capacity, stream, data, cuts)
 
     def whole_search(self, stream: Stream, data: Data, cuts: Cuts) -> Callable[[Int[Array, ""]], Answer]:
         """The search of one series, as a function of the number of segments."""

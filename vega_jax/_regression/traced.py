@@ -16,11 +16,11 @@ from vega_jax._optimize import streams
 from vega_jax._optimize.status import Status
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import scale
+from vega_jax._regression.costs import knots, masked
+from vega_jax._regression.costs.iterative import iterated
 from vega_jax._regression.cuts import default_min_size, find_cuts
 from vega_jax._regression.fences import Fences, first_fences
 from vega_jax._regression.given import Given, Packed, packed, scaled
-from vega_jax._regression.losses import knots, masked
-from vega_jax._regression.losses.iterative import iterated
 from vega_jax._regression.model import Data, Model, Partition, Theta, edges
 from vega_jax._regression.plan import Plan
 from vega_jax._regression.scale import Scale
@@ -58,7 +58,7 @@ def search_and_solve(min_size: int | None, restarts: int, plan: Plan, stream: St
     def best_of_restarts(data: Data) -> tuple[Partition, Theta]:
         def search(restart: Array) -> tuple[Partition, Theta]:
             found = plan.whole_search(streams.fold(stream, restart), data, cuts)(jnp.int32(plan.capacity))
-            return found.partition, plan.loss.solve(data, *found)
+            return found.partition, plan.cost.solve(data, *found)
 
         each = jax.vmap(search) if model.plain else functools.partial(lax.map, search)  # descents differ in length
         found, thetas = each(jnp.arange(restarts))
@@ -87,7 +87,7 @@ def solve_at(model: Model, given: Given, places: Float[Array, " breaks"]) -> Sol
     still = lax.stop_gradient(partition)
     fences = None
     if isinstance(model.family, Robust):
-        _, fences = _within_fences(model, rows, lambda data: (still, iterated.Iterated(model).solve(data, still)))
+        _, fences = _within_fences(model, rows, lambda data: (still, iterated.solve(model, data, still)))
     return _solution(model, given, rows.failing(~allowed, Status.INFEASIBLE), fences, partition, places)
 
 

@@ -115,5 +115,5 @@ class Solver(NamedTuple):
         if task.most == 1 or estimate.perfect or task.n > _MOST_PROBED_ROWS or not self.settings.refine:
             return None
         plan = plan_for(task, self.settings)
-        min_size = max(smallest_min_size(task.model), plan.search.footprint(plan.capacity).block)
+        min_size = max(smallest_min_size(task.model), plan.cost.block)
         return dataclasses.replace(task, min_size=min_size) if min_size < task.min_size else None

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from vega_jax._regression.costs import gram
+from vega_jax._regression.costs.table import LARGEST_BLOCK
 from vega_jax._regression.kernels import Found
-from vega_jax._regression.losses import gram
-from vega_jax._regression.losses.table import LARGEST_BLOCK
 from vega_jax._regression.model import Columns, Data, Partition, padded
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve

@@ -12,8 +12,8 @@ from scipy import optimize
 from vega_jax._families import quantile
 from vega_jax._optimize.minimize import minimize
 from vega_jax._optimize.streams import Stream
+from vega_jax._regression.costs import quantiles
 from vega_jax._regression.fences import first_fences
-from vega_jax._regression.losses import quantiles
 from vega_jax._series.columns import Vector
 
 Matrix = Float[np.ndarray, "columns n"]

@@ -9,52 +9,55 @@ from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.paper import Vega
 from vega_jax._regression.choice import thresholds
 from vega_jax._regression.choice.request import Request
-from vega_jax._regression.losses import table
-from vega_jax._regression.losses.iterative.iterated import Iterated
-from vega_jax._regression.losses.squares import Squares
+from vega_jax._regression.costs import table
+from vega_jax._regression.costs.gram import Gram
+from vega_jax._regression.costs.iterative.cost import Iterated, MeanLevels
+from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.model import Partition
 from vega_jax._regression.plan import Plan
 from vega_jax._regression.searches import sweeps, tiled
 from vega_jax._regression.searches.any_loss.refitting import GeneticRefitting, Refitting
 from vega_jax._regression.searches.exchange import Exchange
-from vega_jax._regression.searches.exhaustive import EveryLevel, EveryPartition, Known, NoBreak, OneBreak
+from vega_jax._regression.searches.exhaustive import EveryLevel, EveryPartition, EverySegment, Known, NoBreak, OneBreak
 from vega_jax._regression.searches.genetic import BareGenetic, RefinedGenetic, SeededGenetic
 from vega_jax._regression.searches.grid import Grid
-from vega_jax._regression.searches.interface import Search
+from vega_jax._regression.searches.interface import C, Search
 
 
-def plan_of(request: Request, search: Search, capacity: int | None = None, rows: int | None = None) -> Plan:
-    """The search with the model's cost; at the sizes that problems share, unless it needs its own."""
-    cost = Squares(request.model) if request.model.plain else Iterated(request.model)
+def plan_of(request: Request, cost: C, search: Search[C], capacity: int | None = None, rows: int | None = None) -> Plan:
+    """At the sizes that problems share, unless it needs its own."""
     return Plan(search, cost, capacity or request.capacity, rows or request.shared_rows)
 
 
 def no_break(request: Request) -> Plan:
-    return plan_of(request, NoBreak(), capacity=1)
+    return plan_of(request, Iterated(request.model), NoBreak(), capacity=1)
 
 
 def known(request: Request) -> Plan:
     assert request.known is not None
-    return plan_of(request, Known(request.known))
+    return plan_of(request, Iterated(request.model), Known(request.known))
 
 
 def every_level(request: Request) -> Plan:
-    return plan_of(request, EveryLevel())
+    if request.model.family.best_level == "observed":
+        return plan_of(request, Iterated(request.model), EveryLevel())
+    return plan_of(request, MeanLevels(request.model), EverySegment())
 
 
 def every_shared_partition(request: Request) -> Plan:
-    return plan_of(request, EveryPartition(Grid(request.shared_rows, block=0, band=None)))
+    return plan_of(request, Squares(request.model), EveryPartition(Grid(request.shared_rows, block=0, band=None)))
 
 
 def every_partition(request: Request) -> Plan:
     rows = request.shared_rows if request.model.straight else request.rows
-    return plan_of(request, EveryPartition(_grid(request, rows, rows, request.min_size)), rows=rows)
+    grid = _grid(request, rows, rows, request.min_size)
+    return plan_of(request, Squares(request.model, grid.block or 1), EveryPartition(grid), rows=rows)
 
 
 def one_break(request: Request) -> Plan:
     small = request.effort.spare_rows and request.rows <= thresholds.SHORT_ROWS  # so every min_size shares the program
     block = table.block_size(min(request.min_size, 2) if small else request.min_size)
-    return plan_of(request, OneBreak(block), capacity=2)
+    return plan_of(request, Squares(request.model, block), OneBreak(), capacity=2)
 
 
 def exchange(request: Request) -> Plan:
@@ -66,7 +69,7 @@ def exchange(request: Request) -> Plan:
         places = thresholds.REPLICATE_START_PLACES if request.of_replicates else request.places
         opening = _grid(request, places, request.shared_rows, request.min_size)
     descents = -(-effort.descents // model.added_coefficients**2)
-    return plan_of(request, Exchange(np.int32(descents), np.int32(effort.patience), opening))
+    return plan_of(request, Gram(model), Exchange(np.int32(descents), np.int32(effort.patience), opening))
 
 
 def genetic(request: Request) -> Plan:
@@ -75,22 +78,25 @@ def genetic(request: Request) -> Plan:
     if effort.spare_rows and not solves_each and rows <= thresholds.MOST_ROUNDED_ROWS:
         rows = max(1 << (rows - 1).bit_length(), thresholds.SHORT_ROWS if model.continuous else 0)
         min_size = min(min_size, 2 if rows <= thresholds.SHORT_ROWS else 16)
-    bare = BareGenetic(*_budget(request), block=table.block_size(min_size), solves_each=solves_each)
+    cost = Squares(model, table.block_size(min_size))
+    bare: BareGenetic[Squares] = BareGenetic(*_budget(request), solves_each=solves_each)
     if not request.settings.refine:
-        return plan_of(request, bare, rows=rows)
+        return plan_of(request, cost, bare, rows=rows)
     grid = None if model.continuous else _grid(request, request.places, rows, min_size)
     refined = RefinedGenetic(**vars(bare), grid=grid, tries=effort.tries, rounds=np.int32(sweeps.MOST_ROUNDS))
     if grid is None or effort.band is None:
-        return plan_of(request, refined, rows=rows)
+        return plan_of(request, cost, refined, rows=rows)
     banded = dataclasses.replace(refined, grid=dataclasses.replace(grid, band=np.int32(effort.band)))
-    return plan_of(request, SeededGenetic(**vars(banded), expected=np.zeros(request.capacity - 1, np.int32)), rows=rows)
+    seeded = SeededGenetic(**vars(banded), expected=np.zeros(request.capacity - 1, np.int32))
+    return plan_of(request, cost, seeded, rows=rows)
 
 
 def refitting(request: Request) -> Plan:
     model, effort, rows = request.model, request.effort, request.shared_rows
-    bare = BareGenetic(*_budget(request), block=1, solves_each=True)
+    cost = Iterated(model)
+    bare: BareGenetic[Iterated] = BareGenetic(*_budget(request), solves_each=True)
     if not request.settings.refine:
-        return plan_of(request, bare)
+        return plan_of(request, cost, bare)
     ample = model.straight and not request.of_replicates
     places = min(thresholds.CURVED_PLACES if ample else thresholds.REPLICATE_START_PLACES, rows)
     among_levels = isinstance(model.family, Robust) and model.separable and len(model.terms) == 1
@@ -105,7 +111,9 @@ def refitting(request: Request) -> Plan:
         opening=None if model.continuous else Grid(places, block=0, band=None),
         levels=levels if levels >= thresholds.FEWEST_START_LEVELS else 0,
     )
-    return plan_of(request, GeneticRefitting(**vars(search), genetic=bare) if request.settings.asks_for_ga else search)
+    if request.settings.asks_for_ga:
+        search = GeneticRefitting(**vars(search), genetic=bare)
+    return plan_of(request, cost, search)
 
 
 def _grid(request: Request, places: int, rows: int, min_size: int) -> Grid:

@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from vega_jax._optimize.operators import lowest_at
+from vega_jax._regression.costs import gram
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.losses import gram
 
 SPIKES = 6
 _WIDTHS = np.array([1, 1.5, 2.25, 3.5], np.float32)  # of a spike's side, in `min_size`

@@ -1,6 +1,5 @@
 """Dynamic programming over a list of places, in memory linear in their number."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from vega_jax._common.contexts import varying_like
 from vega_jax._optimize.operators import lowest_at
 from vega_jax._regression import lstsq
+from vega_jax._regression.costs import moments, table
+from vega_jax._regression.costs.interface import Additive, Advance, Cache
+from vega_jax._regression.costs.moments import Line, Moments
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.losses import moments, table
-from vega_jax._regression.losses.moments import Line, Moments
-from vega_jax._regression.losses.table import Table
 from vega_jax._regression.model import Model
 
 
@@ -27,9 +26,7 @@ class Paths(NamedTuple):
     losses: Float[Array, " capacity"]  # of all the rows, in 1, 2, ... segments
 
 
-def bellman(
-    cuts: Cuts, places: Array, capacity: int, advance: Callable[[Any, Array], tuple[Any, Array]], first: Any, dtype: Any
-) -> Paths:
+def bellman(cuts: Cuts, places: Array, capacity: int, advance: Advance, first: Any, dtype: Any) -> Paths:
     """Bellman's recursion. `advance(memory, j)` gives the loss of a segment from every place to place j.
 
     A first segment has one start and a last has one end, so only those between cost a minimum at every place.
@@ -63,10 +60,10 @@ def trace_back(paths: Paths, segments: Int[ArrayLike, ""]) -> Int[Array, " break
     return lax.scan(back, varying_like(jnp.int32(len(paths.places) - 1), paths), counts, reverse=True)[1]
 
 
-def over_shortlist(model: Model, source: Table, cuts: Cuts, places: Int[Array, " places"], capacity: int) -> Paths:
+def over_shortlist(cost: Additive, cache: Cache, cuts: Cuts, places: Int[Array, " places"], capacity: int) -> Paths:
     """The best partitions whose breaks are among a few sorted places."""
     ends, starts, pairs = lstsq.triangle(len(places), diagonal=False)  # one with its end first is never allowed
-    costs = table.summary(model, source, places[starts], places[ends], rolled=not model.straight).rss[pairs]
+    costs = cost.segment(cache, places[starts], places[ends])[pairs]
     return bellman(cuts, places, capacity, lambda _, end: (None, costs[end]), None, costs.dtype)
 
 

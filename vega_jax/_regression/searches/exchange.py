@@ -15,11 +15,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from vega_jax._common.contexts import default_device
 from vega_jax._optimize import streams
 from vega_jax._optimize.streams import Stream
+from vega_jax._regression.costs import gram
+from vega_jax._regression.costs.gram import Gram, Sums
 from vega_jax._regression.cuts import Cuts, nearest_allowed
-from vega_jax._regression.losses import gram
-from vega_jax._regression.losses.gram import Sums
-from vega_jax._regression.losses.interface import Loss
-from vega_jax._regression.model import Data, Model, Partition, between_rows
+from vega_jax._regression.model import Data, Partition, between_rows
 from vega_jax._regression.searches import clusters, pairs
 from vega_jax._regression.searches.grid import Grid
 from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, value
@@ -40,7 +39,7 @@ class _Iterate(NamedTuple):
 class _Problem(NamedTuple):
     """One series, and the number of breaks to place in it."""
 
-    model: Model
+    cost: Gram
     sums: Sums
     cuts: Cuts
     breaks: Int[Array, ""]
@@ -48,7 +47,7 @@ class _Problem(NamedTuple):
 
 
 @value
-class Exchange(Search):
+class Exchange(Search[Gram]):
     """Descents, each after some of the best breaks so far are scattered.
 
     A move tries every pair of places among a shifting grid and the old breaks' neighbours. In a few dozen rows that
@@ -64,20 +63,21 @@ class Exchange(Search):
     patience: Int[ArrayLike, ""]  # idle moves that end the first descent; 0 for a screening pass
     opening: Grid | None  # whose answer the first descent starts from
 
-    def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        model = loss.model
-        sums = gram.prepare(loss.model, data)
-        opening = opening_of(self.opening, model, data, sums, cuts, capacity) if self.opening else None
+    def prepare(self, cost: Gram, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+        sums = cost.precompute(data)
+        opening: Callable[[Array], Array] = functools.partial(evenly, cuts, capacity)
+        if self.opening is not None:
+            opening = self.opening.prepare(cost.model, gram.as_separable(data, sums), cuts, capacity)
 
         def descend(search: Exchange, *given: Any) -> Partition:
-            return search._best_of_descents(model, *given)
+            return search._best_of_descents(cost, *given)
 
         if default_device().platform == "cpu":  # there a batch gains nothing in step, and waits for its slowest
             descend = sequential_vmap(descend)
 
         def find(segments: Array) -> Answer:
-            start = evenly(cuts, capacity, segments) if opening is None else opening(segments)
-            return Answer(descend(self, sums, cuts, stream, between_rows(start, data.y.dtype), segments))
+            start = between_rows(opening(segments), data.y.dtype)
+            return Answer(descend(self, sums, cuts, stream, start, segments))
 
         return find
 
@@ -91,13 +91,14 @@ class Exchange(Search):
         return Footprint(places=pairs.PLACES)
 
     def _best_of_descents(
-        self, model: Model, sums: Sums, cuts: Cuts, stream: Stream, start: Partition, segments: Array
+        self, cost: Gram, sums: Sums, cuts: Cuts, stream: Stream, start: Partition, segments: Array
     ) -> Partition:
         count = segments - 1
         zero = jnp.zeros((), np.int32)
         unknown = jnp.full_like(sums.rss, jnp.inf)
+        model = cost.model
         try_all = pairs.can_try_all(model, cuts)
-        problem = _Problem(model, sums, cuts, count, try_all)
+        problem = _Problem(cost, sums, cuts, count, try_all)
         has_spikes = model.continuous and model.straight and len(start.breaks) >= 3 and len(sums.x) > _FEW_ROWS
         spikes = clusters.spikes(sums.y[:, 0], cuts) if has_spikes else None
 
@@ -118,12 +119,13 @@ class Exchange(Search):
         self, problem: _Problem, stream: Stream, start: _Iterate, patience: Array, dead_end: Int[Array, " breaks"]
     ) -> _Iterate:
         """Exchange until so many moves in a row gain nothing, and no cluster of knots gains by sliding."""
-        model, sums, cuts, count, try_all = problem
+        cost, sums, cuts, count, try_all = problem
+        model = cost.model
         most = jnp.where(jnp.asarray(self.patience) > 0, _MOST_MOVES * count, _SCREENING_MOVES * count)
         may_slide = model.continuous and model.straight and len(start.current.breaks) > 1
 
         def exchanged(iterate: _Iterate) -> Partition:
-            gains = functools.partial(gram.gains, model, sums)
+            gains = functools.partial(cost.gains, sums)
             scope = pairs.Scope(model.free_knots, try_all)
             return pairs.best_exchange(gains, scope, cuts, stream, iterate.current, count, iterate.moves)
 
@@ -133,7 +135,7 @@ class Exchange(Search):
 
         def move(iterate: _Iterate) -> _Iterate:
             found = lax.cond(iterate.idle < patience, exchanged, slid, iterate) if may_slide else exchanged(iterate)
-            found, loss = gram.settle(model, sums, found, count, iterate.loss)
+            found, loss = cost.settle(sums, found, count, iterate.loss)
             found = jax.tree.map(functools.partial(jnp.where, loss < iterate.loss), found, iterate.current)
             gained = loss < iterate.loss - sums.resolution - _GAIN * jnp.abs(loss)
             return _Iterate(
@@ -152,10 +154,3 @@ class Exchange(Search):
 def evenly(cuts: Cuts, capacity: int, segments: Array) -> Int[Array, " breaks"]:
     """Breaks that leave segments of one length."""
     return jnp.minimum(np.arange(1, capacity, dtype=np.int32) * cuts.room[0] // segments, cuts.room[0])
-
-
-def opening_of(grid: Grid, model: Model, data: Data, sums: Sums, cuts: Cuts, capacity: int) -> Callable[[Array], Array]:
-    """The grid's breaks, with the fixed coefficients held at those of the unbroken fit. float32 will do for a start."""
-    given = sums.x, sums.residuals, data.weights, data.covariates, data.fixed
-    x, y, weights, covariates, fixed = (column.astype(np.float32) for column in given)
-    return grid.prepare(model, Data(x, y, weights, covariates, fixed, data.n), cuts, capacity)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,15 +15,15 @@ from vega_jax._optimize import loop, streams
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.operators import Losses, Points, ordered
 from vega_jax._optimize.streams import Stream
+from vega_jax._regression.costs.fitness import Tables
+from vega_jax._regression.costs.interface import Cache
+from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.cuts import Cuts, nearest_allowed
-from vega_jax._regression.losses.interface import Loss, Scorer
-from vega_jax._regression.losses.squares import Squares
 from vega_jax._regression.model import LONG, Data, Model, Partition, between_rows
 from vega_jax._regression.searches import moves, sweeps
 from vega_jax._regression.searches.grid import Grid
-from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, static, value
+from vega_jax._regression.searches.interface import Answer, C, Finder, Footprint, Search, static, value
 
-SOLVED_CELLS = 2**21  # candidates x rows that are held at once where each candidate is solved
 _FAR_SAVING = 6  # how much less a grid's starts beyond its band cost than trying all would
 _PAIRS_A_SEGMENT = 50  # for each row: the pairs of a grid that take as long as the GA and its sweeps
 
@@ -55,7 +56,7 @@ class Breaks(NamedTuple):
 
 
 @value
-class BareGenetic(Search):
+class BareGenetic(Search[C]):
     """The GA alone, as in the paper."""
 
     description = "a GA"
@@ -63,28 +64,22 @@ class BareGenetic(Search):
     refined = False
     algorithm: Algorithm
     generations: int = static()
-    block: int = static()
-    solves_each: bool = static()  # score candidates by solving for θ, and not from moments
+    solves_each: bool = static()  # score candidates by solving for θ, even if the cost has a quicker way
 
-    def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+    def prepare(self, cost: C, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
         evolving = streams.split(stream, 1)[0]
-        scorer = None if self.solves_each else Squares(loss.model).prepare(data, self.block)
-        evolve = self._evolution(loss, scorer, capacity, evolving, data, cuts)
+        evolve = self._evolution(cost, cost.precompute(data), capacity, evolving, data, cuts)
         return lambda segments: Answer(evolve(segments))
 
     def footprint(self, capacity: int) -> Footprint:
-        return Footprint(self.block, self.algorithm._size(capacity - 1), solves_each=self.solves_each)
+        return Footprint(self.algorithm._size(capacity - 1), solves_each=self.solves_each)
 
     def _evolution(
-        self, loss: Loss, scorer: Scorer | None, capacity: int, stream: Stream, data: Data, cuts: Cuts
+        self, cost: C, cache: Cache, capacity: int, stream: Stream, data: Data, cuts: Cuts
     ) -> Callable[[Array], Partition]:
-        def solve_each(partitions: Partition) -> Losses:
-            each = Partition(partitions.breaks.T, partitions.shares.T)
-            batch = min(max(SOLVED_CELLS // len(data.x), 1), len(each.breaks))
-            return lax.map(lambda partition: loss.model.total(loss.solve(data, partition).loss), each, batch_size=batch)
+        score = partial(cost.solve_each, data) if self.solves_each else partial(cost.evaluate, cache)
 
         def evolve(segments: Array) -> Partition:
-            score = solve_each if self.solves_each or scorer is None else scorer.score
             problem = Breaks(cuts, segments, score, capacity - 1, data.y.dtype)
             first = self.algorithm.init(stream, problem)
             last = loop.evolve(self.algorithm, stream, problem, first, self.generations)[0]
@@ -94,7 +89,7 @@ class BareGenetic(Search):
 
 
 @value
-class RefinedGenetic(BareGenetic):
+class RefinedGenetic(BareGenetic[Squares]):
     """The GA, then exact sweeps where segments may jump, then moves where they are tied together."""
 
     description = "a GA, refined by exact moves"
@@ -103,20 +98,20 @@ class RefinedGenetic(BareGenetic):
     tries: int = static()  # candidates of each kind of move
     rounds: Int[ArrayLike, ""]  # of sweeps, at most
 
-    def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        model = loss.model
-        scorer = Squares(loss.model).prepare(data, self.block)
+    def prepare(self, cost: Squares, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+        model = cost.model
+        cache = cost.precompute(data)
         evolving, shifting, moving = streams.split(stream, 3)
-        evolve = self._evolution(loss, scorer, capacity, evolving, data, cuts)
-        other_start = self._other_start(model, scorer, cuts, capacity, streams.uniform(shifting, ()))
+        evolve = self._evolution(cost, cache, capacity, evolving, data, cuts)
+        other_start = self._other_start(model, cache.data, cuts, capacity, streams.uniform(shifting, ()))
 
         def find(segments: Array) -> Answer:
             found = evolve(segments)
             if other_start is not None:
                 starts = jnp.stack([found.breaks, nearest_allowed(cuts, other_start(segments), segments)])
-                found = self._best_swept(model, scorer, cuts, starts, segments)
+                found = self._best_swept(cost, cache, cuts, starts, segments)
             if not model.separable:
-                found = moves.refine(model, scorer, cuts, moving, found, segments, self.tries)
+                found = moves.refine(cost, cache, cuts, moving, found, segments, self.tries)
             return Answer(found)
 
         return find
@@ -127,23 +122,23 @@ class RefinedGenetic(BareGenetic):
     def footprint(self, capacity: int) -> Footprint:
         return super().footprint(capacity)._replace(tries=self.tries)
 
-    def _other_start(self, model: Model, scorer: Scorer, cuts: Cuts, capacity: int, offset: Array) -> Callable | None:
+    def _other_start(self, model: Model, data: Data, cuts: Cuts, capacity: int, offset: Array) -> Callable | None:
         """Another start for the sweeps, as a function of the number of segments."""
-        return self.grid.prepare(model, scorer.squares.data, cuts, capacity, offset) if self.grid else None
+        return self.grid.prepare(model, data, cuts, capacity, offset) if self.grid else None
 
     def _sweeps_both(self, rows: int) -> bool:
         return rows <= LONG  # with more, only the better start is swept
 
     def _best_swept(
-        self, model: Model, scorer: Scorer, cuts: Cuts, starts: Int[Array, "2 breaks"], segments: Array
+        self, cost: Squares, cache: Tables, cuts: Cuts, starts: Int[Array, "2 breaks"], segments: Array
     ) -> Partition:
-        source, dtype = scorer.squares.own, scorer.squares.data.y.dtype
-        if not self._sweeps_both(len(scorer.squares.data.x)):
-            starts = starts[scorer.score(between_rows(starts.T, dtype)).argmin()][None]
-        swept = lax.map(lambda start: sweeps.refine(model, source, cuts, start, segments, self.rounds), starts)
-        if model.fixed:  # the sweeps held the fixed coefficients still, so they may have lost ground
+        dtype = cache.data.y.dtype
+        if not self._sweeps_both(len(cache.data.x)):
+            starts = starts[cost.evaluate(cache, between_rows(starts.T, dtype)).argmin()][None]
+        swept = lax.map(lambda start: sweeps.refine(cost, cache, cuts, start, segments, self.rounds), starts)
+        if cost.model.fixed:  # the sweeps held the fixed coefficients still, so they may have lost ground
             swept = jnp.concatenate([swept, starts[:1]])
-        winner = scorer.score(between_rows(swept.T, dtype)).argmin() if len(swept) > 1 else 0
+        winner = cost.evaluate(cache, between_rows(swept.T, dtype)).argmin() if len(swept) > 1 else 0
         return between_rows(swept[winner], dtype)
 
 
@@ -169,12 +164,12 @@ class SeededGenetic(RefinedGenetic):
         assert self.grid is not None
         return model.separable and min(self.grid.places, int(np.asarray(self.grid.band))) >= rows
 
-    def _other_start(self, model: Model, scorer: Scorer, cuts: Cuts, capacity: int, offset: Array) -> Callable:
+    def _other_start(self, model: Model, data: Data, cuts: Cuts, capacity: int, offset: Array) -> Callable:
         grid = self.grid
         assert grid is not None
 
         def on_grid(segments: Array) -> Array:
-            return grid.prepare(model, scorer.squares.data, cuts, capacity, offset)(segments)
+            return grid.prepare(model, data, cuts, capacity, offset)(segments)
 
         return lambda segments: lax.cond(jnp.asarray(grid.band) > 0, on_grid, lambda _: self.expected, segments)
 

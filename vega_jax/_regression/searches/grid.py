@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Int
 
+from vega_jax._regression.costs import moments, table
+from vega_jax._regression.costs.moments import Line, Moments
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.losses import moments, table
-from vega_jax._regression.losses.moments import Line, Moments
 from vega_jax._regression.model import Data, Model
 from vega_jax._regression.searches import dynamic, tiled
 from vega_jax._regression.searches.interface import static, value

@@ -3,17 +3,18 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, dataclass_transform
 
 import jax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from vega_jax._optimize.streams import Stream
+from vega_jax._regression.costs.interface import Cost
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.losses.interface import Loss
 from vega_jax._regression.model import Data, Model, Partition
 
 T = TypeVar("T")
+C = TypeVar("C", bound=Cost)
 
 
 class Answer(NamedTuple):
@@ -31,7 +32,6 @@ Finder = Callable[..., Answer]  # of that number, and then each of its starts
 class Footprint(NamedTuple):
     """What sets a search's memory."""
 
-    block: int = 1  # of the moments table
     population: int = 0
     tries: int = 0  # candidates of each kind of move
     solves_each: bool = False  # whether every candidate is scored on all the rows
@@ -50,8 +50,8 @@ def value(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
-class Search(abc.ABC):
-    """A way to find the breaks."""
+class Search(abc.ABC, Generic[C]):
+    """A way to find the breaks, under any cost of the kind `C`."""
 
     description: ClassVar[str]
     proved: ClassVar[bool] = True  # whether the answer is certain to be the best, so that restarts add nothing
@@ -63,10 +63,10 @@ class Search(abc.ABC):
     clear_within: ClassVar[float] = 1.0
 
     @abc.abstractmethod
-    def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+    def prepare(self, cost: C, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
         """Do the work that every number of segments up to `capacity` shares."""
 
-    def starter(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Starter:
+    def starter(self, cost: C, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Starter:
         """Where it starts. Apart from the rest, that can be compiled on another core."""
         return lambda segments: []
 

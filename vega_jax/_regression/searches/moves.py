@@ -12,16 +12,17 @@ from vega_jax._common.contexts import varying_like
 from vega_jax._optimize import streams
 from vega_jax._optimize.operators import ordered
 from vega_jax._optimize.streams import Stream
+from vega_jax._regression.costs.fitness import Tables
+from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.cuts import Cuts, nearest_allowed
-from vega_jax._regression.losses.interface import Scorer
-from vega_jax._regression.model import Model, Partition
+from vega_jax._regression.model import Partition
 
 _MOST_PASSES = 40
 _PATIENCE = 3  # whole passes that must gain nothing
 
 
 def refine(
-    model: Model, scorer: Scorer, cuts: Cuts, stream: Stream, start: Partition, segments: Array, tries: int
+    cost: Squares, cache: Tables, cuts: Cuts, stream: Stream, start: Partition, segments: Array, tries: int
 ) -> Partition:
     """Move each break in turn, until that stops gaining. A kind of move has `tries` candidates."""
     count = jnp.maximum(segments - 1, 1)
@@ -31,13 +32,13 @@ def refine(
     def turn(carry: Carry) -> Carry:
         current, loss, idle, turns = carry
         which = turns % count
-        wide = _proposals(model, scorer, cuts, streams.fold(stream, turns), current, which, count, tries)
+        wide = _proposals(cost, cache, cuts, streams.fold(stream, turns), current, which, count, tries)
         wide = _allowed(cuts, wide, segments)
-        winners = scorer.score(wide).argmin(-1)[None, :, None]
+        winners = cost.evaluate(cache, wide).argmin(-1)[None, :, None]
         wide = jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, winners, 2)[..., 0], wide)
         near = _neighbours(cuts, current, which, segments)
         finalists = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, 1), near, wide)
-        finalists, losses = scorer.settle(finalists)
+        finalists, losses = cost.settle(cache, finalists)
         winner = losses.argmin()
         best = jax.tree.map(lambda new, old: jnp.where(losses[winner] <= loss, new[:, winner], old), finalists, current)
         return (
@@ -69,7 +70,7 @@ def _neighbours(cuts: Cuts, current: Partition, which: Array, segments: Array) -
 
 
 def _proposals(
-    model: Model, scorer: Scorer, cuts: Cuts, stream: Stream, current: Partition, which: Array, count: Array, tries: int
+    cost: Squares, cache: Tables, cuts: Cuts, stream: Stream, current: Partition, which: Array, count: Array, tries: int
 ) -> Partition:
     """Candidates of each kind, as [break, kind, try]. The best of each kind goes on to have its knots settled."""
     n = cuts.room[0].astype(np.float32)
@@ -97,8 +98,8 @@ def _proposals(
     shares: list[Float[Array, "breaks tries"]] = [
         jnp.where(kind == breaks, current.shares[:, None], 0.5) for kind in kinds
     ]
-    if model.continuous and len(breaks) > 1:
-        together = scorer.descend(current, 2 * even[0] ** 2)
+    if cost.model.continuous and len(breaks) > 1:
+        together = cost.descend(cache, current, 2 * even[0] ** 2)
         kinds.append(together.breaks)
         shares.append(together.shares)
     spare = (index >= count)[:, None]

@@ -13,8 +13,8 @@ from vega_jax._common.buffers import out_of_place
 from vega_jax._optimize import streams
 from vega_jax._optimize.operators import lowest_at
 from vega_jax._optimize.streams import Stream
+from vega_jax._regression.costs.gram import Gains
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.losses.gram import Gains
 from vega_jax._regression.model import Model, Partition, edges
 
 Mask = Bool[Array, " places"]

@@ -8,9 +8,11 @@ from jaxtyping import Array, ArrayLike, Int
 
 from vega_jax._common.contexts import varying_like
 from vega_jax._optimize.operators import lowest_at, ranks
+from vega_jax._regression.costs import moments, table
+from vega_jax._regression.costs.fitness import Tables
+from vega_jax._regression.costs.squares import Squares
+from vega_jax._regression.costs.table import Table
 from vega_jax._regression.cuts import Cuts, spare_unless_split
-from vega_jax._regression.losses import moments, table
-from vega_jax._regression.losses.table import Table
 from vega_jax._regression.model import Model, edges
 from vega_jax._regression.searches import dynamic
 
@@ -18,10 +20,10 @@ MOST_ROUNDS = 50
 
 
 def refine(
-    model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " breaks"], segments: Array, rounds: ArrayLike
+    cost: Squares, cache: Tables, cuts: Cuts, breaks: Int[Array, " breaks"], segments: Array, rounds: ArrayLike
 ) -> Array:
     """Improve a partition until no break can move, to anywhere at all, and lower the loss; or for so many `rounds`."""
-    n = cuts.room[0]
+    model, source, n = cost.model, cache.own, cuts.room[0]
     if len(breaks) == 1:  # one sweep tries every partition
         return spare_unless_split(best_splits(model, source, cuts, breaks), segments, cuts)
 
@@ -29,7 +31,7 @@ def refine(
         breaks, loss, _, done = carry
         places = jnp.concatenate([edges(breaks, n), best_splits(model, source, cuts, breaks)])
         places = jnp.where(ranks(places)[:, None] == np.arange(len(places), dtype=np.int32)[None], places[:, None], 0)
-        paths = dynamic.over_shortlist(model, source, cuts, places.sum(0, dtype=np.int32), len(breaks) + 1)
+        paths = dynamic.over_shortlist(cost, cache, cuts, places.sum(0, dtype=np.int32), len(breaks) + 1)
         new = dynamic.trace_back(paths, segments)
         new_loss = paths.losses[segments - 1]
         better = new_loss < loss

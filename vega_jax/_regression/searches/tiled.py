@@ -14,10 +14,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from vega_jax._optimize.operators import lowest_at
+from vega_jax._regression.costs import moments, table
+from vega_jax._regression.costs.moments import Line
+from vega_jax._regression.costs.table import Table
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.losses import moments, table
-from vega_jax._regression.losses.moments import Line
-from vega_jax._regression.losses.table import Table
 from vega_jax._regression.model import Model
 
 LARGEST_BLOCK = 16  # starts of a tile, which are unrolled

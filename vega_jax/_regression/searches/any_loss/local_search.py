@@ -1,6 +1,5 @@
 """One move of a local search: least squares on the working response propose it, and the loss itself judges it."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -12,23 +11,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.contexts import cond, varying_like
 from vega_jax._families._base import Robust
-from vega_jax._families._counts import Counts
 from vega_jax._optimize import streams
 from vega_jax._optimize.operators import ranks
 from vega_jax._optimize.streams import Stream
+from vega_jax._regression.costs.gram import Gains
+from vega_jax._regression.costs.interface import Cache
+from vega_jax._regression.costs.iterative import iterated
+from vega_jax._regression.costs.iterative.convex import Incumbent
+from vega_jax._regression.costs.iterative.cost import Iterated
+from vega_jax._regression.costs.iterative.iterated import Settled
 from vega_jax._regression.cuts import Cuts, nearest_allowed
-from vega_jax._regression.losses import gaps, gram
-from vega_jax._regression.losses.gram import Gains, Sums
-from vega_jax._regression.losses.iterative import iterated
-from vega_jax._regression.losses.iterative.convex import Incumbent
-from vega_jax._regression.losses.iterative.iterated import Settled
-from vega_jax._regression.losses.iterative.rowwise import Rowwise
 from vega_jax._regression.model import Data, Model, Partition
 from vega_jax._regression.searches import clusters, pairs
 
 _LEEWAY = 0.1  # rows' worth of the loss, by which a rough fit may miss its optimum
-_MOST_ADDED = 4  # columns of a break in a proposal
-_UNFLOORED_SHARE = 0.5  # of proposals, whose working response goes without a floor
 
 
 class Iterate(NamedTuple):
@@ -52,11 +48,15 @@ class _Move(NamedTuple):
 class Problem(NamedTuple):
     """One series, and the moves on it."""
 
-    model: Model
+    cost: Iterated
+    cache: Cache
     data: Data
     cuts: Cuts
     known: Partition
-    rowwise: Rowwise
+
+    @property
+    def model(self) -> Model:
+        return self.cost.model
 
     def with_known(self, partition: Partition) -> tuple[Partition, Int[Array, " breaks"]]:
         """All the breaks in order, and where these are among them."""
@@ -82,13 +82,18 @@ class Problem(NamedTuple):
         def in_place() -> _Move:
             return _Move(current, still | (settling & loose(current)), 2 * fit.loss)  # sure to be beaten
 
+        def gains(held: Partition, number: Array, places: Partition) -> Gains:
+            held = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), self.known, held)
+            number += len(self.known.breaks)
+            own = streams.fold(stream, -iterate.moves)
+            return self.cost.gains(self.cache, own, fit.eta, count > 1, held, number, places)
+
         def exchanged() -> _Move:
-            gains = functools.partial(self._gains, streams.fold(stream, -iterate.moves), fit.eta, count > 1)
-            scope = _scope(self.model, count, iterate.idle)
+            scope = _scope(self.cost, count, iterate.idle)
             candidate = pairs.best_exchange(gains, scope, self.cuts, stream, current, count, iterate.moves)
             if self.model.flat:  # the exchange takes every segment for one that needs only one x
                 candidate = candidate._replace(breaks=nearest_allowed(self.cuts, candidate.breaks, count + 1))
-            return _Move(candidate, loose(candidate) if _exchanges_gaps(self.model) else still, fit.loss)
+            return _Move(candidate, loose(candidate) if self.cost.ranks_gaps else still, fit.loss)
 
         def shifted() -> _Move:
             candidate, free = self._shifted(current, count, reach, iterate.moves)
@@ -117,7 +122,7 @@ class Problem(NamedTuple):
         if len(self.known.breaks):
             free, back = (jnp.zeros(len(whole.breaks), mask.dtype).at[own].set(mask) for mask in (free, back))
         leeway = iterate.rough.astype(back.dtype) * _LEEWAY / self.data.n
-        found = iterated.settle(self.rowwise, whole, free, Incumbent(move.to_beat, iterate.fit.eta, leeway), back)
+        found = self.cost.settle(self.cache, whole, free, Incumbent(move.to_beat, iterate.fit.eta, leeway), back)
         return found._replace(shares=found.shares[own], bends=found.bends[own]) if len(self.known.breaks) else found
 
     def shift_moves(self, current: Partition, count: Array, reach: Array) -> Int[Array, ""]:
@@ -140,43 +145,6 @@ class Problem(NamedTuple):
         free = (chosen | (rows != breaks) | _in_gaps(Partition(rows, shares))) & (rows < cuts.room[0])
         return Partition(rows, shares), free
 
-    def _gains(
-        self,
-        stream: Stream,
-        eta: Float[Array, " rows"],
-        paired: Array,
-        held: Partition,
-        count: Array,
-        places: Partition,
-    ) -> Gains:
-        model, sums = self._least_squares(streams.fold(stream, 0), eta)
-        held = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), self.known, held)
-        count += len(self.known.breaks)
-        if _exchanges_gaps(self.model):
-            return gaps.gains(model, sums, paired, held, count, places)
-        alone, together, _ = jax.tree.map(model.total, gram.gains(model, sums, held, count, places))
-        if not model.flat:
-            return Gains(alone, together)
-        blind = streams.uniform(stream, together.shape, together.dtype)  # the gains know nothing of flat segments
-        blindly = blind[0, 0] < 0.5
-        return Gains(jnp.where(blindly, blind[:, -1:], alone), jnp.where(blindly, blind, together))
-
-    def _least_squares(self, stream: Stream, eta: Float[Array, " rows"]) -> tuple[Model, Sums]:
-        """The working response, in which only so many covariates break as a table of pairs can take."""
-        model = self.model
-        data = self.rowwise.working_response(eta)
-        if model.continuous and isinstance(model.family, Counts):
-            # Where the fitted mean is near zero, the working response is taken at a floor. That lets a knot leave a run
-            # of zeros, but also shows a misfit there that draws spare knots in. So some proposals go without it.
-            below_floor = self.rowwise.at_real_rows(eta) - self.rowwise.inside(eta)
-            data = data._replace(y=data.y + jnp.where(streams.uniform(stream, ()) < _UNFLOORED_SHARE, below_floor, 0))
-        while model.added_coefficients > _MOST_ADDED:
-            model = dataclasses.replace(model, covariates=model.covariates - 1, fixed=model.fixed + 1)
-        breaking, others = jnp.split(data.covariates, [model.covariates])
-        return model, gram.prepare(
-            model, data._replace(covariates=breaking, fixed=jnp.concatenate([data.fixed, others]))
-        )
-
 
 def starts_roughly(model: Model) -> bool:
     """Whether exchanges leave the last row, and the last digits, to shift moves.
@@ -186,15 +154,10 @@ def starts_roughly(model: Model) -> bool:
     return iterated.has_crossings(model) and isinstance(model.family, Robust)
 
 
-def _exchanges_gaps(model: Model) -> bool:
-    """Whether the working response is close enough to the loss to place a knot within its gap."""
-    return iterated.has_crossings(model) and not model.flat and not isinstance(model.family, Robust)
-
-
-def _scope(model: Model, count: Array, idle: Array) -> pairs.Scope:
-    if _exchanges_gaps(model):  # the same gaps would win again, so each round of idle moves looks further off
+def _scope(cost: Iterated, count: Array, idle: Array) -> pairs.Scope:
+    if cost.ranks_gaps:  # the same gaps would win again, so each round of idle moves looks further off
         return pairs.Scope(in_gaps=False, skipped=idle // jnp.where(count > 2, count, 1))
-    return pairs.Scope(model.free_knots, skipped=1 if starts_roughly(model) else None)
+    return pairs.Scope(cost.model.free_knots, skipped=1 if starts_roughly(cost.model) else None)
 
 
 def _known_ends(current: Partition, candidate: Partition) -> Float[Array, " breaks"]:

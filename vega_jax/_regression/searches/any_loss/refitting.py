@@ -13,12 +13,10 @@ from jaxtyping import Array, ArrayLike, Int
 from vega_jax._common.contexts import cond, varying_like
 from vega_jax._optimize import streams
 from vega_jax._optimize.streams import Stream
+from vega_jax._regression.costs.iterative import iterated
+from vega_jax._regression.costs.iterative.cost import Iterated
+from vega_jax._regression.costs.iterative.iterated import Settled
 from vega_jax._regression.cuts import Cuts, nearest_allowed
-from vega_jax._regression.losses import gram
-from vega_jax._regression.losses.interface import Loss
-from vega_jax._regression.losses.iterative import iterated
-from vega_jax._regression.losses.iterative.iterated import Settled
-from vega_jax._regression.losses.iterative.rowwise import Rowwise
 from vega_jax._regression.model import Data, Partition, between_rows
 from vega_jax._regression.searches import exchange, levels, pairs
 from vega_jax._regression.searches.any_loss.local_search import Iterate, Problem, starts_roughly
@@ -34,7 +32,7 @@ _Start = Callable[[Array], Int[Array, " breaks"]]  # of a number of segments
 
 
 @value
-class Refitting(Search):
+class Refitting(Search[Iterated]):
     """Descents that exchange pairs of breaks, and then shift single ones from row to row."""
 
     description = "local search, by exchanges and shift moves"
@@ -51,18 +49,18 @@ class Refitting(Search):
     opening: Grid | None  # whose answer is another
     levels: int = static()  # if not 0, the opening is instead the best partition with so many to choose among
 
-    def starter(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Starter:
+    def starter(self, cost: Iterated, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Starter:
         known = len(self.known.breaks)
-        starts = self._starts(loss, capacity - known, streams.fold(stream, -1), data, cuts)
+        starts = self._starts(cost, capacity - known, streams.fold(stream, -1), data, cuts)
         return lambda segments: [start(segments - known) for start in starts]
 
-    def prepare(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+    def prepare(self, cost: Iterated, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
         known = self.known._replace(shares=self.known.shares.astype(data.y.dtype))
-        problem = Problem(loss.model, data, cuts, known, Rowwise(loss.model, data))
+        problem = Problem(cost, cost.precompute(data), data, cuts, known)
 
         def find(segments: Array, *starts: Array) -> Answer:
             best = self._best(problem, stream, starts, segments - len(self.known.breaks))
-            return Answer(problem.with_known(best.current)[0], iterated.exact_eta(loss.model, best.fit))
+            return Answer(problem.with_known(best.current)[0], iterated.exact_eta(cost.model, best.fit))
 
         return find
 
@@ -81,18 +79,15 @@ class Refitting(Search):
     def footprint(self, capacity: int) -> Footprint:
         return Footprint(places=pairs.PLACES, levels=self.levels)
 
-    def _starts(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> list[_Start]:
-        model = loss.model
-
+    def _starts(self, cost: Iterated, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> list[_Start]:
         def opening() -> _Start:
+            cache = cost.precompute(data)
             if self.levels:
                 spread = (np.arange(self.levels, dtype=np.float32) + 0.5) / self.levels * data.n
-                return levels.among(data.y[spread.astype(np.int32)], model, data, cuts, capacity)
+                return levels.among(cost.to_the_end(cache, data.y[spread.astype(np.int32)]), data.n, cuts, capacity)
             if self.opening is None:
                 return functools.partial(exchange.evenly, cuts, capacity)
-            rowwise = Rowwise(model, data)
-            rough = rowwise.working_response(rowwise.start)
-            return exchange.opening_of(self.opening, model, rough, gram.prepare(model, rough), cuts, capacity)
+            return self.opening.prepare(cost.model, cost.as_separable(cache), cuts, capacity)
 
         if self.expected is None:
             return [opening()]
@@ -146,12 +141,12 @@ class GeneticRefitting(Refitting):
     """The same, with the GA's answer for its first start."""
 
     description = "a GA, refined by exchanges and shift moves"
-    genetic: BareGenetic
+    genetic: BareGenetic[Iterated]
 
     def footprint(self, capacity: int) -> Footprint:
         return self.genetic.footprint(capacity)
 
-    def _starts(self, loss: Loss, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> list[_Start]:
-        evolve = self.genetic.prepare(loss, capacity, stream, data, cuts)
-        others = super()._starts(loss, capacity, stream, data, cuts)
+    def _starts(self, cost: Iterated, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> list[_Start]:
+        evolve = self.genetic.prepare(cost, capacity, stream, data, cuts)
+        others = super()._starts(cost, capacity, stream, data, cuts)
         return [lambda segments: evolve(segments).partition.breaks, *others]

@@ -13,28 +13,23 @@ from jaxtyping import Array, Bool, Float, Int
 from vega_jax._common.contexts import usual_promotion, varying_like
 from vega_jax._families._base import Robust
 from vega_jax._regression import lstsq, scale
-from vega_jax._regression.losses import knots
-from vega_jax._regression.losses.iterative import convex
-from vega_jax._regression.losses.iterative.convex import Columns, Incumbent, Optimum
-from vega_jax._regression.losses.iterative.rowwise import Rowwise
+from vega_jax._regression.costs import knots
+from vega_jax._regression.costs.iterative import convex
+from vega_jax._regression.costs.iterative.convex import Columns, Incumbent, Optimum
+from vega_jax._regression.costs.iterative.rowwise import Rowwise
 from vega_jax._regression.model import Data, Model, Partition, Theta, columns, edges, spans
 
 _MOST_TURNS = 6  # of settling knots, and one for each
 _NO_GAIN = 1e-8  # of the loss
 
 
-@dataclasses.dataclass(frozen=True)
-class Iterated:
-    """As a `Loss`."""
-
-    model: Model
-
-    def solve(self, data: Data, partition: Partition, eta: Float[Array, " rows"] | None = None) -> Theta:
-        basis = _Basis(self.model, data, partition)
-        rowwise = Rowwise(self.model, data)
-        if eta is None:
-            return basis.theta(convex.minimise(rowwise, basis.columns()).beta)
-        return basis.theta(convex.projected(rowwise, basis.columns(), eta))
+def solve(model: Model, data: Data, partition: Partition, eta: Float[Array, " rows"] | None = None) -> Theta:
+    """The best θ; read off `eta`, if that is known to be the best fit."""
+    basis = _Basis(model, data, partition)
+    rowwise = Rowwise(model, data)
+    if eta is None:
+        return basis.theta(convex.minimise(rowwise, basis.columns()).beta)
+    return basis.theta(convex.projected(rowwise, basis.columns(), eta))
 
 
 class _Basis:
@@ -198,7 +193,7 @@ def has_crossings(model: Model) -> bool:
 
 
 def exact_eta(model: Model, fit: Settled) -> Float[Array, " rows"] | None:
-    """The fit, where `Iterated.solve` can take it as it is. The knots of curves stop a step short of theirs."""
+    """The fit, where `solve` can take it as it is. The knots of curves stop a step short of theirs."""
     if model.plain or (model.free_knots and not has_crossings(model)):
         return None
     return jnp.where(fit.loss < jnp.inf, fit.eta, jnp.nan)  # a failure must not pass for a fit

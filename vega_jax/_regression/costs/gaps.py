@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.buffers import out_of_place
-from vega_jax._regression.losses import gram
-from vega_jax._regression.losses.gram import Gains, Sums
+from vega_jax._regression.costs import gram
+from vega_jax._regression.costs.gram import Gains, Sums
 from vega_jax._regression.model import Model, Partition
 
 _HINGE, _JUMP = (0, 1), (0, 0)  # terms
@@ -67,7 +67,7 @@ class _Knot(NamedTuple):
 def gains(
     model: Model, sums: Sums, paired: Bool[Array, ""], held: Partition, count: Int[Array, ""], places: Partition
 ) -> Gains:
-    """Like `gram.gains`, in the gap before each place's row. Unless `paired`, the second knot is left out.
+    """Like `Gram.gains`, in the gap before each place's row. Unless `paired`, the second knot is left out.
 
     The second knot settles with the first in the middle of its gap, and then the first does. The gain is that of
     the shares that they reach, so it is never too high.

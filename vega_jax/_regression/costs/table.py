@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from vega_jax._regression.losses import moments
-from vega_jax._regression.losses.moments import Moments
+from vega_jax._regression.costs import moments
+from vega_jax._regression.costs.moments import Moments
 from vega_jax._regression.model import Data, Model
 
 LARGEST_BLOCK = 32

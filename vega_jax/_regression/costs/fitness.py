@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from vega_jax._regression import lstsq
-from vega_jax._regression.losses import joins, masked, moments, table
-from vega_jax._regression.losses.moments import Line, Moments
-from vega_jax._regression.losses.table import Table
+from vega_jax._regression.costs import joins, masked, moments, table
+from vega_jax._regression.costs.moments import Line, Moments
+from vega_jax._regression.costs.table import Table
 from vega_jax._regression.model import Data, Model, Partition, edges, spans
 
 

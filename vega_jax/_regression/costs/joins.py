@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from vega_jax._regression import lstsq
-from vega_jax._regression.losses.moments import Line
+from vega_jax._regression.costs.moments import Line
 from vega_jax._regression.lstsq import Reduced, ratio
 from vega_jax._regression.model import Model
 

@@ -1,4 +1,4 @@
-"""A loss's solve and its scorer, against NumPy."""
+"""Each cost's `solve` and `evaluate`, against NumPy."""
 
 import jax
 import numpy as np
@@ -6,7 +6,7 @@ import pytest
 from oracle import rss_at
 
 import vega_jax as vj
-from vega_jax._regression.losses.squares import Squares
+from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.model import Model, Partition
 from vega_jax._series.series import series_of
 from vega_jax._solving import padding
@@ -14,12 +14,12 @@ from vega_jax._solving import padding
 
 def both_losses(x, y, breaks, dtype, covariates=None, fixed=None, weights=None, degree=1, continuous=False):
     series = series_of(x, y, weights, covariates, fixed)
-    loss = Squares(Model(degree, continuous, len(series.covariates), len(series.fixed_covariates)))
+    cost = Squares(Model(degree, continuous, len(series.covariates), len(series.fixed_covariates)), block=4)
     partition = Partition(np.array(breaks, np.int32), np.full(len(breaks), 0.25, dtype))
 
     @jax.jit
     def losses(data):
-        return loss.solve(data, partition).loss, loss.prepare(data, 4).score(partition)
+        return cost.solve(data, partition).loss, cost.evaluate(cost.precompute(data), partition)
 
     return series.scale.restore_loss(np.array(losses(padding.data(series, padding.rows_for(series.n), dtype)), float))
 

@@ -15,7 +15,7 @@ from vega_jax._common.buffers import out_of_place
 from vega_jax._common.contexts import varying_like
 from vega_jax._families._base import Robust, Smooth
 from vega_jax._regression import lstsq
-from vega_jax._regression.losses.iterative.rowwise import Rows, Rowwise
+from vega_jax._regression.costs.iterative.rowwise import Rows, Rowwise
 from vega_jax._regression.model import Model
 
 # From weights, and each row's weight times its target, to least-squares coefficients and what they take from that loss.

@@ -17,8 +17,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from vega_jax._regression import lstsq
-from vega_jax._regression.losses import knots
-from vega_jax._regression.model import Data, Model, Partition, columns
+from vega_jax._regression.costs import knots, masked
+from vega_jax._regression.costs.interface import Cost
+from vega_jax._regression.model import Data, Model, Partition, Theta, columns
 
 _ROUNDING = 1e-13  # of a difference of sums, beside their size
 _LEAST_SHARE = 1e-11
@@ -79,80 +80,95 @@ def resolves(model: Model, widths: Float[np.ndarray, " runs"], weights: Float[np
     return bool((weights * widths ** (2 * model.degree) > _LEAST_SHARE).all())
 
 
-def prepare(model: Model, data: Data) -> Sums:
-    """Everything that no break changes. Replicates share what does not depend on y."""
-    x = data.x - data.x[-1]
-    terms = columns(model, x, data.covariates)
-    unbroken = lstsq.orthonormal(jnp.concatenate([terms, data.fixed]), data.weights)
-    residuals = data.y - _dot(_dot(unbroken, data.weights * data.y), unbroken)
-    weighted = (terms * data.weights[None]).T
-    design = to_the_end(weighted[:, :, None] * jnp.concatenate([terms, unbroken]).T[:, None])
-    sizes = jnp.stack([design[:, term, term] for term in range(len(terms))], 1)
-    y = to_the_end(weighted * residuals[:, None])
-    return Sums(x, design, sizes, y, residuals, (data.weights * residuals**2).sum())
+class Gram(Cost):
+    """Weighted least squares, for a search that ranks thousands of moves at once."""
+
+    def solve(self, data: Data, partition: Partition, eta: Float[Array, " rows"] | None = None) -> Theta:
+        return masked.solve(self.model, data, partition)
+
+    def precompute(self, data: Data) -> Sums:
+        """Everything that no break changes. Replicates share what does not depend on y."""
+        x = data.x - data.x[-1]
+        terms = columns(self.model, x, data.covariates)
+        unbroken = lstsq.orthonormal(jnp.concatenate([terms, data.fixed]), data.weights)
+        residuals = data.y - _dot(_dot(unbroken, data.weights * data.y), unbroken)
+        weighted = (terms * data.weights[None]).T
+        design = to_the_end(weighted[:, :, None] * jnp.concatenate([terms, unbroken]).T[:, None])
+        sizes = jnp.stack([design[:, term, term] for term in range(len(terms))], 1)
+        y = to_the_end(weighted * residuals[:, None])
+        return Sums(x, design, sizes, y, residuals, (data.weights * residuals**2).sum())
+
+    def evaluate(self, cache: Sums, partitions: Partition) -> Float[Array, " batch"]:
+        count = jnp.int32(len(partitions.breaks))
+        return jax.vmap(lambda partition: _fitted(self.model, cache, partition, count)[0][-1, -1], -1)(partitions)
+
+    def gains(self, sums: Sums, held: Partition, count: Array, places: Partition) -> Gains:
+        """What a fit with `count` breaks of `held` gains at these places."""
+        splines = beside(self.model, sums, held, count, places, _added(self.model))
+        size = len(places.breaks)
+        parts = [slice(start, start + size) for start in range(0, len(splines.y), size)]
+        cross = _dot(splines.left, splines.right.T)
+        own = (splines.left.reshape(len(parts), 1, size, -1) * splines.right.reshape(1, len(parts), size, -1)).sum(-1)
+
+        # The columns of the first place run down a table of pairs, and then those of the second run across it.
+        def for_both(values: list[Array]) -> list[Array]:
+            return [value[:, None] for value in values] + [value[None] for value in values]
+
+        y, floors = (for_both([values[part] for part in parts]) for values in (splines.y, splines.floor))
+        products = {}
+        second = len(parts)
+        for i, j in itertools.product(range(second), repeat=2):
+            products[i, j], products[second + i, second + j] = for_both([own[i, j]])
+            products[i, second + j] = cross[parts[i], parts[j]]
+        gained = []
+        for i in range(len(y)):  # unrolled, the elimination is one pass over the table
+            inverse = jnp.where(products[i, i] > floors[i], 1 / products[i, i], 0)
+            gained.append(inverse * y[i] ** 2)
+            for j in range(i + 1, len(y)):
+                share = inverse * products[i, j]
+                y[j] = y[j] - share * y[i]
+                products.update({(j, k): products[j, k] - share * products[i, k] for k in range(j, len(y))})
+        return Gains(sum(gained[1:second], gained[0]), sum(gained[1:], gained[0]))
+
+    def settle(self, sums: Sums, start: Partition, count: Array, incumbent: Array) -> tuple[Partition, Array]:
+        """Move `count` knots to their best places between the same rows, unless that cannot beat the `incumbent` loss.
+
+        Also returns the loss. Gauss-Newton steps are halved where they overshoot.
+        """
+        if not self.model.continuous:
+            return start, _fitted(self.model, sums, start, count)[0][-1, -1]
+
+        def descend(now: _Descent) -> _Descent:
+            loss, step, hope = _newton(self.model, sums, Partition(start.breaks, now.trial), count, now.held)
+            better = loss <= now.loss + sums.resolution
+            # Cutting one knot's step short could lead uphill, so all stop where the first meets a row.
+            room = jnp.where(step > 0, 1 - now.trial, now.trial)
+            length = jnp.where(room < abs(step), room / abs(step) * (1 + _SETTLED), 1).min()
+            blocked = (room == 0) & (step != 0)
+            onward = jnp.where(better, jnp.clip(now.trial + length * step, 0, 1), (now.trial + now.best) / 2)
+            moving = jnp.abs(jnp.where(better, step, onward - now.trial)).max() > _SETTLED
+            hopeful = ~better | (loss - _OPTIMISM * hope < incumbent)
+            return _Descent(
+                trial=onward,
+                best=jnp.where(better, now.trial, now.best),
+                loss=jnp.where(better, loss, now.loss),
+                held=(now.held | blocked) & blocked.any() & better,
+                steps=now.steps + 1,
+                going=moving & hopeful & (now.steps < _MOST_STEPS + 2 * count),
+            )
+
+        unknown = jnp.full_like(sums.rss, jnp.inf)
+        free = jnp.zeros(len(start.shares), bool)
+        first = _Descent(start.shares, start.shares, unknown, free, jnp.int32(0), jnp.asarray(True))
+        last = lax.while_loop(lambda now: now.going, descend, first)
+        return Partition(start.breaks, last.best), last.loss
 
 
-def gains(model: Model, sums: Sums, held: Partition, count: Array, places: Partition) -> Gains:
-    """What a fit with `count` breaks of `held` gains at these places."""
-    splines = beside(model, sums, held, count, places, _added(model))
-    size = len(places.breaks)
-    parts = [slice(start, start + size) for start in range(0, len(splines.y), size)]
-    cross = _dot(splines.left, splines.right.T)
-    own = (splines.left.reshape(len(parts), 1, size, -1) * splines.right.reshape(1, len(parts), size, -1)).sum(-1)
-
-    # The columns of the first place run down a table of pairs, and then those of the second run across it.
-    def for_both(values: list[Array]) -> list[Array]:
-        return [value[:, None] for value in values] + [value[None] for value in values]
-
-    y, floors = (for_both([values[part] for part in parts]) for values in (splines.y, splines.floor))
-    products = {}
-    second = len(parts)
-    for i, j in itertools.product(range(second), repeat=2):
-        products[i, j], products[second + i, second + j] = for_both([own[i, j]])
-        products[i, second + j] = cross[parts[i], parts[j]]
-    gained = []
-    for i in range(len(y)):  # unrolled, the elimination is one pass over the table
-        inverse = jnp.where(products[i, i] > floors[i], 1 / products[i, i], 0)
-        gained.append(inverse * y[i] ** 2)
-        for j in range(i + 1, len(y)):
-            share = inverse * products[i, j]
-            y[j] = y[j] - share * y[i]
-            products.update({(j, k): products[j, k] - share * products[i, k] for k in range(j, len(y))})
-    return Gains(sum(gained[1:second], gained[0]), sum(gained[1:], gained[0]))
-
-
-def settle(model: Model, sums: Sums, start: Partition, count: Array, incumbent: Array) -> tuple[Partition, Array]:
-    """Move `count` knots to their best places between the same rows, unless that cannot beat the `incumbent` loss.
-
-    Also returns the loss. Gauss-Newton steps are halved where they overshoot.
-    """
-    if not model.continuous:
-        return start, _fitted(model, sums, start, count)[0][-1, -1]
-
-    def descend(now: _Descent) -> _Descent:
-        loss, step, hope = _newton(model, sums, Partition(start.breaks, now.trial), count, now.held)
-        better = loss <= now.loss + sums.resolution
-        # Cutting one knot's step short could lead uphill, so all stop where the first meets a row.
-        room = jnp.where(step > 0, 1 - now.trial, now.trial)
-        length = jnp.where(room < abs(step), room / abs(step) * (1 + _SETTLED), 1).min()
-        blocked = (room == 0) & (step != 0)
-        onward = jnp.where(better, jnp.clip(now.trial + length * step, 0, 1), (now.trial + now.best) / 2)
-        moving = jnp.abs(jnp.where(better, step, onward - now.trial)).max() > _SETTLED
-        hopeful = ~better | (loss - _OPTIMISM * hope < incumbent)
-        return _Descent(
-            trial=onward,
-            best=jnp.where(better, now.trial, now.best),
-            loss=jnp.where(better, loss, now.loss),
-            held=(now.held | blocked) & blocked.any() & better,
-            steps=now.steps + 1,
-            going=moving & hopeful & (now.steps < _MOST_STEPS + 2 * count),
-        )
-
-    unknown = jnp.full_like(sums.rss, jnp.inf)
-    free = jnp.zeros(len(start.shares), bool)
-    first = _Descent(start.shares, start.shares, unknown, free, jnp.int32(0), jnp.asarray(True))
-    last = lax.while_loop(lambda now: now.going, descend, first)
-    return Partition(start.breaks, last.best), last.loss
+def as_separable(data: Data, sums: Sums) -> Data:
+    """For a start: the fixed coefficients held at those of the unbroken fit, and in float32, which will do."""
+    given = sums.x, sums.residuals, data.weights, data.covariates, data.fixed
+    x, y, weights, covariates, fixed = (column.astype(np.float32) for column in given)
+    return Data(x, y, weights, covariates, fixed, data.n)
 
 
 def beside(

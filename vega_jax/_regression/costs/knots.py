@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 
 from vega_jax._common.contexts import usual_promotion
 from vega_jax._regression import lstsq
-from vega_jax._regression.losses import fitness, masked
-from vega_jax._regression.losses.fitness import Tables
-from vega_jax._regression.losses.masked import Separate
-from vega_jax._regression.losses.moments import Moments
+from vega_jax._regression.costs import fitness, masked
+from vega_jax._regression.costs.fitness import Tables
+from vega_jax._regression.costs.masked import Separate
+from vega_jax._regression.costs.moments import Moments
 from vega_jax._regression.model import Data, Model, Partition
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from vega_jax._common.contexts import cond
 from vega_jax._regression import lstsq
-from vega_jax._regression.losses import joins
+from vega_jax._regression.costs import joins
 from vega_jax._regression.lstsq import Reduced
 from vega_jax._regression.model import LONG, Data, Model, Partition, Theta, columns, edges, spans
 
