@@ -59,10 +59,14 @@ def build(kernel: Kernel, layout: Layout, mesh: Mesh | None = None) -> Any:
         blank = jax.tree.map(lambda leaf: jnp.zeros((layout.steps, *leaf.shape), leaf.dtype), jax.eval_shape(run, 0))
         return lax.fori_loop(np.int32(0), used[0], add, blank)
 
+    def on_one_device(*arguments: Any) -> Any:
+        # jaxlib 0.11.2 crashes while it compiles a `shard_map` that uses an empty input, so those are made inside.
+        return steps(*jax.tree.map(lambda leaf: leaf if leaf.size else jnp.zeros(leaf.shape, leaf.dtype), arguments))
+
     if mesh is None:
         return jax.jit(steps)
     split, whole = PartitionSpec("items"), PartitionSpec()
-    sharded = jax.shard_map(steps, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False)
+    sharded = jax.shard_map(on_one_device, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False)
     return jax.jit(sharded, out_shardings=NamedSharding(mesh, whole) if jax.process_count() > 1 else None)
 
 
