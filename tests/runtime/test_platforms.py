@@ -27,10 +27,10 @@ def test_batched_ffts_in_a_loop_return():
     script = """
 import numpy as np, vega_jax as vj
 from scipy import signal
-y = signal.lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=4000))
-print(vj.bootstrap(vj.fit(range(4000), y, 1), 4000, "sieve").replicates)
+y = signal.lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=1992))
+print(vj.bootstrap(vj.fit(range(1992), y, 2), 5000, "sieve").replicates)
 """
-    assert python("-c", script).stdout == "4000\n"
+    assert python("-c", script).stdout == "5000\n"
 
 
 def test_a_long_job_finds_the_best_breaks_under_the_compilers_own_settings(tmp_path):
