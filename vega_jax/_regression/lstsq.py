@@ -28,6 +28,11 @@ def ratio(top: Array, bottom: Array) -> Array:
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
 
 
+def dot(one: ArrayLike, other: ArrayLike) -> Array:
+    """A matrix product at full precision, which is not a GPU's default."""
+    return jnp.matmul(one, other, precision="highest")
+
+
 def triangle(
     size: int, diagonal: bool = True
 ) -> tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"], Int[np.ndarray, "size size"]]:
@@ -41,7 +46,7 @@ def triangle(
 def _over_rows(values: Float[Array, "p rows *batch"]) -> Float[Array, "p *batch"]:
     """A sum. As a product it is twice as fast on a CPU, but on very many rows it would lose digits."""
     if values.ndim == 2 and 128 <= values.shape[1] <= 4096:
-        return jnp.matmul(values, jnp.ones(values.shape[1], values.dtype), precision="highest")
+        return dot(values, jnp.ones(values.shape[1], values.dtype))
     return values.sum(1)
 
 

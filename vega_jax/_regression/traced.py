@@ -15,7 +15,7 @@ from vega_jax._families._base import Robust
 from vega_jax._optimize import streams
 from vega_jax._optimize.status import Status
 from vega_jax._optimize.streams import Stream
-from vega_jax._regression import scale
+from vega_jax._regression import implicit, scale
 from vega_jax._regression.costs import knots, masked
 from vega_jax._regression.costs.iterative import iterated
 from vega_jax._regression.cuts import default_min_size, find_cuts
@@ -116,16 +116,6 @@ def _within_fences(
     return lax.while_loop(lambda last: last[2], lambda last: attempt(last[1]), start)[:2]
 
 
-def _differentiable(model: Model, data: Data, partition: Partition, optimal_knots: bool) -> tuple[Partition, Theta]:
-    """θ, and the partition with knots that move as their optimum does."""
-    if not model.plain:
-        return iterated.differentiable(model, data, partition, optimal_knots)
-    fits = masked.separate(model, data, partition.breaks)
-    if optimal_knots:
-        partition = partition._replace(shares=knots.follow(model, data, partition, fits))
-    return partition, masked.combine(model, data, partition, fits)
-
-
 def _solution(
     model: Model, given: Given, rows: Packed, fences: Fences | None, partition: Partition, places: Array | None
 ) -> Solution:
@@ -133,7 +123,7 @@ def _solution(
     family, raw = model.family, rows.raw
     units, data = scaled(model, rows, fences)
     optimal_knots = places is None and model.continuous and len(partition.breaks) > 0
-    partition, theta = _differentiable(model, data, partition, optimal_knots)
+    partition, theta = implicit.differentiable(model, data, partition, optimal_knots)
     if places is None:
         places = knots.places(raw.x, partition) if model.continuous else raw.x[partition.breaks]
     local, fixed = units.restore(jnp, model, theta.coefficients, theta.fixed)

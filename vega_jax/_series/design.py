@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from vega_jax._regression.costs.splines import carried
 from vega_jax._regression.model import Model
 from vega_jax._regression.model import columns as own_columns
 from vega_jax._series.columns import Vector
@@ -108,10 +109,5 @@ def _inverse(products: Float[np.ndarray, "columns columns"]) -> Float[np.ndarray
 
 
 def _links(model: Model, segments: int) -> Float[np.ndarray, "free segments terms"]:
-    terms = model.terms
     freedom = model.freedom(segments)
-    links = np.einsum("kji,kl->kjli", freedom, np.eye(segments))
-    if model.continuous:  # a column rises across its segment, and then stays level
-        levels = freedom @ np.array([[(factor, 0) == term for term in terms] for factor, _ in terms])
-        links += np.einsum("kji,kl->kjli", levels, 1 - np.tri(segments))
-    return links[freedom.any(-1)]
+    return np.einsum("kji,kilm->kjlm", freedom, carried(model, segments))[freedom.any(-1)]

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from vega_jax._regression import lstsq
-from vega_jax._regression.costs import joins, masked, moments, table
+from vega_jax._regression.costs import joins, masked, moments, splines, table
 from vega_jax._regression.costs.moments import Line, Moments
 from vega_jax._regression.costs.table import Table
 from vega_jax._regression.model import Data, Model, Partition, edges, spans
@@ -69,7 +69,7 @@ def misfits(model: Model, tables: Tables, found: Moments, partition: Partition) 
         left, right = spans(data, partition, summaries.origin)
         if isinstance(summaries, Line):
             return joins.line_misfits(summaries, left, right)
-        return joins.join(joins.basis(model, left, right), summaries.reduced)[1][0]
+        return joins.join(splines.hats(model, left, right), summaries.reduced)[1][0]
 
     def explained(summaries: Moments) -> Array:
         reduced = moments.as_reduced(model, summaries)

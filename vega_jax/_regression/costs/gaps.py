@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from vega_jax._common.buffers import out_of_place
 from vega_jax._regression.costs import gram
 from vega_jax._regression.costs.gram import Gains, Sums
+from vega_jax._regression.lstsq import dot
 from vega_jax._regression.model import Model, Partition
 
 _HINGE, _JUMP = (0, 1), (0, 0)  # terms
@@ -84,7 +85,7 @@ def gains(
     first = jax.tree.map(lambda leaf: leaf[:, None], each)
     second = jax.tree.map(lambda leaf: leaf[None], each._replace(floor=jnp.where(paired, each.floor, jnp.inf)))
 
-    products = jnp.matmul(left, right.T, precision="highest")
+    products = dot(left, right.T)
     halves = (slice(size), slice(size, None))
     cross = [[products[down, across] for across in halves] for down in halves]
     later = second.beside(first, jnp.full_like(first.floor, 0.5), list(zip(*cross))).best_share()

@@ -14,11 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._regression import lstsq
 from vega_jax._regression.costs import knots, masked
 from vega_jax._regression.costs.interface import Cost
+from vega_jax._regression.lstsq import dot
 from vega_jax._regression.model import Data, Model, Partition, Theta, columns
 
 _ROUNDING = 1e-13  # of a difference of sums, beside their size
@@ -91,7 +92,7 @@ class Gram(Cost):
         x = data.x - data.x[-1]
         terms = columns(self.model, x, data.covariates)
         unbroken = lstsq.orthonormal(jnp.concatenate([terms, data.fixed]), data.weights)
-        residuals = data.y - _dot(_dot(unbroken, data.weights * data.y), unbroken)
+        residuals = data.y - dot(dot(unbroken, data.weights * data.y), unbroken)
         weighted = (terms * data.weights[None]).T
         design = to_the_end(weighted[:, :, None] * jnp.concatenate([terms, unbroken]).T[:, None])
         sizes = jnp.stack([design[:, term, term] for term in range(len(terms))], 1)
@@ -107,7 +108,7 @@ class Gram(Cost):
         splines = beside(self.model, sums, held, count, places, _added(self.model))
         size = len(places.breaks)
         parts = [slice(start, start + size) for start in range(0, len(splines.y), size)]
-        cross = _dot(splines.left, splines.right.T)
+        cross = dot(splines.left, splines.right.T)
         own = (splines.left.reshape(len(parts), 1, size, -1) * splines.right.reshape(1, len(parts), size, -1)).sum(-1)
 
         # The columns of the first place run down a table of pairs, and then those of the second run across it.
@@ -187,7 +188,7 @@ def beside(
     cross = _products(fitted, splines)
     fits = lstsq.swept(cross, fitted.floor, count * model.added_coefficients)
     left, right = jnp.concatenate([splines.left, -cross.T], 1), jnp.concatenate([splines.right, fits.T], 1)
-    return splines._replace(left=left, right=right, y=splines.y - _dot(fitted.y, fits)).take(slice(len(own), None))
+    return splines._replace(left=left, right=right, y=splines.y - dot(fitted.y, fits)).take(slice(len(own), None))
 
 
 def _fitted(model: Model, sums: Sums, partition: Partition, count: Array) -> tuple[Array, Array]:
@@ -212,9 +213,9 @@ def _newton(model: Model, sums: Sums, partition: Partition, count: Array, held: 
     bends = products[:size, -1].reshape(len(breaks), -1)[:, :: model.degree]
     rates = -bends * (sums.x[breaks] - sums.x[jnp.maximum(breaks - 1, 0)])[:, None]
     moves = (np.eye(len(breaks))[:, :, None] * rates[None]).reshape(len(breaks), -1)
-    left = _dot(moves, products[size:-1, size:])
+    left = dot(moves, products[size:-1, size:])
     pull = left[:, -1]
-    curvature = _dot(left[:, :-1], moves.T)
+    curvature = dot(left[:, :-1], moves.T)
     pressed = held | ((shares <= 0) & (pull < 0)) | ((shares >= 1) & (pull > 0))
     floors = jnp.where(pressed, jnp.inf, (floors[size:].reshape(rates.shape) * rates**2).sum(1))
     step = lstsq.swept(jnp.concatenate([curvature, pull[:, None]], 1), floors, count)[:, -1]
@@ -256,7 +257,7 @@ def _of_breaks(model: Model, sums: Sums, partition: Partition, wanted: list[tupl
 def _products(one: Splines, other: Splines) -> Float[Array, "one other"]:
     """Of each column with each."""
     earlier = one.row[:, None] <= other.row[None]
-    return jnp.where(earlier, _dot(one.left, other.right.T), _dot(one.right, other.left.T))
+    return jnp.where(earlier, dot(one.left, other.right.T), dot(one.right, other.left.T))
 
 
 def to_the_end(values: Float[Array, "rows *shape"]) -> Float[Array, "rows *shape"]:
@@ -266,7 +267,3 @@ def to_the_end(values: Float[Array, "rows *shape"]) -> Float[Array, "rows *shape
         return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values, reverse=True)[1]
 
     return lax.platform_dependent(values, cpu=in_turn, default=functools.partial(lax.cumsum, reverse=True))
-
-
-def _dot(one: ArrayLike, other: ArrayLike) -> Array:
-    return jnp.matmul(one, other, precision="highest")

@@ -1,42 +1,13 @@
 """Continuity: what it costs to make separately fitted segments meet at their knots."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from vega_jax._regression import lstsq
 from vega_jax._regression.costs.moments import Line
+from vega_jax._regression.costs.splines import Ends
 from vega_jax._regression.lstsq import Reduced, ratio
-from vega_jax._regression.model import Model
-
-Ends = Float[Array, "segments *batch"]
-
-
-def basis(model: Model, left: Ends, right: Ends) -> Float[Array, "free p segments *batch"]:
-    """Each continuous basis function, as coefficients of every segment's own columns.
-
-    There is a hat at each knot and, above degree 1, polynomials that vanish at both knots of a segment.
-    """
-    segments = len(left)
-    batch = (1,) * (left.ndim - 1)
-    inverse = ratio(jnp.ones_like(left), right - left)
-    zero = jnp.zeros_like(left)
-
-    def polynomial(coefficients: list[Array], lowest: int = 0) -> Array:
-        return jnp.stack(([zero] * lowest + coefficients + [zero] * 2)[: model.degree + 1])[None]
-
-    def placed(rows: int, offset: int = 0) -> np.ndarray:
-        return np.eye(rows, segments, -offset, dtype=left.dtype).reshape(rows, 1, segments, *batch)
-
-    falling, rising = polynomial([right * inverse, -inverse]), polynomial([-left * inverse, inverse])
-    functions = [placed(segments + 1) * falling + placed(segments + 1, 1) * rising]
-    for power in range(model.degree - 1):
-        functions.append(placed(segments) * polynomial([left * right, -left - right, zero + 1], power))
-    one = jnp.concatenate(functions)
-    factors = 1 + model.covariates
-    each = np.eye(factors, dtype=left.dtype).reshape(factors, 1, factors, 1, 1, *batch) * one[None, :, None]
-    return each.reshape(factors * len(one), len(model.terms), *left.shape)
 
 
 def join(functions: Float[Array, "free p segments *batch"], parts: Reduced) -> tuple[Reduced, Array]:

@@ -1,6 +1,5 @@
-"""Knots between observations: their best places, and how those move with the data."""
+"""Knots between observations: their best places."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,11 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from vega_jax._common.contexts import usual_promotion
 from vega_jax._regression import lstsq
-from vega_jax._regression.costs import fitness, masked
+from vega_jax._regression.costs import fitness
 from vega_jax._regression.costs.fitness import Tables
-from vega_jax._regression.costs.masked import Separate
 from vega_jax._regression.costs.moments import Moments
 from vega_jax._regression.model import Data, Model, Partition
 
@@ -74,27 +71,3 @@ def along_newton_step(model: Model, tables: Tables, current: Partition, lengths:
     one = jax.tree.map(lambda leaf: leaf[:, None], current)
     _, step = _newton(model, tables, fitness.pieces(model, tables, one.breaks), one, boxed=False)
     return locate(data, places(data.x, Partition(one.breaks, one.shares + step * lengths[None])))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def follow(model: Model, data: Data, partition: Partition, fits: Separate) -> Float[Array, " breaks"]:
-    """The shares of optimal knots, with the derivative that the implicit function theorem gives them."""
-    return partition.shares
-
-
-@follow.defjvp
-@usual_promotion()
-def _follow_jvp(model: Model, primals: tuple[Data, Partition, Separate], tangents: Any) -> tuple[Array, Array]:
-    data, (breaks, _), fits = primals
-    shares = follow(model, *primals)  # and not the given ones, so that a second derivative sees them move
-
-    def slope(shares: Array, data: Data, fits: Separate) -> Array:
-        return jax.grad(lambda shares: masked.combine(model, data, Partition(breaks, shares), fits).loss)(shares)
-
-    # A knot on a row sits in a corner of the loss, and moves with that row's x alone.
-    free = (shares > 0) & (shares < 1) & (breaks < data.n)
-    curvature = jnp.where(free[:, None] & free[None], jax.jacfwd(slope)(shares, data, fits), 0)
-    unit = jnp.eye(len(shares), dtype=shares.dtype)
-    inverse = jax.vmap(lstsq.solve, (None, 0, None))(curvature, unit, jnp.ones_like(shares))
-    _, drift = jax.jvp(functools.partial(slope, shares), (data, fits), (tangents[0], tangents[2]))
-    return shares, -(inverse * drift[:, None]).sum(0)

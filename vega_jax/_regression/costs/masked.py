@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from vega_jax._common.contexts import cond
 from vega_jax._regression import lstsq
-from vega_jax._regression.costs import joins
+from vega_jax._regression.costs import joins, splines
 from vega_jax._regression.lstsq import Reduced
 from vega_jax._regression.model import LONG, Data, Model, Partition, Theta, columns, edges, spans
 
@@ -53,7 +53,7 @@ def combine(model: Model, data: Data, partition: Partition, fits: Separate) -> T
     """Tie the separate fits together, at their knots and through their fixed covariates."""
     residuals, weights = fits.residuals, data.weights
     if model.continuous:
-        functions = joins.basis(model, *spans(data, partition, fits.origins))
+        functions = splines.hats(model, *spans(data, partition, fits.origins))
         joined, misfits = joins.join(functions, fits.parts)
         residuals = jnp.concatenate([residuals, misfits], 1)
         weights = jnp.concatenate([weights, jnp.ones_like(misfits[0])])

@@ -1,5 +1,7 @@
-"""Dynamic programming over a list of places, in memory linear in their number."""
+"""Dynamic programming over a list of places, in memory linear in their number (Bellman, 1961)."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,13 +19,14 @@ from vega_jax._regression.costs.moments import Line, Moments
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.model import Model
 
+Breaks = Callable[[Array], Int[Array, " breaks"]]  # of a number of segments
+
 
 class Paths(NamedTuple):
-    """For each place and number of segments, where the last segment of the best partition up to it starts."""
+    """The best partitions of all the rows."""
 
-    places: Int[Array, " places"]  # sorted, from 0 to n
-    previous: Int[Array, "places capacity"]
-    losses: Float[Array, " capacity"]  # of all the rows, in 1, 2, ... segments
+    breaks: Breaks
+    losses: Float[Array, " capacity"]  # in 1, 2, ... segments
 
 
 def bellman(cuts: Cuts, places: Array, capacity: int, advance: Advance, first: Any, dtype: Any) -> Paths:
@@ -46,18 +49,35 @@ def bellman(cuts: Cuts, places: Array, capacity: int, advance: Advance, first: A
     (best, costs, _), previous = lax.scan(extend, start, jnp.arange(len(places), dtype=np.int32))
     totals = best + costs[None]
     previous = jnp.pad(previous, [(0, 0), (1, 1)]).at[-1, 1:].set(lowest_at(totals))
-    return Paths(places, previous, jnp.concatenate([costs[:1], totals.min(1)]))
+    breaks = _trace_back(lambda end, count: previous[end, count], places, len(places) - 1, best)
+    return Paths(breaks, jnp.concatenate([costs[:1], totals.min(1)]))
 
 
-def trace_back(paths: Paths, segments: Int[ArrayLike, ""]) -> Int[Array, " breaks"]:
-    """The breaks of the best partition into `segments`."""
+def by_layers(
+    alone: Array, extend: Callable, totals: Callable, places: Array, last: ArrayLike, capacity: int
+) -> Breaks:
+    """The same recursion, one number of segments at a time, for losses whose minimum has a shortcut.
 
-    def back(end: Array, count: Array) -> tuple[Array, Array]:
-        start = jnp.where(count < segments, paths.previous[end, count], end)
-        return start, paths.places[start]
+    A layer has the least loss up to each place. The first is `alone`, and `extend` gives the next. No choice is stored:
+    `totals(layer, end)` gives the loss up to `end` with a last break at each place, for the few ends that matter.
+    """
+    layers = alone[None]
+    if capacity > 2:
+        more = lax.scan(lambda layer, _: (extend(layer),) * 2, alone, length=capacity - 2)[1]
+        layers = jnp.concatenate([layers, more])
+    return _trace_back(lambda end, count: lowest_at(totals(layers[count - 1], end).ravel()), places, last, layers)
 
-    counts = jnp.arange(1, paths.previous.shape[1], dtype=np.int32)
-    return lax.scan(back, varying_like(jnp.int32(len(paths.places) - 1), paths), counts, reverse=True)[1]
+
+def _trace_back(last_break: Callable[[Array, Array], Array], places: Array, last: Any, layers: Array) -> Breaks:
+    """`last_break(end, count)` is the last of the best `count` breaks before `end`. Both are indices into `places`."""
+
+    def back(segments: Array, end: Array, count: Array) -> tuple[Array, Array]:
+        start = jnp.where(count < segments, last_break(end, count), end)
+        return start, places[start]
+
+    counts = jnp.arange(1, len(layers) + 1, dtype=np.int32)
+    last = varying_like(jnp.int32(last), layers)
+    return lambda segments: lax.scan(functools.partial(back, segments), last, counts, reverse=True)[1]
 
 
 def over_shortlist(cost: Additive, cache: Cache, cuts: Cuts, places: Int[Array, " places"], capacity: int) -> Paths:

@@ -46,7 +46,7 @@ class EverySegment(Search[Additive]):
     def prepare(self, cost: Additive, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
         places = jnp.minimum(jnp.arange(len(data.x), dtype=np.int32), data.n)
         paths = dynamic.bellman(cuts, places, capacity, *cost.running(cost.precompute(data), places), data.y.dtype)
-        return lambda segments: Answer(between_rows(dynamic.trace_back(paths, segments), data.y.dtype))
+        return lambda segments: Answer(between_rows(paths.breaks(segments), data.y.dtype))
 
 
 @value
@@ -57,7 +57,7 @@ class EveryLevel(Search[Iterated]):
     cpu_batch = 1
 
     def prepare(self, cost: Iterated, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        breaks = levels.among(cost.to_the_end(cost.precompute(data), data.y), data.n, cuts, capacity)
+        breaks = levels.among(cost.to_the_end(cost.precompute(data), data.y), cuts, capacity)
         return lambda segments: Answer(between_rows(breaks(segments), data.y.dtype))
 
 

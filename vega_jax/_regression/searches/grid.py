@@ -1,7 +1,5 @@
 """The best partition on evenly spread places. With a place for every row, it is the exact search."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,9 +22,7 @@ class Grid:
     block: int = static()  # of `tiled`, which pays where replicates share x; 0 to go place by place
     band: Int[ArrayLike, ""] | None  # of `tiled`; None to try every pair of places
 
-    def prepare(
-        self, model: Model, data: Data, cuts: Cuts, capacity: int, offset: ArrayLike = 0.5
-    ) -> Callable[[Array], Int[Array, " breaks"]]:
+    def prepare(self, model: Model, data: Data, cuts: Cuts, capacity: int, offset: ArrayLike = 0.5) -> dynamic.Breaks:
         """The breaks for a number of segments. Places are shifted by `offset` of their spacing."""
         pieces = moments.of_rows(model, data)
         every_row = self.places >= len(data.x)
@@ -37,10 +33,9 @@ class Grid:
             inner = ((np.arange(self.places - 2, dtype=np.float32) + offset) * spacing).astype(np.int32)
             rows = jnp.concatenate([np.zeros(1, np.int32), cuts.up[jnp.minimum(inner, data.n)], data.n[None]])
             pieces = _between(model, pieces, rows)
-        if self.block and isinstance(lines := pieces, Line):
-            return lambda count: tiled.best_breaks(model, lines, rows, cuts, self.block, capacity, count, self.band)
-        paths = dynamic.over_pieces(model, pieces, rows, cuts, capacity, every_row)
-        return lambda count: dynamic.trace_back(paths, count)
+        if self.block and isinstance(pieces, Line):
+            return tiled.best_breaks(model, pieces, rows, cuts, self.block, capacity, self.band)
+        return dynamic.over_pieces(model, pieces, rows, cuts, capacity, every_row).breaks
 
 
 def _between(model: Model, rows: Moments, places: Int[Array, " places"]) -> Moments:

@@ -32,7 +32,7 @@ def refine(
         places = jnp.concatenate([edges(breaks, n), best_splits(model, source, cuts, breaks)])
         places = jnp.where(ranks(places)[:, None] == np.arange(len(places), dtype=np.int32)[None], places[:, None], 0)
         paths = dynamic.over_shortlist(cost, cache, cuts, places.sum(0, dtype=np.int32), len(breaks) + 1)
-        new = dynamic.trace_back(paths, segments)
+        new = paths.breaks(segments)
         new_loss = paths.losses[segments - 1]
         better = new_loss < loss
         return jnp.where(better, new, breaks), new_loss, better & (new != breaks).any(), done + 1

@@ -2,7 +2,6 @@
 
 Places are cut into blocks no longer than a segment. A segment is then a suffix of one block and a run from that
 block's end, and its loss follows from those two summaries in a few products, whose factors depend on x alone.
-No choice is stored: the few that the best partition makes are worked out again afterwards.
 """
 
 from typing import Any, NamedTuple
@@ -19,11 +18,13 @@ from vega_jax._regression.costs.moments import Line
 from vega_jax._regression.costs.table import Table
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.model import Model
+from vega_jax._regression.searches.dynamic import Breaks, by_layers
 
 LARGEST_BLOCK = 16  # starts of a tile, which are unrolled
 _ENDS = 64  # of a tile
 
 Losses = Float[Array, "blocks block"]  # of the best partitions that end at each place
+Band = Int[ArrayLike, ""] | None
 
 
 class _Blocks(NamedTuple):
@@ -45,16 +46,7 @@ class _Blocks(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[..., None], table.summary(self.model, self.source, start, end, True))
 
 
-def best_breaks(
-    model: Model,
-    pieces: Line,
-    rows: Int[Array, " places"],
-    cuts: Cuts,
-    block: int,
-    capacity: int,
-    segments: Array,
-    band: Int[ArrayLike, ""] | None,
-) -> Int[Array, " capacity-1"]:
+def best_breaks(model: Model, pieces: Line, rows: Array, cuts: Cuts, block: int, capacity: int, band: Band) -> Breaks:
     """The best partition whose breaks are at these rows. `pieces` sum up the rows from each to the next.
 
     With a `band`, only the shortest segments are all tried, up to that many places over `min_size`. A longer one
@@ -64,25 +56,16 @@ def best_breaks(
     alone = _joined_loss(blocks.between(0 * blocks.firsts, blocks.firsts), blocks.prefixes)
     alone = jnp.where(cuts.earliest[0] <= blocks.rows, alone, jnp.inf)
 
-    def add_segment(count: Array, losses: Array) -> Array:
-        best = _from_near(blocks, cuts, losses[count - 1], band)
-        if band is not None:
-            best = jnp.minimum(best, _from_far(blocks, losses[count - 1], band))
-        return losses.at[count].set(best)
+    def extend(before: Losses) -> Losses:
+        near = _from_near(blocks, cuts, before, band)
+        return near if band is None else jnp.minimum(near, _from_far(blocks, before, band))
 
-    losses = jnp.broadcast_to(alone, (capacity - 1, *alone.shape))  # in 1, 2, ... segments
-    if capacity > 2:
-        losses = lax.fori_loop(np.int32(1), segments - 1, add_segment, losses)
-
-    def back(end: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, before = level
-        totals = before + _joined_loss(blocks.suffixes, blocks.between(blocks.firsts + block, end))
+    def totals(before: Losses, end: Array) -> Losses:
+        last = _joined_loss(blocks.suffixes, blocks.between(blocks.firsts + block, end))
         allowed = (blocks.earliest <= blocks.rows.ravel()[end]) & (blocks.firsts[:, None] + block <= end)
-        start = jnp.where(count < segments, lowest_at(jnp.where(allowed, totals, jnp.inf).ravel()), end)
-        return start, blocks.rows.ravel()[start]
+        return jnp.where(allowed, before + last, jnp.inf)
 
-    counts = jnp.arange(1, capacity, dtype=np.int32)
-    return lax.scan(back, jnp.int32(len(rows) - 1), (counts, losses), reverse=True)[1]
+    return by_layers(alone, extend, totals, blocks.rows.ravel(), len(rows) - 1, capacity)
 
 
 def _in_blocks(model: Model, pieces: Line, rows: Array, cuts: Cuts, block: int) -> _Blocks:
@@ -98,7 +81,7 @@ def _joined_loss(a: Line, b: Line) -> Array:
     return a.rss + b.rss + moments.misfit(a, b, moments.factors(a, b))
 
 
-def _from_near(blocks: _Blocks, cuts: Cuts, before: Losses, band: Int[ArrayLike, ""] | None) -> Losses:
+def _from_near(blocks: _Blocks, cuts: Cuts, before: Losses, band: Band) -> Losses:
     """The losses with one more segment, which starts within the band."""
     block = blocks.rows.shape[1]
     rows = blocks.rows.ravel()

@@ -16,6 +16,8 @@ from vega_jax._common.contexts import varying_like
 from vega_jax._families._base import Robust, Smooth
 from vega_jax._regression import lstsq
 from vega_jax._regression.costs.iterative.rowwise import Rows, Rowwise
+from vega_jax._regression.costs.splines import Columns
+from vega_jax._regression.lstsq import dot
 from vega_jax._regression.model import Model
 
 # From weights, and each row's weight times its target, to least-squares coefficients and what they take from that loss.
@@ -27,15 +29,6 @@ _FEW_PRODUCTS = 2**15  # of two columns at a row, up to which it is quicker stil
 _TO_BOUNDARY = 0.999
 _FIRST_CENTRING, _LEAST_CENTRING, _MOST_CENTRING = 0.1, 0.01, 0.5
 _NEAR_SLACK = 0.2  # of the mean residual of a fit nearby
-
-
-class Columns(NamedTuple):
-    """A design. Every response has coefficients of its own for the first `own`, and they share the rest."""
-
-    values: Float[Array, "columns rows"]
-    constant: Float[np.ndarray, " columns"]  # the coefficients that give 1 at every row
-    live: Bool[Array, " columns"]  # the others are 0, as those of spare segments are
-    own: int
 
 
 class Optimum(NamedTuple):
@@ -64,12 +57,6 @@ def minimise(rowwise: Rowwise, columns: Columns, incumbent: Incumbent | None = N
     return _newton(rowwise, family, columns, incumbent)
 
 
-def projected(rowwise: Rowwise, columns: Columns, eta: Rows) -> Float[Array, " columns"]:
-    """The coefficients that give η, which the columns span."""
-    real = (rowwise.data.weights > 0).astype(eta.dtype)
-    return lstsq.solve(columns.values, rowwise.at_real_rows(eta), real)
-
-
 class _Newton(NamedTuple):
     best: Optimum
     trial: Float[Array, " columns"]
@@ -90,7 +77,7 @@ def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, incumbent: Incum
     near = rowwise.inside(jnp.where(incumbent.loss < jnp.inf, incumbent.eta, rowwise.start))
 
     def step(now: _Newton) -> _Newton:
-        eta = _times(now.trial, columns.values)
+        eta = dot(now.trial, columns.values)
         loss = rowwise.loss(eta)
         better = loss <= now.best.loss * (1 + tolerance)
         about = jnp.where(now.steps == 0, near, rowwise.at_real_rows(eta))
@@ -98,7 +85,7 @@ def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, incumbent: Incum
         scores = family.scores(jnp, y, about, data.tuning)
         change, promise = solve(weights * stiffness, weights * (scores + stiffness * (about - eta)))
         arrived = (promise <= tolerance * loss) & (now.steps > 0)
-        far_rows = rowwise.model.total((abs(rowwise.at_real_rows(_times(change, columns.values))) > 1).sum())
+        far_rows = rowwise.model.total((abs(rowwise.at_real_rows(dot(change, columns.values))) > 1).sum())
         hopeful = (far_rows > 0) | (loss - 2 * promise < incumbent.loss)
         here = Optimum(jnp.where(arrived, now.trial + change, now.trial), eta, loss, scores, stiffness)
         return _Newton(
@@ -113,7 +100,7 @@ def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, incumbent: Incum
     unknown = Optimum(beta, y, jnp.asarray(jnp.inf, y.dtype), y, y)
     first = varying_like(_Newton(unknown, beta, jnp.int32(0), jnp.asarray(True)), data, columns.values, incumbent)
     best = lax.while_loop(lambda now: now.going, step, first).best
-    return best._replace(eta=_times(best.beta, columns.values))  # the last step is long where a mean tends to 0
+    return best._replace(eta=dot(best.beta, columns.values))  # the last step is long where a mean tends to 0
 
 
 class _Path(NamedTuple):
@@ -145,7 +132,7 @@ def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, incumben
         stiffness = 1 / (family.bend + below * per_over + above * per_under)
         wanted = y - eta - family.bend * scores + target * (per_over - per_under)
         change = solve(weights * stiffness, weights * (scores + stiffness * wanted))[0]
-        rise = _times(change, columns.values)
+        rise = dot(change, columns.values)
         push = out_of_place(jnp.where(real, stiffness * (wanted - rise), 0))
         to_below = out_of_place((target - below * push) * per_over - below)
         to_above = out_of_place((target + above * push) * per_under - above)
@@ -188,13 +175,13 @@ def _stepper(model: Model, columns: Columns) -> Stepper:
     used = columns.live.sum(dtype=np.int32)
 
     def at_once(weights: Rows) -> Float[Array, "columns columns"]:
-        return _times(design, (design * weights[None]).T)
+        return dot(design, (design * weights[None]).T)
 
     def live_ones(weights: Rows) -> Float[Array, "columns columns"]:
         def add(index: Array, products: Array) -> Array:
             at = lax.dynamic_index_in_dim(order, index, 0, False, allow_negative_indices=False)
             column = lax.dynamic_index_in_dim(design, at, 0, False, allow_negative_indices=False)
-            return jnp.where(np.arange(len(design))[:, None] == at, _times(design, column * weights)[None], products)
+            return jnp.where(np.arange(len(design))[:, None] == at, dot(design, column * weights)[None], products)
 
         blank = jnp.zeros((len(design),) * 2, design.dtype)
         return lax.fori_loop(np.int32(0), used, add, varying_like(blank, design, weights, used))
@@ -205,7 +192,7 @@ def _stepper(model: Model, columns: Columns) -> Stepper:
 
     def step(weights: Rows, pulls: Rows) -> tuple[Float[Array, " columns"], Array]:
         products = lax.platform_dependent(weights, cpu=on_cpu, default=at_once)
-        products = jnp.concatenate([products, _times(design, pulls)[:, None]], 1)
+        products = jnp.concatenate([products, dot(design, pulls)[:, None]], 1)
         floors = max(1e-13, 8 * float(jnp.finfo(design.dtype).eps)) * jnp.diagonal(products)
         if model.responses == 1:
             change = lstsq.swept(products, floors, used, order)[:, -1]
@@ -214,7 +201,7 @@ def _stepper(model: Model, columns: Columns) -> Stepper:
         else:
             apart = lstsq.swept(products, floors, own)
             shared = lstsq.swept(model.total(apart[own:, own:]), model.total(floors[own:]))[:, -1]
-            change = jnp.concatenate([apart[:own, -1] - _times(apart[:own, own:-1], shared), shared])
+            change = jnp.concatenate([apart[:own, -1] - dot(apart[:own, own:-1], shared), shared])
         return change, model.total((change * products[:, -1]).sum())
 
     return step
@@ -223,8 +210,4 @@ def _stepper(model: Model, columns: Columns) -> Stepper:
 def _from_kept_products(design: Float[Array, "columns rows"]) -> Callable[[Rows], Float[Array, "columns columns"]]:
     rows, columns, place = lstsq.triangle(len(design))
     kept = design[rows] * design[columns]
-    return lambda weights: _times(kept, weights)[place]
-
-
-def _times(one: Array, other: Array) -> Array:
-    return jnp.matmul(one, other, precision="highest")
+    return lambda weights: dot(kept, weights)[place]

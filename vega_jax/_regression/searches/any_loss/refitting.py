@@ -84,7 +84,7 @@ class Refitting(Search[Iterated]):
             cache = cost.precompute(data)
             if self.levels:
                 spread = (np.arange(self.levels, dtype=np.float32) + 0.5) / self.levels * data.n
-                return levels.among(cost.to_the_end(cache, data.y[spread.astype(np.int32)]), data.n, cuts, capacity)
+                return levels.among(cost.to_the_end(cache, data.y[spread.astype(np.int32)]), cuts, capacity)
             if self.opening is None:
                 return functools.partial(exchange.evenly, cuts, capacity)
             return self.opening.prepare(cost.model, cost.as_separable(cache), cuts, capacity)

@@ -1,0 +1,83 @@
+"""Derivatives of a fit by the implicit function theorem: at its optimum, and not through the loops that found it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from vega_jax._common.contexts import usual_promotion
+from vega_jax._families._base import Robust
+from vega_jax._regression import lstsq
+from vega_jax._regression.costs import masked
+from vega_jax._regression.costs.iterative import convex, iterated
+from vega_jax._regression.costs.iterative.rowwise import Rowwise
+from vega_jax._regression.costs.splines import Basis
+from vega_jax._regression.model import Data, Model, Partition, Theta
+
+Point = Float[Array, " unknowns"]  # any coefficients that were found by iteration, and then the knots' shares
+
+
+def differentiable(model: Model, data: Data, partition: Partition, optimal_knots: bool) -> tuple[Partition, Theta]:
+    """θ, and the partition with knots that move as their optimum does. One on a row moves with that row's x alone."""
+    still, held = lax.stop_gradient((data, partition))
+    free = (optimal_knots & (held.shares > 0) & (held.shares < 1) & (held.breaks < data.n)).astype(data.x.dtype)
+    if model.plain:
+        fits = masked.separate(model, data, partition.breaks)
+        if optimal_knots:
+            point = _root(functools.partial(_slope_of_squares, model), held.shares, (data, partition, free, fits))
+            _, partition = _unpacked(point, partition, free)
+        return partition, masked.combine(model, data, partition, fits)
+    optimum = convex.minimise(Rowwise(model, still), Basis(model, still, held).columns())
+    given = data, partition, free, optimum._replace(eta=optimum.eta - still.y)
+    point = _root(functools.partial(_slope_of_any_loss, model), jnp.concatenate([optimum.beta, held.shares]), given)
+    beta, partition = _unpacked(point, partition, free)
+    return partition, iterated.theta(Basis(model, data, partition), beta)
+
+
+def _unpacked(point: Point, partition: Partition, free: Array) -> tuple[Float[Array, " columns"], Partition]:
+    split = len(point) - len(free)
+    return point[:split], partition._replace(shares=jnp.where(free, point[split:], partition.shares))
+
+
+def _slope_of_squares(model: Model, point: Point, given: tuple[Data, Partition, Array, masked.Separate]) -> Point:
+    data, partition, free, fits = given
+    return jax.grad(lambda point: masked.combine(model, data, _unpacked(point, partition, free)[1], fits).loss)(point)
+
+
+def _slope_of_any_loss(model: Model, point: Point, given: tuple[Data, Partition, Array, convex.Optimum]) -> Point:
+    data, partition, free, optimum = given
+
+    def mean(point: Array) -> Array:
+        beta, moved = _unpacked(point, partition, free)
+        return jnp.where(data.weights > 0, lstsq.dot(beta, Basis(model, data, moved).columns().values), 0)
+
+    eta, pull_back = jax.vjp(mean, point)
+    if isinstance(model.family, Robust) and not model.family.bend:
+        # Its corners have no curvature; the interior point's holds the fit on their rows.
+        scores = optimum.scores + optimum.stiffness * (data.y - eta + optimum.eta)
+    else:
+        scores = model.family.scores(jnp, data.y, eta, data.tuning)
+    return pull_back(data.weights * scores)[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(slope: Callable[[Point, Any], Point], point: Point, given: Any) -> Point:
+    """The point, at which the slope is 0. It moves with what is given so that the slope stays 0."""
+    return point
+
+
+@_root.defjvp
+@usual_promotion()
+def _root_jvp(slope: Callable, primals: tuple[Point, Any], tangents: tuple[Point, Any]) -> tuple[Point, Point]:
+    point = _root(slope, *primals)  # so that a second derivative sees the point move
+    given = primals[1]
+    curvature = jax.jacfwd(slope)(point, given)
+    unit = lax.stop_gradient(lstsq.ratio(jnp.ones_like(point), jnp.sqrt(abs(jnp.diagonal(curvature)))))
+    solve = functools.partial(lstsq.solve, curvature * unit[:, None] * unit[None], weights=jnp.ones_like(point))
+    inverse = jax.vmap(solve)(jnp.diag(unit))
+    drift = jax.jvp(functools.partial(slope, point), (given,), (tangents[1],))[1]
+    return point, -unit * (inverse * drift[:, None]).sum(0)
