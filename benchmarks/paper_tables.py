@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 
 import vega_jax as vj
 from vega_jax._optimize import loop, streams
-from vega_jax._regression.costs import fitness
+from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.cuts import find_cuts
 from vega_jax._regression.model import Columns, Model, Partition, padded
 from vega_jax._regression.searches.genetic import Breaks
@@ -49,10 +49,11 @@ def kernel(shared, number):
     experiment, data, cuts, truth, noise, at_ends = shared
     segments, generations, algorithms = experiment.segments, experiment.generations, experiment.algorithms
     drawing, starting, evolving = streams.split(streams.fold(streams.as_stream(0), number), 3)
-    tables = fitness.prepare(Model(), data._replace(y=data.y + noise * streams.normal(drawing, data.y.shape)), MIN_SIZE)
+    cost = Squares(Model(), MIN_SIZE)
+    tables = cost.precompute(data._replace(y=data.y + noise * streams.normal(drawing, data.y.shape)))
 
     def mse(partitions):
-        return fitness.loss(Model(), tables, partitions) / data.n
+        return cost.evaluate(tables, partitions) / data.n
 
     problem, found = Breaks(cuts, jnp.int32(segments), mse, segments - 1, np.float32), []
     start = streams.uniform(starting, (algorithms[0].population_size, segments - 1))

@@ -19,11 +19,11 @@ from vega_jax._regression.choice import plans, rules
 from vega_jax._regression.costs import masked
 from vega_jax._regression.costs.gram import Gram
 from vega_jax._regression.costs.interface import Additive
-from vega_jax._regression.costs.iterative.cost import Iterated
+from vega_jax._regression.costs.iterated import Iterated
 from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.cuts import nearest_allowed
 from vega_jax._regression.model import between_rows, edges
-from vega_jax._regression.searches.exhaustive import EverySegment
+from vega_jax._regression.searches.exhaustive import EveryPartition
 from vega_jax._regression.searches.genetic import BareGenetic
 from vega_jax._regression.searches.interface import Answer, Search, value
 
@@ -62,7 +62,7 @@ def test_a_family_that_is_added_as_one_file_works_everywhere(tmp_path, monkeypat
 
 def test_no_search_builds_a_cost():
     regression = ROOT / "vega_jax" / "_regression"
-    builders = {"Squares", "Gram", "Iterated", "MeanLevels", "Rowwise", "fitness.prepare", "table.build"}
+    builders = {"Squares", "Gram", "Iterated", "MeanLevels", "Rowwise", "table.build"}
     paths = list((regression / "searches").rglob("*.py"))
     for path in paths:
         calls = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Call)]
@@ -122,7 +122,9 @@ def fit_under_rule(monkeypatch, cost, search, **options):
     return vj.fit(X, Y, 3, min_size=4, **options)
 
 
-@pytest.mark.parametrize("search", [EverySegment(), BareGenetic(vj.Vega(population_size=200), 5, solves_each=False)])
+@pytest.mark.parametrize(
+    "search", [EveryPartition(places=128), BareGenetic(vj.Vega(population_size=200), 5, solves_each=False)]
+)
 def test_a_new_cost_is_minimised_by_the_searches_that_exist(monkeypatch, search):
     def loss(breaks):
         return sum(len(part) * np.log(np.mean(part**2)) for part in np.split(Y - Y.mean(), breaks))

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 import vega_jax as vj
 from vega_jax._regression.costs import gaps
 from vega_jax._regression.costs.gram import Gram
+from vega_jax._regression.costs.interface import Exchange
 from vega_jax._regression.model import Columns, Model, Partition, padded
 from vega_jax._runtime import batches
 
@@ -26,8 +27,9 @@ def test_gains_are_those_of_least_squares(x64, degree, continuous, covariates):
     places = x[rows - 1] + 0.3 * (x[rows % 60] - x[rows - 1]) if continuous else x[rows % 60]
     held, new = (Partition(rows[part], (0.3 if continuous else 1) * shares[part]) for part in (slice(2), slice(2, 5)))
     data = padded(np, 64, Columns(x, y, weights, z, fixed))
-    alone, together, _ = jax.jit(lambda *given: Gram(model).gains(Gram(model).precompute(given[0]), *given[1:]))(
-        data, held, 1, new
+    cost, exchange = Gram(model), Exchange(held, 1, new, True)
+    alone, together, _ = jax.jit(lambda data, exchange: cost.gains(cost.precompute(data), None, exchange, None))(
+        data, exchange
     )
 
     def loss(*more):
@@ -62,7 +64,7 @@ def test_gains_in_gaps_are_reached_and_all_but_the_best(x64, seed):
 
 @functools.partial(jax.jit, static_argnums=0)
 def gains_in_gaps(model, data, paired, held, places):
-    return gaps.gains(model, Gram(model).precompute(data), paired, held, 1, places)
+    return gaps.gains(model, Gram(model).precompute(data), Exchange(held, 1, places, paired))
 
 
 def best_joined(x, y, segments, min_size):

@@ -8,9 +8,8 @@ import pytest
 from oracle import loss_at
 
 from vega_jax._families import binomial, named
-from vega_jax._regression.costs.iterative import iterated
-from vega_jax._regression.costs.iterative.convex import Incumbent
-from vega_jax._regression.costs.iterative.rowwise import Rowwise
+from vega_jax._regression.costs.interface import Move
+from vega_jax._regression.costs.iterated import Iterated
 from vega_jax._regression.model import Columns, Model, Partition, padded
 
 X, NONE = np.arange(30.0), np.zeros((0, 30))
@@ -19,15 +18,17 @@ X, NONE = np.arange(30.0), np.zeros((0, 30))
 @pytest.fixture(scope="module", params=["poisson", "quantile"])
 def tries(request):
     """For seeded series with a knot in each of some gaps: the fit, and whether the gaps beside it may gain."""
-    model = Model(1, True, family=named(request.param))
+    cost = Iterated(Model(1, True, family=named(request.param)))
 
     @jax.jit
     def attempt(y, row):
         data = padded(jax.numpy, 32, Columns(X, y, np.ones(30), NONE, NONE), 1.0 if request.param == "poisson" else 0.5)
-        start = Partition(row[None], np.full(1, 0.5))
-        fit = iterated.settle(Rowwise(model, data), start, np.ones(1, bool), Incumbent(np.inf, data.y), np.zeros(1))
-        theta = iterated.solve(model, data, start._replace(shares=fit.shares), fit.eta)
-        return fit, theta, [iterated.may_gain(data, start.breaks, fit, start.breaks + shift)[0] for shift in (-1, 1)]
+        cache, start = cost.precompute(data), Partition(row[None], np.full(1, 0.5))
+        move = Move(start, 1, np.ones(1, bool), np.zeros(1), jax.numpy.asarray(np.inf))
+        fit = cost.settle(cache, cost.unfitted(cache, start.shares), move, np.False_)
+        theta = cost.solve(data, start._replace(shares=fit.shares), fit.eta)
+        shifted = [move._replace(partition=start._replace(breaks=start.breaks + shift)) for shift in (-1, 1)]
+        return fit, theta, [cost.may_gain(cache, fit, start.breaks, own) for own in shifted]
 
     series = np.random.default_rng(0).poisson(np.exp(2 + abs(X - 14.3) / 8), (4, 30)).astype(float)
     with jax.enable_x64():

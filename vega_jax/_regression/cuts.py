@@ -121,11 +121,6 @@ def default_min_size(xp: Any, n: Any, model: Model) -> Any:
     return xp.where(n >= 30, usual, xp.maximum(n // 6, smallest_min_size(model)))
 
 
-def spare_unless_split(only_break: Int[Array, " 1"], segments: Array, cuts: Cuts) -> Int[Array, " 1"]:
-    """The break, or a spare one after the last row if there is to be one segment."""
-    return jnp.where(segments > 1, only_break, cuts.room[0])
-
-
 def nearest_allowed(cuts: Cuts, breaks: Int[Array, "breaks *batch"], segments: Array) -> Int[Array, "breaks *batch"]:
     """Push sorted positions, from the left, just far enough to make an allowed partition into `segments`."""
 

@@ -12,9 +12,7 @@ from jaxtyping import Array, Float
 from vega_jax._common.contexts import usual_promotion
 from vega_jax._families._base import Robust
 from vega_jax._regression import lstsq
-from vega_jax._regression.costs import masked
-from vega_jax._regression.costs.iterative import convex, iterated
-from vega_jax._regression.costs.iterative.rowwise import Rowwise
+from vega_jax._regression.costs import convex, iterated, masked
 from vega_jax._regression.costs.splines import Basis
 from vega_jax._regression.model import Data, Model, Partition, Theta
 
@@ -31,7 +29,7 @@ def differentiable(model: Model, data: Data, partition: Partition, optimal_knots
             point = _root(functools.partial(_slope_of_squares, model), held.shares, (data, partition, free, fits))
             _, partition = _unpacked(point, partition, free)
         return partition, masked.combine(model, data, partition, fits)
-    optimum = convex.minimise(Rowwise(model, still), Basis(model, still, held).columns())
+    optimum = convex.minimise(convex.Rowwise(model, still), Basis(model, still, held).columns())
     given = data, partition, free, optimum._replace(eta=optimum.eta - still.y)
     point = _root(functools.partial(_slope_of_any_loss, model), jnp.concatenate([optimum.beta, held.shares]), given)
     beta, partition = _unpacked(point, partition, free)

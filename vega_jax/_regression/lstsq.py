@@ -33,6 +33,11 @@ def dot(one: ArrayLike, other: ArrayLike) -> Array:
     return jnp.matmul(one, other, precision="highest")
 
 
+def at(values: Array, index: Array, axis: int = 0, keepdims: bool = False) -> Array:
+    """A slice at a traced index, without the check for a negative one, which would be a kernel of its own."""
+    return lax.dynamic_index_in_dim(values, index, axis, keepdims, allow_negative_indices=False)
+
+
 def triangle(
     size: int, diagonal: bool = True
 ) -> tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"], Int[np.ndarray, "size size"]]:
@@ -132,12 +137,10 @@ def swept(
     rows = np.arange(len(products), dtype=np.int32).reshape(-1, *[1] * (products.ndim - 1))
 
     def pivot(index: Array, products: Array) -> Array:
-        index = (
-            index if order is None else lax.dynamic_index_in_dim(order, index, 0, False, allow_negative_indices=False)
-        )
-        row, column = (lax.dynamic_index_in_dim(products, index, axis, allow_negative_indices=False) for axis in (0, 1))
-        size = lax.dynamic_index_in_dim(row, index, 1, allow_negative_indices=False)
-        kept = size > lax.dynamic_index_in_dim(floors, index, 0, allow_negative_indices=False)[None]
+        index = index if order is None else at(order, index)
+        row, column = (at(products, index, axis, keepdims=True) for axis in (0, 1))
+        size = at(row, index, 1, keepdims=True)
+        kept = size > at(floors, index, keepdims=True)[None]
         row = jnp.where(kept, row / jnp.where(kept, size, 1), 0)
         return jnp.where(rows == index, row, products - column * row)
 

@@ -20,8 +20,6 @@ def working_bytes(plan: Plan, itemsize: int, shares_x: bool = False) -> int:
     population, tries, solves_each, places, levels = plan.search.footprint(plan.capacity)
     if not model.plain or model.responses > 1:  # every column at every row, for each candidate
         cells = min(plan.rows * population, SOLVED_CELLS) + plan.rows
-        if plan.search.proved and model.family.best_level == "observed" and not model.degree:
-            levels = plan.rows
         cells = cells * (plan.capacity * (terms + 1) + model.fixed + _ROW_COPIES) + plan.rows * levels
         return itemsize * model.responses * (_COPIES * cells + 2 * (places * min(terms, 4)) ** 2)
     if places:  # the sums after each row, the table of pairs, and the masked solve

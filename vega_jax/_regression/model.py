@@ -94,6 +94,11 @@ class Model:
         """Whether breaks may lie between rows."""
         return self.continuous and not self.on_rows
 
+    @property
+    def has_crossings(self) -> bool:
+        """Whether a knot is where two straight lines cross."""
+        return self.free_knots and self.straight and self.responses == 1
+
     def total(self, losses: Array) -> Array:
         """The sum over the responses."""
         return lax.psum(losses, RESPONSES) if self.responses > 1 else losses

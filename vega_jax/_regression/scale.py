@@ -38,21 +38,15 @@ class Scale(NamedTuple):
         """A kernel's coefficients in the user's units, still about each segment's origin."""
         split = 1 + model.covariates
         fixed = fixed * xp.broadcast_to(self.y_unit / self.units[split:], fixed.shape)
-        own = {
-            (factor, power): coefficients[..., i]
-            * self.y_unit
-            / (self.units[factor] if factor else 1)
-            / self.x_unit**power
-            for i, (factor, power) in enumerate(model.terms)
-        }
+        own = {}
+        for i, (factor, power) in enumerate(model.terms):
+            unit = self.units[factor] if factor else 1
+            own[factor, power] = coefficients[..., i] * self.y_unit / unit / self.x_unit**power
         for factor, power in model.terms:
             if factor:
                 own[0, power] = own[0, power] - self.centres[factor] * own[factor, power]
-        own[0, 0] = (
-            own[0, 0]
-            + self.centres[0]
-            - (fixed * xp.broadcast_to(self.centres[split:], fixed.shape)).sum(-1)[..., None]
-        )
+        at_centres = (fixed * xp.broadcast_to(self.centres[split:], fixed.shape)).sum(-1)
+        own[0, 0] = own[0, 0] + self.centres[0] - at_centres[..., None]
         return xp.stack(list(own.values()), -1), fixed
 
     def tuning(self, family: Family, given: Any) -> Any:

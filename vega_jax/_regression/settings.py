@@ -70,11 +70,9 @@ class Settings:
         object.__setattr__(self, "flat", tuple(sorted({check_count("flat", k, -MOST_SEGMENTS) for k in given})))
         if self.flat and self.degree == 0:
             raise ValueError("flat has no meaning with degree=0, where every segment is flat; drop one of them")
-        if (
-            self.continuous
-            and (first := next((k for k in self.flat if k + 1 in self.flat and k != -1), None)) is not None
-        ):
-            raise ValueError(_two_flat(first, first + 1))
+        for k in self.flat:
+            if self.continuous and k != -1 and k + 1 in self.flat:
+                raise ValueError(_two_flat(k, k + 1))
 
     def model(self, covariates: int, fixed: int, responses: int = 1) -> Model:
         """The model of data with these columns."""
@@ -105,9 +103,7 @@ class Settings:
     @property
     def asks_for_ga(self) -> bool:
         """Whether an option that only a GA has was given."""
-        return (
-            not self.refine or self.algorithm is not None or self.max_generations is not None or self.fitness != "auto"
-        )
+        return any(getattr(self, name) != default for name, default in _DEFAULT_SEARCH.items())
 
 
 def sizes_for(family: Family, exposure: Any, trials: Any) -> Any:

@@ -17,7 +17,7 @@ from vega_jax._optimize.status import Status
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import implicit, scale
 from vega_jax._regression.costs import knots, masked
-from vega_jax._regression.costs.iterative import iterated
+from vega_jax._regression.costs.iterated import Iterated
 from vega_jax._regression.cuts import default_min_size, find_cuts
 from vega_jax._regression.fences import Fences, first_fences
 from vega_jax._regression.given import Given, Packed, packed, scaled
@@ -87,7 +87,7 @@ def solve_at(model: Model, given: Given, places: Float[Array, " breaks"]) -> Sol
     still = lax.stop_gradient(partition)
     fences = None
     if isinstance(model.family, Robust):
-        _, fences = _within_fences(model, rows, lambda data: (still, iterated.solve(model, data, still)))
+        _, fences = _within_fences(model, rows, lambda data: (still, Iterated(model).solve(data, still)))
     return _solution(model, given, rows.failing(~allowed, Status.INFEASIBLE), fences, partition, places)
 
 

@@ -1,7 +1,5 @@
 """Each search, set up for a problem that a rule has given it."""
 
-import dataclasses
-
 import numpy as np
 
 from vega_jax._families._base import Robust
@@ -11,17 +9,17 @@ from vega_jax._regression.choice import thresholds
 from vega_jax._regression.choice.request import Request
 from vega_jax._regression.costs import table
 from vega_jax._regression.costs.gram import Gram
-from vega_jax._regression.costs.iterative.cost import Iterated, MeanLevels
+from vega_jax._regression.costs.iterated import Iterated, MeanLevels
 from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.model import Partition
 from vega_jax._regression.plan import Plan
 from vega_jax._regression.searches import sweeps, tiled
-from vega_jax._regression.searches.any_loss.refitting import GeneticRefitting, Refitting
-from vega_jax._regression.searches.exchange import Exchange
-from vega_jax._regression.searches.exhaustive import EveryLevel, EveryPartition, EverySegment, Known, NoBreak, OneBreak
-from vega_jax._regression.searches.genetic import BareGenetic, RefinedGenetic, SeededGenetic
-from vega_jax._regression.searches.grid import Grid
+from vega_jax._regression.searches.exhaustive import EveryLevel, EveryPartition, Known, OneBreak
+from vega_jax._regression.searches.genetic import BareGenetic, RefinedGenetic
 from vega_jax._regression.searches.interface import C, Search
+from vega_jax._regression.searches.local.search import Budget, LocalSearch
+
+_NO_BREAKS = Partition(np.zeros(0, np.int32), np.zeros(0))
 
 
 def plan_of(request: Request, cost: C, search: Search[C], capacity: int | None = None, rows: int | None = None) -> Plan:
@@ -30,28 +28,34 @@ def plan_of(request: Request, cost: C, search: Search[C], capacity: int | None =
 
 
 def no_break(request: Request) -> Plan:
-    return plan_of(request, Iterated(request.model), NoBreak(), capacity=1)
+    return plan_of(
+        request,
+        Iterated(request.model),
+        Known(description="none needed", cpu_batch=32, partition=_NO_BREAKS),
+        capacity=1,
+    )
 
 
 def known(request: Request) -> Plan:
     assert request.known is not None
-    return plan_of(request, Iterated(request.model), Known(request.known))
+    search = Known(description="none: the breaks were given", cpu_batch=4, partition=request.known)
+    return plan_of(request, Iterated(request.model), search)
 
 
 def every_level(request: Request) -> Plan:
     if request.model.family.best_level == "observed":
-        return plan_of(request, Iterated(request.model), EveryLevel())
-    return plan_of(request, MeanLevels(request.model), EverySegment())
+        return plan_of(request, Iterated(request.model), EveryLevel(request.shared_rows))
+    return plan_of(request, MeanLevels(request.model), EveryPartition(request.shared_rows, cpu_batch=1))
 
 
 def every_shared_partition(request: Request) -> Plan:
-    return plan_of(request, Squares(request.model), EveryPartition(Grid(request.shared_rows, block=0, band=None)))
+    return plan_of(request, Squares(request.model), EveryPartition(request.shared_rows))
 
 
 def every_partition(request: Request) -> Plan:
     rows = request.shared_rows if request.model.straight else request.rows
     grid = _grid(request, rows, rows, request.min_size)
-    return plan_of(request, Squares(request.model, grid.block or 1), EveryPartition(grid), rows=rows)
+    return plan_of(request, Squares(request.model, grid.block or 1), grid, rows=rows)
 
 
 def one_break(request: Request) -> Plan:
@@ -69,7 +73,9 @@ def exchange(request: Request) -> Plan:
         places = thresholds.REPLICATE_START_PLACES if request.of_replicates else request.places
         opening = _grid(request, places, request.shared_rows, request.min_size)
     descents = -(-effort.descents // model.added_coefficients**2)
-    return plan_of(request, Gram(model), Exchange(np.int32(descents), np.int32(effort.patience), opening))
+    budget = Budget(np.int32(descents), np.int32(effort.patience))
+    search = LocalSearch("exchanging pairs of breaks", 4, (opening,), budget, easy=1.5, known=_NO_BREAKS)
+    return plan_of(request, Gram(model), search)
 
 
 def genetic(request: Request) -> Plan:
@@ -82,45 +88,46 @@ def genetic(request: Request) -> Plan:
     bare: BareGenetic[Squares] = BareGenetic(*_budget(request), solves_each=solves_each)
     if not request.settings.refine:
         return plan_of(request, cost, bare, rows=rows)
-    grid = None if model.continuous else _grid(request, request.places, rows, min_size)
+    grid = None if model.continuous else _grid(request, request.places, rows, min_size, effort.band)
     refined = RefinedGenetic(**vars(bare), grid=grid, tries=effort.tries, rounds=np.int32(sweeps.MOST_ROUNDS))
-    if grid is None or effort.band is None:
-        return plan_of(request, cost, refined, rows=rows)
-    banded = dataclasses.replace(refined, grid=dataclasses.replace(grid, band=np.int32(effort.band)))
-    seeded = SeededGenetic(**vars(banded), expected=np.zeros(request.capacity - 1, np.int32))
-    return plan_of(request, cost, seeded, rows=rows)
+    return plan_of(request, cost, refined, rows=rows)
 
 
 def refitting(request: Request) -> Plan:
     model, effort, rows = request.model, request.effort, request.shared_rows
-    cost = Iterated(model)
+    robust = isinstance(model.family, Robust)
+    # Where lines cross, a shift move finds the best of a whole gap, which pays if every fit takes many steps. For
+    # other families the working response is close enough to the loss for an exchange to do that.
+    ranks_gaps = model.has_crossings and not robust and not model.flat
+    cost = Iterated(model, ranks_gaps=ranks_gaps, starts_roughly=model.has_crossings and robust)
     bare: BareGenetic[Iterated] = BareGenetic(*_budget(request), solves_each=True)
     if not request.settings.refine:
         return plan_of(request, cost, bare)
     ample = model.straight and not request.of_replicates
     places = min(thresholds.CURVED_PLACES if ample else thresholds.REPLICATE_START_PLACES, rows)
-    among_levels = isinstance(model.family, Robust) and model.separable and len(model.terms) == 1
+    among_levels = robust and model.separable and len(model.terms) == 1
     levels = min(places, thresholds.MOST_LEVEL_CELLS // rows) if among_levels else 0
+    opening = EveryLevel(levels) if levels >= thresholds.FEWEST_START_LEVELS else EveryPartition(places)
+    first = (bare,) if request.settings.asks_for_ga else ()
     quick = model.family.least_squares  # it needs no iteration, and so can afford more
-    search = Refitting(
-        descents=np.int32(effort.refits * (2 if quick else 1)),
-        patience=np.int32(effort.patience),
-        reach=np.int32(effort.reach * (8 if quick else 1)),
-        known=request.known or Partition(np.zeros(0, np.int32), np.zeros(0)),
-        expected=None,
-        opening=None if model.continuous else Grid(places, block=0, band=None),
-        levels=levels if levels >= thresholds.FEWEST_START_LEVELS else 0,
+    descents, reach = (2 * effort.refits, 8 * effort.reach) if quick else (effort.refits, effort.reach)
+    search = LocalSearch(
+        description=f"{'a GA, refined' if first else 'local search,'} by exchanges and shift moves",
+        cpu_batch=1,
+        starts=(*first, None if model.continuous else opening),
+        budget=Budget(np.int32(descents), np.int32(effort.patience), np.int32(reach)),
+        easy=0.5,
+        known=request.known or _NO_BREAKS,
+        expected=_NO_BREAKS.breaks if request.of_replicates else None,  # until `near` gives them
     )
-    if request.settings.asks_for_ga:
-        search = GeneticRefitting(**vars(search), genetic=bare)
     return plan_of(request, cost, search)
 
 
-def _grid(request: Request, places: int, rows: int, min_size: int) -> Grid:
+def _grid(request: Request, places: int, rows: int, min_size: int, band: int | None = None) -> EveryPartition:
     """Tiles miss a segment within one block, so blocks must fit into any where the answer is to be exact."""
     block = min(table.block_size(min_size), tiled.LARGEST_BLOCK) if places >= rows else tiled.LARGEST_BLOCK
     tiles_pay = request.model.straight and request.of_replicates and min(places, rows) > thresholds.UNTILED_PLACES
-    return Grid(min(places, rows), block if tiles_pay else 0, band=None)
+    return EveryPartition(min(places, rows), block if tiles_pay else 0, None if band is None else np.int32(band))
 
 
 def _budget(request: Request) -> tuple[Algorithm, int]:

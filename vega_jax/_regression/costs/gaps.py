@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from vega_jax._common.buffers import out_of_place
 from vega_jax._regression.costs import gram
-from vega_jax._regression.costs.gram import Gains, Sums
+from vega_jax._regression.costs.gram import Sums
+from vega_jax._regression.costs.interface import Exchange, Gains
 from vega_jax._regression.lstsq import dot
 from vega_jax._regression.model import Model, Partition
 
@@ -65,18 +66,17 @@ class _Knot(NamedTuple):
         return inverse * y * y
 
 
-def gains(
-    model: Model, sums: Sums, paired: Bool[Array, ""], held: Partition, count: Int[Array, ""], places: Partition
-) -> Gains:
+def gains(model: Model, sums: Sums, exchange: Exchange) -> Gains:
     """Like `Gram.gains`, in the gap before each place's row. Unless `paired`, the second knot is left out.
 
     The second knot settles with the first in the middle of its gap, and then the first does. The gain is that of
     the shares that they reach, so it is never too high.
     """
+    _, _, places, paired = exchange
     rows = places.breaks
     size = len(places.breaks)
     starts = Partition(rows, jnp.zeros_like(places.shares))
-    columns = gram.beside(model, sums, held, count, starts, [_HINGE, _JUMP])
+    columns = gram.beside(model, sums, exchange._replace(places=starts), [_HINGE, _JUMP])
     units = jnp.concatenate([jnp.ones_like(places.shares), sums.x[jnp.maximum(rows - 1, 0)] - sums.x[rows]])
     left, right = columns.left * units[:, None], columns.right * units[:, None]
     own = (left.reshape(2, 1, size, -1) * right.reshape(1, 2, size, -1)).sum(-1)

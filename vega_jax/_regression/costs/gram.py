@@ -14,18 +14,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
+from vega_jax._optimize.streams import Stream
 from vega_jax._regression import lstsq
 from vega_jax._regression.costs import knots, masked
-from vega_jax._regression.costs.interface import Cost
+from vega_jax._regression.costs.interface import Additive, Exchange, Gains, Local, Move, Settled
+from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.lstsq import dot
 from vega_jax._regression.model import Data, Model, Partition, Theta, columns
 
 _ROUNDING = 1e-13  # of a difference of sums, beside their size
 _LEAST_SHARE = 1e-11
-_OPTIMISM = 2  # times the gain that a step promises
-_SETTLED = 1e-9  # of a gap between rows
+_GAIN = 1e-9  # of the loss, below which a move counts as idle
 _MOST_STEPS = 12  # and two for each knot
 _IN_BOUNDS: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
 
@@ -37,13 +38,7 @@ class Sums(NamedTuple):
     design: Float[Array, "rows terms terms+unbroken"]  # with each other, and with an orthonormal unbroken model
     sizes: Float[Array, "rows terms"]  # with themselves
     y: Float[Array, "rows terms"]  # with that model's residuals
-    residuals: Float[Array, " rows"]
     rss: Float[Array, ""]
-
-    @property
-    def resolution(self) -> Float[Array, ""]:
-        """The least difference between losses that is not rounding."""
-        return _ROUNDING * self.rss
 
 
 class Splines(NamedTuple):
@@ -59,54 +54,41 @@ class Splines(NamedTuple):
         return Splines(*(leaf[index] for leaf in self))
 
 
-class Gains(NamedTuple):
-    """From a break at each place, and with a second at a later one."""
-
-    alone: Float[Array, "places 1"]
-    together: Float[Array, "places places"]
-    shares: tuple[Float[Array, "places places"], ...] | None = None  # of each knot, where it has left its place
-
-
-class _Descent(NamedTuple):
-    trial: Float[Array, " breaks"]  # shares
-    best: Float[Array, " breaks"]
-    loss: Float[Array, ""]
-    held: Bool[Array, " breaks"]  # knots on a row, which the others' step would push through it
-    steps: Int[Array, ""]
-    going: Bool[Array, ""]
-
-
 def resolves(model: Model, widths: Float[np.ndarray, " runs"], weights: Float[np.ndarray, " runs"]) -> bool:
     """Whether segments with these shares of x's range and of the weights stand clear of rounding."""
     return bool((weights * widths ** (2 * model.degree) > _LEAST_SHARE).all())
 
 
-class Gram(Cost):
+class Gram(Local):
     """Weighted least squares, for a search that ranks thousands of moves at once."""
+
+    exact_gains = True
 
     def solve(self, data: Data, partition: Partition, eta: Float[Array, " rows"] | None = None) -> Theta:
         return masked.solve(self.model, data, partition)
 
     def precompute(self, data: Data) -> Sums:
         """Everything that no break changes. Replicates share what does not depend on y."""
-        x = data.x - data.x[-1]
-        terms = columns(self.model, x, data.covariates)
-        unbroken = lstsq.orthonormal(jnp.concatenate([terms, data.fixed]), data.weights)
-        residuals = data.y - dot(dot(unbroken, data.weights * data.y), unbroken)
+        x, terms, unbroken, residuals = self._unbroken(data)
         weighted = (terms * data.weights[None]).T
         design = to_the_end(weighted[:, :, None] * jnp.concatenate([terms, unbroken]).T[:, None])
         sizes = jnp.stack([design[:, term, term] for term in range(len(terms))], 1)
         y = to_the_end(weighted * residuals[:, None])
-        return Sums(x, design, sizes, y, residuals, (data.weights * residuals**2).sum())
+        return Sums(x, design, sizes, y, (data.weights * residuals**2).sum())
 
     def evaluate(self, cache: Sums, partitions: Partition) -> Float[Array, " batch"]:
         count = jnp.int32(len(partitions.breaks))
         return jax.vmap(lambda partition: _fitted(self.model, cache, partition, count)[0][-1, -1], -1)(partitions)
 
-    def gains(self, sums: Sums, held: Partition, count: Array, places: Partition) -> Gains:
-        """What a fit with `count` breaks of `held` gains at these places."""
-        splines = beside(self.model, sums, held, count, places, _added(self.model))
-        size = len(places.breaks)
+    def as_additive(self, data: Data) -> tuple[Additive, Data]:
+        """The fixed coefficients held at those of the unbroken fit, and in float32, which will do."""
+        x, _, _, residuals = self._unbroken(data)
+        given = x, residuals, data.weights, data.covariates, data.fixed
+        return Squares(self.model), Data._make([*(column.astype(np.float32) for column in given), data.n, None])
+
+    def gains(self, cache: Sums, fit: Settled, exchange: Exchange, stream: Stream) -> Gains:
+        splines = beside(self.model, cache, exchange, _added(self.model))
+        size = len(exchange.places.breaks)
         parts = [slice(start, start + size) for start in range(0, len(splines.y), size)]
         cross = dot(splines.left, splines.right.T)
         own = (splines.left.reshape(len(parts), 1, size, -1) * splines.right.reshape(1, len(parts), size, -1)).sum(-1)
@@ -131,51 +113,31 @@ class Gram(Cost):
                 products.update({(j, k): products[j, k] - share * products[i, k] for k in range(j, len(y))})
         return Gains(sum(gained[1:second], gained[0]), sum(gained[1:], gained[0]))
 
-    def settle(self, sums: Sums, start: Partition, count: Array, incumbent: Array) -> tuple[Partition, Array]:
-        """Move `count` knots to their best places between the same rows, unless that cannot beat the `incumbent` loss.
-
-        Also returns the loss. Gauss-Newton steps are halved where they overshoot.
-        """
+    def settle(self, cache: Sums, fit: Settled, move: Move, rough: Array) -> Settled:
+        """Every knot settles, since that costs no more than one would."""
+        breaks, shares = move.partition
         if not self.model.continuous:
-            return start, _fitted(self.model, sums, start, count)[0][-1, -1]
+            return Settled(shares, _fitted(self.model, cache, move.partition, move.used)[0][-1, -1])
+        newton = functools.partial(_newton, self.model, cache, breaks, move.used)
+        return Settled(*knots.settle(newton, shares, move.to_beat, _ROUNDING * cache.rss, _MOST_STEPS + 2 * move.used))
 
-        def descend(now: _Descent) -> _Descent:
-            loss, step, hope = _newton(self.model, sums, Partition(start.breaks, now.trial), count, now.held)
-            better = loss <= now.loss + sums.resolution
-            # Cutting one knot's step short could lead uphill, so all stop where the first meets a row.
-            room = jnp.where(step > 0, 1 - now.trial, now.trial)
-            length = jnp.where(room < abs(step), room / abs(step) * (1 + _SETTLED), 1).min()
-            blocked = (room == 0) & (step != 0)
-            onward = jnp.where(better, jnp.clip(now.trial + length * step, 0, 1), (now.trial + now.best) / 2)
-            moving = jnp.abs(jnp.where(better, step, onward - now.trial)).max() > _SETTLED
-            hopeful = ~better | (loss - _OPTIMISM * hope < incumbent)
-            return _Descent(
-                trial=onward,
-                best=jnp.where(better, now.trial, now.best),
-                loss=jnp.where(better, loss, now.loss),
-                held=(now.held | blocked) & blocked.any() & better,
-                steps=now.steps + 1,
-                going=moving & hopeful & (now.steps < _MOST_STEPS + 2 * count),
-            )
+    def unfitted(self, cache: Sums, shares: Float[Array, " breaks"]) -> Settled:
+        return Settled(shares, jnp.full_like(cache.rss, jnp.inf))
 
-        unknown = jnp.full_like(sums.rss, jnp.inf)
-        free = jnp.zeros(len(start.shares), bool)
-        first = _Descent(start.shares, start.shares, unknown, free, jnp.int32(0), jnp.asarray(True))
-        last = lax.while_loop(lambda now: now.going, descend, first)
-        return Partition(start.breaks, last.best), last.loss
+    def resolution(self, cache: Sums, loss: Float[Array, ""]) -> Float[Array, ""]:
+        return _ROUNDING * cache.rss + _GAIN * abs(loss)
+
+    def _unbroken(self, data: Data) -> tuple[Array, Array, Array, Array]:
+        """x less its last value, a segment's terms in that, orthonormal columns with no break, and y's residuals."""
+        x = data.x - data.x[-1]
+        terms = columns(self.model, x, data.covariates)
+        unbroken = lstsq.orthonormal(jnp.concatenate([terms, data.fixed]), data.weights)
+        return x, terms, unbroken, data.y - dot(dot(unbroken, data.weights * data.y), unbroken)
 
 
-def as_separable(data: Data, sums: Sums) -> Data:
-    """For a start: the fixed coefficients held at those of the unbroken fit, and in float32, which will do."""
-    given = sums.x, sums.residuals, data.weights, data.covariates, data.fixed
-    x, y, weights, covariates, fixed = (column.astype(np.float32) for column in given)
-    return Data(x, y, weights, covariates, fixed, data.n)
-
-
-def beside(
-    model: Model, sums: Sums, held: Partition, count: Array, places: Partition, terms: list[tuple[int, int]]
-) -> Splines:
-    """These terms from each place on, one after another, less their fit by `count` breaks of `held`."""
+def beside(model: Model, sums: Sums, exchange: Exchange, terms: list[tuple[int, int]]) -> Splines:
+    """These terms from each place on, one after another, less their fit by the held breaks."""
+    held, count, places, _ = exchange
     both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), held, places)
     added = _added(model)
     count_held = len(held.breaks)
@@ -204,11 +166,10 @@ def _fitted(model: Model, sums: Sums, partition: Partition, count: Array) -> tup
     return lstsq.swept(products, own.floor, count * len(added)), own.floor
 
 
-def _newton(model: Model, sums: Sums, partition: Partition, count: Array, held: Array) -> tuple[Array, ...]:
+def _newton(model: Model, sums: Sums, breaks: Array, count: Array, shares: Array, held: Array) -> Any:
     """The loss, the step in the shares, and the gain that it promises. A knot pressed against a row stays there."""
-    breaks, shares = partition
     size = len(breaks) * model.added_coefficients
-    products, floors = _fitted(model, sums, partition, count)
+    products, floors = _fitted(model, sums, Partition(breaks, shares), count)
     # Moving a knot adds a jump in each factor, in proportion to its bend; the rest is among the knot's own columns.
     bends = products[:size, -1].reshape(len(breaks), -1)[:, :: model.degree]
     rates = -bends * (sums.x[breaks] - sums.x[jnp.maximum(breaks - 1, 0)])[:, None]
@@ -216,7 +177,7 @@ def _newton(model: Model, sums: Sums, partition: Partition, count: Array, held: 
     left = dot(moves, products[size:-1, size:])
     pull = left[:, -1]
     curvature = dot(left[:, :-1], moves.T)
-    pressed = held | ((shares <= 0) & (pull < 0)) | ((shares >= 1) & (pull > 0))
+    pressed = held | knots.pressed(shares, pull)
     floors = jnp.where(pressed, jnp.inf, (floors[size:].reshape(rates.shape) * rates**2).sum(1))
     step = lstsq.swept(jnp.concatenate([curvature, pull[:, None]], 1), floors, count)[:, -1]
     return products[-1, -1], step, (step * pull).sum()

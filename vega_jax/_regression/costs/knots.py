@@ -1,18 +1,24 @@
 """Knots between observations: their best places."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from vega_jax._common.contexts import varying_like
 from vega_jax._regression import lstsq
-from vega_jax._regression.costs import fitness
-from vega_jax._regression.costs.fitness import Tables
-from vega_jax._regression.costs.moments import Moments
-from vega_jax._regression.model import Data, Model, Partition
+from vega_jax._regression.model import Data, Partition
+
+Shares = Float[Array, "breaks *batch"]
+Mask = Bool[Array, "breaks *batch"]
+Losses = Float[Array, "*batch"]
+# From shares and the knots to hold: the loss, a Gauss-Newton step, and the gain that it promises.
+Newton = Callable[[Shares, Mask], tuple[Losses, Shares, Losses]]
+
+_OPTIMISM = 2  # times the gain that a step promises
 
 
 def places(x: Float[Array, " rows"], partition: Partition) -> Float[Array, " breaks"]:
@@ -28,46 +34,51 @@ def locate(data: Data, knots: Float[Array, "*shape"]) -> Partition:
     return Partition(breaks, lstsq.ratio(knots - before, after - before))
 
 
-def _newton(model: Model, tables: Tables, found: Moments, partition: Partition, boxed: bool) -> tuple[Array, Array]:
-    """The loss, and the Gauss-Newton step in the shares. If `boxed`, knots pressed against a row stay there."""
-    breaks, shares = partition
-    count = len(shares)
-
-    def push(direction: Array) -> Any:
-        def at(shares: Array) -> tuple[Array, Array]:
-            return fitness.misfits(model, tables, found, Partition(breaks, shares))
-
-        return jax.jvp(at, (shares,), (jnp.broadcast_to(direction[:, None], shares.shape),))
-
-    (loss, gaps), (_, slopes) = jax.vmap(push, out_axes=(None, 0))(jnp.eye(count, dtype=shares.dtype))
-    if boxed:
-        pull = -(slopes * gaps[None]).sum(1)
-        slopes = jnp.where((((shares <= 0) & (pull < 0)) | ((shares >= 1) & (pull > 0)))[:, None], 0, slopes)
-    return loss, jax.vmap(lstsq.solve, -1, -1)(slopes, -gaps, jnp.ones_like(gaps))
+def pressed(shares: Shares, pull: Shares) -> Mask:
+    """The knots on a row that are pulled through it."""
+    return ((shares <= 0) & (pull < 0)) | ((shares >= 1) & (pull > 0))
 
 
-def settle(model: Model, tables: Tables, partitions: Partition, steps: int = 4) -> tuple[Partition, Array]:
-    """Move the knots of a batch of partitions to their best places between the same rows. Also returns the losses."""
-    found = fitness.pieces(model, tables, partitions.breaks)
-    if not model.continuous:
-        return partitions, fitness.misfits(model, tables, found, partitions)[0]
-    rounding = 1 + 4 * float(jnp.finfo(partitions.shares.dtype).eps)
+def to_a_row(shares: Shares, step: Shares) -> Shares:
+    """The part of its step after which each knot meets a row; infinite if it meets none.
 
-    def descend(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        trial, best, best_loss = carry
-        loss, step = _newton(model, tables, found, Partition(partitions.breaks, trial), boxed=True)
-        better = (loss <= rounding * best_loss)[None]
-        onward = jnp.where(better, jnp.clip(trial + step, 0, 1), (trial + best) / 2)
-        return onward, jnp.where(better, trial, best), jnp.where(better[0], loss, best_loss)
-
-    shares = jnp.clip(partitions.shares, 0, 1)
-    _, shares, losses = lax.fori_loop(0, steps, descend, (shares, shares, jnp.full_like(shares[0], jnp.inf)))
-    return Partition(partitions.breaks, shares), losses
+    Cutting one knot's step short could lead uphill, so all stop where the first does.
+    """
+    room = jnp.where(step > 0, 1 - shares, shares)
+    return jnp.where(room < abs(step), room / abs(step), jnp.inf)
 
 
-def along_newton_step(model: Model, tables: Tables, current: Partition, lengths: Float[Array, " tries"]) -> Partition:
-    """All the knots moved at once, past any rows in their way. One at a time they would zigzag."""
-    data = tables.data
-    one = jax.tree.map(lambda leaf: leaf[:, None], current)
-    _, step = _newton(model, tables, fitness.pieces(model, tables, one.breaks), one, boxed=False)
-    return locate(data, places(data.x, Partition(one.breaks, one.shares + step * lengths[None])))
+class _Descent(NamedTuple):
+    trial: Shares
+    best: Shares
+    loss: Losses
+    held: Mask  # knots on a row, which the others' step would push through it
+    steps: Int[Array, ""]
+    going: Bool[Array, ""]
+
+
+def settle(newton: Newton, shares: Shares, to_beat: Array, rounding: Array, most_steps: Any) -> tuple[Shares, Losses]:
+    """Move knots to their best places between the same rows, unless that cannot beat a loss. Overshoots are halved."""
+    settled = max(1e-9, 64 * float(jnp.finfo(shares.dtype).eps))  # of a gap between rows
+
+    def descend(now: _Descent) -> _Descent:
+        loss, step, hope = newton(now.trial, now.held)
+        better = (loss <= now.loss + rounding)[None]
+        parts = to_a_row(now.trial, step)
+        length = jnp.minimum(parts.min(0) * (1 + settled), 1)[None]
+        onward = jnp.where(better, jnp.clip(now.trial + length * step, 0, 1), (now.trial + now.best) / 2)
+        moving = jnp.abs(jnp.where(better, step, onward - now.trial)).max(0) > settled
+        hopeful = ~better[0] | (loss - _OPTIMISM * hope < to_beat)
+        return _Descent(
+            trial=onward,
+            best=jnp.where(better, now.trial, now.best),
+            loss=jnp.where(better[0], loss, now.loss),
+            held=(now.held | (parts == 0)) & (parts == 0).any(0)[None] & better,
+            steps=now.steps + 1,
+            going=(moving & hopeful).any() & (now.steps < most_steps),
+        )
+
+    unknown = jnp.full_like(shares[0], jnp.inf)
+    first = _Descent(shares, shares, unknown, jnp.zeros(shares.shape, bool), jnp.int32(0), jnp.asarray(True))
+    last = lax.while_loop(lambda now: now.going, descend, varying_like(first, to_beat, rounding))
+    return last.best, last.loss

@@ -27,11 +27,6 @@ class Line(NamedTuple):
     slope: Float[Array, "*batch"]
     rss: Float[Array, "*batch"]
 
-    @property
-    def of_x(self) -> int:
-        """How many of its arrays come before the first that depends on y."""
-        return 4
-
 
 class General(NamedTuple):
     """The reduced problem of any design."""
@@ -39,10 +34,6 @@ class General(NamedTuple):
     origin: Float[Array, "*batch"]
     reduced: Reduced
     rss: Float[Array, "*batch"]
-
-    @property
-    def of_x(self) -> int:
-        return 1  # one elimination gives the rest together
 
 
 Moments = Line | General

@@ -18,6 +18,7 @@ from vega_jax._regression.costs.moments import Moments
 from vega_jax._regression.model import Data, Model
 
 LARGEST_BLOCK = 32
+_OF_X: dict[type, int] = {moments.Line: 4, moments.General: 1}  # arrays before the first that depends on y
 
 
 class Table(NamedTuple):
@@ -117,13 +118,14 @@ def take(summaries: Any, index: Any, trailing: int) -> Any:
 def _pack(summaries: Moments) -> list[Float[Array, "numbers *batch"]]:
     """Each summary's numbers side by side, for one gather: those of x, which replicates share, and those of y."""
     leaves = [leaf.reshape(-1, *summaries.rss.shape) for leaf in jax.tree.leaves(summaries)]
-    return [jnp.concatenate(leaves[: summaries.of_x]), jnp.concatenate(leaves[summaries.of_x :])]
+    split = _OF_X[type(summaries)]
+    return [jnp.concatenate(leaves[:split]), jnp.concatenate(leaves[split:])]
 
 
 def _unpack(packs: list[Float[Array, "numbers *batch"]], like: Moments) -> Moments:
     leaves, structure = jax.tree.flatten(like)
     shapes = [leaf.shape[: leaf.ndim - like.rss.ndim] for leaf in leaves]
     parts = []
-    for pack, own in zip(packs, (shapes[: like.of_x], shapes[like.of_x :])):
+    for pack, own in zip(packs, (shapes[: _OF_X[type(like)]], shapes[_OF_X[type(like)] :])):
         parts += jnp.split(pack, np.cumsum([math.prod(shape) for shape in own])[:-1])
     return jax.tree.unflatten(structure, [part.reshape(own + part.shape[1:]) for part, own in zip(parts, shapes)])

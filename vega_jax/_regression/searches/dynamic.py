@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,11 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from vega_jax._common.contexts import varying_like
 from vega_jax._optimize.operators import lowest_at
 from vega_jax._regression import lstsq
-from vega_jax._regression.costs import moments, table
 from vega_jax._regression.costs.interface import Additive, Advance, Cache
-from vega_jax._regression.costs.moments import Line, Moments
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.model import Model
 
 Breaks = Callable[[Array], Int[Array, " breaks"]]  # of a number of segments
 
@@ -87,18 +83,24 @@ def over_shortlist(cost: Additive, cache: Cache, cuts: Cuts, places: Int[Array, 
     return bellman(cuts, places, capacity, lambda _, end: (None, costs[end]), None, costs.dtype)
 
 
-def over_pieces(
-    model: Model, between: Moments, places: Int[Array, " places"], cuts: Cuts, capacity: int, every_row: bool
-) -> Paths:
-    """The best partitions on sorted places, given the summary of the rows from each to the next."""
-    index = jnp.arange(len(places), dtype=np.int32)
+def among_levels(after: Float[Array, "rows levels"], cuts: Cuts, capacity: int) -> Breaks:
+    """The best partitions whose segments each take one of some levels, given the loss at each from each row on."""
+    position = jnp.arange(len(after), dtype=np.int32)
+    allowed = (cuts.up == position) & (cuts.latest >= 0)
 
-    def advance(runs: Moments, end: Array) -> tuple[Moments, Array]:
-        piece = table.take(between, jnp.maximum(end - 1, 0)[None], 0)
-        if every_row and isinstance(runs, Line) and isinstance(piece, Line):  # a row without weight changes nothing
-            runs = moments.with_row(runs, piece._replace(weight=jnp.where(index < end, piece.weight, 0)))
-        else:
-            runs = moments.only(index < end, moments.merge(model, runs, piece))
-        return runs, model.total(runs.rss)
+    def extend(before: Float[Array, " rows"]) -> Float[Array, " rows"]:
+        starts = _least_so_far(before[:, None] + after)[jnp.maximum(cuts.latest, 0)]
+        return jnp.where(allowed, (starts - after).min(1), jnp.inf)
 
-    return bellman(cuts, places, capacity, advance, jax.tree.map(jnp.zeros_like, between), between.rss.dtype)
+    def totals(before: Float[Array, " rows"], end: Array) -> Float[Array, " rows"]:
+        return jnp.where(position <= cuts.latest[end], before + (after - after[end][None]).min(1), jnp.inf)
+
+    alone = jnp.where(allowed, (after[:1] - after).min(1), jnp.inf)
+    return by_layers(alone, extend, totals, position, cuts.room[0], capacity)
+
+
+def _least_so_far(values: Float[Array, "rows levels"]) -> Float[Array, "rows levels"]:
+    def in_turn(values: Array) -> Array:
+        return lax.scan(lambda least, row: (jnp.minimum(least, row),) * 2, values[0], values)[1]
+
+    return lax.platform_dependent(values, cpu=in_turn, default=lax.cummin)

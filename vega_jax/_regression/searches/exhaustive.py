@@ -2,34 +2,24 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from vega_jax._optimize.streams import Stream
-from vega_jax._regression.costs.interface import Additive, Cost
-from vega_jax._regression.costs.iterative.cost import Iterated
+from vega_jax._regression.costs.interface import Cost
+from vega_jax._regression.costs.iterated import Iterated
 from vega_jax._regression.costs.squares import Squares
-from vega_jax._regression.cuts import Cuts, spare_unless_split
+from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.model import Data, Partition, between_rows
-from vega_jax._regression.searches import dynamic, levels, single_knot, sweeps
-from vega_jax._regression.searches.grid import Grid
-from vega_jax._regression.searches.interface import Answer, Finder, Search, value
-
-
-@value
-class NoBreak(Search[Cost]):
-    """One segment."""
-
-    description = "none needed"
-
-    def prepare(self, cost: Cost, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        return lambda segments: Answer(between_rows(jnp.zeros(0, np.int32), data.y.dtype))
+from vega_jax._regression.searches import dynamic, single_knot, sweeps, tiled
+from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, static, value
 
 
 @value
 class Known(Search[Cost]):
-    """The breaks that the user gave."""
+    """The breaks that the user gave, or none for one segment."""
 
-    description = "none: the breaks were given"
-    cpu_batch = 4
+    description: str = static()
+    cpu_batch: int = static()
     partition: Partition
 
     def prepare(self, cost: Cost, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
@@ -37,40 +27,48 @@ class Known(Search[Cost]):
 
 
 @value
-class EverySegment(Search[Additive]):
-    """Any number of segments, under any cost that is a sum over them."""
+class EveryPartition(Search[Cost]):
+    """Under a sum over segments, on evenly spread places. With fewer than one for each row, it only makes a start."""
 
     description = "dynamic programming"
-    cpu_batch = 1
+    places: int = static()
+    block: int = static(default=0)  # of `tiled`, which pays for least-squares lines whose replicates share x; or 0
+    band: tiled.Band = None
+    cpu_batch: int = static(default=32)
 
-    def prepare(self, cost: Additive, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        places = jnp.minimum(jnp.arange(len(data.x), dtype=np.int32), data.n)
-        paths = dynamic.bellman(cuts, places, capacity, *cost.running(cost.precompute(data), places), data.y.dtype)
-        return lambda segments: Answer(between_rows(paths.breaks(segments), data.y.dtype))
+    def prepare(self, cost: Cost, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+        breaks = self.breaks(cost, capacity, data, cuts)
+        return lambda segments: Answer(between_rows(breaks(segments), data.y.dtype))
+
+    def breaks(self, cost: Cost, capacity: int, data: Data, cuts: Cuts, offset: ArrayLike = 0.5) -> dynamic.Breaks:
+        """Places are shifted by `offset` of their spacing."""
+        cost, data = cost.as_additive(data)
+        rows = jnp.minimum(jnp.arange(len(data.x), dtype=np.int32), data.n)
+        if self.places < len(rows):
+            spacing = jnp.maximum(data.n / np.float32(self.places - 2), 1)
+            inner = ((np.arange(self.places - 2, dtype=np.float32) + offset) * spacing).astype(np.int32)
+            rows = jnp.concatenate([np.zeros(1, np.int32), cuts.up[jnp.minimum(inner, data.n)], data.n[None]])
+        if self.block and isinstance(cost, Squares):
+            return tiled.best_breaks(cost.model, cost.pieces(data, rows), rows, cuts, self.block, capacity, self.band)
+        return dynamic.bellman(cuts, rows, capacity, *cost.running(data, rows), data.y.dtype).breaks
 
 
 @value
 class EveryLevel(Search[Iterated]):
-    """Any number of levels, where the best of each is one of its values, as for a quantile."""
+    """Levels whose best is one of their values, as for a quantile. With fewer than all, it only makes a start."""
 
     description = "dynamic programming"
     cpu_batch = 1
+    levels: int = static()  # the values of so many evenly spread rows
 
     def prepare(self, cost: Iterated, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        breaks = levels.among(cost.to_the_end(cost.precompute(data), data.y), cuts, capacity)
+        spread = (np.arange(self.levels, dtype=np.float32) + 0.5) / self.levels * data.n
+        levels = data.y if self.levels == len(data.y) else data.y[spread.astype(np.int32)]
+        breaks = dynamic.among_levels(cost.to_the_end(data, levels), cuts, capacity)
         return lambda segments: Answer(between_rows(breaks(segments), data.y.dtype))
 
-
-@value
-class EveryPartition(Search[Squares]):
-    """Any number of segments, where merging their moments gives the loss."""
-
-    description = "dynamic programming"
-    grid: Grid  # with a place for every row
-
-    def prepare(self, cost: Squares, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        breaks = self.grid.prepare(cost.model, data, cuts, capacity)
-        return lambda segments: Answer(between_rows(breaks(segments), data.y.dtype))
+    def footprint(self, capacity: int) -> Footprint:
+        return Footprint(levels=self.levels)
 
 
 @value
@@ -85,4 +83,4 @@ class OneBreak(Search[Squares]):
             best = single_knot.best(cost.model, squares, cuts)
         else:
             best = between_rows(sweeps.best_splits(cost.model, squares.own, cuts, data.n[None]), data.y.dtype)
-        return lambda segments: Answer(best._replace(breaks=spare_unless_split(best.breaks, segments, cuts)))
+        return lambda segments: Answer(best._replace(breaks=jnp.where(segments > 1, best.breaks, data.n)))

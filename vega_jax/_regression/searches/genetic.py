@@ -15,14 +15,13 @@ from vega_jax._optimize import loop, streams
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.operators import Losses, Points, ordered
 from vega_jax._optimize.streams import Stream
-from vega_jax._regression.costs.fitness import Tables
 from vega_jax._regression.costs.interface import Cache
-from vega_jax._regression.costs.squares import Squares
+from vega_jax._regression.costs.squares import Squares, Tables
 from vega_jax._regression.cuts import Cuts, nearest_allowed
 from vega_jax._regression.model import LONG, Data, Model, Partition, between_rows
 from vega_jax._regression.searches import moves, sweeps
-from vega_jax._regression.searches.grid import Grid
-from vega_jax._regression.searches.interface import Answer, C, Finder, Footprint, Search, static, value
+from vega_jax._regression.searches.exhaustive import EveryPartition
+from vega_jax._regression.searches.interface import Answer, C, Finder, Footprint, Search, prepared_if, static, value
 
 _FAR_SAVING = 6  # how much less a grid's starts beyond its band cost than trying all would
 _PAIRS_A_SEGMENT = 50  # for each row: the pairs of a grid that take as long as the GA and its sweeps
@@ -90,27 +89,35 @@ class BareGenetic(Search[C]):
 
 @value
 class RefinedGenetic(BareGenetic[Squares]):
-    """The GA, then exact sweeps where segments may jump, then moves where they are tied together."""
+    """The GA, then exact sweeps where segments may jump, then moves where they are tied together.
+
+    A grid's answer is swept too. In a replicate, only the better is: of the GA's answer and the grid's or, if that
+    has a band of 0, the expected breaks.
+    """
 
     description = "a GA, refined by exact moves"
     refined = True
-    grid: Grid | None  # whose answer is swept too; None where segments are joined
+    cpu_batch = 16
+    clear_within = 1 / 32
+    grid: EveryPartition | None  # None where segments are joined
     tries: int = static()  # candidates of each kind of move
     rounds: Int[ArrayLike, ""]  # of sweeps, at most
+    expected: Int[ArrayLike, " breaks"] | None = None
 
     def prepare(self, cost: Squares, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        model = cost.model
         cache = cost.precompute(data)
         evolving, shifting, moving = streams.split(stream, 3)
         evolve = self._evolution(cost, cache, capacity, evolving, data, cuts)
-        other_start = self._other_start(model, cache.data, cuts, capacity, streams.uniform(shifting, ()))
+        if self.grid:
+            on_grid = partial(self.grid.breaks, cost, capacity, cache.data, cuts, streams.uniform(shifting, ()))
+            other_start = prepared_if(self._band > 0, on_grid, self.expected)
 
         def find(segments: Array) -> Answer:
             found = evolve(segments)
-            if other_start is not None:
+            if self.grid:
                 starts = jnp.stack([found.breaks, nearest_allowed(cuts, other_start(segments), segments)])
                 found = self._best_swept(cost, cache, cuts, starts, segments)
-            if not model.separable:
+            if not cost.model.separable:
                 found = moves.refine(cost, cache, cuts, moving, found, segments, self.tries)
             return Answer(found)
 
@@ -119,59 +126,33 @@ class RefinedGenetic(BareGenetic[Squares]):
     def screening(self) -> "RefinedGenetic":
         return dataclasses.replace(self, rounds=np.int32(1))
 
+    def near(self, expected: Int[ArrayLike, " breaks"]) -> "RefinedGenetic":
+        return dataclasses.replace(self, expected=expected)
+
+    def work(self, segments: int) -> float:
+        pairs = (
+            min(self._band + self.grid.places / _FAR_SAVING, self.grid.places / 2) if self.grid and self._band else 0
+        )
+        return 1 + pairs * (segments - 2) / (_PAIRS_A_SEGMENT * segments)
+
+    def is_exact(self, model: Model, rows: int) -> bool:
+        return self.grid is not None and model.separable and bool(min(self.grid.places, self._band) >= rows)
+
     def footprint(self, capacity: int) -> Footprint:
         return super().footprint(capacity)._replace(tries=self.tries)
 
-    def _other_start(self, model: Model, data: Data, cuts: Cuts, capacity: int, offset: Array) -> Callable | None:
-        """Another start for the sweeps, as a function of the number of segments."""
-        return self.grid.prepare(model, data, cuts, capacity, offset) if self.grid else None
-
-    def _sweeps_both(self, rows: int) -> bool:
-        return rows <= LONG  # with more, only the better start is swept
+    @property
+    def _band(self) -> Any:
+        return 0 if self.grid is None or self.grid.band is None else self.grid.band
 
     def _best_swept(
         self, cost: Squares, cache: Tables, cuts: Cuts, starts: Int[Array, "2 breaks"], segments: Array
     ) -> Partition:
         dtype = cache.data.y.dtype
-        if not self._sweeps_both(len(cache.data.x)):
+        if self.expected is not None or len(cache.data.x) > LONG:
             starts = starts[cost.evaluate(cache, between_rows(starts.T, dtype)).argmin()][None]
         swept = lax.map(lambda start: sweeps.refine(cost, cache, cuts, start, segments, self.rounds), starts)
         if cost.model.fixed:  # the sweeps held the fixed coefficients still, so they may have lost ground
             swept = jnp.concatenate([swept, starts[:1]])
         winner = cost.evaluate(cache, between_rows(swept.T, dtype)).argmin() if len(swept) > 1 else 0
         return between_rows(swept[winner], dtype)
-
-
-@value
-class SeededGenetic(RefinedGenetic):
-    """For replicates. The GA's answer meets the expected breaks or, given a band, the grid's; the better is refined."""
-
-    cpu_batch = 16
-    clear_within = 1 / 32
-    expected: Int[ArrayLike, " breaks"]
-
-    def near(self, expected: Int[ArrayLike, " breaks"]) -> "SeededGenetic":
-        return dataclasses.replace(self, expected=expected)
-
-    def work(self, segments: int) -> float:
-        assert self.grid is not None
-        band = int(np.asarray(self.grid.band))
-        places = self.grid.places
-        pairs = min(band + places / _FAR_SAVING, places / 2) if band else 0
-        return 1 + pairs * (segments - 2) / (_PAIRS_A_SEGMENT * segments)
-
-    def is_exact(self, model: Model, rows: int) -> bool:
-        assert self.grid is not None
-        return model.separable and min(self.grid.places, int(np.asarray(self.grid.band))) >= rows
-
-    def _other_start(self, model: Model, data: Data, cuts: Cuts, capacity: int, offset: Array) -> Callable:
-        grid = self.grid
-        assert grid is not None
-
-        def on_grid(segments: Array) -> Array:
-            return grid.prepare(model, data, cuts, capacity, offset)(segments)
-
-        return lambda segments: lax.cond(jnp.asarray(grid.band) > 0, on_grid, lambda _: self.expected, segments)
-
-    def _sweeps_both(self, rows: int) -> bool:
-        return False

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, dataclass_transf
 import jax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from vega_jax._common.contexts import cond
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.costs.interface import Cost
 from vega_jax._regression.cuts import Cuts
@@ -39,9 +40,9 @@ class Footprint(NamedTuple):
     levels: int = 0  # that are each scored on all the rows
 
 
-def static() -> Any:
+def static(default: Any = dataclasses.MISSING) -> Any:
     """A field that fixes shapes or code, so that a new value compiles anew."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
@@ -50,13 +51,20 @@ def value(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
+def prepared_if(needed: Any, prepare: Callable[[], Callable], expected: Int[ArrayLike, " breaks"] | None) -> Callable:
+    """A start, of a number of segments. A replicate works it out only if that is needed, and else takes `expected`."""
+    if expected is None:
+        return prepare()
+    return lambda segments: cond(needed, lambda: prepare()(segments), lambda: expected)
+
+
 class Search(abc.ABC, Generic[C]):
     """A way to find the breaks, under any cost of the kind `C`."""
 
-    description: ClassVar[str]
+    description: str
     proved: ClassVar[bool] = True  # whether the answer is certain to be the best, so that restarts add nothing
     refined: ClassVar[bool] = True  # whether it ends at a local optimum, so that restarts can agree
-    cpu_batch: ClassVar[int] = 32  # the most replicates that a CPU gains by running in step
+    cpu_batch: int = 32  # the most replicates that a CPU gains by running in step
     wide: ClassVar[bool] = False  # whether it needs float64
     has_starts: ClassVar[bool] = False
     # Breaks are clear if replicates move them by at most this share of the segments beside them.

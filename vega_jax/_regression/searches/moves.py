@@ -12,8 +12,7 @@ from vega_jax._common.contexts import varying_like
 from vega_jax._optimize import streams
 from vega_jax._optimize.operators import ordered
 from vega_jax._optimize.streams import Stream
-from vega_jax._regression.costs.fitness import Tables
-from vega_jax._regression.costs.squares import Squares
+from vega_jax._regression.costs.squares import Squares, Tables
 from vega_jax._regression.cuts import Cuts, nearest_allowed
 from vega_jax._regression.model import Partition
 
@@ -38,7 +37,7 @@ def refine(
         wide = jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, winners, 2)[..., 0], wide)
         near = _neighbours(cuts, current, which, segments)
         finalists = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, 1), near, wide)
-        finalists, losses = cost.settle(cache, finalists)
+        finalists, losses = cost.settle(cache, finalists, loss)
         winner = losses.argmin()
         best = jax.tree.map(lambda new, old: jnp.where(losses[winner] <= loss, new[:, winner], old), finalists, current)
         return (

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from vega_jax._optimize.operators import lowest_at
 from vega_jax._regression.costs import joins, moments, table
-from vega_jax._regression.costs.fitness import Tables
 from vega_jax._regression.costs.moments import Line
+from vega_jax._regression.costs.squares import Tables
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.lstsq import ratio
 from vega_jax._regression.model import Model, Partition

@@ -9,10 +9,9 @@ from jaxtyping import Array, ArrayLike, Int
 from vega_jax._common.contexts import varying_like
 from vega_jax._optimize.operators import lowest_at, ranks
 from vega_jax._regression.costs import moments, table
-from vega_jax._regression.costs.fitness import Tables
-from vega_jax._regression.costs.squares import Squares
+from vega_jax._regression.costs.squares import Squares, Tables
 from vega_jax._regression.costs.table import Table
-from vega_jax._regression.cuts import Cuts, spare_unless_split
+from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.model import Model, edges
 from vega_jax._regression.searches import dynamic
 
@@ -25,7 +24,7 @@ def refine(
     """Improve a partition until no break can move, to anywhere at all, and lower the loss; or for so many `rounds`."""
     model, source, n = cost.model, cache.own, cuts.room[0]
     if len(breaks) == 1:  # one sweep tries every partition
-        return spare_unless_split(best_splits(model, source, cuts, breaks), segments, cuts)
+        return jnp.where(segments > 1, best_splits(model, source, cuts, breaks), n)
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         breaks, loss, _, done = carry

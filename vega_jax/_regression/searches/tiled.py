@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from vega_jax._optimize.operators import lowest_at
+from vega_jax._regression import lstsq
 from vega_jax._regression.costs import moments, table
 from vega_jax._regression.costs.moments import Line
 from vega_jax._regression.costs.table import Table
@@ -46,7 +47,7 @@ class _Blocks(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[..., None], table.summary(self.model, self.source, start, end, True))
 
 
-def best_breaks(model: Model, pieces: Line, rows: Array, cuts: Cuts, block: int, capacity: int, band: Band) -> Breaks:
+def best_breaks(model: Model, pieces: Any, rows: Array, cuts: Cuts, block: int, capacity: int, band: Band) -> Breaks:
     """The best partition whose breaks are at these rows. `pieces` sum up the rows from each to the next.
 
     With a `band`, only the shortest segments are all tried, up to that many places over `min_size`. A longer one
@@ -132,9 +133,7 @@ def _best_blocks(
     def try_block(step: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         runs, latest, *kept = carry  # a tile is compared one step late, or XLA would work it out for each use
         index = own[-1] - step
-        suffixes, earliest, so_far = jax.tree.map(
-            lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False), starts
-        )
+        suffixes, earliest, so_far = jax.tree.map(lambda leaf: lstsq.at(leaf, index), starts)
         limits = jnp.where(index < own, ends, -1)
         whole = jax.tree.map(lambda leaf: jnp.where(index < own, leaf[0], 0), suffixes)
         longer = moments.merge(blocks.model, runs, whole)

@@ -15,11 +15,11 @@ from vega_jax._common.buffers import out_of_place
 from vega_jax._common.contexts import varying_like
 from vega_jax._families._base import Robust, Smooth
 from vega_jax._regression import lstsq
-from vega_jax._regression.costs.iterative.rowwise import Rows, Rowwise
 from vega_jax._regression.costs.splines import Columns
 from vega_jax._regression.lstsq import dot
-from vega_jax._regression.model import Model
+from vega_jax._regression.model import Data, Model
 
+Rows = Float[Array, " rows"]
 # From weights, and each row's weight times its target, to least-squares coefficients and what they take from that loss.
 Stepper = Callable[[Rows, Rows], tuple[Array, Array]]
 
@@ -29,6 +29,40 @@ _FEW_PRODUCTS = 2**15  # of two columns at a row, up to which it is quicker stil
 _TO_BOUNDARY = 0.999
 _FIRST_CENTRING, _LEAST_CENTRING, _MOST_CENTRING = 0.1, 0.01, 0.5
 _NEAR_SLACK = 0.2  # of the mean residual of a fit nearby
+
+
+class Rowwise:
+    """A family's loss on one series, with what depends on the series alone worked out once, outside any loop.
+
+    η is the mean at every row, on the link's scale. It may be anything at the padding.
+    """
+
+    def __init__(self, model: Model, data: Data) -> None:
+        self.model, self.data, self.family = model, data, model.family
+        self.start = self.family.start(jnp, data.y, data.weights, data.tuning)
+        self._losses = self.family.losses(jnp, data.y, data.tuning)
+        self._range = self.family.safe_range(jnp, data.y, data.weights, data.tuning)
+
+    def at_real_rows(self, eta: Rows) -> Rows:
+        return jnp.where(self.data.weights > 0, eta, 0)
+
+    def inside(self, eta: Rows) -> Rows:
+        """Moved to where no row's variance vanishes."""
+        return jnp.clip(self.at_real_rows(eta), *self._range)
+
+    def own_loss(self, eta: Rows) -> Float[Array, ""]:
+        """Of this response alone."""
+        return (self.data.weights * self._losses(self.at_real_rows(eta))).sum()
+
+    def loss(self, eta: Rows) -> Float[Array, ""]:
+        """Of all the responses."""
+        return self.model.total(self.own_loss(eta))
+
+    def working_response(self, eta: Rows) -> Data:
+        """The data of a step of IRLS about η."""
+        data = self.data
+        y, weights = self.family.working_response(jnp, data.y, data.weights, self.inside(eta), data.tuning)
+        return data._replace(y=y, weights=weights)
 
 
 class Optimum(NamedTuple):
@@ -179,8 +213,8 @@ def _stepper(model: Model, columns: Columns) -> Stepper:
 
     def live_ones(weights: Rows) -> Float[Array, "columns columns"]:
         def add(index: Array, products: Array) -> Array:
-            at = lax.dynamic_index_in_dim(order, index, 0, False, allow_negative_indices=False)
-            column = lax.dynamic_index_in_dim(design, at, 0, False, allow_negative_indices=False)
+            at = lstsq.at(order, index)
+            column = lstsq.at(design, at)
             return jnp.where(np.arange(len(design))[:, None] == at, dot(design, column * weights)[None], products)
 
         blank = jnp.zeros((len(design),) * 2, design.dtype)

@@ -1,1 +1,0 @@
-"""The search where moments do not give the loss. Start at `refitting`."""

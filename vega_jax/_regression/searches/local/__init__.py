@@ -1,0 +1,1 @@
+"""The iterated local search. Start at `search`."""
