@@ -10,7 +10,7 @@ from oracle import ROOT, python
 
 LAYERS = "_common _families _optimize _regression _runtime _series _inference _solving _files _report _api _cli".split()  # noqa: SIM905
 HOST_LIBRARIES = {"pandas", "matplotlib", "scipy"}
-SEARCHING = {"vega_jax._regression.searches", "vega_jax._regression.plan", "vega_jax._regression.choice"}
+SEARCHING = {"vega_jax._regression.searches", "vega_jax._regression.choice"}
 # What a layer may not import, though it lies below.
 STRANGERS = {
     "_common": HOST_LIBRARIES,

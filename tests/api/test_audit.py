@@ -40,8 +40,8 @@ def test_neither_the_count_nor_the_audit_changes_a_replicate(faint):
 
 def test_the_effort_follows_the_series(faint):
     clear = vj.fit(X, 3 * (X // 275 % 2) + noise(0, n=len(X)), 4, min_size=20, errors="iid")
-    bands = [audited.piloted(prepare(fit, 100, "auto", 0)[1]).plan.search.grid.band for fit in (clear, faint)]
-    assert bands[0] == 0 < bands[1]
+    works = [audited.piloted(prepare(fit, 100, "auto", 0)[1]).plan.search.work(4) for fit in (clear, faint)]
+    assert works[0] < works[1]
     assert excesses(X, vj.bootstrap(clear, 16), 16).max() < 1e-6
 
 

@@ -145,8 +145,8 @@ def test_restarts_go_only_where_they_matter(monkeypatch):
     x = np.arange(120.0)
     fit = vj.fit(x, np.abs(x - 50) + noise(0), continuous=True)
     assert fit.n_segments == 2 and list(fit.criteria.index) == list(range(1, 11))
-    assert asked[:2] == [(1, 8), (9, 10)]  # one first look, in two halves of like work
-    assert 1 <= len(asked[2:]) < 4 and all(most <= 3 for _, most in asked[2:])
+    searches = {k: sum(fewest <= k <= most for fewest, most in asked) for k in range(2, 11)}
+    assert 1 < searches[2] < 5 and all(searches[k] == 1 for k in range(4, 11))
     asked.clear()
     vj.fit(x, np.abs(x - 50) + noise(0), 3, continuous=True, restarts=20)
     assert len(asked) >= 8

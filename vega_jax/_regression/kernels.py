@@ -15,10 +15,9 @@ from vega_jax._optimize.streams import Stream
 from vega_jax._regression import lstsq
 from vega_jax._regression.costs import masked
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.model import RESPONSES, Data, Model, Partition, Theta
-from vega_jax._regression.plan import Plan
+from vega_jax._regression.model import RESPONSES, Data, Partition, Theta
 from vega_jax._regression.resampling import Scheme
-from vega_jax._regression.searches.interface import Answer, Starts
+from vega_jax._regression.searches.interface import Answer, Plan, Starts
 
 T = TypeVar("T")
 Ys = Float[Array, "*responses rows"]
@@ -41,6 +40,44 @@ class Restart(NamedTuple):
     number: Int[Any, ""]
 
 
+class _Job(NamedTuple):
+    """One item's series, and its numbers of segments: from the fewest to the most, or else the plan's capacity."""
+
+    plan: Plan
+    stream: Stream
+    data: Data
+    cuts: Cuts
+    counts: tuple[Array, Array] | None
+
+    def each(self, stage: Callable[[Plan, Stream, Data, Cuts], Callable[..., T]], earlier: Any) -> T:
+        """A stage's result for each response and number of segments, given an earlier stage's results."""
+        plan, data = self.plan, self.data
+        stream = lax.optimization_barrier(self.stream)
+
+        def of_response(y: Array, weights: Array, earlier: Any) -> T:
+            function = stage(plan, stream, data._replace(y=y, weights=weights), self.cuts)
+            if self.counts is None:
+                return function(jnp.int32(plan.capacity), *earlier)
+            return _each_count(function, earlier, *self.counts, plan.capacity)
+
+        if plan.model.responses > 1:  # y and the weights have a first axis for them, and results a last
+            return jax.vmap(of_response, (0, 0, -1), -1, axis_name=RESPONSES)(data.y, data.weights, earlier)
+        return of_response(data.y, data.weights, earlier)
+
+
+class Restarts(NamedTuple):
+    """What the restarts share."""
+
+    plan: Plan
+    stream: Stream
+
+    def resample(self, item: Restart) -> Any:
+        """A restart has its own y."""
+
+    def job(self, item: Restart, y: Any) -> _Job:
+        return _Job(self.plan, streams.fold(self.stream, item.number), item.data, item.cuts, (item.fewest, item.most))
+
+
 class Population(NamedTuple):
     """What the replicates share. `data.y` is the mean that noise is added to."""
 
@@ -51,70 +88,26 @@ class Population(NamedTuple):
     scheme: Scheme
     attempt: Int[Any, ""] = np.int32(0)  # another gives the same replicates other random searches
 
+    def resample(self, number: Int[Array, ""]) -> Ys:
+        def noise(scheme: Scheme) -> Float[Array, " rows"]:
+            return _noise((self.stream, scheme), number)
 
-class _Drawn(NamedTuple):
-    y: Ys
-    starts: Starts
+        return self.data.y + (jax.vmap(noise) if self.plan.model.responses > 1 else noise)(self.scheme)
 
-
-def _start_each_count(shared: tuple[Plan, Stream], item: Restart) -> Starts:
-    plan, stream = shared
-
-    def start(data: Data) -> Starts:
-        return _each_count(plan, item, plan.starter(_of_restart(stream, item), data, item.cuts))
-
-    return _each_response(plan.model, start, item.data)
+    def job(self, number: Int[Array, ""], y: Ys) -> _Job:
+        stream = streams.fold(streams.fold(self.stream, number), 1 + self.attempt)
+        return _Job(self.plan, stream, self.data._replace(y=y), self.cuts, None)
 
 
-def _search_each_count(shared: tuple[Plan, Stream], item: Restart, starts: Starts | None = None) -> Answer:
-    plan, stream = shared
-
-    def search(data: Data, starts: Starts) -> Answer:
-        find = plan.finder(_of_restart(stream, item), data, item.cuts)
-        return _each_count(plan, item, lambda segments: find(segments, *_of_count(starts, segments)))
-
-    return _each_response(plan.model, search, item.data, starts or [])
-
-
-def _solve_each_count(shared: tuple[Plan, Stream], item: Restart, *earlier: Any) -> Found:
-    plan, _ = shared
-
-    def solve(data: Data, answers: Answer) -> Found:
-        thetas = _each_count(plan, item, lambda segments: plan.cost.solve(data, *_of_count(answers, segments)))
-        return Found(answers.partition, thetas)
-
-    return _each_response(plan.model, solve, item.data, earlier[-1])
-
-
-def _of_restart(stream: Stream, item: Restart) -> Stream:
-    return lax.optimization_barrier(streams.fold(stream, item.number))
-
-
-def _of_count(results: T, segments: Array) -> T:
-    return jax.tree.map(lambda leaf: leaf[segments - 1], results)
-
-
-def _each_count(plan: Plan, item: Restart, function: Callable[[Array], T]) -> T:
-    """Results with a leading axis for 1 to `plan.capacity` segments; zeros for those not asked for."""
-    traced_once = jax.jit(function)
+def _each_count(function: Callable[..., T], earlier: Any, fewest: Array, most: Array, capacity: int) -> T:
+    """Results with a leading axis for 1 to `capacity` segments, like the earlier ones; zeros where not asked for."""
+    traced_once = jax.jit(lambda segments: function(segments, *jax.tree.map(lambda own: own[segments - 1], earlier)))
 
     def add(segments: Array, results: T) -> T:
         return jax.tree.map(lambda all_, one: all_.at[segments - 1].set(one), results, traced_once(segments))
 
-    shapes = traced_once.eval_shape(item.most)
-    blank = jax.tree.map(lambda leaf: jnp.zeros((plan.capacity, *leaf.shape), leaf.dtype), shapes)
-    return lax.fori_loop(item.fewest, item.most + 1, add, blank)
-
-
-def _each_response(model: Model, function: Callable[..., T], data: Data, *others: Any) -> T:
-    """Where there are several, y and the weights have a first axis for them, and the others and the result a last."""
-    if model.responses == 1:
-        return function(data, *others)
-
-    def one(y: Array, weights: Array, others: Any) -> T:
-        return function(data._replace(y=y, weights=weights), *others)
-
-    return jax.vmap(one, (0, 0, -1), -1, axis_name=RESPONSES)(data.y, data.weights, others)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), traced_once.eval_shape(most))
+    return lax.fori_loop(fewest, most + 1, add, blank)
 
 
 def _noise(shared: tuple[Stream, Scheme], number: Int[Array, ""]) -> Float[Array, " rows"]:
@@ -123,43 +116,26 @@ def _noise(shared: tuple[Stream, Scheme], number: Int[Array, ""]) -> Float[Array
     return scheme.draw(streams.fold(streams.fold(stream, number), 0))
 
 
-def _resample(shared: Population, number: Int[Array, ""]) -> Ys:
-    def noise(scheme: Scheme) -> Float[Array, " rows"]:
-        return _noise((shared.stream, scheme), number)
-
-    return shared.data.y + (jax.vmap(noise) if shared.plan.model.responses > 1 else noise)(shared.scheme)
+def _start(shared: Restarts | Population, item: Any) -> tuple[Any, Starts]:
+    y = shared.resample(item)
+    return y, shared.job(item, y).each(Plan.starter, []) if shared.plan.search.has_starts else []
 
 
-def _resample_and_start(shared: Population, number: Int[Array, ""]) -> _Drawn:
-    plan = shared.plan
-    y = _resample(shared, number)
-
-    def start(data: Data) -> Starts:
-        return plan.starter(_of_replicate(shared, number), data, shared.cuts)(jnp.int32(plan.capacity))
-
-    return _Drawn(y, _each_response(plan.model, start, shared.data._replace(y=y)) if plan.search.has_starts else [])
+def _search(shared: Restarts | Population, item: Any, started: tuple[Any, Starts] = (None, [])) -> tuple[Any, Answer]:
+    y, starts = started
+    return y, shared.job(item, y).each(Plan.finder, starts)
 
 
-def _search(shared: Population, number: Int[Array, ""], drawn: _Drawn) -> Answer:
-    plan = shared.plan
-
-    def search(data: Data, starts: Starts) -> Answer:
-        return plan.finder(_of_replicate(shared, number), data, shared.cuts)(jnp.int32(plan.capacity), *starts)
-
-    return _each_response(plan.model, search, shared.data._replace(y=drawn.y), drawn.starts)
-
-
-def _solve(shared: Population, number: Int[Array, ""], drawn: _Drawn, answer: Answer) -> Found:
-    def solve(data: Data, answer: Answer) -> Found:
-        return Found(answer.partition, shared.plan.cost.solve(data, *answer))
-
-    return _each_response(shared.plan.model, solve, shared.data._replace(y=drawn.y), answer)
+def _solve(shared: Restarts | Population, item: Any, *earlier: tuple[Any, Answer]) -> Found:
+    y, answer = earlier[-1]
+    return Found(answer.partition, shared.job(item, y).each(Plan.solver, answer))
 
 
 def _search_both(shared: Population, number: Int[Array, ""], y: Ys) -> list[Answer]:
     """For one segment fewer than the capacity, and for all."""
-    search = shared.plan.whole_search(_of_replicate(shared, number), shared.data._replace(y=y), shared.cuts)
-    capacity = shared.plan.capacity
+    plan, stream, data, cuts, _ = shared.job(number, y)
+    search = plan.whole_search(lax.optimization_barrier(stream), data, cuts)
+    capacity = plan.capacity
     if capacity == 2:
         return [Answer(Partition(jnp.zeros(0, np.int32), jnp.zeros(0, y.dtype))), search(jnp.int32(2))]
     both = lax.map(search, np.array([capacity - 1, capacity], np.int32))
@@ -178,16 +154,11 @@ def _compare(shared: Population, number: Int[Array, ""], y: Ys, both: list[Answe
     return jnp.stack([plan.cost.solve(data, *fewer).loss, theta.loss, correlation])
 
 
-def _of_replicate(shared: Population, number: Int[Array, ""]) -> Stream:
-    return lax.optimization_barrier(streams.fold(streams.fold(shared.stream, number), 1 + shared.attempt))
-
-
 def restart(plan: Plan) -> tuple[Callable[..., Any], ...]:
     """The kernel of a `Restart`."""
-    stages = _search_each_count, _solve_each_count
-    return (_start_each_count, *stages) if plan.search.has_starts else stages
+    return replicate if plan.search.has_starts else (_search, _solve)
 
 
 draw = (_noise,)
-replicate = _resample_and_start, _search, _solve
-comparison = _resample, _search_both, _compare
+replicate = _start, _search, _solve
+comparison = Population.resample, _search_both, _compare

@@ -2,7 +2,7 @@
 
 from vega_jax._regression.costs.interface import SOLVED_CELLS
 from vega_jax._regression.costs.moments import Line
-from vega_jax._regression.plan import Plan
+from vega_jax._regression.searches.interface import Plan
 
 # How many copies of each kind of array may be alive at once.
 _ROW_COPIES = 8

@@ -22,8 +22,8 @@ from vega_jax._regression.cuts import default_min_size, find_cuts
 from vega_jax._regression.fences import Fences, first_fences
 from vega_jax._regression.given import Given, Packed, packed, scaled
 from vega_jax._regression.model import Data, Model, Partition, Theta, edges
-from vega_jax._regression.plan import Plan
 from vega_jax._regression.scale import Scale
+from vega_jax._regression.searches.interface import Plan
 
 
 class Solution(NamedTuple):

@@ -19,7 +19,7 @@ from vega_jax._regression.choice.rules import choose
 from vega_jax._regression.choice.thresholds import THOROUGH
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.model import LONG, Data
-from vega_jax._regression.plan import Plan
+from vega_jax._regression.searches.interface import Plan
 from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
 from vega_jax._series.curve import Curve
@@ -175,7 +175,7 @@ def _run(
 
     found = batches.run(
         kernels.restart(plan),
-        (plan, stream),
+        kernels.Restarts(plan, stream),
         lambda indices: jax.tree.map(lambda *leaves: np.stack(leaves), *map(item, indices)),
         len(jobs),
         memory.working_bytes(plan, np.dtype(np.float64).itemsize),

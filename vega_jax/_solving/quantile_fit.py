@@ -12,9 +12,9 @@ from scipy import optimize
 from vega_jax._families import quantile
 from vega_jax._optimize.minimize import minimize
 from vega_jax._optimize.streams import Stream
-from vega_jax._regression.costs import quantiles
 from vega_jax._regression.fences import first_fences
 from vega_jax._series.columns import Vector
+from vega_jax._solving import quantile_loss
 
 Matrix = Float[np.ndarray, "columns n"]
 
@@ -43,7 +43,7 @@ class Check:
 
     def best_tau(self, sizes: np.ndarray, taus: Vector, menu: np.ndarray | None) -> float:
         if menu is None:
-            return float(quantiles.laplace_tau(np, sizes, self.bounds))
+            return float(quantile_loss.laplace_tau(np, sizes, self.bounds))
         at = int((menu @ sizes).argmin())
         near = taus[max(at - 1, 0)], taus[min(at + 1, len(taus) - 1)]
         found = optimize.minimize_scalar(lambda tau: self.weights(tau) @ sizes, bounds=near, options={"xatol": 1e-10})
@@ -58,7 +58,7 @@ def solve(
     family = quantile.FAMILY
     while True:
         clipped = fences.clip(np, y)
-        beta, tau, loss = _solve(X, clipped, quantiles.sums(np, y - clipped), intercept, check, stream, refine)
+        beta, tau, loss = _solve(X, clipped, quantile_loss.sums(np, y - clipped), intercept, check, stream, refine)
         fitted = beta[int(intercept) :] @ X + intercept * beta[0]
         wider = fences.widened(np, y, fences.followed(np, family, y, fitted, tau))
         if wider.reach == fences.reach:
@@ -67,7 +67,7 @@ def solve(
 
 
 def _solve(
-    X: Matrix, y: Vector, excess: quantiles.Sums, intercept: bool, check: Check, stream: Stream, refine: bool
+    X: Matrix, y: Vector, excess: quantile_loss.Sums, intercept: bool, check: Check, stream: Stream, refine: bool
 ) -> tuple[Vector, float, float]:
     """The search is in coordinates where the columns are orthonormal and least squares is at 0."""
     n = len(y)
@@ -89,11 +89,13 @@ def _solve(
         args = (np.pad(white, [(0, 0), (0, spare)]), np.pad(target, (0, spare)), menu, np.array(check.bounds, float))
         box = np.full(rank, 2.0)
         beta = np.asarray(
-            minimize(quantiles.loss, -box, box, stream, args, quantiles.weights, max_generations=400 + 100 * rank).x
+            minimize(
+                quantile_loss.loss, -box, box, stream, args, quantile_loss.weights, max_generations=400 + 100 * rank
+            ).x
         )
 
-    def sizes_at(beta: Vector) -> quantiles.Sums:
-        return quantiles.sums(np, target - beta @ white) + excess / unit
+    def sizes_at(beta: Vector) -> quantile_loss.Sums:
+        return quantile_loss.sums(np, target - beta @ white) + excess / unit
 
     tau = check.best_tau(sizes_at(beta), taus, menu)
     for _ in range(_MOST_EXACT_STEPS if refine else 0):

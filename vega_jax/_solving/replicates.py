@@ -17,8 +17,8 @@ from vega_jax._regression.choice.rules import choose
 from vega_jax._regression.choice.thresholds import Effort
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.kernels import Population
-from vega_jax._regression.plan import Plan
 from vega_jax._regression.resampling import Scheme
+from vega_jax._regression.searches.interface import Plan
 from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
 from vega_jax._runtime.programs import Kernel

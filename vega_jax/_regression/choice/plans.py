@@ -12,11 +12,10 @@ from vega_jax._regression.costs.gram import Gram
 from vega_jax._regression.costs.iterated import Iterated, MeanLevels
 from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.model import Partition
-from vega_jax._regression.plan import Plan
 from vega_jax._regression.searches import sweeps, tiled
 from vega_jax._regression.searches.exhaustive import EveryLevel, EveryPartition, Known, OneBreak
 from vega_jax._regression.searches.genetic import BareGenetic, RefinedGenetic
-from vega_jax._regression.searches.interface import C, Search
+from vega_jax._regression.searches.interface import C, Plan, Search
 from vega_jax._regression.searches.local.search import Budget, LocalSearch
 
 _NO_BREAKS = Partition(np.zeros(0, np.int32), np.zeros(0))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from vega_jax._regression.choice import plans, thresholds
 from vega_jax._regression.choice.request import Request
-from vega_jax._regression.plan import Plan
+from vega_jax._regression.searches.interface import Plan
 from vega_jax._regression.settings import has_exact_levels
 
 

@@ -121,9 +121,6 @@ class Gram(Local):
         newton = functools.partial(_newton, self.model, cache, breaks, move.used)
         return Settled(*knots.settle(newton, shares, move.to_beat, _ROUNDING * cache.rss, _MOST_STEPS + 2 * move.used))
 
-    def unfitted(self, cache: Sums, shares: Float[Array, " breaks"]) -> Settled:
-        return Settled(shares, jnp.full_like(cache.rss, jnp.inf))
-
     def resolution(self, cache: Sums, loss: Float[Array, ""]) -> Float[Array, ""]:
         return _ROUNDING * cache.rss + _GAIN * abs(loss)
 
@@ -201,16 +198,11 @@ def _of_breaks(model: Model, sums: Sums, partition: Partition, wanted: list[tupl
         share = np.array([math.comb(power, lowered) for power in powers], shifts.dtype) * shifts**lowered
         source = terms - np.minimum(powers, lowered)
         design, y, size = (table.at[rows, source].get(**_IN_BOUNDS) for table in (sums.design, sums.y, sums.sizes))
-        return (
-            share[:, None] * np.eye(own, dtype=shifts.dtype)[source],
-            share[:, None] * design,
-            share * y,
-            share**2 * size,
-        )
+        mixture = np.eye(own, dtype=shifts.dtype)[source]
+        return share[:, None] * mixture, share[:, None] * design, share * y, share**2 * size
 
-    mixtures, right, y, sizes = (
-        sum(parts[1:], parts[0]) for parts in zip(*map(binomial_term, range(powers.max() + 1)))
-    )
+    each = [binomial_term(lowered) for lowered in range(powers.max() + 1)]
+    mixtures, right, y, sizes = (sum(parts[1:], parts[0]) for parts in zip(*each))
     floor = max(_ROUNDING, 64 * float(jnp.finfo(y.dtype).eps)) * sizes
     return Splines(rows, jnp.concatenate([mixtures, -right[:, own:]], 1), right, y, floor)
 

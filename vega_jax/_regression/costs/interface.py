@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -116,9 +117,9 @@ class Local(Cost):
     def settle(self, cache: Cache, fit: Settled, move: Move, rough: Bool[Array, ""]) -> Settled:
         """The move's fit; or, once it is clear that it fails, any. A `rough` one may stop early."""
 
-    @abc.abstractmethod
     def unfitted(self, cache: Cache, shares: Float[Array, " breaks"]) -> Settled:
-        """What stands for a fit before the first: its loss is infinite."""
+        """What stands for a fit before the first."""
+        return Settled(shares, jnp.asarray(jnp.inf, shares.dtype))
 
     @abc.abstractmethod
     def resolution(self, cache: Cache, loss: Float[Array, ""]) -> Float[Array, ""]:

@@ -202,7 +202,6 @@ def _settle(rowwise: Rowwise, move: Move, incumbent: Incumbent) -> Settled:
         )
 
     beta = jnp.zeros(len(model.terms) + len(breaks) * model.added_coefficients + model.fixed, gaps.dtype)
-    start = _Turn(
-        Iterated(model).unfitted(rowwise, partition.shares), beta, free, jnp.int32(0), move.to_beat > -jnp.inf
-    )
+    unfitted = Iterated(model).unfitted(rowwise, partition.shares)
+    start = _Turn(unfitted, beta, free, jnp.int32(0), move.to_beat > -jnp.inf)
     return lax.while_loop(lambda now: now.going, turn, varying_like(start, data, partition)).found

@@ -59,9 +59,8 @@ def combine(model: Model, data: Data, partition: Partition, fits: Separate) -> T
         weights = jnp.concatenate([weights, jnp.ones_like(misfits[0])])
     fixed = jnp.zeros(0, data.y.dtype)
     if model.fixed:
-        shared, residuals = lstsq.eliminate(
-            residuals[1:], residuals[:1], weights, lstsq.sizes(data.fixed, data.weights)
-        )
+        sizes = lstsq.sizes(data.fixed, data.weights)
+        shared, residuals = lstsq.eliminate(residuals[1:], residuals[:1], weights, sizes)
         fixed = lstsq.back_substitute(shared.design, shared.targets[0])
 
     def less_fixed(targets: Array) -> Array:

@@ -39,11 +39,14 @@ class Squares(Additive):
 
     def precompute(self, data: Data) -> Tables:
         model = self.model
+
+        def of_column(column: Float[Array, " rows"]) -> Table:
+            return table.build(model, moments.of_rows(model, data._replace(y=column)), self.block)
+
         if not model.fixed:
-            return Tables(data, table.build(model, data, self.block), jnp.zeros(0, data.y.dtype))
+            return Tables(data, of_column(data.y), jnp.zeros(0, data.y.dtype))
         data = _decorrelated(model, data)
-        targets = jnp.concatenate([data.y[None], data.fixed])
-        tables = jax.vmap(lambda column: table.build(model, data._replace(y=column), self.block))(targets)
+        tables = jax.vmap(of_column)(jnp.concatenate([data.y[None], data.fixed]))
         return Tables(data, tables, (data.fixed * (data.weights * data.y)[None]).sum(1))
 
     def evaluate(self, cache: Tables, partitions: Partition) -> Float[Array, "*batch"]:
@@ -54,7 +57,7 @@ class Squares(Additive):
 
     def running(self, data: Data, places: Int[Array, " places"]) -> tuple[Advance, Moments]:
         """Each start keeps the summary of the rows since. That is quicker than a look-up, and needs no table."""
-        between = self.pieces(data, places)
+        between = self._pieces(data, places)
         index = jnp.arange(len(places), dtype=np.int32)
 
         def advance(runs: Moments, end: Array) -> tuple[Moments, Array]:
@@ -67,7 +70,12 @@ class Squares(Additive):
 
         return advance, jax.tree.map(jnp.zeros_like, between)
 
-    def pieces(self, data: Data, places: Int[Array, " places"]) -> Moments:
+    def table_between(self, data: Data, places: Int[Array, " places"], spare: int, block: int) -> Table:
+        """The table in which the rows from each place to the next count as one, with `spare` empty ones after them."""
+        pieces = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, spare), "edge"), self._pieces(data, places))
+        return table.build(self.model, pieces, block)
+
+    def _pieces(self, data: Data, places: Int[Array, " places"]) -> Moments:
         """The summary of the rows from each place to the next."""
         rows = moments.of_rows(self.model, data)
         if len(places) == len(data.x):

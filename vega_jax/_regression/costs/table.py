@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from vega_jax._regression.costs import moments
 from vega_jax._regression.costs.moments import Moments
-from vega_jax._regression.model import Data, Model
+from vega_jax._regression.model import Model
 
 LARGEST_BLOCK = 32
 _OF_X: dict[type, int] = {moments.Line: 4, moments.General: 1}  # arrays before the first that depends on y
@@ -33,13 +33,8 @@ def block_size(min_size: int) -> int:
     return min(1 << (min_size.bit_length() - 1), LARGEST_BLOCK)
 
 
-def build(model: Model, data: Data, block: int) -> Table:
-    """The table of data whose padded length is a multiple of `block`."""
-    return of_pieces(model, moments.of_rows(model, data), block)
-
-
-def of_pieces(model: Model, pieces: Moments, block: int) -> Table:
-    """The table in which each of these summaries stands for a row."""
+def build(model: Model, pieces: Moments, block: int) -> Table:
+    """The table in which each of these summaries stands for a row. Their number is a multiple of `block`."""
 
     def both_ways(leaf: Array) -> Array:
         leaf = jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, block), -1, 0)

@@ -2,30 +2,24 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
-from vega_jax._common.contexts import varying_like
+from vega_jax._common.contexts import cond, varying_like
 from vega_jax._optimize.operators import lowest_at
 from vega_jax._regression import lstsq
 from vega_jax._regression.costs.interface import Additive, Advance, Cache
 from vega_jax._regression.cuts import Cuts
 
 Breaks = Callable[[Array], Int[Array, " breaks"]]  # of a number of segments
+Best = tuple[Breaks, Float[Array, " capacity"]]  # with their losses, in 1, 2, ... segments
 
 
-class Paths(NamedTuple):
-    """The best partitions of all the rows."""
-
-    breaks: Breaks
-    losses: Float[Array, " capacity"]  # in 1, 2, ... segments
-
-
-def bellman(cuts: Cuts, places: Array, capacity: int, advance: Advance, first: Any, dtype: Any) -> Paths:
+def bellman(cuts: Cuts, places: Array, capacity: int, advance: Advance, first: Any, dtype: Any) -> Best:
     """Bellman's recursion. `advance(memory, j)` gives the loss of a segment from every place to place j.
 
     A first segment has one start and a last has one end, so only those between cost a minimum at every place.
@@ -46,12 +40,10 @@ def bellman(cuts: Cuts, places: Array, capacity: int, advance: Advance, first: A
     totals = best + costs[None]
     previous = jnp.pad(previous, [(0, 0), (1, 1)]).at[-1, 1:].set(lowest_at(totals))
     breaks = _trace_back(lambda end, count: previous[end, count], places, len(places) - 1, best)
-    return Paths(breaks, jnp.concatenate([costs[:1], totals.min(1)]))
+    return breaks, jnp.concatenate([costs[:1], totals.min(1)])
 
 
-def by_layers(
-    alone: Array, extend: Callable, totals: Callable, places: Array, last: ArrayLike, capacity: int
-) -> Breaks:
+def by_layers(alone: Array, extend: Callable, totals: Callable, places: Array, last: Any, capacity: int) -> Breaks:
     """The same recursion, one number of segments at a time, for losses whose minimum has a shortcut.
 
     A layer has the least loss up to each place. The first is `alone`, and `extend` gives the next. No choice is stored:
@@ -76,7 +68,7 @@ def _trace_back(last_break: Callable[[Array, Array], Array], places: Array, last
     return lambda segments: lax.scan(functools.partial(back, segments), last, counts, reverse=True)[1]
 
 
-def over_shortlist(cost: Additive, cache: Cache, cuts: Cuts, places: Int[Array, " places"], capacity: int) -> Paths:
+def over_shortlist(cost: Additive, cache: Cache, cuts: Cuts, places: Int[Array, " places"], capacity: int) -> Best:
     """The best partitions whose breaks are among a few sorted places."""
     ends, starts, pairs = lstsq.triangle(len(places), diagonal=False)  # one with its end first is never allowed
     costs = cost.segment(cache, places[starts], places[ends])[pairs]
@@ -104,3 +96,10 @@ def _least_so_far(values: Float[Array, "rows levels"]) -> Float[Array, "rows lev
         return lax.scan(lambda least, row: (jnp.minimum(least, row),) * 2, values[0], values)[1]
 
     return lax.platform_dependent(values, cpu=in_turn, default=lax.cummin)
+
+
+def prepared_if(needed: Any, prepare: Callable[[], Breaks], expected: Int[Any, " breaks"] | None) -> Breaks:
+    """A start. A replicate works it out only if that is needed, and else takes `expected`."""
+    if expected is None:
+        return prepare()
+    return lambda segments: cond(needed, lambda: prepare()(segments), lambda: expected)

@@ -49,8 +49,8 @@ class EveryPartition(Search[Cost]):
             inner = ((np.arange(self.places - 2, dtype=np.float32) + offset) * spacing).astype(np.int32)
             rows = jnp.concatenate([np.zeros(1, np.int32), cuts.up[jnp.minimum(inner, data.n)], data.n[None]])
         if self.block and isinstance(cost, Squares):
-            return tiled.best_breaks(cost.model, cost.pieces(data, rows), rows, cuts, self.block, capacity, self.band)
-        return dynamic.bellman(cuts, rows, capacity, *cost.running(data, rows), data.y.dtype).breaks
+            return tiled.best_breaks(cost, data, rows, cuts, self.block, capacity, self.band)
+        return dynamic.bellman(cuts, rows, capacity, *cost.running(data, rows), data.y.dtype)[0]
 
 
 @value

@@ -20,8 +20,9 @@ from vega_jax._regression.costs.squares import Squares, Tables
 from vega_jax._regression.cuts import Cuts, nearest_allowed
 from vega_jax._regression.model import LONG, Data, Model, Partition, between_rows
 from vega_jax._regression.searches import moves, sweeps
+from vega_jax._regression.searches.dynamic import prepared_if
 from vega_jax._regression.searches.exhaustive import EveryPartition
-from vega_jax._regression.searches.interface import Answer, C, Finder, Footprint, Search, prepared_if, static, value
+from vega_jax._regression.searches.interface import Answer, C, Finder, Footprint, Search, static, value
 
 _FAR_SAVING = 6  # how much less a grid's starts beyond its band cost than trying all would
 _PAIRS_A_SEGMENT = 50  # for each row: the pairs of a grid that take as long as the GA and its sweeps

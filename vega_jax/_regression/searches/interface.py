@@ -1,4 +1,4 @@
-"""What every search for the breaks offers."""
+"""What every search for the breaks offers, and the plan that pairs one with a cost."""
 
 import abc
 import dataclasses
@@ -8,11 +8,10 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, dataclass_transf
 import jax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from vega_jax._common.contexts import cond
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.costs.interface import Cost
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.model import Data, Model, Partition
+from vega_jax._regression.model import Data, Model, Partition, Theta
 
 T = TypeVar("T")
 C = TypeVar("C", bound=Cost)
@@ -49,13 +48,6 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 def value(cls: type[T]) -> type[T]:
     """Make a class an immutable pytree. Equal structures on equal shapes share one compiled program."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
-
-
-def prepared_if(needed: Any, prepare: Callable[[], Callable], expected: Int[ArrayLike, " breaks"] | None) -> Callable:
-    """A start, of a number of segments. A replicate works it out only if that is needed, and else takes `expected`."""
-    if expected is None:
-        return prepare()
-    return lambda segments: cond(needed, lambda: prepare()(segments), lambda: expected)
 
 
 class Search(abc.ABC, Generic[C]):
@@ -96,3 +88,32 @@ class Search(abc.ABC, Generic[C]):
 
     def footprint(self, capacity: int) -> Footprint:
         return Footprint()
+
+
+@value
+class Plan:
+    """A cost, a search, and the sizes that they are compiled for."""
+
+    search: Search
+    cost: Cost = static()
+    capacity: int = static()  # the most segments
+    rows: int = static()  # with the padding
+
+    @property
+    def model(self) -> Model:
+        return self.cost.model
+
+    def starter(self, stream: Stream, data: Data, cuts: Cuts) -> Starter:
+        return self.search.starter(self.cost, self.capacity, stream, data, cuts)
+
+    def finder(self, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+        return self.search.prepare(self.cost, self.capacity, stream, data, cuts)
+
+    def solver(self, stream: Stream, data: Data, cuts: Cuts) -> Callable[..., Theta]:
+        return lambda segments, *answer: self.cost.solve(data, *answer)
+
+    def whole_search(self, stream: Stream, data: Data, cuts: Cuts) -> Callable[[Int[Array, ""]], Answer]:
+        """The search of one series, as a function of the number of segments."""
+        starts = self.starter(stream, data, cuts)
+        find = self.finder(stream, data, cuts)
+        return lambda segments: find(segments, *starts(segments))

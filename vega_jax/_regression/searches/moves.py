@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from vega_jax._common.contexts import varying_like
 from vega_jax._optimize import streams
@@ -40,12 +40,8 @@ def refine(
         finalists, losses = cost.settle(cache, finalists, loss)
         winner = losses.argmin()
         best = jax.tree.map(lambda new, old: jnp.where(losses[winner] <= loss, new[:, winner], old), finalists, current)
-        return (
-            best,
-            jnp.minimum(losses[winner], loss),
-            jnp.where(losses[winner] < gain * loss, 0, idle + 1),
-            turns + 1,
-        )
+        idle = jnp.where(losses[winner] < gain * loss, 0, idle + 1)
+        return best, jnp.minimum(losses[winner], loss), idle, turns + 1
 
     def unfinished(carry: Carry) -> Array:
         *_, idle, turns = carry
@@ -63,9 +59,8 @@ def _neighbours(cuts: Cuts, current: Partition, which: Array, segments: Array) -
     index = np.arange(len(breaks), dtype=np.int32)[:, None]
     step = jnp.where(index == which, steps[None, :, 0], jnp.where(index == which + 1, steps[None, :, -1], 0))
     moved = jnp.where(step < 0, cuts.down[jnp.maximum(breaks - 1, 0)], breaks + step)
-    return Partition(
-        nearest_allowed(cuts, moved, segments), jnp.where(step == 0, shares, (step < 0).astype(shares.dtype))
-    )
+    shares = jnp.where(step == 0, shares, (step < 0).astype(shares.dtype))
+    return Partition(nearest_allowed(cuts, moved, segments), shares)
 
 
 def _proposals(
@@ -94,9 +89,7 @@ def _proposals(
             jnp.where(this, anywhere, jnp.where(index == partner, anywhere + width, breaks)),
             jnp.where(this, breaks[partner[0], 0][None] + jnp.sign(offset) * width, breaks),
         ]
-    shares: list[Float[Array, "breaks tries"]] = [
-        jnp.where(kind == breaks, current.shares[:, None], 0.5) for kind in kinds
-    ]
+    shares = [jnp.where(kind == breaks, current.shares[:, None], 0.5) for kind in kinds]
     if cost.model.continuous and len(breaks) > 1:
         together = cost.descend(cache, current, 2 * even[0] ** 2)
         kinds.append(together.breaks)

@@ -30,9 +30,9 @@ def refine(
         breaks, loss, _, done = carry
         places = jnp.concatenate([edges(breaks, n), best_splits(model, source, cuts, breaks)])
         places = jnp.where(ranks(places)[:, None] == np.arange(len(places), dtype=np.int32)[None], places[:, None], 0)
-        paths = dynamic.over_shortlist(cost, cache, cuts, places.sum(0, dtype=np.int32), len(breaks) + 1)
-        new = paths.breaks(segments)
-        new_loss = paths.losses[segments - 1]
+        best, losses = dynamic.over_shortlist(cost, cache, cuts, places.sum(0, dtype=np.int32), len(breaks) + 1)
+        new = best(segments)
+        new_loss = losses[segments - 1]
         better = new_loss < loss
         return jnp.where(better, new, breaks), new_loss, better & (new != breaks).any(), done + 1
 
@@ -69,9 +69,8 @@ def best_splits(model: Model, source: Table, cuts: Cuts, breaks: Int[Array, " br
         suffix = jax.tree.map(lambda leaf: leaf[..., block - row, 1, :][..., None, :], source.within)
         position = (first + row)[None]
         added = moments.merge(model, before, prefix).rss + moments.merge(model, after, suffix).rss
-        added = jnp.where(
-            (soonest <= position) & (position <= latest) & (cuts.up[position] == position), added, jnp.inf
-        )
+        allowed = (soonest <= position) & (position <= latest) & (cuts.up[position] == position)
+        added = jnp.where(allowed, added, jnp.inf)
         # Positive floats order as their bits do. With the row in the last bits, one minimum finds both.
         return jnp.minimum(best, (lax.bitcast_convert_type(added, word) & -block) | row.astype(word))
 

@@ -16,9 +16,10 @@ from vega_jax._optimize.operators import lowest_at
 from vega_jax._regression import lstsq
 from vega_jax._regression.costs import moments, table
 from vega_jax._regression.costs.moments import Line
+from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.costs.table import Table
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.model import Model
+from vega_jax._regression.model import Data, Model
 from vega_jax._regression.searches.dynamic import Breaks, by_layers
 
 LARGEST_BLOCK = 16  # starts of a tile, which are unrolled
@@ -47,13 +48,13 @@ class _Blocks(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[..., None], table.summary(self.model, self.source, start, end, True))
 
 
-def best_breaks(model: Model, pieces: Any, rows: Array, cuts: Cuts, block: int, capacity: int, band: Band) -> Breaks:
-    """The best partition whose breaks are at these rows. `pieces` sum up the rows from each to the next.
+def best_breaks(cost: Squares, data: Data, rows: Array, cuts: Cuts, block: int, capacity: int, band: Band) -> Breaks:
+    """The best partition whose breaks are at these rows.
 
     With a `band`, only the shortest segments are all tried, up to that many places over `min_size`. A longer one
     starts where it would for either end of the block in which it ends, which is seldom wrong.
     """
-    blocks = _in_blocks(model, pieces, rows, cuts, block)
+    blocks = _in_blocks(cost, data, rows, cuts, block)
     alone = _joined_loss(blocks.between(0 * blocks.firsts, blocks.firsts), blocks.prefixes)
     alone = jnp.where(cuts.earliest[0] <= blocks.rows, alone, jnp.inf)
 
@@ -69,13 +70,13 @@ def best_breaks(model: Model, pieces: Any, rows: Array, cuts: Cuts, block: int, 
     return by_layers(alone, extend, totals, blocks.rows.ravel(), len(rows) - 1, capacity)
 
 
-def _in_blocks(model: Model, pieces: Line, rows: Array, cuts: Cuts, block: int) -> _Blocks:
-    pieces, rows = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, -len(leaf) % _ENDS), "edge"), (pieces, rows))
-    source = table.of_pieces(model, pieces, block)
-    rows = rows.reshape(-1, block)
+def _in_blocks(cost: Squares, data: Data, rows: Array, cuts: Cuts, block: int) -> _Blocks:
+    spare = -len(rows) % _ENDS
+    source = cost.table_between(data, rows, spare, block)
+    rows = jnp.pad(rows, (0, spare), "edge").reshape(-1, block)
     prefixes = jax.tree.map(lambda leaf: leaf[:-1, 0].T, source.within)
     suffixes = jax.tree.map(lambda leaf: leaf[:0:-1, 1].T, source.within)
-    return _Blocks(model, source, prefixes, suffixes, rows, cuts.earliest[rows])
+    return _Blocks(cost.model, source, prefixes, suffixes, rows, cuts.earliest[rows])
 
 
 def _joined_loss(a: Line, b: Line) -> Array:

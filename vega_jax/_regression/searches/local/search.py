@@ -17,17 +17,8 @@ from vega_jax._optimize.streams import Stream
 from vega_jax._regression.costs.interface import Cache, Local
 from vega_jax._regression.cuts import Cuts, nearest_allowed
 from vega_jax._regression.model import Data, Partition
-from vega_jax._regression.searches.dynamic import Breaks
-from vega_jax._regression.searches.interface import (
-    Answer,
-    Finder,
-    Footprint,
-    Search,
-    Starter,
-    prepared_if,
-    static,
-    value,
-)
+from vega_jax._regression.searches.dynamic import Breaks, prepared_if
+from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, Starter, static, value
 from vega_jax._regression.searches.local import clusters, pairs
 from vega_jax._regression.searches.local.descent import Descent, with_known
 from vega_jax._regression.searches.local.pairs import Iterate
@@ -134,9 +125,7 @@ class LocalSearch(Search[Local]):
             polishing = number == started + scatterings
             breaks = pairs.next_start(scattering, cuts, best.breaks, count, number, spikes)
             breaks = jnp.where(number < started, starts[jnp.minimum(number, len(starts) - 1)], breaks)
-            first = unjudged(
-                nearest_allowed(cuts, jnp.where(polishing, best.breaks, breaks), count + 1), best.fit.shares
-            )
+            breaks = nearest_allowed(cuts, jnp.where(polishing, best.breaks, breaks), count + 1)
             exchanges = jnp.where(polishing, 0, jnp.maximum(count, jnp.where((number == 0) & ~tries_all, patience, 0)))
             rows = jnp.where(polishing, jnp.maximum(reach // jnp.maximum(count, 1), 2), 1)
             descent = Descent(cost, cache, cuts, known, moving, count, exchanges, rows)
@@ -149,7 +138,7 @@ class LocalSearch(Search[Local]):
                 limit = exchanges + jnp.where(near_best & in_earnest, descent.shift_moves(iterate.breaks), 0)
                 return (iterate.moves < opening) | (~repeating & (iterate.idle < limit) & (iterate.moves < most))
 
-            last = lax.while_loop(unfinished, descent.move, varying_like(first, best))
+            last = lax.while_loop(unfinished, descent.move, varying_like(unjudged(breaks, best.fit.shares), best))
             return jax.tree.map(functools.partial(jnp.where, last.fit.loss <= best.fit.loss), last, best)
 
         unknown = unjudged(starts[0], jnp.ones(starts.shape[1], known.shares.dtype))
