@@ -28,8 +28,6 @@ from vega_jax._solving import padding
 
 Curves = dict[int, Curve]  # by number of segments
 Chooser = Callable[[Task, Curves], int]  # the number of segments that would be reported
-_Inputs = tuple[Data, Cuts]
-
 
 _BATCH_FROM = 64  # tasks; for fewer, a program of their own would take longer to compile than it saves
 _QUORUM = 0.4  # of the restarts: once so many have reached the best loss, the others are spared
@@ -67,30 +65,8 @@ def best_curves(
     tasks = [dataclasses.replace(task, fewest=only, most=only) for task in tasks] if only else tasks
     tallies = [_Restarts(task) for task in tasks]
     for members in groups.values():
-        plan = plans[members[0]]
-        own = [tallies[i] for i in members]
-        restarts = 1 if plan.search.proved else int(settings.restarts)
-        quorum = math.ceil(_QUORUM * restarts) if plan.search.refined else restarts
-        quorum = max(quorum, min(restarts, 2))
-        done = 0
-        spare_core = len(tasks) == 1 and plan.rows <= _PAIRED_ROWS
-        inputs = functools.lru_cache(maxsize=2)(functools.partial(_inputs, plan))  # a task's jobs run in turn
-        while done < restarts and (own := [tally for tally in own if tally.undecided(quorum).size]):
-            needed = quorum - max(tally.most_agreement(quorum) for tally in own)
-            if spare_core and not own[0].may_end_soon(quorum):
-                needed = max(needed, 2)
-            count = min(needed, restarts - done)
-            effort = plan
-            if done == 0 and restarts > 1 and plan.search.refined:
-                count = 1
-                effort = dataclasses.replace(plan, search=plan.search.screening())
-            halved = spare_core and count == 1 and not plan.search.proved
-            jobs = [job for tally in own for job in tally.jobs(range(done, done + count), quorum, halved)]
-            _run(jobs, inputs, effort, stream, many, progress)
-            done += count
-            if chosen and done < restarts:
-                for tally in own:
-                    tally.narrow(chosen(tally.task, tally.curves))
+        runner = _Runner(plans[members[0]], stream, many, alone=len(tasks) == 1, progress=progress)
+        runner.restart([tallies[i] for i in members], int(settings.restarts), chosen)
     return [Searched(tally.curves, plan) for tally, plan in zip(tallies, plans)]
 
 
@@ -136,8 +112,10 @@ class _Restarts:
     def jobs(self, numbers: range, quorum: int, halved: bool) -> list["_Job"]:
         """These restarts of the undecided numbers of segments; if `halved`, each as two jobs of like work."""
         counts = self.undecided(quorum)
-        work = np.cumsum(np.square(counts - 1))
-        parts = np.split(counts, [abs(work - work[-1] / 2).argmin() + 1]) if halved else [counts]
+        parts = [counts]
+        if halved:
+            work = np.cumsum(np.square(counts - 1))
+            parts = np.split(counts, [abs(work - work[-1] / 2).argmin() + 1])
         return [_Job(self, number, part) for number in numbers for part in parts if len(part)]
 
     def enter(self, found: kernels.Found, counts: Int[np.ndarray, " counts"]) -> None:
@@ -160,29 +138,60 @@ class _Job(NamedTuple):
     counts: Int[np.ndarray, " counts"]
 
 
-def _inputs(plan: Plan, task: Task) -> _Inputs:
+class _Runner:
+    """The searches of tasks that share a plan."""
+
+    def __init__(self, plan: Plan, stream: Stream, many: bool, alone: bool, progress: bool) -> None:
+        self.plan, self.stream, self.many, self.progress = plan, stream, many, progress
+        self.spare_core = alone and plan.rows <= _PAIRED_ROWS
+        self.inputs = functools.lru_cache(maxsize=2)(functools.partial(_inputs, plan))  # a task's jobs run in turn
+
+    def restart(self, tallies: list[_Restarts], restarts: int, chosen: Chooser | None) -> None:
+        """Search in rounds until enough restarts agree. The first is a screening pass, if others can follow."""
+        search = self.plan.search
+        restarts = 1 if search.proved else restarts
+        quorum = math.ceil(_QUORUM * restarts) if search.refined else restarts
+        quorum = max(quorum, min(restarts, 2))
+        done = 0
+        while done < restarts and (tallies := [tally for tally in tallies if tally.undecided(quorum).size]):
+            screening = done == 0 and restarts > 1 and search.refined
+            count = 1 if screening else min(self._needed(tallies, quorum), restarts - done)
+            halved = self.spare_core and count == 1 and not search.proved
+            jobs = [job for tally in tallies for job in tally.jobs(range(done, done + count), quorum, halved)]
+            self._run(jobs, dataclasses.replace(self.plan, search=search.screening()) if screening else self.plan)
+            done += count
+            if chosen and done < restarts:
+                for tally in tallies:
+                    tally.narrow(chosen(tally.task, tally.curves))
+
+    def _needed(self, tallies: list[_Restarts], quorum: int) -> int:
+        """The fewest restarts that could decide anything; or two, where the second is free."""
+        needed = quorum - max(tally.most_agreement(quorum) for tally in tallies)
+        return max(needed, 2) if self.spare_core and not tallies[0].may_end_soon(quorum) else needed
+
+    def _run(self, jobs: list[_Job], plan: Plan) -> None:
+        """Search, and enter the answers in their tallies."""
+
+        def item(index: int) -> kernels.Restart:
+            tally, number, counts = jobs[index]
+            return kernels.Restart(
+                *self.inputs(tally.task), np.int32(counts[0]), np.int32(counts[-1]), np.int32(number)
+            )
+
+        found = batches.run(
+            kernels.restart(plan),
+            kernels.Restarts(plan, self.stream),
+            lambda indices: jax.tree.map(lambda *leaves: np.stack(leaves), *map(item, indices)),
+            len(jobs),
+            memory.working_bytes(plan, np.dtype(np.float64).itemsize),
+            wide=True,
+            cpu_batch=plan.search.cpu_batch if self.many and plan.search.proved else 0,
+            local=jobs[0].tally is jobs[-1].tally,
+            progress=("fit", "searches") if self.progress else None,
+        )
+        for at, job in enumerate(jobs):
+            job.tally.enter(jax.tree.map(operator.itemgetter(at), found), job.counts)
+
+
+def _inputs(plan: Plan, task: Task) -> tuple[Data, Cuts]:
     return padding.all_data(task, plan.rows, np.float64), task.cuts(plan.rows, plan.capacity)
-
-
-def _run(
-    jobs: list[_Job], inputs: Callable[[Task], _Inputs], plan: Plan, stream: Stream, many: bool, progress: bool
-) -> None:
-    """Search, and enter the answers in their tallies."""
-
-    def item(index: int) -> kernels.Restart:
-        tally, number, counts = jobs[index]
-        return kernels.Restart(*inputs(tally.task), np.int32(counts[0]), np.int32(counts[-1]), np.int32(number))
-
-    found = batches.run(
-        kernels.restart(plan),
-        kernels.Restarts(plan, stream),
-        lambda indices: jax.tree.map(lambda *leaves: np.stack(leaves), *map(item, indices)),
-        len(jobs),
-        memory.working_bytes(plan, np.dtype(np.float64).itemsize),
-        wide=True,
-        cpu_batch=plan.search.cpu_batch if many and plan.search.proved else 0,
-        local=jobs[0].tally is jobs[-1].tally,
-        progress=("fit", "searches") if progress else None,
-    )
-    for at, job in enumerate(jobs):
-        job.tally.enter(jax.tree.map(operator.itemgetter(at), found), job.counts)

@@ -4,8 +4,9 @@ Each step corrects the errors of the last, so the normal equations are accurate 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -67,7 +68,7 @@ class Rowwise:
 
 class Optimum(NamedTuple):
     beta: Float[Array, " columns"]
-    eta: Rows
+    eta: Any  # at every row; None until the last step is taken
     loss: Float[Array, ""]  # of all the responses
     scores: Rows
     stiffness: Rows  # how fast the scores grow with the residuals
@@ -121,9 +122,9 @@ def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, incumbent: Incum
         arrived = (promise <= tolerance * loss) & (now.steps > 0)
         far_rows = rowwise.model.total((abs(rowwise.at_real_rows(dot(change, columns.values))) > 1).sum())
         hopeful = (far_rows > 0) | (loss - 2 * promise < incumbent.loss)
-        here = Optimum(jnp.where(arrived, now.trial + change, now.trial), eta, loss, scores, stiffness)
+        here = Optimum(jnp.where(arrived, now.trial + change, now.trial), None, loss, scores, stiffness)
         return _Newton(
-            best=Optimum(*(jnp.where(better, new, old) for new, old in zip(here, now.best))),
+            best=jax.tree.map(lambda new, old: jnp.where(better, new, old), here, now.best),
             trial=jnp.where(better, now.trial + change, (now.trial + now.best.beta) / 2),
             steps=now.steps + 1,
             going=(~better | (~arrived & hopeful) | (now.steps == 0)) & (now.steps < _MOST_STEPS),
@@ -131,7 +132,7 @@ def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, incumbent: Incum
 
     overall = family.start(jnp, (weights * y).sum() / weights.sum(), weights.sum(), data.tuning)
     beta = overall * columns.constant.astype(y.dtype)
-    unknown = Optimum(beta, y, jnp.asarray(jnp.inf, y.dtype), y, y)
+    unknown = Optimum(beta, None, jnp.asarray(jnp.inf, y.dtype), y, y)
     first = varying_like(_Newton(unknown, beta, jnp.int32(0), jnp.asarray(True)), data, columns.values, incumbent)
     best = lax.while_loop(lambda now: now.going, step, first).best
     return best._replace(eta=dot(best.beta, columns.values))  # the last step is long where a mean tends to 0

@@ -50,9 +50,6 @@ class Splines(NamedTuple):
     y: Float[Array, " columns"]  # the product with the residuals
     floor: Float[Array, " columns"]  # the product with itself below which only rounding is left
 
-    def take(self, index: slice) -> "Splines":
-        return Splines(*(leaf[index] for leaf in self))
-
 
 def resolves(model: Model, widths: Float[np.ndarray, " runs"], weights: Float[np.ndarray, " runs"]) -> bool:
     """Whether segments with these shares of x's range and of the weights stand clear of rounding."""
@@ -143,11 +140,12 @@ def beside(model: Model, sums: Sums, exchange: Exchange, terms: list[tuple[int, 
     splines = _of_breaks(model, sums, both, own + new)
     if not len(own):
         return splines
-    fitted = splines.take(slice(len(own)))
+    fitted = Splines(*(leaf[: len(own)] for leaf in splines))
     cross = _products(fitted, splines)
     fits = lstsq.swept(cross, fitted.floor, count * model.added_coefficients)
     left, right = jnp.concatenate([splines.left, -cross.T], 1), jnp.concatenate([splines.right, fits.T], 1)
-    return splines._replace(left=left, right=right, y=splines.y - dot(fitted.y, fits)).take(slice(len(own), None))
+    projected = splines._replace(left=left, right=right, y=splines.y - dot(fitted.y, fits))
+    return Splines(*(leaf[len(own) :] for leaf in projected))
 
 
 def _fitted(model: Model, sums: Sums, partition: Partition, count: Array) -> tuple[Array, Array]:
