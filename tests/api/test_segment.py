@@ -4,6 +4,7 @@ import functools
 
 import chex
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -151,3 +152,18 @@ def test_fit_at_with_a_mask_is_the_fit_of_the_other_rows_and_predicts_the_masked
 def test_whole_numbers_beyond_32_bits_do_not_wrap():
     solution = vj.fit_at(X, np.where(X < 5, 5_000_000_000, 7_000_000_000), [5], degree=0)
     np.testing.assert_allclose(solution.intercepts, [5e9, 7e9], rtol=1e-6)
+
+
+def test_no_sum_in_a_batch_of_joined_curves_has_eight_axes():
+    """jaxlib 0.10 crashes on a large one, and takes the process with it."""
+
+    def ranks(jaxpr):
+        for equation in jaxpr.eqns:
+            if equation.primitive.name.startswith("reduce_"):
+                yield equation.invars[0].aval.ndim
+        for inner in jax.extend.core.subjaxprs(jaxpr):
+            yield from ranks(inner)
+
+    x = np.arange(60.0)
+    fit = jax.vmap(lambda y: vj.segment(0, x, y, 3, continuous=True, degree=2, season=4))
+    assert 5 < max(ranks(jax.make_jaxpr(fit)(np.zeros((2, 60))).jaxpr)) < 8

@@ -13,7 +13,9 @@ from vega_jax._regression.lstsq import Reduced, ratio
 def join(functions: Float[Array, "free p segments *batch"], parts: Reduced) -> tuple[Reduced, Array]:
     """Fit the basis to the segments' reduced problems. The squares of the misfits add to their separate losses."""
     batch = parts.weights.shape[2:]
-    design = (functions[:, :, None] * parts.design[None]).sum(1).reshape(len(functions), -1, *batch)
+    # As one `sum`, this can have eight axes under `vmap`, on which jaxlib 0.10 crashes.
+    design = sum(functions[:, term, None] * own[None] for term, own in enumerate(parts.design))
+    design = jnp.reshape(design, (len(functions), -1, *batch))
     weights = parts.weights.reshape(-1, *batch)
     joined, residuals = lstsq.eliminate(design, parts.targets.reshape(len(parts.targets), -1, *batch), weights)
     return joined, residuals * root(weights)[None]

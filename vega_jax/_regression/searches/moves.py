@@ -32,9 +32,9 @@ def refine(
         current, loss, idle, turns = carry
         which = turns % count
         wide = _proposals(cost, cache, cuts, streams.fold(stream, turns), current, which, count, tries)
-        wide = _allowed(cuts, wide, segments)
-        winners = cost.evaluate(cache, wide).argmin(-1)[None, :, None]
-        wide = jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, winners, 2)[..., 0], wide)
+        wide = wide._replace(breaks=nearest_allowed(cuts, ordered(wide.breaks.T).T, segments))
+        by_kind = cost.evaluate(cache, wide).reshape(-1, tries)
+        wide = jax.tree.map(lambda leaf: leaf[:, by_kind.argmin(1) + tries * np.arange(len(by_kind))], wide)
         near = _neighbours(cuts, current, which, segments)
         finalists = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, 1), near, wide)
         finalists, losses = cost.settle(cache, finalists, loss)
@@ -66,7 +66,7 @@ def _neighbours(cuts: Cuts, current: Partition, which: Array, segments: Array) -
 def _proposals(
     cost: Squares, cache: Tables, cuts: Cuts, stream: Stream, current: Partition, which: Array, count: Array, tries: int
 ) -> Partition:
-    """Candidates of each kind, as [break, kind, try]. The best of each kind goes on to have its knots settled."""
+    """Candidates of each kind in turn. The best of each kind goes on to have its knots settled."""
     n = cuts.room[0].astype(np.float32)
     breaks = current.breaks[:, None]
     index = np.arange(len(breaks), dtype=np.int32)[:, None]
@@ -94,10 +94,4 @@ def _proposals(
         together = cost.descend(cache, current, 2 * even[0] ** 2)
         kinds.append(together.breaks)
         shares.append(together.shares)
-    spare = (index >= count)[:, None]
-    return Partition(jnp.where(spare, cuts.room[0], jnp.stack(kinds, 1)), jnp.stack(shares, 1))
-
-
-def _allowed(cuts: Cuts, candidates: Partition, segments: Array) -> Partition:
-    breaks = jnp.moveaxis(ordered(jnp.moveaxis(candidates.breaks, 0, -1)), -1, 0)
-    return Partition(nearest_allowed(cuts, breaks, segments), candidates.shares)
+    return Partition(jnp.where(index >= count, cuts.room[0], jnp.concatenate(kinds, 1)), jnp.concatenate(shares, 1))
