@@ -291,3 +291,25 @@ def test_gamma_is_the_glm_with_a_log_link():
     np.testing.assert_allclose([*fit.fitted, fit.dispersion], [*np.exp(eta), dispersion], rtol=1e-7)
     np.testing.assert_allclose(fit.changes().ratio_high, np.exp(beta[2:] + stats.t.ppf(0.975, 96) * errors), rtol=1e-7)
     assert vj.bootstrap(fit, 1000).standard_error("jumps") == pytest.approx(errors[:1], rel=0.1)
+
+
+@pytest.mark.parametrize("gross", [1e8, 1e20, 1e-30])
+def test_gamma_levels_are_means_beside_a_gross_value(gross):
+    x = np.arange(100.0)
+    y = np.where(x == 20, gross, np.random.default_rng(0).gamma(10, 0.1, 100))
+    fit = vj.fit(x, y, 2, degree=0, family="gamma")
+    assert np.exp(fit.intercepts) == pytest.approx([part.mean() for part in np.split(y, fit.break_indices)], rel=1e-6)
+    assert "Break 1" in fit.summary()
+    single = vj.fit_at(np.float32(x), np.float32(y), np.float32([50]), degree=0, family="gamma")
+    assert np.exp(single.intercepts) == pytest.approx([y[:50].mean(), y[50:].mean()], rel=0.01)
+
+
+def test_a_count_that_leaves_the_others_no_digits_is_named():
+    y = np.where(X == 8, 1e20, np.random.default_rng(0).poisson(10, 24))
+    assert any("1e+20, at 8" in note for note in vj.fit(X, y, 2, degree=0, family="poisson").warnings)
+
+
+def test_the_gamma_test_keeps_its_size_in_lognormal_noise():
+    series = np.random.default_rng(0).lognormal(size=(60, 100))
+    tests = [vj.test_break(range(100), y, degree=0, family="gamma", replicates=99, key=i) for i, y in enumerate(series)]
+    assert sum(test.p_value <= 0.05 for test in tests) <= 6

@@ -129,7 +129,7 @@ class Smooth(Family):
         """The variance of the scores at a dispersion of 1: (dμ/dη)² over the variance function."""
 
     def curvatures(self, xp: Any, y: Rows, eta: Rows) -> Rows:
-        """How fast the scores fall as η grows. Under the canonical link that is the information."""
+        """For Newton's step: how fast the scores fall as η grows. Under the canonical link, the information."""
         return self.information(xp, eta)
 
     def scores(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
@@ -151,8 +151,11 @@ class GLM(Smooth):
     best_level = "mean"
 
     @abc.abstractmethod
-    def distribution(self, means: Vector, dispersions: Vector, sizes: Vector) -> Distribution:
-        """What a replicate's y is drawn from, in `DRAWN_VALUES` values a row. Means and values are for a size of 1."""
+    def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, ratios: Vector) -> Distribution:
+        """What a replicate's y is drawn from, in `DRAWN_VALUES` values a row. Means and values are for a size of 1.
+
+        `ratios` are those of y to the fit that gave the dispersions.
+        """
 
 
 class Robust(Family):

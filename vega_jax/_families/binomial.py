@@ -60,7 +60,7 @@ class Binomial(Counts):
         low, high = (_logit(xp, xp.minimum(least, share / 4 + 1e-6)) for share in (overall, 1 - overall))
         return low, -high
 
-    def distribution(self, means: Vector, dispersions: Vector, sizes: Vector) -> Distribution:
+    def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, ratios: Vector) -> Distribution:
         """Where the counts are overdispersed: beta-binomial, or negative binomial if they stay far below the trials."""
         values, thresholds = _of_rarer(np.maximum(np.minimum(means, 1 - means), LEAST_MEAN), dispersions, sizes)
         failures = means[:, None] > 0.5  # the rarer outcome, whose count rises as the score falls

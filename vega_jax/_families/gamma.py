@@ -7,8 +7,9 @@ import scipy
 
 from vega_jax._families._base import DRAWN_VALUES, GLM, Distribution, Fault, Losses, Rows, Vector, Words
 
+_STRAIGHT = 3.0  # η less the log of y, from which the loss hardly curves
 _FURTHEST_SCORE = 4.5  # of a draw
-_LEAST_DRAW = 1e-30  # of its mean; with a small shape, the lowest quantiles would round to 0
+_TINY = 1e-30  # a dispersion, or a draw beside the largest
 
 
 class Gamma(GLM):
@@ -34,17 +35,21 @@ class Gamma(GLM):
         return xp.ones_like(eta)
 
     def curvatures(self, xp: Any, y: Rows, eta: Rows) -> Rows:
-        return xp.exp(_log(xp, y) - eta)
+        """Far above y the loss is all but straight, and Newton's step would be vast. There a secant leads back to y."""
+        excess = eta - _log(xp, y)
+        return xp.where(excess > _STRAIGHT, 1 / xp.maximum(excess, _STRAIGHT), xp.exp(-excess))
 
-    def distribution(self, means: Vector, dispersions: Vector, sizes: Vector) -> Distribution:
-        """Quantiles at evenly spaced scores, scaled to have just the mean."""
+    def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, ratios: Vector) -> Distribution:
+        """The observed ratios, since amounts seldom have just the gamma's tail; each row's at its own dispersion."""
         scores = np.linspace(-_FURTHEST_SCORE, _FURTHEST_SCORE, DRAWN_VALUES)
         thresholds = (scores[:-1] + scores[1:]) / 2
         chances = np.diff(scipy.special.ndtr(thresholds), prepend=0, append=1)
-        shapes, which = np.unique(1 / np.maximum(dispersions, _LEAST_DRAW), return_inverse=True)
-        quantiles = scipy.special.gammaincinv(shapes[:, None], scipy.special.ndtr(scores))
-        multiples = np.maximum(quantiles / (quantiles @ chances)[:, None], _LEAST_DRAW)
-        return Distribution(means[:, None] * multiples[which], np.tile(thresholds, (len(means), 1)))
+        spreads = np.sqrt(np.maximum(dispersions, _TINY))
+        shrinkage = np.sqrt(np.mean(np.square((ratios - 1) / spreads)) + _TINY)  # a fit leaves them too close to 1
+        logs = np.quantile(np.log(ratios) / spreads / shrinkage, scipy.special.ndtr(scores), method="hazen")
+        multiples = np.maximum(np.exp(spreads[:, None] * (logs - logs[-1])), _TINY)
+        multiples /= (multiples @ chances)[:, None]
+        return Distribution(means[:, None] * multiples, np.tile(thresholds, (len(means), 1)))
 
 
 FAMILY = Gamma()

@@ -24,17 +24,17 @@ def least_loss(task: Task, design: Design) -> float:
     losses = family.losses(np, y, task.tuning)
     overall = family.start(np, np.average(y, weights=weights), weights.sum(), 1.0)
     eta = np.full(task.n, overall)
-    loss = np.inf
+    loss = weights @ losses(eta)
     for _ in range(_MOST_STEPS):
         curvatures = _curvatures(task, eta)
         step = regress(columns, family.scores(np, y, eta, task.tuning) / curvatures, weights * curvatures) @ columns
         with np.errstate(over="ignore", invalid="ignore"):
             trials = np.nan_to_num([weights @ losses(eta + length * step) for length in _LENGTHS], nan=np.inf)
-        eta = eta + _LENGTHS[trials.argmin()] * step
         before = loss
         loss = min(loss, trials.min())
         if before - loss <= _TOLERANCE * loss + task.negligible_loss:
             break
+        eta = eta + _LENGTHS[trials.argmin()] * step
     return float(loss)
 
 

@@ -28,7 +28,8 @@ def build(resampling: Resampling, estimate: Estimate, mean: Curve, rows: int, fo
     if not isinstance(family, GLM):
         return _residuals(estimate, scores, rows)
     means = mean.unlinked(mean.fitted(series))
-    drawn = family.distribution(means, _dispersions(estimate), np.broadcast_to(series.multipliers, series.n))
+    ratios = series.y / np.maximum(estimate.curve.unlinked(estimate.curve.fitted(series)), 1e-200)
+    drawn = family.distribution(means, _dispersions(estimate), np.broadcast_to(series.multipliers, series.n), ratios)
     tables: Any = [np.pad(table, [(0, rows - series.n), (0, 0)]) for table in drawn]
     return ValuesAt(scores, *tables)
 
