@@ -48,6 +48,13 @@ class Distribution(NamedTuple):
     thresholds: Float[np.ndarray, "n values-1"]  # a score that passes k of them takes value k
 
 
+class Observed(NamedTuple):
+    """The data, and the means of the fit that gave their dispersions."""
+
+    y: Vector
+    means: Vector
+
+
 class Family(abc.ABC):
     """A convex loss."""
 
@@ -56,6 +63,7 @@ class Family(abc.ABC):
     tuning_option: ClassVar[str | None] = None
     least_squares: ClassVar[bool] = False
     centred: ClassVar[bool] = True  # whether y may be centred and scaled, as it may under the identity link
+    in_ratios: ClassVar[bool] = False  # whether the loss depends on y over its mean alone, and so never loses digits
     least_dispersion: ClassVar[float] = 0.0  # that a fit is taken to have, as a multiple of the variance function
     power: ClassVar[int] = 2  # of y's unit, in the loss
     # A segment's best level is its weighted mean, or one of its values, or something with no closed form.
@@ -151,11 +159,8 @@ class GLM(Smooth):
     best_level = "mean"
 
     @abc.abstractmethod
-    def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, ratios: Vector) -> Distribution:
-        """What a replicate's y is drawn from, in `DRAWN_VALUES` values a row. Means and values are for a size of 1.
-
-        `ratios` are those of y to the fit that gave the dispersions.
-        """
+    def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, seen: Observed) -> Distribution:
+        """What a replicate's y is drawn from, in `DRAWN_VALUES` values a row. Means and values are for a size of 1."""
 
 
 class Robust(Family):

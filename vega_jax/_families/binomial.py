@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from vega_jax._families._base import DRAWN_VALUES, Distribution, Fault, Losses, Rows, Vector, Words
+from vega_jax._families._base import DRAWN_VALUES, Distribution, Fault, Losses, Observed, Rows, Vector, Words
 from vega_jax._families._counts import LEAST_MEAN, SAME, Counts, Table, at_most, grid, likely_range
 
 _MOST_EXCESS = 80  # whose exponential float32 can hold
@@ -60,7 +60,7 @@ class Binomial(Counts):
         low, high = (_logit(xp, xp.minimum(least, share / 4 + 1e-6)) for share in (overall, 1 - overall))
         return low, -high
 
-    def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, ratios: Vector) -> Distribution:
+    def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, seen: Observed) -> Distribution:
         """Where the counts are overdispersed: beta-binomial, or negative binomial if they stay far below the trials."""
         values, thresholds = _of_rarer(np.maximum(np.minimum(means, 1 - means), LEAST_MEAN), dispersions, sizes)
         failures = means[:, None] > 0.5  # the rarer outcome, whose count rises as the score falls

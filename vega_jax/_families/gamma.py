@@ -5,15 +5,17 @@ from typing import Any
 import numpy as np
 import scipy
 
-from vega_jax._families._base import DRAWN_VALUES, GLM, Distribution, Fault, Losses, Rows, Vector, Words
+from vega_jax._families._base import DRAWN_VALUES, GLM, Distribution, Fault, Losses, Observed, Rows, Vector, Words
 
 _STRAIGHT = 3.0  # η less the log of y, from which the loss hardly curves
 _FURTHEST_SCORE = 4.5  # of a draw
 _TINY = 1e-30  # a dispersion, or a draw beside the largest
+_LEAST_MEAN = 1e-200
 
 
 class Gamma(GLM):
     words = Words(loss="deviance", model="in the log of the gamma mean", link="the log of the mean", ratio="ratio")
+    in_ratios = True
 
     def faults(self, y: Rows, sizes: Rows) -> list[Fault]:
         return [Fault(y <= 0, "y is 0 or less, which a gamma variable cannot be,")]
@@ -39,8 +41,9 @@ class Gamma(GLM):
         excess = eta - _log(xp, y)
         return xp.where(excess > _STRAIGHT, 1 / xp.maximum(excess, _STRAIGHT), xp.exp(-excess))
 
-    def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, ratios: Vector) -> Distribution:
+    def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, seen: Observed) -> Distribution:
         """The observed ratios, since amounts seldom have just the gamma's tail; each row's at its own dispersion."""
+        ratios = seen.y / np.maximum(seen.means, _LEAST_MEAN)
         scores = np.linspace(-_FURTHEST_SCORE, _FURTHEST_SCORE, DRAWN_VALUES)
         thresholds = (scores[:-1] + scores[1:]) / 2
         chances = np.diff(scipy.special.ndtr(thresholds), prepend=0, append=1)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from vega_jax._families._base import Distribution, Losses, Rows, Vector, Words
+from vega_jax._families._base import Distribution, Losses, Observed, Rows, Vector, Words
 from vega_jax._families._counts import LEAST_MEAN, Counts, at_most, grid, likely_range
 
 
@@ -42,7 +42,7 @@ class Poisson(Counts):
     def _from_limits(self, xp: Any, least: Rows, overall: Any) -> tuple[Rows, Rows | None]:
         return xp.log(xp.minimum(least, overall / 4 + 1e-6 * least)), None
 
-    def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, ratios: Vector) -> Distribution:
+    def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, seen: Observed) -> Distribution:
         """Negative binomial, where the counts are overdispersed."""
         expected = np.maximum(means, LEAST_MEAN) * sizes
         values, limits = grid(*likely_range(expected, dispersions))

@@ -50,12 +50,8 @@ def check_percents(name: str, texts: pd.Series, values: pd.Series) -> None:
         )
 
 
-def marks(texts: pd.Series) -> set[str]:
-    """The decimal marks with which every text is a number."""
-    return _marks(texts.tolist(), _as_floats(texts.tolist()) is not None)
-
-
-def _marks(cells: list[str], are_floats: bool) -> set[str]:
+def marks(cells: list[str], are_floats: bool = False) -> set[str]:
+    """The decimal marks with which every cell is a number. Knowing that they `are_floats` spares one check."""
     certain = {"."} if are_floats else set()
     return {mark for mark, form in _PATTERNS.items() if mark in certain or all(map(form.fullmatch, map(plain, cells)))}
 
@@ -71,7 +67,7 @@ def _as_floats(cells: list[str]) -> np.ndarray | None:
 def parse(name: str, texts: pd.Series, decimal: str | None, hint: str | None, delimiter: str) -> pd.Series:
     """The numbers in a column without missing cells. `hint` is the decimal mark that other columns show."""
     values = _as_floats(texts.tolist())
-    possible = _marks(texts.tolist(), values is not None) & ({decimal} if decimal else {".", ","})
+    possible = marks(texts.tolist(), values is not None) & ({decimal} if decimal else {".", ","})
     if not possible:
         fits = {
             mark: texts.map(lambda text, p=_PATTERNS[mark]: bool(p.fullmatch(plain(text)))) for mark in decimal or ".,"

@@ -58,11 +58,9 @@ class Table:
             self._layout = layout.from_text(source.decode(data, encoding, self.notes), delimiter, self.notes)
         self.names, self.lines = self._layout.names, self._layout.cells.index
         self._sample = [self._present(column) for _, column in layout.sample(self._layout.cells).items()]
-        shown = {frozenset(numerals.marks(texts)) for texts in map(_texts, self._sample)} & {
-            frozenset("."),
-            frozenset(","),
-        }
-        self._hint = min(shown.pop()) if len(shown) == 1 else None
+        possible = [numerals.marks(_texts(column).tolist()) for column in self._sample]
+        shown = {mark for marks in possible if len(marks) == 1 for mark in marks}
+        self._hint = shown.pop() if len(shown) == 1 else None
 
     def find(self, column: str | int) -> int:
         """The index of a column, given by name or by position from 1."""

@@ -33,7 +33,8 @@ def differentiable(model: Model, data: Data, partition: Partition, optimal_knots
     given = data, partition, free, optimum._replace(eta=optimum.eta - still.y)
     point = _root(functools.partial(_slope_of_any_loss, model), jnp.concatenate([optimum.beta, held.shares]), given)
     beta, partition = _unpacked(point, partition, free)
-    return partition, iterated.theta(Basis(model, data, partition), beta)
+    basis = Basis(model, data, partition)
+    return partition, iterated.theta(convex.Rowwise(model, data), basis, basis.columns(), beta)
 
 
 def _unpacked(point: Point, partition: Partition, free: Array) -> tuple[Float[Array, " columns"], Partition]:

@@ -121,13 +121,14 @@ def _start(shared: Restarts | Population, item: Any) -> tuple[Any, Starts]:
     return y, shared.job(item, y).each(Plan.starter, []) if shared.plan.search.has_starts else []
 
 
-def _search(shared: Restarts | Population, item: Any, started: tuple[Any, Starts] = (None, [])) -> tuple[Any, Answer]:
+def _search(shared: Restarts | Population, item: Any, started: tuple[Any, Starts] = (None, [])) -> Answer:
     y, starts = started
-    return y, shared.job(item, y).each(Plan.finder, starts)
+    return shared.job(item, y).each(Plan.finder, starts)
 
 
-def _solve(shared: Restarts | Population, item: Any, *earlier: tuple[Any, Answer]) -> Found:
-    y, answer = earlier[-1]
+def _solve(shared: Restarts | Population, item: Any, *earlier: Any) -> Found:
+    *started, answer = earlier
+    y: Any = started[0][0] if started else None
     return Found(answer.partition, shared.job(item, y).each(Plan.solver, answer))
 
 

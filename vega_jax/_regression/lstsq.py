@@ -4,6 +4,7 @@ It needs no solver library and no square root, and unlike the normal equations i
 does not square the condition number. Batch axes come last, where XLA vectorises them.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +37,19 @@ def dot(one: ArrayLike, other: ArrayLike) -> Array:
 def at(values: Array, index: Array, axis: int = 0, keepdims: bool = False) -> Array:
     """A slice at a traced index, without the check for a negative one, which would be a kernel of its own."""
     return lax.dynamic_index_in_dim(values, index, axis, keepdims, allow_negative_indices=False)
+
+
+def running(combine: Any, cumulative: Any, start: float, values: Array, reverse: bool = False) -> Array:
+    """Like `cumulative`, along the first axis. On a CPU a loop is as fast, and far quicker to compile."""
+
+    def in_turn(values: Array) -> Array:
+        first = jnp.full_like(values[0], start)
+        return lax.scan(lambda so_far, row: (combine(so_far, row),) * 2, first, values, reverse=reverse)[1]
+
+    return lax.platform_dependent(values, cpu=in_turn, default=functools.partial(cumulative, reverse=reverse))
+
+
+to_the_end = functools.partial(running, jnp.add, lax.cumsum, 0, reverse=True)  # sums from each row on
 
 
 def triangle(

@@ -118,7 +118,7 @@ def _fitted_outliers(estimate: Estimate) -> Iterator[str]:
 def _gross_values(estimate: Estimate) -> Iterator[str]:
     """Where values far from all the others were fitted, and not set aside or ignored."""
     series, task = estimate.series, estimate.task
-    if not series.centred and series.sizes is None:  # a gamma amount's loss is in ratios, and keeps its digits
+    if task.model.family.in_ratios:
         return
 
     def named(rows: np.ndarray, y: np.ndarray) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from vega_jax._families._base import GLM
+from vega_jax._families._base import GLM, Observed
 from vega_jax._inference import working
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.noise.noise_shape import best_shape
@@ -28,8 +28,8 @@ def build(resampling: Resampling, estimate: Estimate, mean: Curve, rows: int, fo
     if not isinstance(family, GLM):
         return _residuals(estimate, scores, rows)
     means = mean.unlinked(mean.fitted(series))
-    ratios = series.y / np.maximum(estimate.curve.unlinked(estimate.curve.fitted(series)), 1e-200)
-    drawn = family.distribution(means, _dispersions(estimate), np.broadcast_to(series.multipliers, series.n), ratios)
+    seen = Observed(series.y, estimate.curve.unlinked(estimate.curve.fitted(series)))
+    drawn = family.distribution(means, _dispersions(estimate), np.broadcast_to(series.multipliers, series.n), seen)
     tables: Any = [np.pad(table, [(0, rows - series.n), (0, 0)]) for table in drawn]
     return ValuesAt(scores, *tables)
 

@@ -16,6 +16,7 @@ from vega_jax._regression.searches import sweeps, tiled
 from vega_jax._regression.searches.exhaustive import EveryLevel, EveryPartition, Known, OneBreak
 from vega_jax._regression.searches.genetic import BareGenetic, RefinedGenetic
 from vega_jax._regression.searches.interface import C, Plan, Search
+from vega_jax._regression.searches.local.descent import Neighbourhoods
 from vega_jax._regression.searches.local.search import Budget, LocalSearch
 
 _NO_BREAKS = Partition(np.zeros(0, np.int32), np.zeros(0))
@@ -27,12 +28,8 @@ def plan_of(request: Request, cost: C, search: Search[C], capacity: int | None =
 
 
 def no_break(request: Request) -> Plan:
-    return plan_of(
-        request,
-        Iterated(request.model),
-        Known(description="none needed", cpu_batch=32, partition=_NO_BREAKS),
-        capacity=1,
-    )
+    search = Known(description="none needed", cpu_batch=32, partition=_NO_BREAKS)
+    return plan_of(request, Iterated(request.model), search, capacity=1)
 
 
 def known(request: Request) -> Plan:
@@ -73,7 +70,9 @@ def exchange(request: Request) -> Plan:
         opening = _grid(request, places, request.shared_rows, request.min_size)
     descents = -(-effort.descents // model.added_coefficients**2)
     budget = Budget(np.int32(descents), np.int32(effort.patience))
-    search = LocalSearch("exchanging pairs of breaks", 4, (opening,), budget, easy=1.5, known=_NO_BREAKS)
+    spikes = model.has_crossings and request.capacity > 3 and request.shared_rows > thresholds.SPIKELESS_ROWS
+    moves = Neighbourhoods(False, slides=request.capacity > 2 and model.continuous and model.straight, spikes=spikes)
+    search = LocalSearch("exchanging pairs of breaks", 4, (opening,), moves, budget, easy=1.5, known=_NO_BREAKS)
     return plan_of(request, Gram(model), search)
 
 
@@ -110,14 +109,16 @@ def refitting(request: Request) -> Plan:
     first = (bare,) if request.settings.asks_for_ga else ()
     quick = model.family.least_squares  # it needs no iteration, and so can afford more
     descents, reach = (2 * effort.refits, 8 * effort.reach) if quick else (effort.refits, effort.reach)
+    given = request.known or _NO_BREAKS
     search = LocalSearch(
         description=f"{'a GA, refined' if first else 'local search,'} by exchanges and shift moves",
         cpu_batch=1,
         starts=(*first, None if model.continuous else opening),
+        moves=Neighbourhoods(shifts=True, slides=request.capacity - len(given.breaks) > 2),
         budget=Budget(np.int32(descents), np.int32(effort.patience), np.int32(reach)),
         easy=0.5,
-        known=request.known or _NO_BREAKS,
-        expected=_NO_BREAKS.breaks if request.of_replicates else None,  # until `near` gives them
+        known=given,
+        warm=True,
     )
     return plan_of(request, cost, search)
 

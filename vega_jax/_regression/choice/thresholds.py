@@ -16,6 +16,7 @@ MOST_LEVEL_CELLS = 2**23  # levels times rows, which are held at once
 EXCHANGE_COLUMNS_A_BREAK = 6
 EXCHANGE_COLUMNS = 64
 EXCHANGE_SUMS = 2**24
+SPIKELESS_ROWS = 128  # in which an exchange's grid is fine enough to meet any spike
 SHORT_ROWS = 1024  # beyond which a jump's loss, rough from row to row, needs the GA's sweeps of every row
 
 # Compiling takes longer than a short search, so sizes are rounded up, and problems share a program.

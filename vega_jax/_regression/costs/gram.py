@@ -21,7 +21,7 @@ from vega_jax._regression import lstsq
 from vega_jax._regression.costs import knots, masked
 from vega_jax._regression.costs.interface import Additive, Exchange, Gains, Local, Move, Settled
 from vega_jax._regression.costs.squares import Squares
-from vega_jax._regression.lstsq import dot
+from vega_jax._regression.lstsq import dot, to_the_end
 from vega_jax._regression.model import Data, Model, Partition, Theta, columns
 
 _ROUNDING = 1e-13  # of a difference of sums, beside their size
@@ -111,7 +111,7 @@ class Gram(Local):
         return Gains(sum(gained[1:second], gained[0]), sum(gained[1:], gained[0]))
 
     def settle(self, cache: Sums, fit: Settled, move: Move, rough: Array) -> Settled:
-        """Every knot settles, since that costs no more than one would."""
+        """Every knot settles, `free` or not, since that costs no more than one would."""
         breaks, shares = move.partition
         if not self.model.continuous:
             return Settled(shares, _fitted(self.model, cache, move.partition, move.used)[0][-1, -1])
@@ -209,12 +209,3 @@ def _products(one: Splines, other: Splines) -> Float[Array, "one other"]:
     """Of each column with each."""
     earlier = one.row[:, None] <= other.row[None]
     return jnp.where(earlier, dot(one.left, other.right.T), dot(one.right, other.left.T))
-
-
-def to_the_end(values: Float[Array, "rows *shape"]) -> Float[Array, "rows *shape"]:
-    """Sums from each row on. On a CPU a loop is as fast as `cumsum`, and far quicker to compile."""
-
-    def in_turn(values: Array) -> Array:
-        return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values, reverse=True)[1]
-
-    return lax.platform_dependent(values, cpu=in_turn, default=functools.partial(lax.cumsum, reverse=True))

@@ -17,7 +17,7 @@ from vega_jax._families._counts import Counts
 from vega_jax._optimize import streams
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import lstsq
-from vega_jax._regression.costs import convex, gaps, gram, knots, masked
+from vega_jax._regression.costs import convex, gaps, knots, masked
 from vega_jax._regression.costs.convex import Incumbent, Optimum, Rows, Rowwise
 from vega_jax._regression.costs.gram import Gram
 from vega_jax._regression.costs.interface import Additive, Advance, Exchange, Gains, Local, Move, Settled
@@ -40,11 +40,11 @@ class Iterated(Local):
         if model.plain:
             return masked.solve(model, data, partition)
         basis = Basis(model, data, partition)
-        rowwise = Rowwise(model, data)
+        rowwise, columns = Rowwise(model, data), basis.columns()
         if eta is None or (model.free_knots and not model.has_crossings):  # knots of curves stop a step short of eta's
-            return theta(basis, convex.minimise(rowwise, basis.columns()).beta)
+            return theta(rowwise, basis, columns, convex.minimise(rowwise, columns).beta)
         real = (data.weights > 0).astype(eta.dtype)
-        return theta(basis, lstsq.solve(basis.columns().values, rowwise.at_real_rows(eta), real))
+        return theta(rowwise, basis, columns, lstsq.solve(columns.values, rowwise.at_real_rows(eta), real))
 
     def precompute(self, data: Data) -> Rowwise:
         return Rowwise(self.model, data)
@@ -59,7 +59,7 @@ class Iterated(Local):
     def to_the_end(self, data: Data, levels: Float[Array, " levels"]) -> Float[Array, "rows levels"]:
         """The loss from each row on, at each level."""
         losses = self.model.family.losses(jnp, data.y[:, None], data.tuning)(levels[None])
-        return gram.to_the_end(data.weights[:, None] * losses)
+        return lstsq.to_the_end(data.weights[:, None] * losses)
 
     def gains(self, cache: Rowwise, fit: Settled, exchange: Exchange, stream: Stream) -> Gains:
         model, working = self._least_squares(cache, streams.fold(stream, 0), fit.eta)
@@ -77,7 +77,7 @@ class Iterated(Local):
     def settle(self, cache: Rowwise, fit: Settled, move: Move, rough: Bool[Array, ""]) -> Settled:
         incumbent = Incumbent(move.to_beat, fit.eta, rough.astype(fit.eta.dtype) * _LEEWAY / cache.data.n)
         if self.model.free_knots:
-            return _settle(cache, move, incumbent)
+            return _settle(cache, move, incumbent, self.unfitted(cache, move.partition.shares))
         best = convex.minimise(cache, Basis(self.model, cache.data, move.partition).columns(), incumbent)
         return Settled(move.partition.shares, best.loss, best.eta, best.scores, jnp.zeros_like(move.partition.shares))
 
@@ -133,9 +133,9 @@ class MeanLevels(Additive, Iterated):
         return advance, jnp.zeros_like(rows)
 
 
-def theta(basis: Basis, beta: Float[Array, " columns"]) -> Theta:
+def theta(rowwise: Rowwise, basis: Basis, columns: Columns, beta: Float[Array, " columns"]) -> Theta:
     """From the coefficients of a basis's columns."""
-    loss = Rowwise(basis.model, basis.data).own_loss(dot(beta, basis.columns().values))
+    loss = rowwise.own_loss(dot(beta, columns.values))
     return Theta(basis.origins, basis.polynomials(beta), beta[len(basis.used) :], loss)
 
 
@@ -147,7 +147,7 @@ class _Turn(NamedTuple):
     going: Bool[Array, ""]
 
 
-def _settle(rowwise: Rowwise, move: Move, incumbent: Incumbent) -> Settled:
+def _settle(rowwise: Rowwise, move: Move, incumbent: Incumbent, unfitted: Settled) -> Settled:
     """Move the `free` knots to their best places between the same rows, unless that cannot beat the `incumbent`.
 
     Each knot's step is one more coefficient. A line that may jump at a knot has a loss that no place can beat, and
@@ -202,6 +202,5 @@ def _settle(rowwise: Rowwise, move: Move, incumbent: Incumbent) -> Settled:
         )
 
     beta = jnp.zeros(len(model.terms) + len(breaks) * model.added_coefficients + model.fixed, gaps.dtype)
-    unfitted = Iterated(model).unfitted(rowwise, partition.shares)
     start = _Turn(unfitted, beta, free, jnp.int32(0), move.to_beat > -jnp.inf)
     return lax.while_loop(lambda now: now.going, turn, varying_like(start, data, partition)).found

@@ -81,7 +81,7 @@ def among_levels(after: Float[Array, "rows levels"], cuts: Cuts, capacity: int) 
     allowed = (cuts.up == position) & (cuts.latest >= 0)
 
     def extend(before: Float[Array, " rows"]) -> Float[Array, " rows"]:
-        starts = _least_so_far(before[:, None] + after)[jnp.maximum(cuts.latest, 0)]
+        starts = lstsq.running(jnp.minimum, lax.cummin, np.inf, before[:, None] + after)[jnp.maximum(cuts.latest, 0)]
         return jnp.where(allowed, (starts - after).min(1), jnp.inf)
 
     def totals(before: Float[Array, " rows"], end: Array) -> Float[Array, " rows"]:
@@ -89,13 +89,6 @@ def among_levels(after: Float[Array, "rows levels"], cuts: Cuts, capacity: int) 
 
     alone = jnp.where(allowed, (after[:1] - after).min(1), jnp.inf)
     return by_layers(alone, extend, totals, position, cuts.room[0], capacity)
-
-
-def _least_so_far(values: Float[Array, "rows levels"]) -> Float[Array, "rows levels"]:
-    def in_turn(values: Array) -> Array:
-        return lax.scan(lambda least, row: (jnp.minimum(least, row),) * 2, values[0], values)[1]
-
-    return lax.platform_dependent(values, cpu=in_turn, default=lax.cummin)
 
 
 def prepared_if(needed: Any, prepare: Callable[[], Breaks], expected: Int[Any, " breaks"] | None) -> Breaks:

@@ -9,24 +9,21 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from vega_jax._optimize.operators import lowest_at
+from vega_jax._regression import lstsq
 from vega_jax._regression.costs import gram
-from vega_jax._regression.costs.interface import Cache, Local
 from vega_jax._regression.cuts import Cuts
 
 SPIKES = 6
-_FEW_ROWS = 128  # in which an exchange's grid is fine enough to meet any spike
 _WIDTHS = np.array([1, 1.5, 2.25, 3.5], np.float32)  # of a spike's side, in `min_size`
 _SURROUNDINGS = 8  # times as wide as a spike: their level is taken out, and with it any other kinks
 _SHIFTS = np.array([1, -1, 2, -2], np.int32)
 _SLACK = 2  # rows by which a segment within a cluster may be longer than it must
 
 
-def spikes(cost: Local, sums: Cache, cuts: Cuts, breaks: int) -> Int[Array, "spikes 3"] | None:
+def spikes(sums: gram.Sums, cuts: Cuts) -> Int[Array, "spikes 3"]:
     """The knots of the tents that fit the residuals of least-squares lines best."""
-    if not (isinstance(sums, gram.Sums) and cost.model.has_crossings and breaks >= 3 and len(sums.x) > _FEW_ROWS):
-        return None
     after = sums.y[:, 0]  # the residuals' sum from each row on
-    hinges = gram.to_the_end(after)
+    hinges = lstsq.to_the_end(after)
     n = cuts.room[0]
     peaks = jnp.arange(len(after), dtype=np.int32)
     widths = (cuts.min_size * _WIDTHS).astype(np.int32)[:, None]

@@ -20,9 +20,18 @@ from vega_jax._regression.searches.local import clusters, pairs
 from vega_jax._regression.searches.local.pairs import Iterate
 
 
+class Neighbourhoods(NamedTuple):
+    """The moves that are made beside exchanges."""
+
+    shifts: bool  # of one break by a few rows, which are needed where an exchange only estimates its gain
+    slides: bool  # of a cluster of breaks
+    spikes: bool = False  # three knots to a spike, as a fresh start; for a cost whose cache is `gram.Sums`
+
+
 class Descent(NamedTuple):
     """What stays the same from move to move."""
 
+    moves: Neighbourhoods
     cost: Local
     cache: Cache
     cuts: Cuts
@@ -42,14 +51,13 @@ class Descent(NamedTuple):
         settling = shifting & iterate.rough
 
         def proposed() -> Move:
-            if cost.exact_gains and not self._slides(iterate.breaks):
+            if not (self.moves.shifts or self.moves.slides):
                 return self._exchanged(iterate)
             return cond(shifting, lambda: self._shifted(iterate), lambda: self._exchanged(iterate))
 
         def in_place() -> Move:  # sure to be accepted
-            return self._to(iterate, iterate.current, settling & _in_gaps(iterate.current))._replace(
-                to_beat=2 * fit.loss
-            )
+            free = settling & _in_gaps(iterate.current)
+            return self._to(iterate, iterate.current, free)._replace(to_beat=2 * fit.loss)
 
         move = proposed() if cost.exact_gains else cond((iterate.moves == 0) | settling, in_place, proposed)
         rough = iterate.rough & ~shifting
@@ -57,23 +65,19 @@ class Descent(NamedTuple):
         better = found.loss < move.to_beat
         gained = found.loss + cost.resolution(self.cache, found.loss) < fit.loss
         gained |= settling | (shifting & better & (move.partition.breaks != iterate.breaks).any())  # new neighbours
-        # Only an exchange moves a single break where gains are exact, so there a slide that gains leads back to them.
-        idle = jnp.where(gained, jnp.where(shifting & (not cost.exact_gains), self.patience, 0), iterate.idle + 1)
+        # Without shifts only an exchange moves a single break, so a slide that gains leads back to exchanges.
+        idle = jnp.where(gained, jnp.where(shifting & self.moves.shifts, self.patience, 0), iterate.idle + 1)
         breaks = jnp.where(better, move.partition.breaks, iterate.breaks)
         fit = jax.tree.map(functools.partial(jnp.where, better), found, fit)
         return Iterate(breaks, fit, idle, iterate.moves + 1, rough)
 
     def shift_moves(self, breaks: Int[Array, " breaks"]) -> Int[Array, ""]:
         """How many there are to try."""
-        return self._single_shifts + (clusters.slides(self.cuts, breaks, self.used)[1] if self._slides(breaks) else 0)
+        return self._single_shifts + (clusters.slides(self.cuts, breaks, self.used)[1] if self.moves.slides else 0)
 
     @property
     def _single_shifts(self) -> Int[Array, ""]:
-        return self.used * (0 if self.cost.exact_gains else 2 * self.reach + self.cost.model.free_knots)
-
-    def _slides(self, breaks: Int[Array, " breaks"]) -> bool:
-        model = self.cost.model
-        return len(breaks) > 1 and (not self.cost.exact_gains or (model.continuous and model.straight))
+        return self.used * (2 * self.reach + self.cost.model.free_knots if self.moves.shifts else 0)
 
     def _exchanged(self, iterate: Iterate) -> Move:
         cost, cuts, count = self.cost, self.cuts, self.used
@@ -97,7 +101,7 @@ class Descent(NamedTuple):
         kind = number // count + (not self.cost.model.free_knots)
         chosen = (np.arange(len(breaks), dtype=np.int32) == number % count) & single
         rows = jnp.clip(breaks + chosen * jnp.where(kind % 2, (kind + 1) // 2, -kind // 2), 0, cuts.room[0])
-        if self._slides(breaks):
+        if self.moves.slides:
             rows = jnp.where(single, rows, clusters.slides(cuts, breaks, number - self._single_shifts)[0])
         rows, shares = lax.sort((jnp.where(rows < breaks, cuts.down[jnp.maximum(rows, 0)], rows), shares))
         candidate = Partition(nearest_allowed(cuts, rows, count + 1), shares)

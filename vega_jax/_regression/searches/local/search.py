@@ -20,7 +20,7 @@ from vega_jax._regression.model import Data, Partition
 from vega_jax._regression.searches.dynamic import Breaks, prepared_if
 from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, Starter, static, value
 from vega_jax._regression.searches.local import clusters, pairs
-from vega_jax._regression.searches.local.descent import Descent, with_known
+from vega_jax._regression.searches.local.descent import Descent, Neighbourhoods, with_known
 from vega_jax._regression.searches.local.pairs import Iterate
 
 _MOST_COUNTED = 4  # breaks that earn descents
@@ -47,9 +47,11 @@ class LocalSearch(Search[Local]):
     description: str = static()
     cpu_batch: int = static()  # replicates share only the work on x
     starts: tuple[Search | None, ...]  # whose answers they are; None for segments of one length
+    moves: Neighbourhoods = static()
     budget: Budget
     easy: float = static()  # so many breaks need no scattering
-    known: Partition  # breaks that stay; `Cuts` keep the others away from them
+    known: Partition  # breaks that stay, if the cost settles only `free` knots; `Cuts` keep the others away from them
+    warm: bool = static(default=False)  # whether a replicate also starts from the breaks that are `expected`
     expected: Int[ArrayLike, " breaks"] | None = None  # a start, beside which the last is used only with scattering
 
     def starter(self, cost: Local, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Starter:
@@ -90,9 +92,8 @@ class LocalSearch(Search[Local]):
         return dataclasses.replace(self, budget=Budget())
 
     def near(self, expected: Int[ArrayLike, " breaks"]) -> "LocalSearch":
-        if self.expected is None:
-            return self
-        return dataclasses.replace(self, expected=np.asarray(expected)[~np.isin(expected, self.known.breaks)])
+        searched = np.asarray(expected)[~np.isin(expected, self.known.breaks)]
+        return dataclasses.replace(self, expected=searched) if self.warm else self
 
     def work(self, segments: int) -> float:
         count = segments - 1 - len(self.known.breaks)
@@ -115,7 +116,7 @@ class LocalSearch(Search[Local]):
         in_earnest = patience > 0
         rough = in_earnest & (count > 0) & cost.starts_roughly
         opening = int(not cost.exact_gains)  # moves that only fit the start
-        spikes = clusters.spikes(cost, cache, cuts, starts.shape[1])
+        spikes = clusters.spikes(cache, cuts) if self.moves.spikes else None
 
         def unjudged(breaks: Array, shares: Array) -> Iterate:
             return Iterate(breaks, cost.unfitted(cache, shares), jnp.int32(0), jnp.int32(0), rough)
@@ -128,9 +129,9 @@ class LocalSearch(Search[Local]):
             breaks = nearest_allowed(cuts, jnp.where(polishing, best.breaks, breaks), count + 1)
             exchanges = jnp.where(polishing, 0, jnp.maximum(count, jnp.where((number == 0) & ~tries_all, patience, 0)))
             rows = jnp.where(polishing, jnp.maximum(reach // jnp.maximum(count, 1), 2), 1)
-            descent = Descent(cost, cache, cuts, known, moving, count, exchanges, rows)
+            descent = Descent(self.moves, cost, cache, cuts, known, moving, count, exchanges, rows)
             most = opening + jnp.where(in_earnest, _MOST_MOVES, _SCREENING_MOVES) * count * rows
-            may_repeat = (number > 0) & ~polishing & (tries_all | (not cost.exact_gains))
+            may_repeat = (number > 0) & ~polishing & (tries_all | self.moves.shifts)
 
             def unfinished(iterate: Iterate) -> Array:
                 repeating = may_repeat & (iterate.breaks == best.breaks).all()
