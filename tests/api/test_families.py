@@ -313,3 +313,16 @@ def test_the_gamma_test_keeps_its_size_in_lognormal_noise():
     series = np.random.default_rng(0).lognormal(size=(60, 100))
     tests = [vj.test_break(range(100), y, degree=0, family="gamma", replicates=99, key=i) for i, y in enumerate(series)]
     assert sum(test.p_value <= 0.05 for test in tests) <= 6
+
+
+@pytest.mark.parametrize("family", ["gamma", "poisson"])
+def test_one_spike_is_named_by_a_fit_and_makes_no_significant_break(family):
+    rng, x = np.random.default_rng(0), np.arange(100)
+    y = rng.gamma(5, 2, 100) if family == "gamma" else rng.poisson(10, 100).astype(float)
+    assert "Isolated" not in vj.fit(x, y, 2, degree=0, family=family).summary()
+    without = vj.test_break(np.delete(x, 30), np.delete(y, 30), degree=0, family=family, replicates=99)
+    y[30] = 300
+    assert "far above their neighbours, at 30," in vj.fit(x, y, 2, degree=0, family=family).warnings[0]
+    with pytest.warns(UserWarning, match="left out isolated values .* at 30"):
+        test = vj.test_break(x, y, degree=0, family=family, replicates=99)
+    assert test.statistic == pytest.approx(without.statistic) and test.p_value > 0.05

@@ -11,6 +11,7 @@ from vega_jax._api.fit import with_defaults
 from vega_jax._api.options import Options, checked
 from vega_jax._common.checks import check_count
 from vega_jax._inference.estimate import Estimate
+from vega_jax._inference.noise import outliers
 from vega_jax._inference.resampling import schemes
 from vega_jax._inference.selection import break_statistic
 from vega_jax._inference.selection.break_statistic import statistic
@@ -18,6 +19,7 @@ from vega_jax._regression import kernels
 from vega_jax._regression.choice.thresholds import FAINT
 from vega_jax._regression.model import LONG, Unchecked
 from vega_jax._regression.settings import MOST_SEGMENTS, flat_fault
+from vega_jax._series import labels
 from vega_jax._series.collection import EXTRAS
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task, task_of
@@ -74,9 +76,13 @@ def test_break(
         raise ValueError(f"breaks has {len(task.known)} places, so segments must be more than that, not {segments}")
     if fault := flat_fault(task.model, segments):
         raise ValueError(fault)
-    task = dataclasses.replace(task, fewest=segments)
     if dropped := task.series.dropped():
         warnings.warn(dropped, stacklevel=2)
+    if (spikes := outliers.spikes(task)).any():
+        where = labels.listed(labels.places(task.series, task.series.x[spikes]))
+        warnings.warn(f"left out isolated values far above their neighbours, at {where}", stacklevel=2)
+        task = chosen.task(task.series.only(~spikes))
+    task = dataclasses.replace(task, fewest=segments)
     most = task.most if chosen.selection.iid or task.known or task.model.flat else chosen.selection.max_segments
     may_grow = (
         task.model.separable

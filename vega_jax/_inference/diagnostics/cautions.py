@@ -6,7 +6,7 @@ import numpy as np
 
 from vega_jax._inference import working
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.noise import autoregression, cycles
+from vega_jax._inference.noise import autoregression, cycles, outliers
 from vega_jax._inference.noise.autoregression import Timeline
 from vega_jax._inference.resampling.intervals import Replicates
 from vega_jax._regression import fences
@@ -26,7 +26,7 @@ _AT_OPTIMUM = 0.95  # of the audited replicates
 
 def of_fit(estimate: Estimate) -> list[str]:
     """What can be seen without a bootstrap."""
-    notes = [] if estimate.task.model.on_rows else list(_limits(estimate))
+    notes = [*_spikes(estimate), *([] if estimate.task.model.on_rows else _limits(estimate))]
     season = estimate.series.season
     if season.searched and not season.waves and (cause := cycles.why_unseen(estimate.series.usable)):
         notes.append(f'season="auto" found no cycle, but {cause}. If you know the period, give it as season.')
@@ -99,6 +99,16 @@ def _limits(estimate: Estimate) -> Iterator[str]:
         yield (
             f"A break is pressed against min_size: only {task.min_size} rows are in segment "
             f"{labels.listed(list(map(str, short)))}. That can mean outliers, or a change shorter than min_size allows."
+        )
+
+
+def _spikes(estimate: Estimate) -> Iterator[str]:
+    series = estimate.series
+    if (found := outliers.spikes(estimate.task)).any():
+        yield (
+            f"Isolated values far above their neighbours, at {labels.listed(labels.places(series, series.x[found]))}, "
+            "were fitted like any other row. They may have made or moved a break, or caused other warnings. Set them "
+            "to NaN and compare."
         )
 
 

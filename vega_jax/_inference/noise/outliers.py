@@ -1,11 +1,13 @@
 """Isolated outliers: up to three rows far from their neighbours on both sides. No break needs to be known."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 from jaxtyping import Bool
 
+from vega_jax._families import gaussian
 from vega_jax._series import rounding
 from vega_jax._series.columns import Vector
 from vega_jax._series.design import design_at, regress
@@ -23,6 +25,8 @@ _APART = 3  # how many times larger than the ordinary an outlier is
 # In normal noise of size 1: its median size, its median step, and the root mean square of the smaller steps.
 _MEDIAN_SIZE, _MEDIAN_STEP, _TRIMMED_STEP = 0.674, 0.954, 0.859
 _PASSES = 2
+_SPIKE = 2  # times its neighbours, at least
+_FEWEST_EVENTS = 5  # of a spike: a few among zeros are no surprise
 _LEFT_IF_FITTED = 1 / 3  # of an outlier's size, once a short segment has bent towards it
 
 
@@ -58,6 +62,22 @@ def suspects(task: Task) -> Suspects:
         if (before == found).all():
             break
     return Suspects(found, departures, limits)
+
+
+def spikes(task: Task) -> Mask:
+    """Under a link, the isolated rows far above their neighbours, which a deviance would chase.
+
+    They are sought among the cube roots, which are about normal for counts and for gamma amounts.
+    """
+    series = task.series
+    if series.centred:
+        return np.zeros(task.n, bool)
+    roots = dataclasses.replace(series, y=np.cbrt(series.y), sizes=None, centred=True)
+    model = dataclasses.replace(task.model, family=gaussian.FAMILY)
+    found = suspects(dataclasses.replace(task, series=roots, model=model)).found
+    if series.sizes is not None:
+        found &= series.y * series.sizes >= _FEWEST_EVENTS
+    return found & (series.y > _SPIKE * scipy.ndimage.median_filter(series.y, _SLOPE_WINDOW, mode="mirror"))
 
 
 def _departures(values: Vector, least: float, run: int) -> tuple[Vector, Vector]:

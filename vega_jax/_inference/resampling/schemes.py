@@ -71,7 +71,7 @@ def _suited(estimate: Estimate) -> Resampling:
     if estimate.noise.dependent:
         return Resampling("sieve", "picked because the residuals are correlated")
     if _is_short(estimate):
-        return Resampling("sieve", "picked because so few rows cannot rule out correlation")
+        return Resampling("sieve", "picked because so few distinct x cannot rule out correlation")
     if estimate.noise.shape.drifts:
         return Resampling("wild", "picked because the residuals vary in size")
     return Resampling("shuffle", "picked because the residuals look independent")
