@@ -106,3 +106,11 @@ def python(*arguments, env=None, **options):
     return subprocess.run(
         [sys.executable, *map(str, arguments)], env=env, capture_output=True, text=True, timeout=400, **options
     )
+
+
+def optimal_partitioning(losses_to, n, penalty, min_size=1):
+    """The least loss plus penalties, with no pruning. `losses_to(stop)` has the loss from each earlier row."""
+    best = np.append(-penalty, np.full(n, np.inf))
+    for stop in range(min_size, n + 1):
+        best[stop] = (best[:stop] + losses_to(stop))[: stop - min_size + 1].min() + penalty
+    return best[n]

@@ -8,7 +8,8 @@ import re
 import pytest
 from oracle import ROOT, python
 
-LAYERS = "_common _families _optimize _regression _runtime _series _inference _solving _files _report _api _cli".split()  # noqa: SIM905
+TRACED = ["_common", "_families", "_optimize", "_partition", "_regression"]
+LAYERS = [*TRACED, "_runtime", "_series", "_inference", "_solving", "_files", "_report", "_api", "_cli"]
 HOST_LIBRARIES = {"pandas", "matplotlib", "scipy"}
 SEARCHING = {"vega_jax._regression.searches", "vega_jax._regression.choice"}
 # What a layer may not import, though it lies below.
@@ -16,6 +17,7 @@ STRANGERS = {
     "_common": HOST_LIBRARIES,
     "_families": {"jax", "pandas", "matplotlib"},
     "_optimize": HOST_LIBRARIES,
+    "_partition": HOST_LIBRARIES,
     "_regression": HOST_LIBRARIES,
     "_regression.costs": {"vega_jax._regression.searches"},
     "_runtime": {"vega_jax._regression", *HOST_LIBRARIES},

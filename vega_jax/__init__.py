@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from vega_jax._api.fit_result import Fit as Fit
     from vega_jax._api.joinpoint import joinpoint as joinpoint
     from vega_jax._api.load import load as load
+    from vega_jax._api.partition import partition as partition
     from vega_jax._api.quantile_regression import QuantileFit as QuantileFit
     from vega_jax._api.quantile_regression import quantile_regression as quantile_regression
     from vega_jax._api.segment import fit_at as fit_at
@@ -53,6 +54,7 @@ _MODULES = {
     "_api.fit_result": "Fit",
     "_api.joinpoint": "joinpoint",
     "_api.load": "load",
+    "_api.partition": "partition",
     "_report.optimizer_plots": "plot_cells plot_convergence",
     "_api.segment": "fit_at segment",
     "_files.reader": "read_table",

@@ -29,6 +29,10 @@ def constrained(key):
     return vj.minimize(jnp.sum, X - 1, X, key, constraints=lambda z: z[:2] - z[2], **masks)
 
 
+def explained(start, stop, sums):
+    return -jnp.square(sums[stop] - sums[start]) / (stop - start)
+
+
 PROGRAMS = {
     "segment": lambda: (jax.jit(lambda y: vj.segment(0, X, y, 3, continuous=True, fixed_covariates=DX)), Y),
     "robust segment": lambda: (jax.jit(lambda y: vj.segment(0, X, y, 3, family="huber")), Y),
@@ -36,6 +40,10 @@ PROGRAMS = {
     "short bootstrap": lambda: bootstrap_program(300),
     "minimize": lambda: (jax.jit(lambda key: vj.minimize(jnp.sum, X - 1, X, key)), 0),
     "constraints, integers and logs": lambda: (jax.jit(jax.vmap(constrained)), np.arange(3)),
+    "partition": lambda: (
+        jax.jit(lambda sums: vj.partition(explained, 9999, penalty=9.0, args=(sums,))),
+        np.ones(10_000),
+    ),
     "partition search": lambda: (
         jax.jit(lambda key: vj.minimize(jnp.sum, X - 1, X, key, algorithm=vj.VoronoiPartitionSearch())),
         0,

@@ -46,6 +46,7 @@ def bootstrap(
         resampling,
         Method(search.description, search.proved),
         audited.audit(job, shared, found) if audit else None,
+        search.local,
     )
     kind = SharedBootstrap if job.estimate.task.others else Bootstrap
     return kind(fit, record, functools.partial(sample, job.estimate, job.scheme, job.stream))

@@ -17,8 +17,8 @@ from vega_jax._inference.selection import break_statistic
 from vega_jax._inference.selection.break_statistic import statistic
 from vega_jax._regression import kernels
 from vega_jax._regression.choice.thresholds import FAINT
-from vega_jax._regression.model import LONG, Unchecked
-from vega_jax._regression.settings import MOST_SEGMENTS, flat_fault
+from vega_jax._regression.model import FEW_SEGMENTS, LONG, Unchecked
+from vega_jax._regression.settings import flat_fault
 from vega_jax._series import labels
 from vega_jax._series.collection import EXTRAS
 from vega_jax._series.curve import Curve
@@ -62,8 +62,10 @@ def test_break(
     every break that stands out, so that further breaks do not pass for noise. Known `breaks` belong to the null.
     """
     check_resampling(replicates, resample)
+    if options.get("penalty") is not None:
+        raise ValueError("test_break compares two numbers of segments, and takes no penalty; drop it")
     known = options.get("breaks")
-    if check_count("segments", segments) == 1 and known is not None:
+    if check_count("segments", segments, 1, FEW_SEGMENTS - 1) == 1 and known is not None:
         segments += np.size(known)
     keywords = with_defaults(segments + 1, options)
     chosen = checked(keywords)
@@ -83,13 +85,15 @@ def test_break(
         warnings.warn(f"left out isolated values far above their neighbours, at {where}", stacklevel=2)
         task = chosen.task(task.series.only(~spikes))
     task = dataclasses.replace(task, fewest=segments)
-    most = task.most if chosen.selection.iid or task.known or task.model.flat else chosen.selection.max_segments
+    most = (
+        task.most if chosen.selection.iid or task.known or task.model.flat else min(chosen.selection.most, FEW_SEGMENTS)
+    )
     may_grow = (
         task.model.separable
         and task.model.plain
         and not task.known
         and not chosen.selection.iid
-        and "max_segments" not in options
+        and chosen.selection.max_segments is None
     )
     compared = segments + (task.n > LONG)  # so that this number and the next are both searched in full
     while True:
@@ -99,9 +103,9 @@ def test_break(
         if wider := task.widened_for(curves[segments + 1]):
             task = wider
             continue
-        if not (may_grow and room == most < MOST_SEGMENTS and break_statistic.wants_more(task, curves)):
+        if not (may_grow and room == most < FEW_SEGMENTS and break_statistic.wants_more(task, curves)):
             return compare(task, curves, chosen, replicates, resample, progress)
-        most = min(_GROWTH * most, MOST_SEGMENTS)
+        most = min(_GROWTH * most, FEW_SEGMENTS)
 
 
 def compare(
@@ -123,7 +127,9 @@ def compare(
     observed = statistic(task, gain, fuller.loss, correlation, resampling.serial)
 
     scheme = resampled.scheme_for(resampling, pilot, null, for_test=True)
-    plan = resampled.plan_for(pilot, options.settings, segments + 1, FAINT)  # under the null, a break is noise
+    plan = resampled.plan_for(
+        pilot, options.settings, segments + 1, FAINT, for_test=True
+    )  # under the null, a break is noise
     shared = resampled.population(pilot, null, options.settings, plan, scheme, options.stream)
     job = "bootstrap" if progress else None
     drawn = resampled.run(kernels.comparison, shared, range(replicates), job=job).astype(np.float64)

@@ -18,7 +18,8 @@ def fit(
     y: Any,
     segments: int | str = "auto",
     *,
-    max_segments: int = 10,
+    max_segments: int | None = None,
+    penalty: float | None = None,
     min_size: int | None = None,
     degree: int = 1,
     continuous: bool = False,
@@ -51,7 +52,10 @@ def fit(
             durations give slopes per second.
         y: Numbers; or several columns of them, for responses that share their breaks.
         segments: How many; 1 means no break. "auto" takes the best `criterion` up to `max_segments`.
-        min_size: The fewest rows in a segment: by default 2% of them, and at least 5 from 30 rows on.
+        max_segments: By default 10 under a criterion, and no limit under a `penalty`.
+        penalty: Minimise the loss plus this for each break, in the units of `Fit.loss`. It takes any number of breaks.
+        min_size: The fewest rows in a segment: by default 2% of them, and at least 5 from 30 rows on. With a `penalty`,
+            or over 50 segments, the 2% does not apply.
         degree: Of each segment's polynomial in x, from 0 (level shifts) to 3.
         continuous: Join the segments at knots, which may lie between observations.
         covariates: Columns whose coefficients change at each break.

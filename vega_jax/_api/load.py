@@ -1,5 +1,6 @@
 """`load`: a saved fit, read back."""
 
+import dataclasses
 import os
 
 import numpy as np
@@ -20,6 +21,9 @@ def load(path: str | os.PathLike) -> Fit:
     def rebuild(saved: SavedFit) -> Fit:
         options = from_saved(saved.options, saved.series.axis)
         task = options.task(saved.series, *saved.others)
+        task = dataclasses.replace(
+            task, most=max([task.most, *(saved.choice.scores or ())])
+        )  # a penalty may have raised it
         while wider := task.widened_for(saved.curve):
             task = wider
         return wrapped(Estimate(task, options.selection, _less_excess(task, saved.curve), saved.choice), options)

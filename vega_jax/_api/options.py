@@ -11,11 +11,11 @@ from vega_jax._families._base import Robust
 from vega_jax._inference import weighted_residuals
 from vega_jax._inference.noise import cycles
 from vega_jax._inference.selection import joinpoint
-from vega_jax._inference.selection.criteria import Selection
+from vega_jax._inference.selection.criteria import USUAL_MOST, Selection
 from vega_jax._optimize.streams import Stream, host_stream
 from vega_jax._regression import waves
 from vega_jax._regression.fences import first_fences
-from vega_jax._regression.model import Unchecked
+from vega_jax._regression.model import FEW_SEGMENTS, Unchecked
 from vega_jax._regression.settings import Settings
 from vega_jax._series.axis import Axis
 from vega_jax._series.series import Series, responses_of
@@ -67,11 +67,15 @@ class Options:
 
     def task(self, series: Series, *others: Series) -> Task:
         """What these options ask of a series, and of any further responses."""
-        settings, most = self.settings, self.selection.max_segments
+        settings, most = self.settings, self.selection.most
         model = settings.model(len(series.covariates), len(series.columns.fixed), 1 + len(others))
         known = () if self.breaks is None or not len(self.breaks) else _places(series, self.breaks)
         most = min(most, joinpoint.most_segments(series.n)) if settings.on_rows else most
-        task = task_of(series, model, self.selection.segments, most, self.min_size, known)
+        segments, penalty = self.selection.segments, self.selection.penalty
+        if not model.closed_form or settings.asks_for_ga or known:
+            _check_few(segments)
+            most = most if penalty is None else min(most, USUAL_MOST)  # the solver raises it while the last ones pay
+        task = task_of(series, model, segments, most, self.min_size, known, penalty)
         if not isinstance(settings.family, Robust):
             return dataclasses.replace(task, others=others)
         fences = first_fences(np, series.y, series.weights > 0)
@@ -82,6 +86,14 @@ class Options:
             left = unbroken.values / np.sqrt(ordinary.weights)
             tuning = settings.family.default_tuning(np, left, ordinary.weights > 0)
         return dataclasses.replace(task, tuning=float(tuning)).within(fences)
+
+
+def _check_few(segments: int | str) -> None:
+    if segments != "auto" and int(segments) > FEW_SEGMENTS:
+        raise ValueError(
+            f"segments is {int(segments):,}, and the limit is {FEW_SEGMENTS} for this model or search. For more, "
+            "fit jumps by least squares, or levels of counts or gamma amounts, with no fixed terms, flat, breaks or GA"
+        )
 
 
 def _places(series: Series, breaks: Any) -> list[float]:
@@ -137,6 +149,7 @@ def to_saved(options: Options, task: Task) -> dict[str, Any]:
         "refine": settings.refine,
         "segments": selection.segments,
         "max_segments": selection.max_segments,
+        "penalty": selection.penalty,
         "min_size": task.min_size,
         "family": settings.family.name,
         "tau": settings.tau,

@@ -20,8 +20,8 @@ from vega_jax._regression.choice.rules import choose
 from vega_jax._regression.choice.thresholds import EMBEDDED
 from vega_jax._regression.cuts import default_min_size
 from vega_jax._regression.given import Given, padded_rows
-from vega_jax._regression.model import Columns, Unchecked
-from vega_jax._regression.settings import MOST_SEGMENTS, Settings, flat_fault, sizes_for
+from vega_jax._regression.model import FEW_SEGMENTS, Columns, Unchecked
+from vega_jax._regression.settings import Settings, flat_fault, sizes_for
 from vega_jax._regression.traced import Solution
 
 
@@ -65,7 +65,7 @@ def segment(
     given = _given(settings, rows, season, where)
     model = settings.model(len(given.columns.covariates), len(given.columns.fixed))
     n = len(given.real)
-    segments = check_count("segments", segments, 1, MOST_SEGMENTS)
+    segments = check_count("segments", segments, 1, FEW_SEGMENTS)
     min_size = None if min_size is None else check_count("min_size", min_size)
     shortest = min_size or int(default_min_size(np, np.arange(_fewest_real(n, weights, where), n + 1), model).min())
     if segments > (most := max(n // max(shortest, 1 if model.flat else degree + 1), 1)):

@@ -102,7 +102,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 
     add = fit.add_argument_group("model").add_argument
     add("--segments", metavar="K|auto", type=_segments, default="auto", help="1 means no break (default: auto)")
-    add("--max-segments", metavar="K", type=int, default=10, help="the most that auto tries (default: 10)")
+    add("--max-segments", metavar="K", type=int, help="the most that auto tries (default: 10; any with --penalty)")
+    add("--penalty", metavar="LOSS", type=float, help="what each break must take from the loss; for many breaks")
     add("--min-size", metavar="N", type=int, help="fewest rows in a segment (default: 2%%, and mostly 5 or more)")
     add("--degree", type=int, choices=range(4), default=1, help="0 for level shifts (default: 1, lines)")
     add("--continuous", action="store_true", help="join the segments at knots")

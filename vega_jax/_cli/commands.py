@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _PASSED_ON = (
     "max_segments min_size degree continuous season criterion errors method fitness max_generations restarts refine "
-    "family tau delta flat"
+    "family tau delta flat penalty"
 )
 
 

@@ -27,7 +27,9 @@ T = TypeVar("T")
 _FORMAT = 3
 _KIND = "vega-jax fit"
 # The options of a file that does not have them.
-_PLAIN = {"family": "gaussian", "tau": 0.5, "delta": None, "flat": [], "breaks": None, "knots_on_rows": False}
+_PLAIN = {"family": "gaussian", "tau": 0.5, "flat": [], "knots_on_rows": False} | dict.fromkeys(
+    ("delta", "breaks", "penalty")
+)
 _MOST_BYTES = 4_000_000_000  # room for the largest series that can be fitted
 
 

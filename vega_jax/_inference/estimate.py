@@ -18,6 +18,7 @@ from vega_jax._inference.selection import auto_criterion, criteria
 from vega_jax._inference.selection.auto_criterion import Verdict
 from vega_jax._inference.selection.criteria import Selection
 from vega_jax._inference.weighted_residuals import WeightedResiduals
+from vega_jax._regression.model import are_many
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
 from vega_jax._series.series import Series
@@ -112,6 +113,11 @@ class Estimate:
         return np.isin(self.curve.breaks, self.task.known_rows)
 
     @property
+    def has_many(self) -> bool:
+        """Whether each break is judged beside its neighbours alone."""
+        return are_many(self.task.model, self.curve.segments, self.task.n) and not self.task.known
+
+    @property
     def perfect(self) -> bool:
         """Whether only rounding is left."""
         return bool(self.task.loss(self.curve) <= self.task.negligible_loss)
@@ -144,6 +150,9 @@ class Estimate:
     @functools.cached_property
     def evidence(self) -> list[Evidence]:
         task = self.gaussian.task
+        if self.has_many:
+            waves = cycles.of(task).columns
+            return evidence.among_neighbours(self.task, self.curve, task, self.weighted_residuals, waves)
         found = evidence.of_breaks(task, self.gaussian.curve, cycles.of(task).columns)
         return found if self.gaussian is self else evidence.in_own_loss(self.task, self.curve, found)
 
@@ -166,6 +175,9 @@ def best_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> Estim
         return Estimate(task, selection, curves[task.most])
     scores, by_plot = _verdict(task, selection, curves)
     best = criteria.lowest(scores)
+    if (penalty := selection.penalty) is not None:
+        best = min(curves, key=lambda k: task.loss(curves[k]) + penalty * k)  # no `excess` takes its digits
+        return Estimate(task, selection, curves[best], Choice(scores))
     passed_over = None
     if best == 1 and (candidates := {k: scores[k] for k in _CANDIDATES if k in scores}):
         passed_over = Alternative.of(task, curves[criteria.lowest(candidates)])
@@ -178,6 +190,9 @@ def judged_beside_own_cycles(task: Task, selection: Selection) -> bool:
 
 
 def _verdict(task: Task, selection: Selection, curves: dict[int, Curve]) -> Verdict:
+    if selection.penalty is not None:
+        scores = {k: float(task.loss(own)) + task.excess + selection.penalty * (k - 1) for k, own in curves.items()}
+        return Verdict(scores, by_plot=False)
     if task.others:
         return _shared_verdict(task, selection, curves)
     if selection.rule != "auto":

@@ -8,7 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.contexts import varying_like
-from vega_jax._regression.model import Model
+from vega_jax._regression.model import LONG, Model
+
+SHORTEST_SHARE = 50  # segments of the default `min_size` fill a long series
 
 _Limits = tuple[Int[Any, " rows"], Int[Any, " rows"]]  # `earliest` and `latest`
 
@@ -39,6 +41,8 @@ def find_cuts(xp: Any, x: Float[Any, " rows"], n: Any, min_size: Any, model: Mod
 
     A knot that is `on_rows` is on the first row of its segment, so the first segment may have one row fewer.
     """
+    if xp is np and n > LONG and not (model.flat or model.on_rows) and (x[1:n] > x[: n - 1]).all():
+        return _without_ties(len(x), n, min_size, max(min_size, model.degree + 1), capacity)
     position = xp.arange(len(x), dtype=np.int32)
     after_tie = xp.minimum(xp.searchsorted(x, x[xp.maximum(position - 1, 0)], side="right"), n)
     up = xp.where(position == 0, 0, after_tie)
@@ -62,6 +66,22 @@ def find_cuts(xp: Any, x: Float[Any, " rows"], n: Any, min_size: Any, model: Mod
     for count in range(1, capacity + 1):
         which[count, [count - 1 - k for k in model.flat_segments(count)]] = False
     return _assembled(xp, up, down, limits(1), n, min_size, capacity, (*sloped, which))
+
+
+def _without_ties(rows: int, n: int, min_size: int, shortest: int, capacity: int) -> Cuts:
+    """The same tables in a tenth of the time, which a long series would notice."""
+    position = np.arange(rows, dtype=np.int32)
+    up, earliest, latest = np.minimum(position, n), position + shortest, np.clip(position - shortest, -1, n)
+    earliest[max(n - shortest + 1, 0) :] = rows
+    return _assembled(np, up, up, (earliest, latest), n, min_size, capacity)
+
+
+def most_segments(cuts: Cuts, wanted: int) -> int:
+    """How many fit, up to so many, by NumPy's tables."""
+    start, count = cuts.room[0], 0
+    while count < wanted and (start := cuts.latest[start]) >= 0:
+        count += 1
+    return count
 
 
 def around(cuts: Cuts, known: Int[np.ndarray, " known"]) -> Cuts:
@@ -115,9 +135,9 @@ def smallest_min_size(model: Model) -> int:
     return max(model.added_coefficients, model.degree) + 1
 
 
-def default_min_size(xp: Any, n: Any, model: Model) -> Any:
-    """2% of the rows, and at least 5 unless that is over a sixth of them."""
-    usual = xp.maximum(-(-n // 50), max(5, len(model.terms) + 1))
+def default_min_size(xp: Any, n: Any, model: Model, many: bool = False) -> Any:
+    """5 rows, unless that is over a sixth of them; and 2% of them, unless there may be `many` segments."""
+    usual = xp.maximum(0 if many else -(-n // SHORTEST_SHARE), max(5, len(model.terms) + 1))
     return xp.where(n >= 30, usual, xp.maximum(n // 6, smallest_min_size(model)))
 
 

@@ -148,11 +148,18 @@ def _compare(shared: Population, number: Int[Array, ""], y: Ys, both: list[Answe
     plan = shared.plan
     data = shared.data._replace(y=y)
     fewer, more = both
-    theta = plan.cost.solve(data, *more)
+    theta = plan.cost.solve(data, more.partition, more.eta)
     eta = jnp.where(data.weights > 0, masked.fitted(plan.model, data, more.partition.breaks, theta), 0)
     residuals = plan.model.family.standardised(jnp, data.y, data.weights, eta, data.tuning)
     correlation = lstsq.ratio((residuals[1:] * residuals[:-1]).sum(), jnp.square(residuals).sum())
-    return jnp.stack([plan.cost.solve(data, *fewer).loss, theta.loss, correlation])
+    return jnp.stack([plan.cost.solve(data, fewer.partition, fewer.eta).loss, theta.loss, correlation])
+
+
+def _search_once(stream: Stream, item: tuple[Plan, Data, Cuts]) -> tuple[Answer, Theta]:
+    plan, data, cuts = item
+    job = _Job(plan, stream, data, cuts, None)
+    answer = job.each(Plan.finder, [])
+    return answer, job.each(Plan.solver, answer)
 
 
 def restart(plan: Plan) -> tuple[Callable[..., Any], ...]:
@@ -161,5 +168,6 @@ def restart(plan: Plan) -> tuple[Callable[..., Any], ...]:
 
 
 draw = (_noise,)
+once = (_search_once,)  # for a search that gives one partition. Each series has its own penalty, and so its own plan
 replicate = _start, _search, _solve
 comparison = Population.resample, _search_both, _compare

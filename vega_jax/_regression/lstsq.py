@@ -49,6 +49,7 @@ def running(combine: Any, cumulative: Any, start: float, values: Array, reverse:
     return lax.platform_dependent(values, cpu=in_turn, default=functools.partial(cumulative, reverse=reverse))
 
 
+from_the_start = functools.partial(running, jnp.add, lax.cumsum, 0)  # sums up to each row
 to_the_end = functools.partial(running, jnp.add, lax.cumsum, 0, reverse=True)  # sums from each row on
 
 

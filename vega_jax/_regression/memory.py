@@ -2,6 +2,7 @@
 
 from vega_jax._regression.costs.interface import SOLVED_CELLS
 from vega_jax._regression.costs.moments import Line
+from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.searches.interface import Plan
 
 # How many copies of each kind of array may be alive at once.
@@ -17,7 +18,10 @@ def working_bytes(plan: Plan, itemsize: int, shares_x: bool = False) -> int:
     """For numbers of `itemsize` bytes. Replicates share x, and so all that does not depend on y."""
     model = plan.model
     terms = len(plan.model.terms)
-    population, tries, solves_each, places, levels = plan.search.footprint(plan.capacity)
+    population, tries, solves_each, places, levels, linear = plan.search.footprint(plan.capacity)
+    if linear:
+        summaries = _BLOCK_COPIES // plan.cost.block if isinstance(plan.cost, Squares) else 0
+        return itemsize * model.responses * plan.rows * (_COPIES + summaries) * (terms + 1) ** 2
     if not model.plain or model.responses > 1:  # every column at every row, for each candidate
         cells = min(plan.rows * population, SOLVED_CELLS) + plan.rows
         cells = cells * (plan.capacity * (terms + 1) + model.fixed + _ROW_COPIES) + plan.rows * levels

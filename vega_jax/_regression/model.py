@@ -13,7 +13,9 @@ from vega_jax._families import gaussian
 from vega_jax._families._base import Family
 
 RESPONSES = "responses"  # the axis of a `vmap` over responses that share their breaks
+FEW_SEGMENTS = 100  # the most that a search can take whose work grows with their number
 LONG = 50_000  # rows beyond which each pass over them is dear, and a closer look hardly sways an answer
+_SEVERAL, _SHORT = 10, 1024  # segments and rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,9 +111,20 @@ class Model:
         return not self.continuous and not self.fixed
 
     @property
+    def closed_form(self) -> bool:
+        """Whether each segment's loss follows from a few sums over its own rows. It can then have any number."""
+        of_means = len(self.terms) == 1 and self.family.best_level == "mean"
+        return self.separable and (self.plain or of_means)
+
+    @property
     def straight(self) -> bool:
         """Whether a segment is a level or a line alone, so that its moments merge in closed form."""
         return self.degree <= 1 and not self.covariates
+
+
+def are_many(model: Model, segments: int, rows: int) -> bool:
+    """Whether breaks are refitted and judged beside their neighbours alone, since all together would take too long."""
+    return model.closed_form and (segments > FEW_SEGMENTS or (segments > _SEVERAL and rows > _SHORT))
 
 
 class Unchecked(NamedTuple):

@@ -10,9 +10,8 @@ from vega_jax import _families
 from vega_jax._common.checks import check_choice, check_count, check_flag
 from vega_jax._families._base import Family
 from vega_jax._optimize.base import Algorithm, check_algorithm
-from vega_jax._regression.model import Model
+from vega_jax._regression.model import FEW_SEGMENTS, Model
 
-MOST_SEGMENTS = 100
 _DEFAULT_SEARCH: dict[str, Any] = {"fitness": "auto", "algorithm": None, "max_generations": None, "refine": True}
 
 
@@ -67,7 +66,7 @@ class Settings:
 
     def _check_flat(self) -> None:
         given = () if self.flat is None else np.atleast_1d(np.asarray(self.flat, object))
-        object.__setattr__(self, "flat", tuple(sorted({check_count("flat", k, -MOST_SEGMENTS) for k in given})))
+        object.__setattr__(self, "flat", tuple(sorted({check_count("flat", k, -FEW_SEGMENTS) for k in given})))
         if self.flat and self.degree == 0:
             raise ValueError("flat has no meaning with degree=0, where every segment is flat; drop one of them")
         for k in self.flat:

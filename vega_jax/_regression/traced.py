@@ -58,7 +58,7 @@ def search_and_solve(min_size: int | None, restarts: int, plan: Plan, stream: St
     def best_of_restarts(data: Data) -> tuple[Partition, Theta]:
         def search(restart: Array) -> tuple[Partition, Theta]:
             found = plan.whole_search(streams.fold(stream, restart), data, cuts)(jnp.int32(plan.capacity))
-            return found.partition, plan.cost.solve(data, *found)
+            return found.partition, plan.cost.solve(data, found.partition, found.eta)
 
         each = jax.vmap(search) if model.plain else functools.partial(lax.map, search)  # descents differ in length
         found, thetas = each(jnp.arange(restarts))

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.resampling.intervals import Replicates
 from vega_jax._regression.fences import first_fences
+from vega_jax._report import largest
 from vega_jax._report.canvas import BREAK, DATA, MEAN, label, legend
 from vega_jax._series import labels
 from vega_jax._series.axis import typical_step
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_POINTS = 50_000
+_POINTS_A_SEGMENT = 100
+_TICK = 0.03  # of the axes, for each of many breaks
 _ALONG_X = 0.9999  # a correlation
 _MOST_TICKS = 7  # of elapsed time
 _CLOCK_STEPS = 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21_600, 43_200, 86_400, 172_800, 604_800  # seconds
@@ -37,11 +40,17 @@ def fitted(ax: "Axes", fit: Estimate) -> None:
         thin = slice(None, None, fit.series.n // _MOST_POINTS + 1)
         whole = _shown(fit, best.fitted(series)[thin])
         ax.plot(_on_axis(fit, series.x[thin]), whole, color=MEAN, alpha=0.35, linewidth=0.6, label="fitted values")
-    for k, (start, end) in enumerate(zip(edges, ends)):
-        x = np.linspace(start, end, 100)
-        name = ("trend" if adjusted else f"fitted {statistic}") if k == 0 else None
-        mean = _shown(fit, best.mean(_trend_points(fit, x), segment=k))
-        ax.plot(_on_axis(fit, x), mean, color=MEAN, linewidth=2, label=name)
+    many = largest.is_abridged(fit)
+    name = "trend" if adjusted else f"fitted {statistic}"
+    x: Any = np.linspace(edges[:-1], ends, max(min(_POINTS_A_SEGMENT, _MOST_POINTS // best.segments), 2), axis=1)
+    means: Any = _shown(fit, best.mean(_trend_points(fit, x.ravel()), np.arange(len(x)).repeat(x.shape[1]))).reshape(
+        x.shape
+    )
+    if many:  # as one line, with a gap after each segment
+        x, means = np.pad(x, [(0, 0), (0, 1)], "edge"), np.pad(means, [(0, 0), (0, 1)], constant_values=np.nan)
+        x, means = x.reshape(1, -1), means.reshape(1, -1)
+    for k, (own, mean) in enumerate(zip(x, means)):
+        ax.plot(_on_axis(fit, own), mean, color=MEAN, linewidth=1.2 if many else 2, label=None if k else name)
     _carried_on(ax, fit)
     _breaks(ax, fit)
     places = labels.places(series, best.places)
@@ -50,7 +59,7 @@ def fitted(ax: "Axes", fit: Estimate) -> None:
         title = "no break chosen" if fit.task.most > 1 else "one segment, with no search for breaks"
     name = name_of(fit)
     per = f" / {series.sizes_name}" if series.sizes_name else ""
-    label(ax, series.axis.name, name + per, f"{name}: {title if len(places) < 5 else f'{len(places)} breaks'}")
+    label(ax, series.axis.name, name + per, f"{name}: {title if len(places) < 5 else f'{len(places):,} breaks'}")
     legend(ax)
 
 
@@ -98,13 +107,20 @@ def with_intervals(ax: "Axes", boot: Replicates, level: float) -> None:
     fit = boot.estimate
     fitted(ax, fit)
     places = fit.series.x
-    x = np.unique(places[np.linspace(0, fit.series.n - 1, 400).astype(int)])
+    x = np.unique(places[np.linspace(0, fit.series.n - 1, 2000 if largest.is_abridged(fit) else 400).astype(int)])
     if fit.curve.model.continuous:  # it bends between rows too
         x = np.unique([*x, *np.linspace(x[0], x[-1], 100), *fit.curve.places])
     band = _as_rates(fit, boot.band(_trend_points(fit, x), level))
     ax.fill_between(_on_axis(fit, x), *band.T, color=MEAN, alpha=0.18, linewidth=0, label=f"{100 * level:g}% band")
-    if not fit.is_known.all():
-        _interval_bars(ax, fit, boot.interval("breakpoints", level), f"{100 * level:g}% interval")
+    intervals, name = boot.interval("breakpoints", level), f"{100 * level:g}% interval"
+    if largest.is_abridged(fit):
+        lows, highs = (_as_floats(fit, ends) for ends in intervals.T)
+        heights = _TICK * (1 + np.arange(len(lows)) % 3) / 3  # so that neighbours seldom hide each other
+        ax.hlines(
+            heights, lows, highs, BREAK, linewidth=2, capstyle="round", transform=ax.get_xaxis_transform(), label=name
+        )
+    elif not fit.is_known.all():
+        _interval_bars(ax, fit, intervals, name)
     legend(ax)
 
 
@@ -139,14 +155,11 @@ def histograms(ax: "Axes", boot: Replicates, level: float) -> None:
     step = typical_step(series.x)
     width = step * max(np.ceil(np.ptp(places) / step / 150), 1)
     bins = np.arange(places.min() - step / 2 - width, places.max() + 2 * width, width)
-    for k, column in enumerate(places.T):
-        ax.stairs(
-            np.histogram(column, bins)[0] / len(column),
-            _as_floats(fit, bins),
-            fill=True,
-            alpha=0.65,
-            label=f"break {k + 1}",
-        )
+    each = (
+        {"any break": places} if largest.is_abridged(fit) else {f"break {k}": own for k, own in enumerate(places.T, 1)}
+    )
+    for name, own in each.items():
+        ax.stairs(np.histogram(own, bins)[0] / len(own), _as_floats(fit, bins), fill=True, alpha=0.65, label=name)
     _breaks(ax, fit, "estimate")
     legend(ax)
 
@@ -158,7 +171,7 @@ def criterion(ax: "Axes", fit: Estimate) -> None:
     ax.plot(counts, list(fit.scores.values()), "o-", color=DATA)
     ax.plot(chosen, fit.scores[chosen], "o", color=MEAN, markersize=10, label="chosen")
     ax.set_xticks(counts[:: len(counts) // 21 + 1])
-    name = "score" if fit.selection.rule == "auto" else fit.selection.rule.upper()
+    name = {"auto": "score", "penalty": "loss and penalties"}.get(fit.selection.rule, fit.selection.rule.upper())
     label(ax, "segments", f"{name} (lower is better)", f"{name_of(fit)}: the number of segments")
     legend(ax)
 
@@ -208,8 +221,22 @@ def _breaks(ax: "Axes", fit: Estimate, name: str = "break") -> None:
     """Mark the breaks, and make the x axis legible."""
     from matplotlib import dates, ticker
 
-    for k, place in enumerate(_as_floats(fit, fit.curve.places)):
-        ax.axvline(place, color="black", linestyle=":", linewidth=1, label=name if k == 0 else None)
+    places = _as_floats(fit, fit.curve.places)
+    if largest.is_abridged(fit):  # lines across the plot would hide it
+        bottom, top = ax.get_ylim()
+        ax.vlines(
+            places,
+            1 - _TICK,
+            1,
+            "black",
+            linewidth=float(np.clip(100 / len(places), 0.15, 0.6)),
+            transform=ax.get_xaxis_transform(),
+            label=name,
+        )
+        ax.set_ylim(bottom, bottom + (top - bottom) / (1 - _TICK))
+    else:
+        for k, place in enumerate(places):
+            ax.axvline(place, color="black", linestyle=":", linewidth=1, label=name if k == 0 else None)
     if fit.series.axis.origin is not None:
         ax.xaxis_date()
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=4, maxticks=10))

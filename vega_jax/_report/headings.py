@@ -4,6 +4,7 @@ import numpy as np
 
 from vega_jax._inference import working
 from vega_jax._inference.estimate import Estimate
+from vega_jax._report import largest
 from vega_jax._report.text import number, printable
 from vega_jax._series import labels
 
@@ -17,7 +18,7 @@ def of(estimate: Estimate) -> str:
     lines = [
         f"Segmented regression of {names} on {series.axis.name}: {series.n:,} rows, {first} to {last}",
         f"Model: {_model(estimate)}",
-        f"Segments: {curve.segments}, {_how_chosen(estimate)}",
+        f"Segments: {curve.segments:,}, {_how_chosen(estimate)}",
         f"Loss: {number(estimate.loss)}, in each response's own variances" if estimate.task.others else noise(estimate),
     ]
     if estimate.task.searched:
@@ -28,11 +29,26 @@ def of(estimate: Estimate) -> str:
         lines.append(f"Outliers: {len(places):,}, {treatment}, at {labels.listed(places)}")
     if curve.segments == 1:
         lines.append(_no_break(estimate))
+    if largest.is_abridged(estimate):
+        return "\n".join(map(printable, [*lines, *_overview(estimate)]))
     befores, afters = labels.places(series, series.x[curve.breaks - 1]), labels.places(series, curve.places)
     for i, (before, after) in enumerate(zip(befores, afters), 1):
         where = f"a knot at {after}" if curve.model.continuous else f"after {before}; the new segment starts at {after}"
         lines.append(f"Break {i}{', as given' if estimate.is_known[i - 1] else ''}: {where}")
     return "\n".join(map(printable, lines))
+
+
+def _overview(estimate: Estimate) -> list[str]:
+    """In place of a line for each of many breaks."""
+    series, curve = estimate.series, estimate.curve
+    first, last = labels.places(series, curve.places[[0, -1]])
+    shortest, usual, longest = np.quantile(np.diff(curve.bounds(series)), [0, 0.5, 1], method="lower")
+    standing = np.any([[own.stands_out for own in part.evidence] for part in estimate.parts], 0).sum()
+    return [
+        f"Breaks: {curve.segments - 1:,}, from {first} to {last}; {standing:,} stand out from the noise",
+        f"Rows in a segment: {shortest:,} to {longest:,}, with a median of {usual:,}",
+        "Below are the largest breaks. The rest are in fit.evidence and fit.to_frame(), or in --json and --table.",
+    ]
 
 
 def _how_chosen(estimate: Estimate) -> str:
@@ -41,6 +57,8 @@ def _how_chosen(estimate: Estimate) -> str:
         return "as given"
     if most == 1:
         return "the most allowed"
+    if selection.penalty is not None:
+        return f"chosen by a penalty of {number(selection.penalty)} for each break"
     if selection.rule != "auto":
         return f"chosen by {selection.rule.upper()} from {estimate.task.fewest} to {most}"
     against = "on a plot" if estimate.choice.by_plot else "from the noise"

@@ -11,7 +11,7 @@ from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.resampling import known_breaks
 from vega_jax._inference.resampling.intervals import Replicates, percentiles, quantiles_of, spread
 from vega_jax._inference.selection import joinpoint
-from vega_jax._report import headings
+from vega_jax._report import headings, largest
 from vega_jax._report.text import number, printable, table
 from vega_jax._series import labels
 from vega_jax._series.curve import Curve
@@ -69,6 +69,7 @@ def _searches(boot: Replicates) -> list[str]:
     if audit is None:
         return [search, "Audit: turned off."]
     optimum = "the exact optimum" if audit.exact else "the best that a fit's whole effort finds"
+    optimum = "the best that a wider search finds" if boot.local else optimum
     share, excess = (f"{100 * value:.3g}%" for value in (audit.at_optimum, audit.worst_excess))
     return [search, f"Audit: {share} of {audit.checked:,} checked are at {optimum}; worst excess loss {excess}."]
 
@@ -95,10 +96,11 @@ def _segments(estimate: Estimate) -> str:
     curve = estimate.curve.among_usable(estimate.series)
     bounds = curve.bounds(series)
     coefficients = _readable(estimate, curve)
-    starts, ends = labels.places(series, series.x[bounds[:-1]]), labels.places(series, series.x[bounds[1:] - 1])
+    listed = largest.segments(estimate)
+    starts, ends = (labels.places(series, series.x[own]) for own in (bounds[listed], bounds[listed + 1] - 1))
     rows = [
-        [str(k + 1), starts[k], ends[k], f"{count:,}", *map(number, coefficients[k])]
-        for k, count in enumerate(np.diff(bounds))
+        [str(k + 1), start, end, f"{bounds[k + 1] - bounds[k]:,}", *map(number, coefficients[k])]
+        for k, start, end in zip(listed, starts, ends)
     ]
     lines = [table(["segment", "from", "to", "rows", *_term_names(estimate)], rows), *_units(estimate)]
     for name, value in zip(series.fixed_covariates, curve.fixed):
@@ -136,7 +138,7 @@ def _evidence(estimate: Estimate) -> str:
     places = labels.places(estimate.series, estimate.curve.places)
     sizes = _changes(estimate, estimate.curve)
     rows = []
-    for k in np.flatnonzero(~estimate.is_known):
+    for k in np.intersect1d(largest.breaks(estimate), np.flatnonzero(~estimate.is_known)):
         own = estimate.evidence[k]
         verdict = "yes" if own.stands_out else "no: may be a random walk" if own.may_be_walk else "no"
         share = f"{own.explained:.1%}" if own.explained < _SMALL_SHARE else f"{own.explained:.0%}"
@@ -183,15 +185,15 @@ def _intervals(boot: Replicates, level: float) -> str:
     ends = boot.interval("breakpoints", level)
     errors = boot.standard_error("breakpoints")
     sizes, drawn_sizes = _changes(estimate, estimate.curve), _changes(estimate, boot.curves)
-    for k, place in enumerate(estimate.curve.places):
-        at, low, high = labels.places(series, np.array([place, *ends[k]]))
+    for k in largest.breaks(estimate):
+        at, low, high = labels.places(series, np.array([estimate.curve.places[k], *ends[k]]))
         error = f"{number(errors[k])} {series.axis.unit}s" if series.axis.unit else number(errors[k])
         doubt = ["", "as given"] if estimate.is_known[k] and low == high else [error, f"{low} to {high}"]
         lines.append([f"break {k + 1}", "place", at, *doubt])
         for name in sizes:
             add("", name, sizes[name][k], drawn_sizes[name][:, k])
     coefficients, drawn = _readable(estimate, estimate.curve), _readable(estimate, boot.curves)
-    for k in range(estimate.curve.segments):
+    for k in largest.segments(estimate):
         for i, name in enumerate(_term_names(estimate)):
             add("" if i else f"segment {k + 1}", name, coefficients[k, i], drawn[:, k, i])
     for i, name in enumerate(series.fixed_covariates):

@@ -21,6 +21,7 @@ Levels = dict[str, list[str]]
 _SPARE_BITS = 2
 _NARROW_BITS = {"float32": 23, "float[": 23, "float16": 10 + _SPARE_BITS, "halffloat": 10 + _SPARE_BITS}
 _WIDE_BITS = 52
+_LARGEST, _WHOLE = 1e100, 2.0**53  # that can be squared; up to which float64 holds every whole number
 _NUMERAL = r"\W*\d[\d\W]*(?:[eE][-+]?\d+)?"  # however it is punctuated
 
 
@@ -50,11 +51,14 @@ def as_numbers(name: str, values: Any) -> Vector:
     elif array.dtype.kind not in "biuf":
         raise ValueError(f"{name} holds {array.dtype} values; convert them to real numbers")
     result = array.astype(np.float64)
-    if (infinite := np.flatnonzero(np.isinf(result))).size:
-        raise ValueError(f"{name} is infinite at position {infinite[0]}; remove that row, or set it to NaN to drop it")
-    if (huge := np.flatnonzero(np.abs(result) > 1e100)).size:
+    if (huge := np.flatnonzero((result > _LARGEST) | (result < -_LARGEST))).size:
+        if (infinite := huge[np.isinf(result[huge])]).size:
+            raise ValueError(
+                f"{name} is infinite at position {infinite[0]}; remove that row, or set it to NaN to drop it"
+            )
         raise ValueError(f"{name} is {result[huge[0]]:g} at position {huge[0]}, too large to square; rescale it")
-    if name == "x" and array.dtype.kind in "iu" and len(np.unique(result)) < len(np.unique(array)):
+    rounded = name == "x" and array.dtype.kind in "iu" and max(result.max(initial=0), -result.min(initial=0)) >= _WHOLE
+    if rounded and len(np.unique(result)) < len(np.unique(array)):
         raise ValueError("x holds whole numbers too large for float64 to tell apart; subtract the smallest first")
     return result
 
@@ -191,8 +195,10 @@ def precision_of(x: Any, places: Vector, y: Any) -> float:
         kind = str(column.dtype if hasattr(column, "dtype") else np.asarray(column).dtype).lower()
         return next((count for start, count in _NARROW_BITS.items() if kind.startswith(start)), _WIDE_BITS)
 
+    if bits(x) >= bits(y):
+        return 2.0 ** -bits(y)
     exact_x = not np.nansum(places % 1) and np.nanmax(np.abs(places)) <= 2.0 ** (bits(x) - _SPARE_BITS)
-    return 2.0 ** -(bits(y) if exact_x else min(bits(x), bits(y)))
+    return 2.0 ** -(bits(y) if exact_x else bits(x))
 
 
 def of_length(name: str, values: Any, n: int) -> Vector:

@@ -1,7 +1,7 @@
 """Fitted means in the user's units: one, or a batch of bootstrap replicates."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -10,6 +10,8 @@ from vega_jax._regression import scale
 from vega_jax._regression.model import Model, columns
 from vega_jax._series.columns import Vector
 from vega_jax._series.series import Points, Series
+
+_ROWS_A_STEP = 300  # take NumPy as long as a step of a loop takes Python
 
 
 class Curve(NamedTuple):
@@ -47,12 +49,12 @@ class Curve(NamedTuple):
         """The coefficients and the breaks."""
         return self.model.free_coefficients(self.segments) + self.segments - 1
 
-    def mean(self, points: Points, segment: int | None = None) -> Float[np.ndarray, "*batch n"]:
+    def mean(self, points: Points, segment: Int[Any, "#n"] | None = None) -> Float[np.ndarray, "*batch n"]:
         """The mean at x, on the segment that holds each x unless one is named."""
         x, covariates, fixed = points
-        at = np.full((*self.loss.shape, len(x)), segment or 0)
-        for k in range(self.segments - 1 if segment is None else 0):
-            at += self.places[..., k, None] <= x
+        at = np.full((*self.loss.shape, len(x)), 0 if segment is None else segment)
+        for replicate in np.ndindex(self.loss.shape) if segment is None else ():
+            at[replicate] = np.searchsorted(self.places[replicate], x, "right")
         design = columns(self.model, x - np.take_along_axis(self.origins, at, -1), covariates, np)
         return (
             sum(column * np.take_along_axis(self.local[..., i], at, -1) for i, column in enumerate(design))
@@ -61,7 +63,7 @@ class Curve(NamedTuple):
 
     def fitted(self, series: Series) -> Float[np.ndarray, "*batch n"]:
         """The mean at each of a series' rows."""
-        if self.loss.ndim:
+        if self.loss.ndim or self.segments * _ROWS_A_STEP > series.n:
             return self.mean(series.own_points)
         x, covariates, fixed = series.own_points
         means = self.fixed @ fixed
@@ -105,13 +107,12 @@ class Curve(NamedTuple):
     def from_starts(self, series: Series, starts: Vector) -> Float[np.ndarray, "*batch segments p"]:
         """Coefficients in x less each segment's start. The first is the level there, at typical covariates."""
         coefficients = scale.moved(np, self.model, self.local, starts - self.origins)
-        for k, start in enumerate(starts):
-            coefficients[..., k, 0] = self.mean(series.typical_points(np.array([start])), segment=k)[..., 0]
+        coefficients[..., 0] = self.mean(series.typical_points(starts), np.arange(len(starts)))
         return coefficients
 
     def bounds(self, series: Series) -> Int[np.ndarray, " segments+1"]:
         """One curve's breaks, between 0 and n."""
-        return np.array([0, *self.breaks, series.n])
+        return np.concatenate([[0], self.breaks, [series.n]]).astype(int)
 
     def changes(self, series: Series) -> tuple[np.ndarray, np.ndarray]:
         """The jump and the change of slope at each break, with the covariates held at their means."""

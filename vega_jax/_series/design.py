@@ -1,6 +1,7 @@
 """A model's columns at given breaks. Each row has only its own segment's, so work and memory do not grow with K."""
 
 import contextlib
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,10 @@ from vega_jax._series.columns import Vector
 from vega_jax._series.series import Series
 
 Matrix = Float[np.ndarray, "columns n"]
+_Within = Float[np.ndarray, "segments terms terms"]
+_Cross = Float[np.ndarray, "segments terms shared"]
+# From the products of some values with each segment's terms and with the shared columns, to their coefficients.
+_Solve = Callable[[np.ndarray, Vector], tuple[np.ndarray, Vector]]
 
 _MOST_INFLATION = 1e5  # of a coefficient's variance by the other columns, up to which a plain inverse keeps its digits
 
@@ -20,15 +25,20 @@ _MOST_INFLATION = 1e5  # of a coefficient's variance by the other columns, up to
 class Design(NamedTuple):
     """Columns times the square root of the weights."""
 
+    model: Model
     own: Float[np.ndarray, "terms n"]  # each row's terms, in the share of its segment that lies before it
     bounds: Int[np.ndarray, " segments+1"]
-    links: Float[np.ndarray, "free segments terms"]  # each column, as a sum of the segments' terms
     shared: Matrix  # the columns that no break changes
 
     @property
     def size(self) -> int:
         """The number of columns."""
-        return len(self.shared) + len(self.links)
+        return len(self.shared) + self.model.free_coefficients(len(self.bounds) - 1) - self.model.fixed
+
+    @property
+    def links(self) -> Float[np.ndarray, "free segments terms"]:
+        """Each column, as a sum of the segments' terms."""
+        return _links(self.model, len(self.bounds) - 1)
 
     def beside(self, columns: Matrix) -> "Design":
         """With these shared columns too."""
@@ -36,36 +46,77 @@ class Design(NamedTuple):
 
     def dense(self) -> Matrix:
         """Every column at every row."""
-        parts = [self.links[:, k] @ self.own[:, rows] for k, rows in enumerate(self._segments())]
+        links = self.links
+        parts = [links[:, k] @ self.own[:, rows] for k, rows in enumerate(self._segments())]
         return np.concatenate([self.shared, np.concatenate(parts, 1)])
 
     def is_collinear(self) -> bool:
         """Whether some column is a sum of others, or all but."""
-        columns = self.dense()
-        columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
-        return bool(np.linalg.matrix_rank(columns, 1e-6) < self.size)
+        return any(np.linalg.matrix_rank(columns, 1e-6) < len(columns) for columns in self._unit_blocks())
+
+    def leverages(self) -> Vector:
+        """Each row's share in its own fitted value."""
+        blocks = self._unit_blocks()
+        return np.concatenate(
+            [(np.linalg.pinv(own @ own.T, 1e-12, hermitian=True) @ own * own).sum(0) for own in blocks]
+        )
 
     def projected_out(self, values: Vector, passes: int = 1) -> Vector:
         """The values less their least-squares fit. A second pass restores the digits of a close fit."""
         segments = self._segments()
-        split = len(self.shared)
-        links = self.links.reshape(len(self.links), -1)
         within = np.array([self.own[:, rows] @ self.own[:, rows].T for rows in segments])
-        own = np.einsum("fkt,kts->fks", self.links, within).reshape(links.shape) @ links.T
-        cross = links @ np.concatenate([self.own[:, rows] @ self.shared[:, rows].T for rows in segments])
-        inverse = _inverse(np.block([[self.shared @ self.shared.T, cross.T], [cross, own]]))
+        cross = np.array([self.own[:, rows] @ self.shared[:, rows].T for rows in segments])
+        products = within, cross, self.shared @ self.shared.T
+        solve = _tied(self.links, *products) if self._are_tied else _apart(*products)
         values = values.copy()
         for _ in range(passes):
-            sums = np.concatenate([self.own[:, rows] @ values[rows] for rows in segments])
-            fits = inverse @ np.concatenate([self.shared @ values, links @ sums])
-            if split:
-                values -= fits[:split] @ self.shared
-            for rows, local in zip(segments, (fits[split:] @ links).reshape(len(segments), -1)):
+            sums = np.array([self.own[:, rows] @ values[rows] for rows in segments])
+            own, shared = solve(sums, self.shared @ values)
+            if len(shared):
+                values -= shared @ self.shared
+            for rows, local in zip(segments, own):
                 values[rows] -= local @ self.own[:, rows]
         return values
 
+    @property
+    def _are_tied(self) -> bool:
+        """Whether the segments' terms are not each free."""
+        return self.model.continuous or bool(self.model.flat)
+
     def _segments(self) -> list[slice]:
         return [slice(start, end) for start, end in zip(self.bounds, self.bounds[1:])]
+
+    def _unit_blocks(self) -> Iterator[Matrix]:
+        """Columns of length 1, for each run of rows that has none in common with the others."""
+        whole = self._are_tied or len(self.shared)
+        for columns in [self.dense()] if whole else (self.own[:, rows] for rows in self._segments()):
+            yield columns / np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
+
+
+def _apart(within: _Within, cross: _Cross, shared: Float[np.ndarray, "shared shared"]) -> _Solve:
+    """Each segment's terms are eliminated on their own, which leaves a small system for the shared columns."""
+    inverses = _inverse(within)
+    rates = inverses @ cross
+    rest = _inverse(shared - np.einsum("kts,ktr->sr", cross, rates), shared.diagonal())
+
+    def solve(own: np.ndarray, sums: Vector) -> tuple[np.ndarray, Vector]:
+        fits = rest @ (sums - np.einsum("kts,kt->s", rates, own))
+        return np.einsum("kts,ks->kt", inverses, own) - rates @ fits, fits
+
+    return solve
+
+
+def _tied(links: np.ndarray, within: _Within, cross: _Cross, shared: Float[np.ndarray, "shared shared"]) -> _Solve:
+    flat = links.reshape(len(links), -1)
+    own = np.einsum("fkt,kts->fks", links, within).reshape(flat.shape) @ flat.T
+    mixed = flat @ np.concatenate(cross)
+    inverse = _inverse(np.block([[shared, mixed.T], [mixed, own]]))
+
+    def solve(own: np.ndarray, sums: Vector) -> tuple[np.ndarray, Vector]:
+        fits = inverse @ np.concatenate([sums, flat @ own.ravel()])
+        return (fits[len(shared) :] @ flat).reshape(own.shape), fits[: len(shared)]
+
+    return solve
 
 
 def design_at(series: Series, model: Model, breaks: Int[np.ndarray, " breaks"], places: Vector) -> Design:
@@ -77,7 +128,7 @@ def design_at(series: Series, model: Model, breaks: Int[np.ndarray, " breaks"], 
     widths = np.where(knots[1:] > knots[:-1], knots[1:] - knots[:-1], 1)
     along = (series.x - np.repeat(knots[:-1], lengths)) / np.repeat(widths, lengths)
     own = own_columns(model, along, series.scaled.covariates, np) * root
-    return Design(own, bounds, _links(model, len(lengths)), series.scaled.fixed * root)
+    return Design(model, own, bounds, series.scaled.fixed * root)
 
 
 def projected_out(columns: Matrix, values: Vector) -> Vector:
@@ -91,21 +142,22 @@ def regress(columns: Matrix, target: Vector, weights: Vector) -> Vector:
     return _inverse(weighted @ columns.T) @ (weighted @ target)
 
 
-def _inverse(products: Float[np.ndarray, "columns columns"]) -> Float[np.ndarray, "columns columns"]:
-    """The pseudo-inverse, whatever the columns' units.
+def _inverse(products: Float[np.ndarray, "*batch columns columns"], originals: Vector | None = None) -> np.ndarray:
+    """The pseudo-inverse, whatever the columns' units. `originals` are their sizes, if a projection has shrunk them.
 
     `eigh` is the last resort. From 26 columns it wakes OpenBLAS's threads, which then spin on the next search's cores.
     """
-    unit = 1 / np.sqrt(np.maximum(products.diagonal(), 1e-300))
-    scaled = products * unit * unit[:, None]
+    unit = 1 / np.sqrt(np.maximum(products.diagonal(0, -2, -1) if originals is None else originals, 1e-300))
+    down, across = unit[..., None], unit[..., None, :]
+    scaled = products * down * across
     with contextlib.suppress(np.linalg.LinAlgError):
         inverse = np.linalg.inv(scaled)
-        if abs(inverse).max() < _MOST_INFLATION:
-            return inverse * unit * unit[:, None]
+        if abs(inverse).max(initial=0) < _MOST_INFLATION:
+            return inverse * down * across
     sizes, directions = np.linalg.eigh(scaled)
-    kept = sizes > 1e-12 * sizes[-1]
-    directions = directions[:, kept] * unit[:, None]
-    return directions / sizes[kept] @ directions.T
+    kept = sizes > 1e-12 * np.maximum(sizes[..., -1:], 1)
+    directions = np.where(kept[..., None, :], directions, 0) * down
+    return directions / np.where(kept, sizes, 1)[..., None, :] @ directions.swapaxes(-1, -2)
 
 
 def _links(model: Model, segments: int) -> Float[np.ndarray, "free segments terms"]:

@@ -217,10 +217,13 @@ def series_of(
     for label, column in breaking.items():
         if label in shared and np.array_equal(column, shared[label], equal_nan=True):
             raise ValueError(f"{label!r} is in both covariates and fixed_covariates; keep it in one")
-    usable = np.flatnonzero(~np.isnan(sum([places, values, *breaking.values(), *shared.values()])) & (precisions > 0))
+    missing = [np.isnan(column) for column in (places, values, *breaking.values(), *shared.values())]
+    usable = np.flatnonzero(~np.any(missing, 0) & (precisions > 0))
     if not usable.size:
         raise ValueError(f"there are no usable rows: of {n} given, none has all its values; check for an empty column")
-    rows = usable[np.argsort(places[usable], kind="stable")]
+    in_order = len(usable) == n and (places[1:] >= places[:-1]).all()
+    rows = usable if in_order else usable[np.argsort(places[usable], kind="stable")]
+    taken = slice(None) if in_order else rows  # the columns are our own copies already
     if places[rows[0]] == places[rows[-1]]:
         raise ValueError("x has only one distinct value; a fit needs at least two")
     if axis.origin is not None and places[rows[0]]:  # the first date was in a dropped row
@@ -229,17 +232,17 @@ def series_of(
     return Series(
         axis,
         name_of(y, "y"),
-        places[rows],
-        values[rows],
-        precisions[rows],
-        {label: column[rows] for label, column in breaking.items()},
-        {label: column[rows] for label, column in shared.items()},
+        places[taken],
+        values[taken],
+        precisions[taken],
+        {label: column[taken] for label, column in breaking.items()},
+        {label: column[taken] for label, column in shared.items()},
         Season(),
         rows,
         n,
         precision_of(x, places, y),
         levels,
-        sizes=None if sizes is None else sizes[rows],
+        sizes=None if sizes is None else sizes[taken],
         sizes_name="" if sizes_given is None else name_of(sizes_given, str(family.size_option)),
         centred=family.centred,
     )

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from vega_jax._families._base import GLM, Robust
-from vega_jax._regression.cuts import Cuts, around, default_min_size, find_cuts
+from vega_jax._regression.cuts import SHORTEST_SHARE, Cuts, around, default_min_size, find_cuts, most_segments
 from vega_jax._regression.fences import Fences, overwhelming
-from vega_jax._regression.model import Model
+from vega_jax._regression.model import FEW_SEGMENTS, Model
 from vega_jax._regression.settings import flat_fault
 from vega_jax._series import labels
 from vega_jax._series.columns import Vector
@@ -34,6 +34,7 @@ class Task:
     others: tuple[Series, ...] = ()  # further responses, on the same rows
     fences: Fences | None = None  # that a robust loss's y was clipped to, if any value lay beyond them
     is_working: bool = False  # whether y is the working response of another loss, with noise of one size and shape
+    penalty: float | None = None  # for each break, where that chooses their number
 
     @property
     def n(self) -> int:
@@ -138,18 +139,25 @@ def task_of(
     max_segments: int,
     min_size: int | None,
     known: Sequence[float] = (),
+    penalty: float | None = None,
 ) -> Task:
     """The task for these options, or an error that says why the series cannot hold it."""
     n, degree = series.n, model.degree
-    min_size = int(min_size or default_min_size(np, n, model))
-    if (distinct := 1 + np.count_nonzero(np.diff(series.x))) <= degree:
+    many = penalty is not None or (segments != "auto" and int(segments) > SHORTEST_SHARE)
+    min_size = int(min_size or default_min_size(np, n, model, many))
+    if (distinct := 1 + np.count_nonzero(series.x[1:] > series.x[:-1])) <= degree:
         raise ValueError(f"degree={degree} needs {degree + 1} distinct x, and there are {distinct}; lower the degree")
     wanted = int(max_segments if segments == "auto" else segments)
-    task = Task(series, model, min_size, wanted, wanted, _checked_places(series, model, known, wanted))
-    room = task.cuts(n + 1, wanted - len(known)).room
-    most = max(int(np.flatnonzero(room >= 0)[-1]), 1) + len(known)
+    task = Task(series, model, min_size, wanted, wanted, _checked_places(series, model, known, wanted), penalty=penalty)
+    if penalty is not None and wanted > FEW_SEGMENTS:  # its search needs no more than a bound
+        return dataclasses.replace(task, fewest=1, most=max(min(wanted, n // min_size), 1))
+    if wanted > FEW_SEGMENTS:
+        most = max(most_segments(task.cuts(n + 1, 1), wanted), 1)
+    else:
+        room = task.cuts(n + 1, wanted - len(known)).room
+        most = max(int(np.flatnonzero(room >= 0)[-1]), 1) + len(known)
     if segments == "auto":
-        while most > 1 and model.free_coefficients(most) + most > n:
+        while most > 1 and penalty is None and model.free_coefficients(most) + most > n:
             most -= 1  # a model with a parameter for every row fits anything
         while most > 1 and flat_fault(model, most):
             most -= 1

@@ -67,7 +67,7 @@ def audit(job: Job, used: Population, found: Curve) -> Audit:
         return Audit(checked=job.replicates, at_optimum=1.0, worst_excess=0.0, exact=True)
     thorough = job._replace(settings=job.settings.for_audit()).population(AUDIT)
     exact = thorough.plan.search.is_exact(plan.model, plan.rows)
-    attempts = 1 if exact else _ATTEMPTS
+    attempts = 1 if exact or not thorough.plan.search.random else _ATTEMPTS
     cost = attempts * thorough.plan.search.work(plan.capacity) / plan.search.work(plan.capacity)
     unit = _AUDIT_BATCHES * _batch(plan.search)
     numbers = range(min(max(int(_SHARE * job.replicates / cost) // unit, 1) * unit, job.replicates))

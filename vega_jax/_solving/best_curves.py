@@ -12,19 +12,21 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from vega_jax._inference.estimate import Method
 from vega_jax._optimize.streams import Stream
+from vega_jax._partition.problem import MOST_SEGMENTS
 from vega_jax._regression import kernels, memory
 from vega_jax._regression.choice.request import Request
-from vega_jax._regression.choice.rules import choose
+from vega_jax._regression.choice.rules import choose, suits_many
 from vega_jax._regression.choice.thresholds import THOROUGH
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.model import LONG, Data
+from vega_jax._regression.model import FEW_SEGMENTS, LONG, Data, are_many
 from vega_jax._regression.searches.interface import Plan
 from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task
-from vega_jax._solving import padding
+from vega_jax._solving import padding, single_curves
 
 Curves = dict[int, Curve]  # by number of segments
 Chooser = Callable[[Task, Curves], int]  # the number of segments that would be reported
@@ -34,13 +36,14 @@ _QUORUM = 0.4  # of the restarts: once so many have reached the best loss, the o
 _PAIRED_ROWS = 512  # up to which one search keeps to one core, so that a second beside it is free
 _CLOSE = 1.01  # times another loss, within which a screening pass over a long series could be that wrong
 _SAME_LOSS, _SAME_ITERATED_LOSS = 1e-9, 1e-7
+_FEWER = "set gross values to NaN, or ask for fewer with segments or max_segments"
 
 
 class Searched(NamedTuple):
     """A task's best curves, and how they were found."""
 
     curves: Curves
-    plan: Plan
+    method: Method
 
 
 def best_curves(
@@ -60,21 +63,48 @@ def best_curves(
     # A large batch gets a program of its own size; all else shares one with spare segments.
     plans = [plan_for(task, settings, spare=not many or task.most < most) for task in tasks]
     groups: dict[Any, list[int]] = collections.defaultdict(list)
+    singles = {}
     for i, plan in enumerate(plans):
-        groups[jax.tree.structure(plan), *(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(plan))].append(i)
+        if plan.search.every_count:
+            groups[jax.tree.structure(plan), *(np.asarray(own).tobytes() for own in jax.tree.leaves(plan))].append(i)
+        else:
+            singles[i] = tasks[i], plan
     tasks = [dataclasses.replace(task, fewest=only, most=only) for task in tasks] if only else tasks
     tallies = [_Restarts(task) for task in tasks]
     for members in groups.values():
         runner = _Runner(plans[members[0]], stream, many, alone=len(tasks) == 1, progress=progress)
         runner.restart([tallies[i] for i in members], int(settings.restarts), chosen)
-    return [Searched(tally.curves, plan) for tally, plan in zip(tallies, plans)]
+    methods = [Method(plan.search.description, plan.search.proved) for plan in plans]
+    found = [Searched(tally.curves, method) for tally, method in zip(tallies, methods)]
+    for i, (segments, curve, method) in single_curves.search(singles, stream, progress).items():
+        if curve is None:
+            (found[i],) = best_curves([_capped(tasks[i], segments)], settings, stream, progress, chosen)
+        else:
+            found[i] = Searched({segments: curve}, method)
+    return found
+
+
+def _capped(task: Task, segments: int) -> Task:
+    """The task to solve instead, where a penalty gives more segments than are allowed."""
+    if task.most == MOST_SEGMENTS:
+        raise ValueError(
+            f"penalty={task.penalty:g} gives about {segments:,} segments, and the limit is {MOST_SEGMENTS:,}; "
+            "raise penalty or min_size"
+        )
+    return dataclasses.replace(task, penalty=None, fewest=1 if task.most <= FEW_SEGMENTS else task.most)
 
 
 def plan_for(task: Task, settings: Settings, spare: bool = True) -> Plan:
     """How a task is searched."""
-    may_exchange = not task.model.separable or not task.model.straight
-    request = Request(settings, task.model, task.most, padding.rows_for(task.n), task.min_size, THOROUGH, spare)
-    return choose(request._replace(sums_resolve=may_exchange and padding.sums_resolve(task), known=padding.known(task)))
+    model = task.model
+    request = Request(settings, model, task.most, padding.rows_for(task.n), task.min_size, THOROUGH, spare)
+    request = request._replace(known=padding.known(task), alone=task.fewest == task.most, penalty=padding.penalty(task))
+    if model.closed_form and (task.penalty is not None or are_many(model, task.most, request.rows)):
+        request = request._replace(prefixes_resolve=padding.prefixes_resolve(task))
+    if task.most > FEW_SEGMENTS and not suits_many(request):
+        raise ValueError(f"y spans too many orders of magnitude to be cut into over {FEW_SEGMENTS} segments; {_FEWER}")
+    may_exchange = not (model.separable and model.straight)
+    return choose(request._replace(sums_resolve=may_exchange and padding.sums_resolve(task)))
 
 
 class _Restarts:

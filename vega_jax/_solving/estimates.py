@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from vega_jax._common import progress as bars
-from vega_jax._inference.estimate import Alternative, Estimate, Method, best_of, judged_beside_own_cycles
+from vega_jax._inference.estimate import Alternative, Estimate, best_of, judged_beside_own_cycles
 from vega_jax._inference.noise import cycles, outliers
 from vega_jax._inference.noise.outliers import Mask
 from vega_jax._inference.selection.criteria import Selection
 from vega_jax._optimize.streams import Stream
-from vega_jax._regression.cuts import smallest_min_size
-from vega_jax._regression.model import LONG
+from vega_jax._regression.cuts import SHORTEST_SHARE, smallest_min_size
+from vega_jax._regression.model import FEW_SEGMENTS, LONG
 from vega_jax._regression.settings import Settings
 from vega_jax._series.task import Task, task_of
 from vega_jax._solving.best_curves import Curves, best_curves, plan_for
@@ -22,6 +22,7 @@ from vega_jax._solving.best_curves import Curves, best_curves, plan_for
 _MOST_PROBED_ROWS = 16_384  # beyond these, a second search costs too much for a warning
 _SAME_LOSS = 1e-6
 _PULSE = 2  # the further segments that a short change takes
+_GROWTH = 3  # of the segments that are compared under a penalty
 
 
 class Solver(NamedTuple):
@@ -35,7 +36,7 @@ class Solver(NamedTuple):
     def estimates(self, tasks: list[Task]) -> list[Estimate]:
         """Each task's answer."""
         if self.selection.rule != "auto" or any(task.others or not task.model.family.least_squares for task in tasks):
-            return self._solve_within_fences(tasks)
+            return self._solve_and_widen(tasks)
         suspects = [outliers.suspects(task) for task in tasks]
         results = self._solve([self._without(task, own.found) for task, own in zip(tasks, suspects)])
         again = {}
@@ -61,12 +62,21 @@ class Solver(NamedTuple):
                 return None
         return Alternative.of(task, other.curve)
 
-    def _solve_within_fences(self, tasks: list[Task]) -> list[Estimate]:
+    def _solve_and_widen(self, tasks: list[Task]) -> list[Estimate]:
         results = self._solve(tasks)
-        again = {i: wider for i, own in enumerate(results) if (wider := own.task.widened_for(own.curve))}
-        for i, result in zip(again, self._solve_within_fences(list(again.values())) if again else ()):
+        again = {i: wider for i, own in enumerate(results) if (wider := self._wider(own))}
+        for i, result in zip(again, self._solve_and_widen(list(again.values())) if again else ()):
             results[i] = result
         return results
+
+    def _wider(self, estimate: Estimate) -> Task | None:
+        """The task to solve instead, if the answer came near its fences, or a penalty's near its most segments."""
+        task, segments = estimate.task, estimate.curve.segments
+        if (wider := task.widened_for(estimate.curve)) or task.penalty is None or segments < task.most - _PULSE:
+            return wider
+        wanted = min(_GROWTH * task.most, self.selection.most, FEW_SEGMENTS)
+        most = task_of(task.series, task.model, "auto", wanted, task.min_size, penalty=task.penalty).most
+        return dataclasses.replace(task, most=most) if most > task.most else None
 
     def _solve(self, tasks: list[Task]) -> list[Estimate]:
         judged: dict[Task, tuple[Curves, Estimate]] = {}
@@ -81,10 +91,7 @@ class Solver(NamedTuple):
 
         chosen = None if self.settings.on_rows else lambda *own: best(*own).curve.segments
         found = best_curves(tasks, self.settings, self.stream, self.progress, chosen)
-        return [
-            best(task, curves).found_by(Method(plan.search.description, plan.search.proved))
-            for task, (curves, plan) in zip(tasks, found)
-        ]
+        return [best(task, curves).found_by(method) for task, (curves, method) in zip(tasks, found)]
 
     def _prepare_choice(self, tasks: list[Task]) -> Callable[[], object]:
         """Look for a long series' cycles while its search compiles and runs. The result waits for that."""
@@ -105,12 +112,14 @@ class Solver(NamedTuple):
     def _without(self, task: Task, aside: Mask) -> Task:
         if not aside.any() or len(np.unique(task.series.x[~aside])) <= max(task.model.degree, 1):
             return task
-        return task_of(task.series.only(~aside), task.model, "auto", self.selection.max_segments, task.min_size)
+        return task_of(task.series.only(~aside), task.model, "auto", self.selection.most, task.min_size)
 
     def _relaxed(self, estimate: Estimate) -> Task | None:
         """The task with the shortest segments that its compiled program allows, if those are shorter."""
         task = estimate.task
         if task.known or task.others or not task.model.plain:  # their searches take too long to repeat
+            return None
+        if task.penalty is not None or task.fewest > SHORTEST_SHARE:  # their default is short already
             return None
         if task.most == 1 or estimate.perfect or task.n > _MOST_PROBED_ROWS or not self.settings.refine:
             return None

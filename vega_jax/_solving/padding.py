@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vega_jax._regression.costs import gram
+from vega_jax._regression.costs import gram, sums
 from vega_jax._regression.costs.table import LARGEST_BLOCK
 from vega_jax._regression.kernels import Found
 from vega_jax._regression.model import Columns, Data, Partition, padded
@@ -29,7 +29,7 @@ def rows_for(n: int, replicates: bool = False) -> int:
 def data(series: Series, rows: int, dtype: Any, y: Vector | None = None) -> Data:
     """The scaled, padded columns, with another y if given."""
     scaled = series.scaled if y is None else series.scale.apply(np, series.columns._replace(y=y))
-    return padded(np, rows, Columns(*(column.astype(dtype) for column in scaled)))
+    return padded(np, rows, Columns(*(column.astype(dtype, copy=False) for column in scaled)))
 
 
 def all_data(task: Task, rows: int, dtype: Any, means: list[Vector] | None = None) -> Data:
@@ -68,6 +68,34 @@ def sums_resolve(task: Task) -> bool:
     before = np.append(0, np.cumsum(series.weights)) / series.weights.sum()
     return gram.resolves(
         model, (series.x[ends - 1] - series.x[starts]) / np.ptp(series.x), before[ends] - before[starts]
+    )
+
+
+def prefixes_resolve(task: Task) -> bool:
+    """Whether prefix sums tell the task's penalty from rounding; or, where it has none, its noise."""
+    series, model = task.series, task.model
+    run = min(max(task.min_size, model.degree + 1), task.n) - 1
+    narrowest = 1.0
+    if model.degree:
+        x = np.unique(series.x) if (series.x[1:] == series.x[:-1]).any() else series.x
+        run = min(run, len(x) - 1) if len(x) == task.n else model.degree
+        narrowest = (x[run:] - x[:-run]).min() / (x[-1] - x[0])
+
+    def resolves(part: Task, factor: float) -> bool:
+        _, y, weights, _, _ = part.series.scaled
+        gain = penalty(task) or factor * np.median(weights[1:] * np.diff(y) ** 2)
+        return sums.resolves(model, y, weights, narrowest, gain / factor)
+
+    return all(map(resolves, task.parts, _factors(task) if task.others else [1.0]))
+
+
+def penalty(task: Task) -> float | None:
+    """In a kernel's units."""
+    if task.penalty is None:
+        return None
+    scale = task.series.scale
+    return float(
+        task.penalty / (scale.weight_unit if task.others else scale.restore_loss(1.0, task.model.family.power))
     )
 
 

@@ -32,11 +32,13 @@ _LEAST_NOISE, _LEAST_WIDTH, _LEAST_WEIGHT = 2e-3, 1e-5, 1e-6
 _BRIEF_ROWS = 512  # up to which replicates take less time than their program does to compile
 
 
-def plan_for(estimate: Estimate, settings: Settings, segments: int, effort: Effort) -> Plan:
+def plan_for(estimate: Estimate, settings: Settings, segments: int, effort: Effort, for_test: bool = False) -> Plan:
     """How replicates are searched for up to `segments` segments."""
     task, breaks = estimate.task, estimate.curve.breaks
     rows = padding.rows_for(task.n, replicates=True)
     request = Request(settings, task.model, segments, rows, task.min_size, effort)
+    if segments == estimate.curve.segments and estimate.has_many and not for_test:
+        request = request._replace(alone=True, prefixes_resolve=padding.prefixes_resolve(task))
     plan = choose(request._replace(sums_resolve=padding.sums_resolve(task), known=padding.known(task)))
     expected = np.append(breaks, np.full(segments, task.n))[: segments - 1].astype(np.int32)
     return dataclasses.replace(plan, search=plan.search.near(expected))
@@ -56,7 +58,7 @@ def population(
 ) -> Population:
     """What replicates share: the estimate's noise about `mean`, and how they are searched."""
     task = estimate.task
-    cuts = task.cuts(plan.rows, plan.capacity)
+    cuts = task.cuts(plan.rows, plan.capacity if plan.search.every_count else 1)
     wide = settings.method == "exact" or plan.search.wide or not _fits_float32(estimate, cuts)
     dtype = np.float64 if wide else np.float32
     scheme = jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, scheme)

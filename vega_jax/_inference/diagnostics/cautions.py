@@ -1,6 +1,7 @@
 """Warnings, in plain words, that an answer is fragile."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from vega_jax._inference.noise.autoregression import Timeline
 from vega_jax._inference.resampling.intervals import Replicates
 from vega_jax._regression import fences
 from vega_jax._regression.cuts import smallest_min_size
+from vega_jax._regression.model import FEW_SEGMENTS
 from vega_jax._series import labels
 from vega_jax._series.design import design_at
 
@@ -59,7 +61,13 @@ def of_bootstrap(boot: Replicates) -> list[str]:
         )
     if _NO_JUMPS in notes and (boot.interval("jumps", 0.95).prod(-1) > 0).any():
         notes.remove(_NO_JUMPS)
-    if (audit := boot.audit) and audit.at_optimum < _AT_OPTIMUM:
+    if (audit := boot.audit) and audit.at_optimum < _AT_OPTIMUM and boot.local:
+        notes.append(
+            f"In {1 - audit.at_optimum:.0%} of the {audit.checked:,} audited replicates, some break would do better "
+            "beyond its neighbours or moved with them. The intervals leave that out, so the weakest breaks are less "
+            "sure than they look; a larger penalty or fewer segments would drop them."
+        )
+    elif (audit := boot.audit) and audit.at_optimum < _AT_OPTIMUM:
         exact = boot.curves.model.separable and boot.curves.model.plain and not boot.estimate.task.known
         fix = 'Fit with method="exact"' if exact else "Try fewer segments, or a larger min_size"
         notes.append(
@@ -74,14 +82,18 @@ def of_bootstrap(boot: Replicates) -> list[str]:
 def _limits(estimate: Estimate) -> Iterator[str]:
     """Where `max_segments` or `min_size` decided."""
     task, curve, selection = estimate.task, estimate.curve, estimate.selection
-    if selection.automatic and task.most == 1 < selection.max_segments:
+    if selection.automatic and task.most == 1 < selection.most:
         yield (
             f"No break was searched for: {task.n} rows are too few for two segments of min_size={task.min_size}, "
             "or leave nothing to judge them by. Give more rows, a smaller min_size, or a simpler model."
         )
-    if selection.automatic and curve.segments == task.most > 1 and not estimate.perfect:
-        fix = "raise max_segments" if task.most == selection.max_segments else "lower min_size"
-        if task.most == selection.max_segments or task.min_size > smallest_min_size(task.model):
+    if selection.penalty is not None:
+        if task.most in (selection.most, FEW_SEGMENTS) and task.most - 1 <= curve.segments > 1:
+            fix = "raise max_segments" if task.most == selection.most else "fit it in parts, as this model has no more"
+            yield f"The number of segments is at or near its maximum of {task.most:,}, so there may be more: {fix}."
+    elif selection.automatic and curve.segments == task.most > 1 and not estimate.perfect:
+        fix = "raise max_segments" if task.most == selection.most else "lower min_size"
+        if task.most == selection.most or task.min_size > smallest_min_size(task.model):
             yield (
                 f"The number of segments is at its maximum of {task.most}, so there may be more: "
                 f"{fix}, or look for a cycle or curvature."
@@ -121,7 +133,7 @@ def _fitted_outliers(estimate: Estimate) -> Iterator[str]:
         yield (
             f"Isolated outliers, at {labels.listed(labels.places(series, series.x[estimate.outliers]))}, were fitted "
             "like any other row, and may have made or moved a break. Drop fit.outliers and compare, or leave "
-            "segments, criterion and errors at their defaults, which set them aside."
+            "segments, penalty, criterion and errors at their defaults, which set them aside."
         )
 
 
@@ -264,8 +276,13 @@ def _scattered_breaks(boot: Replicates) -> Iterator[str]:
     times = Timeline(series.x)  # no break falls among the rows of one x, and that leaves no valley
     least = boot.estimate.task.min_size * len(times.firsts) // series.n
     splits = {k: split for k, rows in enumerate(drawn.T) if (split := _valley(times.index[rows], least))}
+    if boot.local:
+        if splits:
+            which = _numbered([k + 1 for k in splits])
+            yield f"The replicates of {which} fall in separate clusters, so those intervals mix different answers."
+        return
     if len(fitted) > 1:
-        nearest = np.abs(drawn[:, :, None] - fitted[None, None]).argmin(-1)
+        nearest = np.searchsorted((fitted[:-1] + fitted[1:]) / 2, drawn)
         traded = (nearest != np.arange(len(fitted))).mean(0) > _TRADED
         if traded.any():
             shares, near = boot.found_again()
@@ -311,11 +328,14 @@ def _jumps_are_small(estimate: Estimate) -> bool:
     variance = fitted.loss / task.n * np.prod((1 + noise.partials) / (1 - noise.partials))
     jumps, bends = fitted.changes(task.series)
     costs = weights.mean() * jumps**2 / ((task.model.degree + 1) ** 2 * (1 / lengths[1:] + 1 / lengths[:-1]))
-    for k in np.flatnonzero(bends):
-        places = fitted.places - (np.arange(len(jumps)) == k) * jumps[k] / bends[k]
-        costs[k] = min(costs[k], weights @ fitted._replace(places=places).residuals(task.series) ** 2 - fitted.loss)
     visible = weights.mean() * jumps**2 > _CLEAR**2 * fitted.loss / task.n
-    return bool((costs < _CLEAR**2 * np.where(visible, fitted.loss / task.n, variance)).all())
+    limits = _CLEAR**2 * np.where(visible, fitted.loss / task.n, variance)
+
+    def at_crossing(k: Any) -> float:
+        places = fitted.places - (np.arange(len(jumps)) == k) * jumps[k] / bends[k]
+        return weights @ fitted._replace(places=places).residuals(task.series) ** 2 - fitted.loss
+
+    return all(bends[k] and at_crossing(k) < limits[k] for k in np.flatnonzero(~(costs < limits)))
 
 
 def _valley(rows: np.ndarray, min_size: int) -> float | None:

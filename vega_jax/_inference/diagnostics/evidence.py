@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from vega_jax._inference import refits, weighted_residuals
-from vega_jax._inference.noise import autoregression, cycles, noise
+from vega_jax._inference.noise import autoregression, cycles, noise, noise_shape
 from vega_jax._inference.noise.autoregression import Timeline
 from vega_jax._inference.selection import auto_criterion
 from vega_jax._inference.weighted_residuals import WeightedResiduals
+from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
 from vega_jax._series.design import Matrix, design_at
 from vega_jax._series.task import Task
@@ -17,6 +19,7 @@ from vega_jax._series.task import Task
 _WALK_BOUND = 25
 _LEAST_WALK_AUTOCORRELATION = 0.4
 _WALK_PENALTY = 1.5  # times the usual one: by chance, a walk gains that much more than steady noise does
+_NO_EVENTS = 1e-12  # that stand for none, so that η is finite
 
 
 class Evidence(NamedTuple):
@@ -63,6 +66,57 @@ def of_breaks(task: Task, curve: Curve, waves: Matrix) -> list[Evidence]:
         )
         for k, resid in enumerate(lacking)
     ]
+
+
+def among_neighbours(
+    task: Task, curve: Curve, gaussian: Task, full: WeightedResiduals, waves: Matrix
+) -> list[Evidence]:
+    """The evidence for each of many breaks, from merging the two segments beside it, under the whole fit's noise.
+
+    `gaussian` has the working response, and `full` is what the curve leaves of that.
+    """
+    times, count = Timeline(task.series.x), curve.segments - 1
+    bounds = curve.bounds(task.series)
+    steady = full.without(waves)
+    found = noise.about(gaussian, steady)
+
+    def squares(resid: WeightedResiduals) -> Vector:
+        values = resid.values / found.shape.sizes
+        return np.square(times.whiten(values, found.partials)[0] if found.dependent else values)
+
+    own = squares(steady)
+    deviances = noise_shape.deviances_like(own, found.shape.degrees, gaussian.negligible_loss / task.n)
+    rises, reductions = np.zeros((2, count))
+    for first in (0, 1):  # without every other break, no two merged segments overlap
+        kept, merged = slice(1 - first, None, 2), slice(first, None, 2)
+        lacking = weighted_residuals.at_breaks(gaussian.series, gaussian.model, curve.breaks[kept], curve.places[kept])
+        worse = deviances(squares(lacking.without(waves))) - deviances(own)
+        # Just after a break that stays, innovations show how its jump has changed, and nothing of the one that goes.
+        since_kept = times.index[curve.breaks[kept], None] + np.arange(len(found.partials))
+        worse[np.isin(times.index, since_kept)] = 0
+        by_segment = np.add.reduceat([lacking.values**2 - full.values**2, worse], bounds[:-1], 1)
+        rises[merged], reductions[merged] = (by_segment[:, :-1] + by_segment[:, 1:])[:, merged]
+    if not task.model.family.least_squares:
+        rises = _rises_of_levels(task, bounds)
+    walk = not auto_criterion.is_steady(gaussian, curve.segments, found) and (
+        autoregression.autocorrelation(found.partials) > _LEAST_WALK_AUTOCORRELATION
+    )
+    penalty = auto_criterion.penalty(task, task.n) * (_WALK_PENALTY if walk else 1)
+    return [
+        Evidence(_share(task, curve, float(curve.loss) + rise), bool(stands_out), bool(walk and not stands_out))
+        for rise, stands_out in zip(rises, auto_criterion.reduction(steady, reductions) > penalty)
+    ]
+
+
+def _rises_of_levels(task: Task, bounds: Int[np.ndarray, " segments+1"]) -> Vector:
+    """What a deviance gains when two neighbouring means become one."""
+    series, family = task.series, task.model.family
+    weights, sums = np.add.reduceat([series.weights, series.weights * series.y], bounds[:-1], 1)
+    both = weights[:-1] + weights[1:]
+    eta = family.start(np, (sums[:-1] + sums[1:]) / both, both, _NO_EVENTS)
+    sides = slice(-1), slice(1, None)
+    left, right = (weights[own] * family.losses(np, sums[own] / weights[own], None)(eta) for own in sides)
+    return left + right
 
 
 def in_own_loss(task: Task, curve: Curve, found: list[Evidence]) -> list[Evidence]:

@@ -14,7 +14,7 @@ from vega_jax._inference.noise import autoregression
 from vega_jax._inference.noise.autoregression import Partials, Timeline
 from vega_jax._inference.noise.noise_shape import FEWEST, Shape, best_shape, student
 from vega_jax._inference.weighted_residuals import WeightedResiduals
-from vega_jax._regression.model import LONG
+from vega_jax._regression.model import LONG, are_many
 from vega_jax._series.columns import Vector
 from vega_jax._series.design import regress
 from vega_jax._series.task import Task
@@ -138,7 +138,8 @@ def _refit(
     residuals = resid.values / shape.sizes
     partials = partials[: form.order]
     deviance, innovations, weights = assess(residuals, partials)
-    if task.n <= LONG:  # with more rows, least squares is as good as the generalised kind for any steady noise
+    # With more rows, least squares is as good as the generalised kind for any steady noise.
+    if task.n <= LONG and not are_many(task.model, len(resid.breaks) + 1, task.n):
         design = resid.build_design().dense() / shape.sizes
         for _ in range(2 if shape.heavy else 1):
             residuals = residuals - regress(white(design, partials)[0], innovations, weights) @ design

@@ -1,6 +1,7 @@
 """The size of the noise along x, and the weight of its tails."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -40,13 +41,27 @@ def student(values: Vector, degrees: float, floor: float = _TINY) -> tuple[float
     variance = max(squares.mean(), floor)
     if degrees == math.inf:
         return n * (math.log(2 * math.pi * variance) + 1), np.full(n, 1 / variance)
+    variance = _squared_scale(squares, degrees, floor)
+    constant = math.log(math.pi * degrees * variance) + 2 * (math.lgamma(degrees / 2) - math.lgamma((degrees + 1) / 2))
+    deviance = n * constant + (degrees + 1) * np.log1p(squares / (degrees * variance)).sum()
+    return deviance, (degrees + 1) / (degrees * variance + squares)
+
+
+def deviances_like(squares: Vector, degrees: float, floor: float) -> Callable[[Vector], Vector]:
+    """From any squares to their deviances, less a constant, at the scale that is best for these."""
+    if degrees == math.inf:
+        return lambda own: own / max(squares.mean(), floor)
+    variance = _squared_scale(squares, degrees, floor)
+    return lambda own: (degrees + 1) * np.log1p(own / (degrees * variance))
+
+
+def _squared_scale(squares: Vector, degrees: float, floor: float) -> float:
+    variance = max(squares.mean(), floor)
     floor = max(floor, _LEAST_SCALE * variance)
     for _ in range(_SCALE_STEPS):
         weights = 1 / (degrees + squares / variance)
         variance = max((weights @ squares) / weights.sum(), floor)
-    constant = math.log(math.pi * degrees * variance) + 2 * (math.lgamma(degrees / 2) - math.lgamma((degrees + 1) / 2))
-    deviance = n * constant + (degrees + 1) * np.log1p(squares / (degrees * variance)).sum()
-    return deviance, (degrees + 1) / (degrees * variance + squares)
+    return variance
 
 
 def best_shape(rows: np.ndarray, innovations: Vector, breaks: np.ndarray, n: int) -> Shape:

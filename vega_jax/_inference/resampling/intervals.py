@@ -55,6 +55,7 @@ class Replicates:
     resampling: Resampling
     search: Method
     audit: Audit | None
+    local: bool = False  # whether each break stayed between its neighbours
 
     @property
     def series(self) -> Series:
@@ -103,8 +104,12 @@ class Replicates:
     def found_again(self) -> tuple[Float[np.ndarray, " breaks"], int]:
         """For each fitted break, the share of replicates with any break near it; and the rows that count as near."""
         near = self.estimate.task.min_size
-        distances = np.abs(self.curves.breaks[:, None, :] - self.estimate.curve.breaks[None, :, None])
-        return (distances <= near).any(-1).mean(0), near
+        fitted = self.estimate.curve.breaks
+        found = [
+            np.searchsorted(own, fitted + near, "right") > np.searchsorted(own, fitted - near)
+            for own in self.curves.breaks
+        ]
+        return np.mean(found, 0), near
 
     def band(self, points: Points, level: float) -> Float[np.ndarray, "n 2"]:
         """Pointwise percentiles of the mean."""

@@ -130,15 +130,9 @@ def _wild(estimate: Estimate, rows: int) -> Wild:
         left, right = slice(max(at - reach, before), at), slice(at, min(at + reach, after))
         starts[left], counts[left] = first, at - first
         starts[right], counts[right] = at, last - at
-    shrinkage = np.sqrt(1 - np.minimum(_leverages(estimate), _MOST_LEVERAGE))
+    shrinkage = np.sqrt(1 - np.minimum(estimate.weighted_residuals.build_design().leverages(), _MOST_LEVERAGE))
     values = estimate.residuals / series.scale.y_unit * root / shrinkage
     return Wild(padded(values, rows), padded(1 / root, rows), padded(starts, rows), padded(counts, rows, 1))
-
-
-def _leverages(estimate: Estimate) -> Vector:
-    design = estimate.weighted_residuals.build_design().dense()
-    design /= np.maximum(np.linalg.norm(design, axis=1, keepdims=True), 1e-300)
-    return ((np.linalg.pinv(design @ design.T, 1e-12, hermitian=True) @ design) * design).sum(0)
 
 
 class _Serial(NamedTuple):

@@ -1,7 +1,7 @@
 """`criterion="auto"`: the breaks that stand out from the noise or, where that is near a unit root, from the plot."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,7 +93,7 @@ def penalty(task: Task, n: int) -> float:
     return (task.model.added_coefficients + PLACE) * math.log(n)
 
 
-def reduction(larger: WeightedResiduals, fall: float) -> float:
+def reduction(larger: WeightedResiduals, fall: Any) -> Any:
     """A fall in deviance, counted only for the rows that the larger model's parameters leave free."""
     return fall * max(1 - larger.parameters / len(larger.values), 0)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 
 import numpy as np
 
@@ -10,9 +11,12 @@ from vega_jax._inference import working
 from vega_jax._inference.noise import noise
 from vega_jax._inference.noise.noise import Noise
 from vega_jax._inference.selection import joinpoint
-from vega_jax._regression.settings import MOST_SEGMENTS
+from vega_jax._partition.problem import MOST_SEGMENTS
+from vega_jax._regression.model import FEW_SEGMENTS
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task
+
+USUAL_MOST = 10  # segments that a criterion compares
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,19 +24,39 @@ class Selection:
     """The options that say how many segments there are, or how to judge that."""
 
     segments: int | str
-    max_segments: int
+    max_segments: int | None
     criterion: str
     errors: str
+    penalty: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.segments, str):
             check_count("segments", self.segments, 1, MOST_SEGMENTS)
         elif self.segments != "auto":
             raise ValueError(f'segments must be a whole number or "auto", not {self.segments!r}')
-        check_count("max_segments", self.max_segments, 1, MOST_SEGMENTS)
+        if self.max_segments is not None:
+            check_count("max_segments", self.max_segments, 1, MOST_SEGMENTS)
         if self.criterion != "wbic":  # which is `joinpoint`'s alone
             check_choice("criterion", self.criterion, ("auto", "bic", "mdl", "lwz", "aic"))
         check_choice("errors", self.errors, ("auto", "iid"))
+        if self.penalty is not None:
+            self._check_penalty()
+        elif self.automatic and self.most > FEW_SEGMENTS:
+            raise ValueError(
+                f"max_segments is {self.most:,}, and a criterion's limit is {FEW_SEGMENTS}; for more, give penalty"
+            )
+
+    def _check_penalty(self) -> None:
+        penalty = self.penalty
+        if isinstance(penalty, bool) or not isinstance(penalty, numbers.Real) or not 0 < float(penalty) < np.inf:
+            raise ValueError(f"penalty must be a positive number, in the units of the loss, not {penalty!r}")
+        if not self.automatic or self.criterion != "auto":
+            raise ValueError("penalty chooses the number of segments; drop it, or drop segments, breaks and criterion")
+
+    @property
+    def most(self) -> int:
+        """The segments that may be chosen."""
+        return self.max_segments or (USUAL_MOST if self.penalty is None else MOST_SEGMENTS)
 
     @property
     def automatic(self) -> bool:
@@ -45,6 +69,8 @@ class Selection:
     @property
     def rule(self) -> str:
         """The criterion in force. "auto" is BIC in the paper's analysis, and where there is nothing to choose."""
+        if self.penalty is not None:
+            return "penalty"
         return "bic" if self.criterion == "auto" and (self.iid or not self.automatic) else self.criterion
 
 

@@ -5,12 +5,15 @@ import numpy as np
 from vega_jax._families._base import Robust
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.paper import Vega
+from vega_jax._partition.problem import MOST_SEGMENTS
 from vega_jax._regression.choice import thresholds
 from vega_jax._regression.choice.request import Request
 from vega_jax._regression.costs import table
 from vega_jax._regression.costs.gram import Gram
+from vega_jax._regression.costs.interface import Additive
 from vega_jax._regression.costs.iterated import Iterated, MeanLevels
 from vega_jax._regression.costs.squares import Squares
+from vega_jax._regression.costs.sums import Sums, Tabled
 from vega_jax._regression.model import Partition
 from vega_jax._regression.searches import sweeps, tiled
 from vega_jax._regression.searches.exhaustive import EveryLevel, EveryPartition, Known, OneBreak
@@ -18,6 +21,7 @@ from vega_jax._regression.searches.genetic import BareGenetic, RefinedGenetic
 from vega_jax._regression.searches.interface import C, Plan, Search
 from vega_jax._regression.searches.local.descent import Neighbourhoods
 from vega_jax._regression.searches.local.search import Budget, LocalSearch
+from vega_jax._regression.searches.many import BetweenNeighbours, ByPenalty, Penalised
 
 _NO_BREAKS = Partition(np.zeros(0, np.int32), np.zeros(0))
 
@@ -36,6 +40,31 @@ def known(request: Request) -> Plan:
     assert request.known is not None
     search = Known(description="none: the breaks were given", cpu_batch=4, partition=request.known)
     return plan_of(request, Iterated(request.model), search)
+
+
+def penalised(request: Request) -> Plan:
+    cost, affordable = _for_many(request)
+    search = Penalised(np.float64(request.penalty), affordable)
+    return plan_of(request, cost, search, min(request.shared_rows, MOST_SEGMENTS))
+
+
+def many(request: Request) -> Plan:
+    cost, affordable = _for_many(request)
+    if request.of_replicates:
+        return plan_of(request, cost, BetweenNeighbours(further=not request.effort.local), request.segments)
+    search = ByPenalty(np.int32(request.segments), affordable)
+    return plan_of(request, cost, search, 1 << request.segments.bit_length())
+
+
+def _for_many(request: Request) -> tuple[Additive, float]:
+    """The cost, and how many of its losses a proof may take."""
+    model = request.model
+    cost: Additive = Tabled(model, table.block_size(request.min_size))
+    affordable = thresholds.PROOF_BY_TABLE
+    if request.prefixes_resolve:
+        cost = Sums(model)
+        affordable = thresholds.PROOF_BY_SUMS if model.plain else thresholds.PROOF_UNDER_A_LINK
+    return cost, np.inf if request.settings.method == "exact" else affordable / len(model.terms) ** 2 / model.responses
 
 
 def every_level(request: Request) -> Plan:

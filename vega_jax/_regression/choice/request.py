@@ -20,6 +20,9 @@ class Request(NamedTuple):
     spare: bool = False  # whether it may have room for more segments and rows, so that others share its program
     sums_resolve: bool = False  # whether float64 is at hand, and `gram.resolves` holds
     known: Partition | None = None  # breaks that count among the segments' own
+    alone: bool = False  # whether no smaller number of segments is wanted too
+    penalty: float | None = None  # in a kernel's units, where that chooses the number of segments
+    prefixes_resolve: bool = False  # whether float64 is at hand, and `sums.resolves` holds
 
     @property
     def capacity(self) -> int:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from vega_jax._regression.choice import plans, thresholds
 from vega_jax._regression.choice.request import Request
+from vega_jax._regression.model import FEW_SEGMENTS, are_many
 from vega_jax._regression.searches.interface import Plan
 from vega_jax._regression.settings import has_exact_levels
 
@@ -18,6 +19,20 @@ class Rule(NamedTuple):
 def choose(request: Request) -> Plan:
     """The cost and the search for a problem."""
     return next(rule for rule in RULES if rule.applies(request)).plan(request)
+
+
+def suits_many(request: Request) -> bool:
+    """Whether the searches for any number of breaks can serve it."""
+    model = request.model
+    scored = model.closed_form and (model.plain or request.prefixes_resolve)
+    return scored and request.known is None and not request.settings.asks_for_ga
+
+
+def _has_many_segments(request: Request) -> bool:
+    if not (request.alone and suits_many(request) and are_many(request.model, request.segments, request.rows)):
+        return False
+    exact = request.settings.method == "exact" or request.rows <= request.effort.exhaustive
+    return request.segments > FEW_SEGMENTS or not exact
 
 
 def _all_are_known(request: Request) -> bool:
@@ -72,6 +87,8 @@ def _suits_exchange(request: Request) -> bool:
 RULES = (
     Rule("one segment", lambda request: request.segments == 1, plans.no_break),
     Rule("every break is known", _all_are_known, plans.known),
+    Rule("a penalty", lambda request: request.penalty is not None and suits_many(request), plans.penalised),
+    Rule("many segments", _has_many_segments, plans.many),
     Rule("levels of another family", _has_few_levels, plans.every_level),
     Rule("jumps that responses share", _has_few_shared_jumps, plans.every_shared_partition),
     Rule("any other loss, or some known breaks", lambda request: not request.by_moments, plans.refitting),

@@ -11,6 +11,9 @@ REPLICATE_START_PLACES = 128  # of one that only gives a replicate's local searc
 FEWEST_START_LEVELS = 32  # below which least squares give the better start
 MOST_LEVEL_CELLS = 2**23  # levels times rows, which are held at once
 
+# The losses that a penalised search spends on a proof: about a twentieth of a second's worth, for one term.
+PROOF_BY_SUMS, PROOF_UNDER_A_LINK, PROOF_BY_TABLE = 2**25, 2**22, 2**20
+
 # The exchange's program grows with the cube of a break's columns, its moves with that of all the breaks' columns,
 # and its memory with the sums after each row.
 EXCHANGE_COLUMNS_A_BREAK = 6
@@ -37,13 +40,14 @@ class Effort(NamedTuple):
     refits: int = 0  # further descents for each break, where every move is judged by a fit to all the rows
     reach: int = 0  # in rows, of the last shift moves
     band: int | None = None  # for replicates alone: that of the GA's grid, or 0 to go without
+    local: bool = False  # whether, among many breaks, each stays between its neighbours
 
 
 # One answer, and a layer of a model.
 THOROUGH = Effort(grid=2048, tries=128, exhaustive=8192, descents=24, patience=10, spare_rows=True, refits=6, reach=24)
 EMBEDDED = Effort(grid=256, tries=64, exhaustive=256, patience=6, refits=2, reach=8)
 # One replicate of thousands. These differ only in what is traced, and so share a program.
-CLEAR = Effort(grid=8192, tries=64, exhaustive=1024, descents=4, patience=4, band=0)
+CLEAR = Effort(grid=8192, tries=64, exhaustive=1024, descents=4, patience=4, band=0, local=True)
 FAINT = CLEAR._replace(descents=18, patience=6, refits=2, reach=2, band=64)
 BESIDE_ZEROS = FAINT._replace(reach=THOROUGH.reach)  # where least squares are a poor guide to counts
 AUDIT = THOROUGH._replace(

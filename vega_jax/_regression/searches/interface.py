@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, dataclass_transform
 
 import jax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.costs.interface import Cost
@@ -22,6 +22,8 @@ class Answer(NamedTuple):
 
     partition: Partition
     eta: Float[Array, " rows"] | None = None  # its best fit on the link's scale, if the search had to work that out
+    segments: Int[Array, ""] | None = None  # how many, if the search chose that
+    proved: Bool[Array, ""] | None = None  # if that depends on the data
 
 
 Starts = list[Int[Array, " breaks"]]
@@ -37,6 +39,7 @@ class Footprint(NamedTuple):
     solves_each: bool = False  # whether every candidate is scored on all the rows
     places: int = 0  # among which every pair is scored
     levels: int = 0  # that are each scored on all the rows
+    linear: bool = False  # whether it holds only a few numbers for each row, whatever the capacity
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -59,6 +62,9 @@ class Search(abc.ABC, Generic[C]):
     cpu_batch: int = 32  # the most replicates that a CPU gains by running in step
     wide: ClassVar[bool] = False  # whether it needs float64
     has_starts: ClassVar[bool] = False
+    random: ClassVar[bool] = True  # whether another key may give another answer
+    every_count: ClassVar[bool] = True  # whether it answers for each number of segments up to its capacity
+    local: ClassVar[bool] = False  # whether a break stays between its neighbours
     # Breaks are clear if replicates move them by at most this share of the segments beside them.
     clear_within: ClassVar[float] = 1.0
 
@@ -110,7 +116,7 @@ class Plan:
         return self.search.prepare(self.cost, self.capacity, stream, data, cuts)
 
     def solver(self, stream: Stream, data: Data, cuts: Cuts) -> Callable[..., Theta]:
-        return lambda segments, *answer: self.cost.solve(data, *answer)
+        return lambda segments, partition, eta, *_: self.cost.solve(data, partition, eta)
 
     def whole_search(self, stream: Stream, data: Data, cuts: Cuts) -> Callable[[Int[Array, ""]], Answer]:
         """The search of one series, as a function of the number of segments."""

@@ -1,0 +1,143 @@
+"""Losses from prefix sums: two look-ups a segment, for searches that score millions of them.
+
+The sums cancel, so they need float64, and data that `resolves` accepts. Otherwise the table of moments serves.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from vega_jax._partition.problem import look_up
+from vega_jax._regression import lstsq
+from vega_jax._regression.costs.interface import Additive
+from vega_jax._regression.costs.squares import Squares
+from vega_jax._regression.lstsq import ratio
+from vega_jax._regression.model import Data, Model, Partition, Theta, columns, edges
+
+MOST_TERMS = 8  # whose elimination is unrolled
+
+_EPS = float(np.finfo(np.float64).eps)
+_COLLINEAR = 1e-13  # of a column's size, which rounding alone may leave of it
+_SEEN = 1e-4  # of a gain that matters, which rounding may hide
+_LEAST_AMOUNT = 1e-24  # of the sum of all
+_NO_EVENTS = 1e-12  # that stand for none, so that η is finite
+
+_Products = dict[tuple[int, int], Any]  # of two terms, where the one after the last is y
+
+
+def resolves(model: Model, y: np.ndarray, weights: np.ndarray, narrowest: float, gain: float) -> bool:
+    """Whether such a gain stands clear of rounding, in a segment with this share of x's range."""
+    if model.family.in_ratios:
+        return bool((weights * y).min() > _LEAST_AMOUNT * (weights * y).sum())
+    if not model.family.least_squares:
+        return True
+    wide = (narrowest / 2) ** (2 * model.degree) > 10 * _COLLINEAR
+    return bool(wide and len(model.terms) <= MOST_TERMS and _EPS * np.einsum("i,i,i", weights, y, y) < _SEEN * gain)
+
+
+class Prefixes(NamedTuple):
+    """For each product, its sum over the rows before each position, as parts that add up."""
+
+    parts: dict[tuple[int, int], list[Float[Array, " rows"]]]
+
+    def between(self, start: Int[Array, "*#batch"], stop: Int[Array, "*#batch"]) -> _Products:
+        return {pair: sum(look_up(p, stop) - look_up(p, start) for p in parts) for pair, parts in self.parts.items()}
+
+
+class Sums(Additive):
+    """Least squares with jumps, or levels whose best is their mean. A loss lacks a constant that no break changes."""
+
+    def solve(self, data: Data, partition: Partition, eta: Float[Array, " rows"] | None = None) -> Theta:
+        return solve_apart(self.model, data, partition, self._exactly)
+
+    def precompute(self, data: Data) -> tuple[Prefixes, Array]:
+        """With the η of one level for all the rows."""
+        model, weight = self.model, data.weights.sum()
+        design = columns(model, data.x - (data.x[0] + data.x[-1]) / 2, data.covariates)
+        prefixes = _prefixes(data, design, self._exactly)
+        return prefixes, model.family.start(jnp, (data.weights * data.y).sum() / weight, weight, data.tuning)
+
+    def evaluate(self, cache: tuple[Prefixes, Array], partitions: Partition) -> Float[Array, " batch"]:
+        bounds = edges(partitions.breaks, jnp.int32(len(cache[0].parts[0, 0][0]) - 1))
+        return self.segment(cache, bounds[:-1], bounds[1:]).sum(0)
+
+    def segment(self, cache: tuple[Prefixes, Array], start: Int[Array, "*#batch"], stop: Int[Array, "*#batch"]) -> Any:
+        prefixes, overall = cache
+        family, terms = self.model.family, len(self.model.terms)
+        products = prefixes.between(start, stop)
+        if not family.least_squares:
+            return -products[0, 0] * family.losses(jnp, _mean(products), None)(overall)
+        return -sum(rate * products[term, terms] for term, rate in enumerate(_eliminate(products, terms)))
+
+    @property
+    def _exactly(self) -> bool:
+        """Plain sums will do for least-squares levels, which lose no further digits."""
+        return len(self.model.terms) > 1 or not self.model.family.least_squares
+
+
+class Tabled(Squares):
+    """The table of moments, with a solve whose time does not grow with the number of segments."""
+
+    def solve(self, data: Data, partition: Partition, eta: Float[Array, " rows"] | None = None) -> Theta:
+        return solve_apart(self.model, data, partition)
+
+
+def solve_apart(model: Model, data: Data, partition: Partition, exactly: bool = True) -> Theta:
+    """θ of segments that nothing ties together. Their terms are in the share of each that lies before a row."""
+    bounds = edges(partition.breaks, data.n)
+    segment = lstsq.from_the_start(jnp.zeros(len(data.x), np.int32).at[partition.breaks].add(1))
+    origins = data.x[bounds[:-1]]
+    per_width = ratio(jnp.ones_like(origins), data.x[jnp.maximum(bounds[1:] - 1, 0)] - origins)
+    design = columns(model, (data.x - origins[segment]) * per_width[segment], data.covariates)
+    terms = len(design)
+    products = _prefixes(data, design, exactly).between(bounds[:-1], bounds[1:])
+    if model.family.least_squares:
+        fits = _eliminate(products, terms)
+        for later, term in itertools.combinations(reversed(range(terms)), 2):
+            fits[term] -= ratio(products[term, later], products[term, term]) * fits[later]
+    else:
+        slight = None if data.tuning is None else _NO_EVENTS * data.tuning
+        fits = [model.family.start(jnp, _mean(products), products[0, 0], slight)]
+    eta = jnp.where(data.weights > 0, sum(fit[segment] * column for fit, column in zip(fits, design)), 0)
+    loss = (data.weights * model.family.losses(jnp, data.y, data.tuning)(eta)).sum()
+    coefficients = jnp.stack([fit * per_width**power for fit, (_, power) in zip(fits, model.terms)], -1)
+    return Theta(origins, coefficients, jnp.zeros(0, loss.dtype), loss)
+
+
+def _pairs(terms: int) -> list[tuple[int, int]]:
+    return [(one, other) for one in range(terms) for other in range(one, terms + 1)]
+
+
+def _prefixes(data: Data, design: Float[Array, "terms rows"], exactly: bool) -> Prefixes:
+    """`exactly`, each value is split into a multiple of a grain, whose sums are exact, and a tiny rest."""
+
+    def sums(values: Float[Array, " rows"]) -> list[Array]:
+        parts = [jnp.pad(values[:-1], (1, 0))]
+        if exactly:
+            grain = jnp.ldexp(jnp.asarray(_EPS, values.dtype), jnp.frexp(abs(values).sum())[1])
+            coarse = jnp.round(parts[0] / grain) * grain
+            parts = [coarse, parts[0] - coarse]
+        return [lstsq.from_the_start(part) for part in parts]
+
+    both = [*design, data.y]
+    return Prefixes({(one, other): sums(data.weights * both[one] * both[other]) for one, other in _pairs(len(design))})
+
+
+def _mean(products: _Products) -> Array:
+    return jnp.maximum(ratio(products[0, 1], products[0, 0]), 0)
+
+
+def _eliminate(products: _Products, terms: int) -> list[Array]:
+    """Gaussian elimination, in place. Returns y's coefficient on what is left of each term; 0 if it is collinear."""
+    floors = [_COLLINEAR * products[term, term] for term in range(terms)]
+    rates = []
+    for term in range(terms):
+        products[term, term] = size = jnp.where(products[term, term] > floors[term], products[term, term], jnp.inf)
+        rates.append(products[term, terms] / size)
+        for one, other in _pairs(terms):
+            if one > term:
+                products[one, other] = products[one, other] - products[term, one] / size * products[term, other]
+    return rates
