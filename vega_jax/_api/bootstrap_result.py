@@ -33,13 +33,14 @@ class Bootstrap(Quantities):
 
     @property
     def rss(self) -> Float[np.ndarray, " replicates"]:
-        """Each replicate's residual sum of squares; for another family, its `loss`."""
+        """Each replicate's residual sum of squares; under another loss, its `loss`."""
         return self.loss
 
     @property
     def loss(self) -> Float[np.ndarray, " replicates"]:
         """What was minimised in each replicate."""
-        return np.array(self._record.estimate.task.loss(self._record.curves))
+        task = self._record.estimate.task
+        return np.array(task.loss(self._record.curves)) + (task.excess if task.model.has_scales else 0)
 
     @property
     def coefficients(self) -> Float[np.ndarray, "replicates segments p"]:

@@ -23,6 +23,7 @@ from vega_jax._series import labels
 from vega_jax._series.collection import EXTRAS
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task, task_of
+from vega_jax._solving import padding
 from vega_jax._solving import replicates as resampled
 from vega_jax._solving.best_curves import best_curves
 
@@ -70,7 +71,7 @@ def test_break(
     keywords = with_defaults(segments + 1, options)
     chosen = checked(keywords)
     progress = keywords["progress"]
-    schemes.check(resample, chosen.settings.family)
+    schemes.check(resample, chosen.settings)
     task = chosen.task_of_columns(Unchecked(x, y, *(keywords[name] for name in EXTRAS)), keywords["season"])
     if task.others:
         raise ValueError("test_break takes one response, not several; test each column of y on its own")
@@ -115,11 +116,10 @@ def compare(
     segments = task.fewest
     piloted = break_statistic.pilot(task, options.selection, curves)
     task, curves = break_statistic.winsorised(task, {k: curves[k] for k in (segments, segments + 1, piloted)})
-    series = task.series
     null = curves[segments]
     pilot = Estimate(task, options.selection, curves[piloted])
     resampling = schemes.pick(resample, pilot)
-    if null.loss <= task.negligible_loss:
+    if Estimate(task, options.selection, null).perfect:
         return BreakTest(0.0, 1.0, segments, replicates, resampling.name)
     fuller = curves[max(piloted, segments + 1)]
     gain = null.loss - curves[segments + 1].loss
@@ -133,7 +133,7 @@ def compare(
     shared = resampled.population(pilot, null, options.settings, plan, scheme, options.stream)
     job = "bootstrap" if progress else None
     drawn = resampled.run(kernels.comparison, shared, range(replicates), job=job).astype(np.float64)
-    fewer, more = series.scale.restore_loss(drawn[:, :2].T, task.model.family.power)
+    fewer, more = padding.restored_loss(task, drawn[:, :2].T)
     exceeding = np.count_nonzero(~(statistic(task, fewer - more, more, drawn[:, 2], resampling.serial) < observed))
     return BreakTest(float(observed), float((1 + exceeding) / (1 + replicates)), segments, replicates, resampling.name)
 

@@ -54,7 +54,7 @@ class Fit(Quantities):
 
     @property
     def loss(self) -> float:
-        """What was minimised: `rss`, a deviance, or a quantile's or Huber's loss."""
+        """What was minimised: `rss`, a deviance, a quantile's or Huber's loss, or -2 ln L if the variance changes."""
         return self._estimate.loss
 
     @property
@@ -138,6 +138,8 @@ class Fit(Quantities):
         """The jump and the change of slope at each known break, with intervals that allow for serial correlation."""
         if not self._estimate.task.known:
             raise ValueError("changes needs a fit with breaks=; where they were searched for, use vj.bootstrap(fit)")
+        if self._curve.model.has_scales:
+            raise ValueError('changes takes one variance; where that changes, use vj.bootstrap(fit).interval("scales")')
         return tables.of_changes(self._estimate, level)
 
     def percent_change(self, level: float = 0.95) -> pd.DataFrame:
@@ -173,7 +175,7 @@ class Fit(Quantities):
 
     def __repr__(self) -> str:
         places = ", ".join(labels.places(self._series, self._curve.places))
-        name = "rss" if self._curve.model.family.least_squares else "loss"
+        name = "rss" if self._curve.model.least_squares else "loss"
         return f"Fit(n={self.n}, n_segments={self.n_segments}, breakpoints=[{places}], {name}={self.loss:.6g})"
 
     def _repr_html_(self) -> str:

@@ -32,8 +32,8 @@ def load(path: str | os.PathLike) -> Fit:
 
 
 def _less_excess(task: Task, curve: Curve) -> Curve:
-    """A file holds the whole loss. Taking the excess from it could leave no digits, so the rest is summed anew."""
+    """A file holds the whole loss. Less what lies beyond the fences it may have no digits, so it is summed anew."""
     if task.fences is None:
-        return curve
+        return curve._replace(loss=curve.loss - task.excess)
     losses = task.model.family.losses(np, task.series.y, task.tuning)
     return curve._replace(loss=np.asarray(task.series.weights @ losses(curve.fitted(task.series))))

@@ -45,6 +45,10 @@ class Options:
                 f"breaks has {len(self.breaks)} places, so segments must be {len(self.breaks) + 1} or more, "
                 f"not {self.selection.segments}"
             )
+        if len(self.breaks) + 1 < int(self.selection.segments) and self.settings.change != "mean":
+            raise ValueError(
+                f'change="{self.settings.change}" seeks no breaks beside known ones; drop segments or breaks'
+            )
         if len(self.breaks) + 1 < int(self.selection.segments) and (
             self.settings.asks_for_ga or self.settings.method == "exact"
         ):
@@ -108,6 +112,7 @@ def _gaussian(task: Task) -> Task:
     """Least squares on y's link, in which to look for a season."""
     series, family = task.series, task.model.family
     eta = family.start(np, series.y, series.weights, 1.0)
+    task = task.of_the_mean
     if not family.centred:
         series = dataclasses.replace(series, y=eta, weights=np.ones(series.n), sizes=None, centred=True)
     elif task.fences is not None:  # least squares would see nothing but the gross values
@@ -150,6 +155,7 @@ def to_saved(options: Options, task: Task) -> dict[str, Any]:
         "segments": selection.segments,
         "max_segments": selection.max_segments,
         "penalty": selection.penalty,
+        "change": settings.change,
         "min_size": task.min_size,
         "family": settings.family.name,
         "tau": settings.tau,

@@ -44,5 +44,10 @@ class Quantities:
         """The slope just after each break, less the slope just before."""
         return self._quantity("slope_changes")
 
+    @property
+    def scales(self) -> Float[np.ndarray, "*replicates segments"] | None:
+        """Each segment's standard deviation, for a weight of 1; None unless `change` lets that differ."""
+        return None if self._curve.scales is None else self._quantity("scales")
+
     def _quantity(self, name: str) -> np.ndarray:
         return quantity(name, self._curve, self._series)

@@ -105,6 +105,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--max-segments", metavar="K", type=int, help="the most that auto tries (default: 10; any with --penalty)")
     add("--penalty", metavar="LOSS", type=float, help="what each break must take from the loss; for many breaks")
     add("--min-size", metavar="N", type=int, help="fewest rows in a segment (default: 2%%, and mostly 5 or more)")
+    add("--change", choices=("mean", "variance", "both"), default="mean", help="what breaks (default: mean)")
     add("--degree", type=int, choices=range(4), default=1, help="0 for level shifts (default: 1, lines)")
     add("--continuous", action="store_true", help="join the segments at knots")
     add("--season", metavar="PERIOD", type=_period, help="7 for daily data, 12 for monthly, or auto", **_SEVERAL)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _PASSED_ON = (
     "max_segments min_size degree continuous season criterion errors method fitness max_generations restarts refine "
-    "family tau delta flat penalty"
+    "family tau delta flat penalty change"
 )
 
 
@@ -67,7 +67,7 @@ def _fit_file(flags: Namespace, options: dict[str, Any]) -> list[Outcome]:
         options["season"] = "auto"
     options["algorithm"] = flags.algorithm and getattr(vega_jax, ALGORITHMS[flags.algorithm])()
     options["breaks"] = flags.breaks or None
-    schemes.check(flags.resample, checked(with_defaults(flags.segments, options)).settings.family)
+    schemes.check(flags.resample, checked(with_defaults(flags.segments, options)).settings)
 
     def fit(chosen: "Selection", ys: list[str]) -> list[Outcome]:
         options["breaks"] = chosen.breaks or None

@@ -95,9 +95,10 @@ def _plot(flags: Namespace, fitted: list[tuple[Any, Fit, Bootstrap | None]]) -> 
 
 
 def _table(outcomes: list[Outcome], boots: list[Bootstrap | None], level: float) -> pd.DataFrame:
-    """`fit_many`'s table, with the intervals of each segment's breakpoint, slope and intercept."""
+    """`fit_many`'s table, with the intervals of each segment's breakpoint, slope, intercept and any scale."""
     frame = tidy(outcomes, level)
-    for name in ("breakpoint", "slope", "intercept") if any(boots) else ():
+    scaled = any(boot is not None and estimate_of(boot.fit).task.model.has_scales for boot in boots)
+    for name in ("breakpoint", "slope", "intercept", *["scale"] * scaled) if any(boots) else ():
         ends: list[Any] = []
         for boot in (part for whole in boots for part in _each_response(whole)):
             if boot is None or name == "breakpoint":  # a series without a fit has one row; a first segment, no break
@@ -130,7 +131,7 @@ def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> d
         "fixed_coefficients": fit.fixed_coefficients.to_dict(),
         "criterion": fit.criteria.name,
         "criteria": fit.criteria.to_dict(),
-        "evidence": fit.evidence.to_dict("records"),
+        "evidence": fit.evidence.replace(np.inf, None).to_dict("records"),
         "outliers": fit.outliers,
         "outliers_left_out": estimate_of(fit).selection.rule == "auto",
         "searched": estimate_of(fit).task.searched,
@@ -138,7 +139,10 @@ def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> d
         "season": estimate_of(fit).series.season.periods,
         "warnings": (boot or fit).warnings,
     }
-    if estimate_of(fit).task.known:
+    quantities = (*_WITH_INTERVALS, "scales") if model.has_scales else _WITH_INTERVALS
+    if model.has_scales:
+        entry |= {"change": model.change, "scales": fit.scales}
+    elif estimate_of(fit).task.known:
         entry["changes"] = fit.changes(level).replace(np.inf, None).to_dict("records")
     if model.on_rows:
         entry["percent_change"] = fit.percent_change(level).reset_index().to_dict("records")
@@ -147,11 +151,11 @@ def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> d
             "replicates": boot.replicates,
             "resample": boot.resample,
             "level": level,
-            "intervals": {key: boot.interval(key, level) for key in _WITH_INTERVALS},
+            "intervals": {key: boot.interval(key, level) for key in quantities},
             "found_again": boot.found_again,
             "search": boot.search._asdict(),
             "audit": boot.audit and boot.audit._asdict(),
-            "standard_errors": {key: boot.standard_error(key) for key in _WITH_INTERVALS},
+            "standard_errors": {key: boot.standard_error(key) for key in quantities},
         }
     return entry
 

@@ -27,9 +27,8 @@ T = TypeVar("T")
 _FORMAT = 3
 _KIND = "vega-jax fit"
 # The options of a file that does not have them.
-_PLAIN = {"family": "gaussian", "tau": 0.5, "flat": [], "knots_on_rows": False} | dict.fromkeys(
-    ("delta", "breaks", "penalty")
-)
+_PLAIN: dict[str, Any] = {"family": "gaussian", "tau": 0.5, "flat": [], "knots_on_rows": False, "change": "mean"}
+_PLAIN |= dict.fromkeys(("delta", "breaks", "penalty"))
 _MOST_BYTES = 4_000_000_000  # room for the largest series that can be fitted
 
 
@@ -103,6 +102,7 @@ def _encode(saved: SavedFit) -> dict[str, Any]:
             "coefficients": curve.local,
             "fixed_coefficients": curve.fixed,
             "rss": curve.loss,
+            "scales": curve.scales,
             "criteria": list((choice.scores or {}).items()),
             "other_responses": [
                 {"coefficients": own.local, "fixed_coefficients": own.fixed, "rss": own.loss} for own in curve.others
@@ -162,7 +162,7 @@ def _decode(document: dict[str, Any]) -> SavedFit:
         for own in data.get("other_responses", ())
     )
     form = int(options["degree"]), bool(options["continuous"]), len(breaking), len(series.columns.fixed)
-    model = Model(*form, family, tuple(options["flat"]), options["knots_on_rows"])
+    model = Model(*form, family, tuple(options["flat"]), options["knots_on_rows"], change=options["change"])
     curve = Curve(
         model=model,
         breaks=np.array(fit["break_indices"], np.int64),
@@ -171,6 +171,7 @@ def _decode(document: dict[str, Any]) -> SavedFit:
         local=np.array(fit["coefficients"], float),
         fixed=np.array(fit["fixed_coefficients"], float),
         loss=np.array(fit["rss"], float),
+        scales=np.array(fit["scales"], float) if model.has_scales else None,
     )
     further = tuple(
         curve._replace(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from vega_jax._inference import weighted_residuals, working
+from vega_jax._inference import sizes, weighted_residuals, working
 from vega_jax._inference.diagnostics import evidence
 from vega_jax._inference.diagnostics.evidence import Evidence
 from vega_jax._inference.noise import cycles, noise, outliers
@@ -24,7 +24,6 @@ from vega_jax._series.curve import Curve
 from vega_jax._series.series import Series
 from vega_jax._series.task import Task
 
-_UNCHANGED = 1.4  # the deviance of one bit: that a response does not change at a break
 _CANDIDATES = (2, 3)  # segments: a break, or a change that comes back
 
 
@@ -90,9 +89,9 @@ class Estimate:
     @functools.cached_property
     def gaussian(self) -> "Estimate":
         """This, or the least-squares fit of its working response."""
-        if self.task.model.family.least_squares:
+        if self.task.model.least_squares:
             return self
-        task, curve, _ = working.about(self.task, self.curve)
+        task, curve, *_ = (sizes.standardised if self.task.model.has_scales else working.about)(self.task, self.curve)
         return Estimate(task, self.selection, curve)
 
     @property
@@ -102,9 +101,9 @@ class Estimate:
     @property
     def rss(self) -> float:
         """The loss of least squares; for another family, the weighted squares of the residuals on y's scale."""
-        if self.task.model.family.least_squares:
+        if self.task.model.least_squares:
             return self.loss
-        series = self.series.usable
+        series = self.series if self.task.model.has_scales else self.series.usable
         return float(series.weights * series.multipliers @ self.curve.residuals(series) ** 2)
 
     @property
@@ -120,6 +119,8 @@ class Estimate:
     @property
     def perfect(self) -> bool:
         """Whether only rounding is left."""
+        if self.task.model.has_scales:
+            return self.rss <= self.task.of_the_mean.negligible_loss
         return bool(self.task.loss(self.curve) <= self.task.negligible_loss)
 
     @property
@@ -149,6 +150,8 @@ class Estimate:
 
     @functools.cached_property
     def evidence(self) -> list[Evidence]:
+        if self.task.model.has_scales:
+            return self._evidence_of_scales()
         task = self.gaussian.task
         if self.has_many:
             waves = cycles.of(task).columns
@@ -156,12 +159,24 @@ class Estimate:
         found = evidence.of_breaks(task, self.gaussian.curve, cycles.of(task).columns)
         return found if self.gaussian is self else evidence.in_own_loss(self.task, self.curve, found)
 
+    def _evidence_of_scales(self) -> list[Evidence]:
+        """A break stands out if it does in the residuals' sizes, or in a mean that may change."""
+        task, curve = self.task, self.curve
+        stand_out = sizes.stand_out(task, curve)
+        rises: Vector | float = 0.0
+        if task.model.mean_changes:
+            own, mean = sizes.of_the_mean(task, curve)
+            stand_out |= np.array([each.stands_out for each in Estimate(own, self.selection, mean).evidence], bool)
+            rises = weighted_residuals.rises(own.series, mean)
+        shares = sizes.explained(task, curve, rises)
+        return [Evidence(float(share), bool(stands), False) for share, stands in zip(shares, stand_out)]
+
     @functools.cached_property
     def outliers(self) -> Mask:
         """Among the usable rows: those set aside under the rule "auto", and otherwise those that were fitted."""
         if self.selection.rule == "auto" or not self.task.model.family.least_squares:
             return ~self.series.kept
-        return outliers.suspects(self.task).confirmed(self.weighted_residuals.values, fitted=True)
+        return outliers.suspects(self.task).confirmed(self.residuals * np.sqrt(self.series.weights), fitted=True)
 
     @functools.cached_property
     def scores(self) -> dict[int, float]:
@@ -186,7 +201,7 @@ def best_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> Estim
 
 def judged_beside_own_cycles(task: Task, selection: Selection) -> bool:
     """Whether its curves are scored by what they and `cycles.of(task)` leave, which needs no curve."""
-    return selection.rule == "auto" and task.model.family.least_squares and not task.others
+    return selection.rule == "auto" and task.model.least_squares and not task.others
 
 
 def _verdict(task: Task, selection: Selection, curves: dict[int, Curve]) -> Verdict:
@@ -197,6 +212,8 @@ def _verdict(task: Task, selection: Selection, curves: dict[int, Curve]) -> Verd
         return _shared_verdict(task, selection, curves)
     if selection.rule != "auto":
         return Verdict(criteria.scores_of(task, selection, curves), by_plot=False)
+    if task.model.has_scales:
+        return sizes.judge(task, curves)
     if judged_beside_own_cycles(task, selection):
         waves = cycles.of(task).columns
         return auto_criterion.judge(
@@ -207,10 +224,7 @@ def _verdict(task: Task, selection: Selection, curves: dict[int, Curve]) -> Verd
 
 
 def _shared_verdict(task: Task, selection: Selection, curves: dict[int, Curve]) -> Verdict:
-    """The responses' scores, summed. One that does not change at some breaks pays little for those.
-
-    Independent responses pay once for a break's place, and copies of one each pay in full.
-    """
+    """Independent responses pay once for a break's place, and copies of one each pay in full."""
     parts = {k: curve.parts for k, curve in curves.items()}
     verdicts = [_verdict(part, selection, {k: own[i] for k, own in parts.items()}) for i, part in enumerate(task.parts)]
     resid = np.array(
@@ -219,10 +233,4 @@ def _shared_verdict(task: Task, selection: Selection, curves: dict[int, Curve]) 
     resid /= np.maximum(np.linalg.norm(resid, axis=1, keepdims=True), 1e-300)
     copies = max(np.sum((resid @ resid.T) ** 2) / len(resid), 1)
     place = 2 if selection.rule == "aic" else np.log(task.n) * (auto_criterion.PLACE if selection.rule == "auto" else 1)
-
-    def share(own: Verdict, segments: int) -> float:
-        fewer = [k for k in curves if k <= segments]
-        return min(own.scores[k] - (k - 1) * place + (segments - k) * _UNCHANGED for k in fewer)
-
-    scores = {k: float(sum(share(own, k) for own in verdicts) + (k - 1) * copies * place) for k in curves}
-    return Verdict(scores, any(own.by_plot for own in verdicts))
+    return auto_criterion.together(verdicts, place, copies)

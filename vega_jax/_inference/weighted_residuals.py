@@ -13,6 +13,9 @@ from vega_jax._series.curve import Curve
 from vega_jax._series.design import Design, Matrix, design_at
 from vega_jax._series.series import Series
 
+# The breaks that stay and those that go. Without every other one, no two merged segments overlap.
+ALTERNATE = (slice(1, None, 2), slice(0, None, 2)), (slice(0, None, 2), slice(1, None, 2))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class WeightedResiduals:
@@ -59,3 +62,18 @@ def at_breaks(series: Series, model: Model, breaks: Int[np.ndarray, " breaks"], 
 def unbroken(series: Series, model: Model) -> WeightedResiduals:
     """What one segment would leave."""
     return at_breaks(series, model, np.zeros(0, int), np.zeros(0))
+
+
+def rises(series: Series, curve: Curve) -> Vector:
+    """What the squares of segments that nothing ties together gain without each break."""
+    own, gains = curve.residuals(series) ** 2 * series.weights, np.zeros(curve.segments - 1)
+    for kept, merged in ALTERNATE:
+        lacking = at_breaks(series, curve.model, curve.breaks[kept], curve.places[kept])
+        gains[merged] = beside_each(lacking.values**2 - own, curve.bounds(series))[merged]
+    return gains
+
+
+def beside_each(values: Vector, bounds: Int[np.ndarray, " segments+1"]) -> Vector:
+    """The sum over the two segments beside each break."""
+    by_segment = np.add.reduceat(values, bounds[:-1])
+    return by_segment[:-1] + by_segment[1:]

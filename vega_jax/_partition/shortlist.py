@@ -55,6 +55,13 @@ def strengths(problem: Problem) -> Float[Array, " positions"]:
     return lax.while_loop(lambda state: state[0] < n, at_width, first)[1]
 
 
+def promising(problem: Problem, count: int) -> Int[Array, " count"]:
+    """Places in order, from 0 to n: half evenly spread, and half where windows gain most. Some may repeat."""
+    spread = (np.linspace(0, 1, count // 2 - 1, endpoint=False, dtype=np.float32) * problem.n).astype(np.int32)
+    strongest = lax.top_k(strengths(problem).astype(np.float32), count // 2)[1]
+    return jnp.sort(problem.allowed(jnp.concatenate([spread, strongest, problem.n[None]])))
+
+
 class Splits(NamedTuple):
     """The best single break in each of some stretches."""
 

@@ -42,7 +42,7 @@ def find_cuts(xp: Any, x: Float[Any, " rows"], n: Any, min_size: Any, model: Mod
     A knot that is `on_rows` is on the first row of its segment, so the first segment may have one row fewer.
     """
     if xp is np and n > LONG and not (model.flat or model.on_rows) and (x[1:n] > x[: n - 1]).all():
-        return _without_ties(len(x), n, min_size, max(min_size, model.degree + 1), capacity)
+        return _without_ties(len(x), n, min_size, max(min_size, model.breaking_degree + 1), capacity)
     position = xp.arange(len(x), dtype=np.int32)
     after_tie = xp.minimum(xp.searchsorted(x, x[xp.maximum(position - 1, 0)], side="right"), n)
     up = xp.where(position == 0, 0, after_tie)
@@ -59,7 +59,7 @@ def find_cuts(xp: Any, x: Float[Any, " rows"], n: Any, min_size: Any, model: Mod
             latest = xp.where(position == min_size - 1, 0, latest)
         return earliest, latest
 
-    sloped = limits(model.degree + 1)  # a polynomial needs that many distinct x
+    sloped = limits(model.breaking_degree + 1)  # a polynomial needs that many distinct x
     if not model.flat:
         return _assembled(xp, up, down, sloped, n, min_size, capacity)
     which = np.ones((capacity + 1, capacity + 1), bool)
@@ -132,12 +132,15 @@ def _assembled(
 
 def smallest_min_size(model: Model) -> int:
     """One row more than the coefficients that a segment adds."""
-    return max(model.added_coefficients, model.degree) + 1
+    return max(model.added_coefficients, model.breaking_degree) + 1
 
 
 def default_min_size(xp: Any, n: Any, model: Model, many: bool = False) -> Any:
     """5 rows, unless that is over a sixth of them; and 2% of them, unless there may be `many` segments."""
-    usual = xp.maximum(0 if many else -(-n // SHORTEST_SHARE), max(5, len(model.terms) + 1))
+    least = max(5, len(model.terms) + 1) if model.mean_changes else 5
+    if model.mean_changes and model.has_scales:  # a few rows may lie close to their own fit by chance
+        least *= 2
+    usual = xp.maximum(0 if many else -(-n // SHORTEST_SHARE), least)
     return xp.where(n >= 30, usual, xp.maximum(n // 6, smallest_min_size(model)))
 
 

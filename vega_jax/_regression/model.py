@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from vega_jax._families import gaussian
 from vega_jax._families._base import Family
+from vega_jax._regression import lstsq
 
 RESPONSES = "responses"  # the axis of a `vmap` over responses that share their breaks
 FEW_SEGMENTS = 100  # the most that a search can take whose work grows with their number
@@ -30,6 +31,26 @@ class Model:
     flat: tuple[int, ...] = ()  # segments with a slope of 0; -1 is the last
     on_rows: bool = False  # whether knots lie on observed x alone
     responses: int = 1
+    change: str = "mean"  # or "variance", or "both"
+
+    @property
+    def has_scales(self) -> bool:
+        """Whether each segment has a variance of its own."""
+        return self.change != "mean"
+
+    @property
+    def mean_changes(self) -> bool:
+        return self.change != "variance"
+
+    @property
+    def of_the_mean(self) -> "Model":
+        """The same columns, with one variance."""
+        return dataclasses.replace(self, change="mean")
+
+    @property
+    def least_squares(self) -> bool:
+        """Whether the loss is a sum of squares."""
+        return self.family.least_squares and not self.has_scales
 
     @property
     def terms(self) -> list[tuple[int, int]]:
@@ -49,7 +70,13 @@ class Model:
 
     def fewest_x(self, segments: int) -> Int[np.ndarray, " segments"]:
         """How many distinct x each segment needs to fix its own polynomial."""
-        return np.array([1 if k in self.flat_segments(segments) else self.degree + 1 for k in range(segments)])
+        flat = self.flat_segments(segments)
+        return np.array([1 if k in flat else self.breaking_degree + 1 for k in range(segments)])
+
+    @property
+    def breaking_degree(self) -> int:
+        """Of what each segment fits on its own."""
+        return self.degree if self.mean_changes else 0
 
     def freedom(self, segments: int) -> Float[np.ndarray, "segments terms terms"]:
         """Each segment's free columns, as sums of its terms in the share of it that lies before a row. The rest are 0.
@@ -84,12 +111,13 @@ class Model:
     @property
     def added_coefficients(self) -> int:
         """How many a further segment adds, unless it is flat."""
-        return len(self.terms) - (1 + self.covariates if self.continuous else 0)
+        of_mean = len(self.terms) - (1 + self.covariates if self.continuous else 0)
+        return (of_mean if self.mean_changes else 0) + self.has_scales
 
     @property
     def plain(self) -> bool:
         """Whether it is least squares, with no limit on slopes or knots, so that moments give its loss."""
-        return self.family.least_squares and not self.flat and not self.on_rows
+        return self.least_squares and not self.flat and not self.on_rows
 
     @property
     def free_knots(self) -> bool:
@@ -108,13 +136,13 @@ class Model:
     @property
     def separable(self) -> bool:
         """Whether the loss is a sum over segments, which makes dynamic programming exact."""
-        return not self.continuous and not self.fixed
+        return not self.mean_changes or not (self.continuous or self.fixed)
 
     @property
     def closed_form(self) -> bool:
         """Whether each segment's loss follows from a few sums over its own rows. It can then have any number."""
         of_means = len(self.terms) == 1 and self.family.best_level == "mean"
-        return self.separable and (self.plain or of_means)
+        return self.separable and (self.plain or of_means or self.has_scales)
 
     @property
     def straight(self) -> bool:
@@ -158,7 +186,7 @@ class Data(NamedTuple):
     covariates: Float[Array, "covariates rows"]
     fixed: Float[Array, "fixed rows"]
     n: Int[Array, ""]  # the rows before the padding
-    tuning: Any = None  # the family's own number
+    tuning: Any = None  # the family's own number, or the least variance of a segment
 
 
 class Partition(NamedTuple):
@@ -175,6 +203,7 @@ class Theta(NamedTuple):
     coefficients: Float[Array, "segments p"]
     fixed: Float[Array, " fixed"]
     loss: Float[Array, ""]
+    scales: Float[Array, " segments"] | None = None  # standard deviations, where those change
 
 
 def padded(xp: Any, rows: int, given: Columns, tuning: Any = None) -> Data:
@@ -197,6 +226,11 @@ def edges(breaks: Int[Array, "breaks *batch"], n: Int[Array, ""]) -> Int[Array, 
     """The breaks, between 0 and n."""
     zero = jnp.zeros((1, *breaks.shape[1:]), breaks.dtype)
     return jnp.concatenate([zero, breaks, zero + n])
+
+
+def segment_of_rows(breaks: Int[Array, " breaks"], rows: int) -> Int[Array, " rows"]:
+    """Counted from 0, in a time that does not grow with the number of breaks."""
+    return lstsq.from_the_start(jnp.zeros(rows, np.int32).at[breaks].add(1))
 
 
 def columns(

@@ -32,6 +32,7 @@ class Settings:
     delta: float | None = None
     flat: Any = ()  # a tuple, once checked
     on_rows: bool = False
+    change: str = "mean"
 
     def __post_init__(self) -> None:
         check_count("degree", self.degree, 0, 3)
@@ -49,6 +50,20 @@ class Settings:
             raise ValueError('method="exact" runs no GA; drop algorithm and max_generations, or use method="vega"')
         self._check_family()
         self._check_flat()
+        self._check_change()
+
+    def _check_change(self) -> None:
+        check_choice("change", self.change, ("mean", "variance", "both"))
+        clashes = {
+            f'family="{self.family.name}"': not self.family.least_squares,
+            "continuous=True": self.continuous,
+            "flat": self.flat,
+            "algorithm, max_generations, fitness or refine=False": self.asks_for_ga,
+        }
+        if self.change != "mean" and (clash := next((name for name, given in clashes.items() if given), None)):
+            raise ValueError(
+                f'change="{self.change}" is a normal likelihood with jumps, and takes no {clash}; drop one'
+            )
 
     def _check_family(self) -> None:
         if not isinstance(self.family, Family):
@@ -75,9 +90,15 @@ class Settings:
 
     def model(self, covariates: int, fixed: int, responses: int = 1) -> Model:
         """The model of data with these columns."""
-        model = Model(
-            int(self.degree), bool(self.continuous), covariates, fixed, self.family, self.flat, self.on_rows, responses
-        )
+        form = int(self.degree), bool(self.continuous), covariates, fixed
+        model = Model(*form, self.family, self.flat, self.on_rows, responses, self.change)
+        if model.has_scales and responses > 1:
+            raise ValueError(f'change="{self.change}" takes one response; fit each column of y on its own')
+        if model.has_scales and not model.separable:
+            raise ValueError(
+                'change="both" takes no fixed_covariates or season; fit the mean with them, and then its residuals '
+                'with change="variance", or give them as covariates'
+            )
         if self.method == "exact" and not model.separable:
             cause = "continuous=True" if model.continuous else "fixed_covariates or season"
             raise ValueError(

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 SIZE = (8.5, 4.4)
-DATA, MEAN, BREAK = "#7a8794", "#c8372d", "#1f7a4d"
+DATA, MEAN, BREAK, SPREAD = "#7a8794", "#c8372d", "#1f7a4d", "#e0a030"
 
 
 def check_path(path: str | os.PathLike | None) -> None:

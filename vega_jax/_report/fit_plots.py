@@ -9,7 +9,7 @@ from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.resampling.intervals import Replicates
 from vega_jax._regression.fences import first_fences
 from vega_jax._report import largest
-from vega_jax._report.canvas import BREAK, DATA, MEAN, label, legend
+from vega_jax._report.canvas import BREAK, DATA, MEAN, SPREAD, label, legend
 from vega_jax._series import labels
 from vega_jax._series.axis import typical_step
 from vega_jax._series.columns import Vector
@@ -46,12 +46,15 @@ def fitted(ax: "Axes", fit: Estimate) -> None:
     means: Any = _shown(fit, best.mean(_trend_points(fit, x.ravel()), np.arange(len(x)).repeat(x.shape[1]))).reshape(
         x.shape
     )
+    if best.scales is not None:
+        _scale_band(ax, fit, x, means, best.scales)
     if many:  # as one line, with a gap after each segment
         x, means = np.pad(x, [(0, 0), (0, 1)], "edge"), np.pad(means, [(0, 0), (0, 1)], constant_values=np.nan)
         x, means = x.reshape(1, -1), means.reshape(1, -1)
     for k, (own, mean) in enumerate(zip(x, means)):
         ax.plot(_on_axis(fit, own), mean, color=MEAN, linewidth=1.2 if many else 2, label=None if k else name)
-    _carried_on(ax, fit)
+    if best.model.mean_changes:
+        _carried_on(ax, fit)
     _breaks(ax, fit)
     places = labels.places(series, best.places)
     title = f"{'breaks' if len(places) > 1 else 'break'} at {', '.join(places)}"
@@ -61,6 +64,15 @@ def fitted(ax: "Axes", fit: Estimate) -> None:
     per = f" / {series.sizes_name}" if series.sizes_name else ""
     label(ax, series.axis.name, name + per, f"{name}: {title if len(places) < 5 else f'{len(places):,} breaks'}")
     legend(ax)
+
+
+def _scale_band(
+    ax: "Axes", fit: Estimate, x: Float[np.ndarray, "segments points"], means: np.ndarray, scales: Vector
+) -> None:
+    """Where most rows of a typical weight should lie."""
+    reach = 2 * scales[:, None] / np.sqrt(np.median(fit.series.weights))
+    ends = (means - reach).ravel(), (means + reach).ravel()
+    ax.fill_between(_on_axis(fit, x.ravel()), *ends, color=SPREAD, alpha=0.25, linewidth=0, label="mean ± 2 SD")
 
 
 def name_of(fit: Estimate) -> str:

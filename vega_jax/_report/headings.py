@@ -73,7 +73,7 @@ def _no_break(estimate: Estimate) -> str:
     if other is None or estimate.perfect:
         return "No break was chosen."
     where = labels.listed(labels.places(estimate.series, np.array(other.places)))
-    share = 1 - other.loss / estimate.loss
+    share = estimate.task.explained(other.loss, estimate.loss)
     return f"No break was chosen. The best candidate, at {where}, explains {share:.0%} of the loss."
 
 
@@ -81,6 +81,10 @@ def _model(estimate: Estimate) -> str:
     task, series = estimate.task, estimate.series
     form = ("levels", "lines", "quadratics", "cubics")[task.model.degree]
     parts = [f"joined {form}" if task.model.continuous else f"{form} with jumps"]
+    if not task.model.mean_changes:
+        parts = [f"changes of variance about one {form[:-1]}"]
+    elif task.model.has_scales:
+        parts.append("each with its own variance")
     if flat := [str(k + 1) for k in sorted(task.model.flat_segments(estimate.curve.segments))]:
         parts.append(f"flat in segment {labels.listed(flat)}")
     if not task.model.family.least_squares:
@@ -106,7 +110,11 @@ def _family(estimate: Estimate) -> str:
 
 def noise(estimate: Estimate) -> str:
     """The line on one response's noise and loss."""
-    parts = [_noise(estimate), f"{estimate.task.model.family.words.loss} {number(estimate.loss)}"]
+    model = estimate.task.model
+    parts = [
+        _noise(estimate),
+        f"{'-2 log likelihood' if model.has_scales else model.family.words.loss} {number(estimate.loss)}",
+    ]
     if not estimate.series.centred:
         parts.insert(1, f"dispersion {working.dispersion(estimate.task, estimate.curve):.3g}")
     return f"Noise: {'; '.join(parts)}"

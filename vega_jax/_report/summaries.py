@@ -84,11 +84,13 @@ def _readable(estimate: Estimate, curve: Curve) -> Float[np.ndarray, "*batch seg
     fitted = estimate.curve.among_usable(estimate.series)
     unit = labels.slope_unit(series)[1]
     coefficients = curve.from_starts(estimate.series, series.x[fitted.bounds(series)[:-1]])
-    return coefficients * [unit**power for _, power in curve.model.terms]
+    coefficients = coefficients * [unit**power for _, power in curve.model.terms]
+    return coefficients if curve.scales is None else np.concatenate([coefficients, curve.scales[..., None]], -1)
 
 
 def _term_names(estimate: Estimate) -> list[str]:
-    return ["level", *labels.terms(estimate.series, estimate.task.model)[1:]]
+    model = estimate.task.model
+    return ["level", *labels.terms(estimate.series, model)[1:], *["SD"] * model.has_scales]
 
 
 def _segments(estimate: Estimate) -> str:
@@ -123,13 +125,16 @@ def _units(estimate: Estimate) -> list[str]:
 
 def _changes(estimate: Estimate, curve: Curve) -> dict[str, Float[np.ndarray, "*batch breaks"]]:
     """The sizes of the breaks that the model allows, by name."""
+    of_scales = {"SD ratio": curve.scale_ratios} if curve.model.has_scales else {}
+    if not curve.model.mean_changes:
+        return of_scales
     jumps, slope_changes = curve.changes(estimate.series)
     sizes = {} if curve.model.continuous else {"jump": jumps}
     if sizes and (ratio := curve.model.family.words.ratio):
         sizes[ratio] = _ratio(jumps)
     if curve.model.degree:
         sizes["slope change"] = slope_changes * labels.slope_unit(estimate.series.usable)[1]
-    return sizes
+    return sizes | of_scales
 
 
 def _evidence(estimate: Estimate) -> str:
@@ -152,7 +157,7 @@ def _ratio(logs: np.ndarray) -> np.ndarray:
 
 def _known(estimate: Estimate, level: float) -> str:
     """The changes at the breaks that were given."""
-    if not estimate.task.known:
+    if not estimate.task.known or estimate.task.model.has_scales:
         return ""
     places = labels.places(estimate.series, estimate.curve.places)
     rows = []
@@ -179,6 +184,8 @@ def _intervals(boot: Replicates, level: float) -> str:
     estimate, series, lines = boot.estimate, boot.series, []
 
     def add(part: str, name: str, value: float, drawn: Float[np.ndarray, " replicates"]) -> None:
+        if not np.isfinite(drawn).all():  # a ratio to a standard deviation of 0
+            return
         low, high = map(number, percentiles(drawn, level))
         lines.append([part, name, number(value), number(float(spread(drawn))), f"{low} to {high}"])
 
@@ -193,9 +200,13 @@ def _intervals(boot: Replicates, level: float) -> str:
         for name in sizes:
             add("", name, sizes[name][k], drawn_sizes[name][:, k])
     coefficients, drawn = _readable(estimate, estimate.curve), _readable(estimate, boot.curves)
+    shared = 0 if estimate.task.model.mean_changes else len(estimate.task.model.terms)
     for k in largest.segments(estimate):
         for i, name in enumerate(_term_names(estimate)):
-            add("" if i else f"segment {k + 1}", name, coefficients[k, i], drawn[:, k, i])
+            if i >= shared:
+                add("" if i > shared else f"segment {k + 1}", name, coefficients[k, i], drawn[:, k, i])
+    for i, name in enumerate(_term_names(estimate)[:shared]):
+        add("" if i else "the one mean", name, coefficients[0, i], drawn[:, 0, i])
     for i, name in enumerate(series.fixed_covariates):
         add("" if i else "all segments", name, estimate.curve.fixed[i], boot.curves.fixed[:, i])
     return table(["", "", "estimate", "std. error", f"{100 * level:g}% interval"], lines, left=2)

@@ -26,10 +26,12 @@ def segment_rows(estimate: Estimate, level: float = 0.95) -> list[dict[str, Any]
     first = min(curve.model.degree + 1, 2)
     names = labels.terms(series, curve.model)
     rows = []
-    taken = (*_LEADING, *_TRAILING, *(() if curve.model.family.least_squares else ("loss",)))
+    taken = (*_LEADING, *_TRAILING, *(() if curve.model.least_squares else ("loss",)))
     for k in range(curve.segments):
         row = {"segment": k + 1, "breakpoint": breakpoints[k], "start": starts[k], "end": ends[k]}
         row |= {"rows": int(bounds[k + 1] - bounds[k]), "slope": slopes[k], "intercept": coefficients[k, 0]}
+        if curve.scales is not None:
+            row["scale"] = curve.scales[k]
         for name, value in [*zip(names[first:], coefficients[k, first:]), *zip(series.fixed_covariates, curve.fixed)]:
             while name in row or name in taken:
                 name += " coefficient"
@@ -53,7 +55,7 @@ def of_many(outcomes: list[tuple[Any, Estimate | str]], level: float = 0.95) -> 
         for part in outcome.parts:
             whole = {"series": name, "n": part.series.usable.n, "n_segments": part.curve.segments}
             whole |= {"rss": part.rss, "outliers": int(part.outliers.sum())}
-            whole |= {} if part.task.model.family.least_squares else {"loss": part.loss}
+            whole |= {} if part.task.model.least_squares else {"loss": part.loss}
             whole |= {"response": part.series.name} if outcome.task.others else {}
             rows += [whole | row for row in segment_rows(part, level)]
     frame = pd.DataFrame(rows)
@@ -69,6 +71,7 @@ def of_evidence(estimate: Estimate) -> pd.DataFrame:
         "breakpoint": series.axis.values(curve.places),
         "jump": jumps,
         "slope_change": slope_changes,
+        **({"scale_ratio": curve.scale_ratios} if curve.model.has_scales else {}),
         "explained": np.array([own.explained for own in evidence], float),
         "stands_out": np.array([own.stands_out for own in evidence], bool),
     }
@@ -108,13 +111,15 @@ def interval_rows(boot: Replicates, level: float) -> list[dict[str, Any]]:
 
     breaks = [f"break {k}" for k in range(1, curve.segments)]
     add("breakpoints", [(part, "place") for part in breaks])
-    if not curve.model.continuous:
+    if curve.model.mean_changes and not curve.model.continuous:
         add("jumps", [(part, "jump") for part in breaks])
-    if curve.model.degree:
+    if curve.model.breaking_degree:
         add("slope_changes", [(part, "slope change") for part in breaks])
     rows.sort(key=lambda row: breaks.index(row["of"]))
     terms = labels.terms(series, curve.model)
     add("coefficients", [(f"segment {k + 1}", name) for k in range(curve.segments) for name in terms])
+    if curve.model.has_scales:
+        add("scales", [(f"segment {k + 1}", "scale") for k in range(curve.segments)])
     add("fixed_coefficients", [("all segments", name) for name in series.fixed_covariates])
     return rows
 

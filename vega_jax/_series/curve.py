@@ -25,6 +25,7 @@ class Curve(NamedTuple):
     fixed: Float[np.ndarray, "*batch fixed"]
     loss: Float[np.ndarray, "*batch"]
     others: tuple["Curve", ...] = ()  # of further responses
+    scales: Float[np.ndarray, "*batch segments"] | None = None  # standard deviations, where those change
 
     @property
     def segments(self) -> int:
@@ -88,7 +89,7 @@ class Curve(NamedTuple):
     def with_outliers_placed(self, series: Series) -> "Curve":
         """The same fit, where rows that were set aside just before a jump go to the segment that is nearer to them."""
         whole = series.whole
-        if whole is None or self.model.continuous:
+        if whole is None or self.model.continuous or not self.model.mean_changes:
             return self
         places = self.places.copy()
         firsts = np.searchsorted(whole.x, series.x[np.maximum(self.breaks - 1, 0)], "right")
@@ -110,6 +111,14 @@ class Curve(NamedTuple):
         coefficients[..., 0] = self.mean(series.typical_points(starts), np.arange(len(starts)))
         return coefficients
 
+    @property
+    def scale_ratios(self) -> Float[np.ndarray, "*batch breaks"]:
+        """The standard deviation after each break, over that before it."""
+        assert self.scales is not None
+        before, after = self.scales[..., :-1], self.scales[..., 1:]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(after == before, 1, after / before)
+
     def bounds(self, series: Series) -> Int[np.ndarray, " segments+1"]:
         """One curve's breaks, between 0 and n."""
         return np.concatenate([[0], self.breaks, [series.n]]).astype(int)
@@ -118,6 +127,7 @@ class Curve(NamedTuple):
         """The jump and the change of slope at each break, with the covariates held at their means."""
         before = scale.moved(np, self.model, self.local[..., :-1, :], self.places - self.origins[..., :-1])
         change = scale.moved(np, self.model, self.local[..., 1:, :], self.places - self.origins[..., 1:]) - before
+        change = change if self.model.mean_changes else np.zeros_like(change)  # and not its rounding
         factors = [1.0, *series.columns.covariates.mean(1)]
         jump, bend = (change @ [factors[f] * (power == order) for f, power in self.model.terms] for order in (0, 1))
         return np.zeros_like(jump) if self.model.continuous else jump, bend

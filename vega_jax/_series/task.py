@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -17,6 +18,7 @@ from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
 from vega_jax._series.series import Series
 
+_LEAST_SCALE = 1e-5  # of a typical step from one row to the next
 _MOST_GROSS = 0.25  # of the rows; more are the series itself
 
 
@@ -70,11 +72,35 @@ class Task:
 
     @functools.cached_property
     def excess(self) -> float:
-        """The part of every fit's loss that lies beyond the fences."""
+        """What no fit changes of the loss: a likelihood's constant, or the part that lies beyond the fences."""
+        if self.model.has_scales:
+            return float(self.n * np.log(2 * np.pi * self.least_variance) - np.log(self.series.weights).sum())
         if self.fences is None:
             return 0.0
         whole = self.series.usable
         return float(self.fences.excess(np, self.robust, whole.y, whole.weights, self.tuning))
+
+    def explained(self, lower: Any, higher: Any) -> Any:
+        """The share by which one loss is below another; for a likelihood, that of the variances' geometric mean."""
+        return -np.expm1((lower - higher) / self.n) if self.model.has_scales else 1 - lower / higher
+
+    @functools.cached_property
+    def of_the_mean(self) -> "Task":
+        """The same, with one variance."""
+        return dataclasses.replace(self, model=self.model.of_the_mean) if self.model.has_scales else self
+
+    @functools.cached_property
+    def resolution(self) -> float:
+        """The least difference between two y."""
+        gaps = np.diff(np.unique(self.series.y))
+        return float(gaps.min()) if gaps.size else 1.0
+
+    @functools.cached_property
+    def least_variance(self) -> float:
+        """That a segment is taken to have. At y's resolution, it makes a row on its mean certain, and no more."""
+        y, weight = self.series.y, np.median(self.series.weights)
+        least = max(self.resolution**2 / (2 * np.pi), _LEAST_SCALE**2 * np.median(np.diff(y) ** 2))
+        return float(max(weight * least, self.of_the_mean.negligible_loss / self.n))
 
     def within(self, fences: Fences) -> "Task":
         """The same task with y clipped to these fences."""
@@ -119,6 +145,8 @@ class Task:
         series, family = self.series, self.model.family
         if self.others:
             return float(self.importances @ [part.negligible_loss for part in self.parts])
+        if self.model.has_scales:
+            return 1e-9 * self.n
         if not self.model.family.least_squares:  # where its iteration stops
             if isinstance(family, GLM):
                 return 1e-9 * float(np.sum(series.weights / series.multipliers))
@@ -147,6 +175,11 @@ def task_of(
     min_size = int(min_size or default_min_size(np, n, model, many))
     if (distinct := 1 + np.count_nonzero(series.x[1:] > series.x[:-1])) <= degree:
         raise ValueError(f"degree={degree} needs {degree + 1} distinct x, and there are {distinct}; lower the degree")
+    if model.has_scales and model.mean_changes and min_size <= len(model.terms):
+        raise ValueError(
+            f"min_size={min_size} lets a segment fit its rows exactly, which leaves no variance; "
+            f'with change="both", give {len(model.terms) + 1} or more'
+        )
     wanted = int(max_segments if segments == "auto" else segments)
     task = Task(series, model, min_size, wanted, wanted, _checked_places(series, model, known, wanted), penalty=penalty)
     if penalty is not None and wanted > FEW_SEGMENTS:  # its search needs no more than a bound

@@ -179,7 +179,7 @@ class _Runner:
     def restart(self, tallies: list[_Restarts], restarts: int, chosen: Chooser | None) -> None:
         """Search in rounds until enough restarts agree. The first is a screening pass, if others can follow."""
         search = self.plan.search
-        restarts = 1 if search.proved else restarts
+        restarts = 1 if search.proved or not search.random else restarts
         quorum = math.ceil(_QUORUM * restarts) if search.refined else restarts
         quorum = max(quorum, min(restarts, 2))
         done = 0

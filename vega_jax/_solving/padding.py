@@ -43,6 +43,8 @@ def all_data(task: Task, rows: int, dtype: Any, means: list[Vector] | None = Non
         }
         return each[0]._replace(**both)
     tuning = series.scale.tuning(task.model.family, task.tuning)
+    if task.model.has_scales:
+        tuning = task.least_variance / series.scale.restore_loss(1.0)
     return each[0]._replace(tuning=None if tuning is None else np.asarray(tuning, dtype))
 
 
@@ -74,6 +76,8 @@ def sums_resolve(task: Task) -> bool:
 def prefixes_resolve(task: Task) -> bool:
     """Whether prefix sums tell the task's penalty from rounding; or, where it has none, its noise."""
     series, model = task.series, task.model
+    if model.has_scales:  # its cost sees to that
+        return True
     run = min(max(task.min_size, model.degree + 1), task.n) - 1
     narrowest = 1.0
     if model.degree:
@@ -93,10 +97,12 @@ def penalty(task: Task) -> float | None:
     """In a kernel's units."""
     if task.penalty is None:
         return None
-    scale = task.series.scale
-    return float(
-        task.penalty / (scale.weight_unit if task.others else scale.restore_loss(1.0, task.model.family.power))
-    )
+    return float(task.penalty / (task.series.scale.weight_unit if task.others else restored_loss(task, 1.0)))
+
+
+def restored_loss(task: Task, loss: Any) -> Any:
+    """A kernel's loss of one response, in the user's units. A likelihood's has none."""
+    return loss if task.model.has_scales else task.series.scale.restore_loss(loss, task.model.family.power)
 
 
 def curve_of(task: Task, found: Found) -> Curve:
@@ -122,17 +128,22 @@ def curve_of(task: Task, found: Found) -> Curve:
     local, fixed = task.series.scale.restore(
         np, task.model, np.asarray(theta.coefficients, np.float64), np.asarray(theta.fixed, np.float64)
     )
-    rss = np.asarray(task.series.scale.restore_loss(np.asarray(theta.loss, np.float64), task.model.family.power))
-    return Curve(task.model, breaks, places, origins, local, fixed, rss).with_outliers_placed(task.series)
+    loss = np.asarray(restored_loss(task, np.asarray(theta.loss, np.float64)))
+    scales = None if theta.scales is None else np.asarray(theta.scales) * np.sqrt(task.series.scale.restore_loss(1.0))
+    return Curve(task.model, breaks, places, origins, local, fixed, loss, scales=scales).with_outliers_placed(
+        task.series
+    )
 
 
 def each_count(task: Task, found: Found) -> dict[int, Curve]:
     """The curve for each number of segments asked, from answers whose leading axis counts them from 1."""
 
     def one(curves: Curve, i: int) -> Curve:
-        model, breaks, places, origins, local, fixed, rss, others = curves
+        model, breaks, places, origins, local, fixed, rss, others, scales = curves
         own = breaks[i, :i], places[i, :i], origins[i, : i + 1], local[i, : i + 1], fixed[i], rss[i, ...]
-        return Curve(model, *own, tuple(one(other, i) for other in others))
+        return Curve(
+            model, *own, tuple(one(other, i) for other in others), None if scales is None else scales[i, : i + 1]
+        )
 
     curves = curve_of(task, found)
     return {i + 1: one(curves, i) for i in range(task.fewest - 1, task.most)}

@@ -47,7 +47,7 @@ def plan_for(estimate: Estimate, settings: Settings, segments: int, effort: Effo
 def scheme_for(resampling: Resampling, estimate: Estimate, mean: Curve, for_test: bool = False) -> Scheme:
     """How to draw the estimate's noise about `mean`. Responses take the same draws, which keeps their correlation."""
     rows = padding.rows_for(estimate.task.n, replicates=True)
-    if not estimate.task.model.family.least_squares:
+    if not estimate.task.model.least_squares:
         return marginals.build(resampling, estimate, mean, rows, for_test)
     each = [schemes.build(resampling, part, rows, for_test) for part in estimate.parts]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *each) if estimate.task.others else each[0]

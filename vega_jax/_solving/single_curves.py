@@ -64,5 +64,6 @@ def _single(task: Task, plan: Plan, answer: Answer, theta: Theta) -> Single:
     if segments > task.most:
         return Single(segments, None, method)
     partition = Partition(*(leaf[: segments - 1] for leaf in answer.partition))
-    theta = theta._replace(origins=theta.origins[:segments], coefficients=theta.coefficients[:segments])
+    scales = None if theta.scales is None else theta.scales[:segments]
+    theta = theta._replace(origins=theta.origins[:segments], coefficients=theta.coefficients[:segments], scales=scales)
     return Single(segments, padding.curve_of(task, kernels.Found(partition, theta)), method)

@@ -19,6 +19,7 @@ from vega_jax._series.design import design_at
 _NO_JUMPS = "No jump is clearly different from zero, so a continuous model (continuous=True) would serve."
 _CLEAR = 3  # standard errors
 _UNIT_ROOT = 0.9
+_UNEQUAL = 1.5  # the ratio of two sizes of noise
 _LARGE_SHARE = 0.25  # of the loss, from which breaks that were passed over are worth a warning
 _CYCLE_SHARE = 0.05  # the same for a cycle
 _TRADED = 0.025  # of the replicates: enough to reach an end of a 95% interval
@@ -39,8 +40,9 @@ def of_fit(estimate: Estimate) -> list[str]:
             *_fitted_outliers(part),
             *_gross_values(part),
             *_counts(part),
-            *([] if part.perfect else _model(part.gaussian)),
+            *([] if part.perfect else [*_model(part.gaussian), *_variance(part)]),
         ]
+        own = [note for note in own if note != _NO_JUMPS or not part.task.model.has_scales]
         notes += [f"{part.series.name}: {note}" for note in own if note != _NO_JUMPS] if estimate.task.others else own
     return notes
 
@@ -68,7 +70,8 @@ def of_bootstrap(boot: Replicates) -> list[str]:
             "sure than they look; a larger penalty or fewer segments would drop them."
         )
     elif (audit := boot.audit) and audit.at_optimum < _AT_OPTIMUM:
-        exact = boot.curves.model.separable and boot.curves.model.plain and not boot.estimate.task.known
+        model = boot.curves.model
+        exact = model.separable and (model.plain or model.has_scales) and not boot.estimate.task.known
         fix = 'Fit with method="exact"' if exact else "Try fewer segments, or a larger min_size"
         notes.append(
             f"Only {audit.at_optimum:.0%} of the {audit.checked:,} audited replicates were at their optimum. "
@@ -209,7 +212,7 @@ def _counts(estimate: Estimate) -> Iterator[str]:
 
 def _passed_over(estimate: Estimate) -> Iterator[str]:
     other = estimate.choice.passed_over
-    if other is None or (share := 1 - other.loss / estimate.loss) < _LARGE_SHARE:
+    if other is None or (share := estimate.task.explained(other.loss, estimate.loss)) < _LARGE_SHARE:
         return
     yield (
         f"This is no proof that nothing changed: {_breaks_at(estimate, other.places)} would cut the loss by "
@@ -268,6 +271,33 @@ def _model(estimate: Estimate) -> Iterator[str]:
         and _jumps_are_small(estimate)
     ):
         yield _NO_JUMPS
+
+
+def _variance(estimate: Estimate) -> Iterator[str]:
+    """Where the noise's size changes and the model's does not, or where the normal likelihood may mislead."""
+    model, shape = estimate.task.model, estimate.noise.shape
+    if model.least_squares and not model.on_rows and shape.sizes.max() > _UNEQUAL * shape.sizes.min():
+        yield (
+            f"The noise varies in size, by a factor of about {shape.sizes.max() / shape.sizes.min():,.1f}. To find "
+            'where, fit the residuals with change="variance"; change="both" seeks both kinds of change at once.'
+        )
+    if (scales := estimate.curve.scales) is None:
+        return
+    if (still := np.flatnonzero(scales**2 < estimate.task.least_variance) + 1).size:
+        yield (
+            f"In segment {labels.listed(list(map(str, still)))}, y varies by less than its resolution, or not at all. "
+            f"The loss takes its standard deviation there as {np.sqrt(estimate.task.least_variance):.2g}."
+        )
+    if (
+        shape.heavy
+        and estimate.curve.segments > 1
+        and estimate.selection.rule != "auto"
+        and estimate.selection.automatic
+    ):
+        yield (
+            "The noise is heavy-tailed, and a normal likelihood takes a few large values for a change of variance. "
+            "The default criterion allows for that: leave penalty, criterion and errors at their defaults."
+        )
 
 
 def _scattered_breaks(boot: Replicates) -> Iterator[str]:

@@ -79,6 +79,11 @@ def among_neighbours(
     bounds = curve.bounds(task.series)
     steady = full.without(waves)
     found = noise.about(gaussian, steady)
+    walk = not auto_criterion.is_steady(gaussian, curve.segments, found) and (
+        autoregression.autocorrelation(found.partials) > _LEAST_WALK_AUTOCORRELATION
+    )
+    if walk:  # its fitted jumps hide how persistent it is
+        found = found._replace(partials=np.array([1 - 1 / task.n]))
 
     def squares(resid: WeightedResiduals) -> Vector:
         values = resid.values / found.shape.sizes
@@ -98,9 +103,6 @@ def among_neighbours(
         rises[merged], reductions[merged] = (by_segment[:, :-1] + by_segment[:, 1:])[:, merged]
     if not task.model.family.least_squares:
         rises = _rises_of_levels(task, bounds)
-    walk = not auto_criterion.is_steady(gaussian, curve.segments, found) and (
-        autoregression.autocorrelation(found.partials) > _LEAST_WALK_AUTOCORRELATION
-    )
     penalty = auto_criterion.penalty(task, task.n) * (_WALK_PENALTY if walk else 1)
     return [
         Evidence(_share(task, curve, float(curve.loss) + rise), bool(stands_out), bool(walk and not stands_out))

@@ -51,9 +51,9 @@ def suspects(task: Task) -> Suspects:
     if task.n < _FEWEST_ROWS:
         return Suspects(found, np.zeros(task.n), np.zeros(task.n))
     root = np.sqrt(series.weights)
-    design = design_at(series, task.model, np.zeros(0, int), np.zeros(0)).dense()
+    design = design_at(series, task.model.of_the_mean, np.zeros(0, int), np.zeros(0)).dense()
     centred = (series.y - np.median(series.y)) * root
-    least = max(np.sqrt(task.negligible_loss / task.n), rounding.grain(series.y) * np.median(root) / 2)
+    least = max(np.sqrt(task.of_the_mean.negligible_loss / task.n), rounding.grain(series.y) * np.median(root) / 2)
     for _ in range(_PASSES):  # a spike leaks into other rows through the covariates, until it is left out
         values = centred - regress(design, centred, 1.0 - found) @ design
         departures, limits = _departures(values, least, run=3 if task.min_size >= _LONG_SEGMENTS else 2)

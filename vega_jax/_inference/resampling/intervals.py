@@ -10,6 +10,7 @@ from jaxtyping import Float
 from vega_jax._common.checks import check_choice
 from vega_jax._inference.estimate import Estimate, Method
 from vega_jax._inference.resampling.schemes import Resampling
+from vega_jax._inference.sizes import scales_at_rows
 from vega_jax._series.axis import is_grid
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
@@ -28,12 +29,15 @@ _QUANTITIES = {
     "loss": lambda curve, series: curve.loss,
     "coefficients": lambda curve, series: curve.coefficients,
     "fixed_coefficients": lambda curve, series: curve.fixed,
+    "scales": lambda curve, series: curve.scales,
 }
 
 
 def quantity(name: str, curve: Curve, series: Series) -> np.ndarray:
     """A copy of what a curve, or each of a batch, estimates. Places are numbers on the axis."""
     check_choice("name", name, tuple(_QUANTITIES))
+    if name == "scales" and curve.scales is None:
+        raise ValueError('this fit has one variance, and so no scales; fit it with change="variance" or "both"')
     return np.array(_QUANTITIES[name](curve, series))
 
 
@@ -72,11 +76,15 @@ class Replicates:
         return [dataclasses.replace(self, estimate=estimate, curves=curves) for estimate, curves in pairs]
 
     def standard_error(self, name: str) -> np.ndarray:
-        return spread(quantity(name, self.curves, self.series))
+        return spread(self._drawn(name))
+
+    def _drawn(self, name: str) -> np.ndarray:
+        values, task = quantity(name, self.curves, self.series), self.estimate.task
+        return values + task.excess if name in ("rss", "loss") and task.model.has_scales else values
 
     def interval(self, name: str, level: float) -> np.ndarray:
         """Percentiles, with a last axis for the two ends. Those of a jump's place are rows."""
-        values = quantity(name, self.curves, self.series)
+        values = self._drawn(name)
         quantiles = quantiles_of(level)
         if not values.size:
             return np.zeros((*values.shape[1:], 2), values.dtype)
@@ -123,6 +131,8 @@ class Replicates:
                 f'family="{self.curves.model.family.name}" has no prediction_interval; band gives the mean\'s'
             )
         sizes = estimate.noise.shape.sizes
+        if estimate.task.model.has_scales:
+            sizes = sizes * scales_at_rows(estimate.task, estimate.curve)
         spent = estimate.task.model.free_coefficients(estimate.curve.segments)
         pool = estimate.residuals * np.sqrt(series.weights) / sizes
         pool = np.quantile(pool, (np.arange(self.count) + 0.5) / self.count, method="weibull")

@@ -1,4 +1,4 @@
-"""Resampling for families other than the Gaussian: a normal score for each row, turned into a y or a residual."""
+"""Resampling for losses other than least squares: a normal score for each row, turned into a y or a residual."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from vega_jax._regression.resampling import FURTHEST_SCORE, Independent, Residua
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
 
-_QUANTILES = 1025
+_SCORES = np.linspace(-FURTHEST_SCORE, FURTHEST_SCORE, 1025)
 _SAME = 1e-6
 
 
@@ -25,6 +25,8 @@ def build(resampling: Resampling, estimate: Estimate, mean: Curve, rows: int, fo
         _serial(estimate.gaussian, rows, for_test) if resampling.serial else Independent(padded(np.ones(rows), rows))
     )
     family, series = estimate.task.model.family, estimate.series
+    if estimate.task.model.has_scales:
+        return _standardised(estimate, mean, scores, rows)
     if not isinstance(family, GLM):
         return _residuals(estimate, scores, rows)
     means = mean.unlinked(mean.fitted(series))
@@ -59,9 +61,27 @@ def _residuals(estimate: Estimate, scores: Independent | Serial, rows: int) -> R
     sizes = best_shape(np.arange(series.n), np.clip(residuals, -spike, spike), curve.breaks, series.n).sizes
     assert estimate.task.tuning is not None
     pool = estimate.task.robust.pool(residuals / sizes, estimate.task.tuning, curve.parameters)
-    shares = scipy.special.ndtr(np.linspace(-FURTHEST_SCORE, FURTHEST_SCORE, _QUANTILES))
-    quantiles = np.quantile(pool, shares, method="hazen") / series.scale.y_unit
-    return ResidualsAt(scores, padded(sizes / np.sqrt(series.weights), rows), quantiles)
+    return ResidualsAt(scores, padded(sizes / np.sqrt(series.weights), rows), _quantiles(pool) / series.scale.y_unit)
+
+
+def _standardised(estimate: Estimate, mean: Curve, scores: Independent | Serial, rows: int) -> ResidualsAt:
+    """The residuals of all the segments that vary make one pool, which keeps their tails."""
+    series, model = estimate.series, mean.model
+    assert mean.scales is not None and estimate.curve.scales is not None
+    fitted = np.repeat(estimate.curve.scales, np.diff(estimate.curve.bounds(series)))
+    varies = fitted**2 > estimate.task.of_the_mean.negligible_loss / series.n
+    pool = (estimate.residuals * np.sqrt(series.weights))[varies] / fitted[varies] if varies.any() else np.zeros(1)
+    quantiles = _quantiles(pool - pool.mean())
+    chances = np.exp(-(_SCORES**2) / 2)
+    quantiles /= np.sqrt(np.average(quantiles**2, weights=chances)) or 1
+    lengths = np.diff(mean.bounds(series))
+    spent = len(model.terms) if model.mean_changes else 0
+    sizes = np.repeat(mean.scales * [schemes.inflation(length, spent) for length in lengths], lengths)
+    return ResidualsAt(scores, padded(sizes / np.sqrt(series.weights), rows), quantiles / series.scale.y_unit)
+
+
+def _quantiles(pool: Vector) -> Vector:
+    return np.quantile(pool, scipy.special.ndtr(_SCORES), method="hazen")
 
 
 def _dispersions(estimate: Estimate) -> Vector:

@@ -6,11 +6,12 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from vega_jax._families._base import Family
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.noise import autoregression
 from vega_jax._inference.noise.autoregression import Partials, Timeline
+from vega_jax._regression.model import Model
 from vega_jax._regression.resampling import Block, Scheme, Shuffle, Sieve, Times, Wild
+from vega_jax._regression.settings import Settings
 from vega_jax._series.columns import Vector
 
 Filters = Float[np.ndarray, "variants lags"]
@@ -45,24 +46,24 @@ class Resampling(NamedTuple):
         return self.name in ("sieve", "block")
 
 
-def check(resample: str, family: Family) -> None:
-    """Refuse a scheme that does not suit the family."""
-    own = ("shuffle", "wild", "sieve", "block") if family.least_squares else ("independent", "sieve")
+def check(resample: str, model: Model | Settings) -> None:
+    """Refuse a scheme that does not suit the loss."""
+    cause = f'family="{model.family.name}"' if model.change == "mean" else f'change="{model.change}"'
+    squares = model.family.least_squares and model.change == "mean"
+    own = ("shuffle", "wild", "sieve", "block") if squares else ("independent", "sieve")
     if resample not in ("auto", *own):
-        raise ValueError(
-            f'resample="{resample}" does not suit family="{family.name}"; use one of auto, {", ".join(own)}'
-        )
+        raise ValueError(f'resample="{resample}" does not suit {cause}; use one of auto, {", ".join(own)}')
 
 
 def pick(resample: str, estimate: Estimate) -> Resampling:
     """The scheme for the option `resample`. Several responses take the most careful that any of them needs."""
-    family = estimate.task.model.family
-    check(resample, family)
+    model = estimate.task.model
+    check(resample, model)
     if resample != "auto":
         return Resampling(resample, "as asked", papers=resample == "shuffle")
     each = [_suited(part.gaussian) for part in estimate.parts]
     picked = max(each, key=lambda own: ("shuffle", "wild", "sieve").index(own.name))
-    return picked if family.least_squares or picked.serial else Resampling("independent", picked.reason)
+    return picked if model.least_squares or picked.serial else Resampling("independent", picked.reason)
 
 
 def _suited(estimate: Estimate) -> Resampling:

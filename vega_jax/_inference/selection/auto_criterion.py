@@ -12,6 +12,7 @@ from vega_jax._series.rounding import rounding_rss
 from vega_jax._series.task import Task
 
 PLACE = 1.5  # the penalty for a break's place, in coefficients
+_UNCHANGED = 1.4  # the deviance of one bit: that a quantity does not change at a break
 _STEADY_ROWS = 12  # independent rows a segment, which a random walk cut into segments rarely has
 _STEADY_AUTOCORRELATION = 0.95
 _SLIGHT_AUTOCORRELATION = 0.5
@@ -86,6 +87,20 @@ def against_plot(task: Task, resids: dict[int, WeightedResiduals]) -> Verdict:
         return points * math.log(np.mean(innovations**2) + floor) - math.log(1 - correlation**2)
 
     return Verdict(_charged(task, resids, {k: deviance(resid) for k, resid in resids.items()}, points), by_plot=True)
+
+
+def together(verdicts: list[Verdict], place: float, copies: float = 1.0) -> Verdict:
+    """The scores of quantities that share their breaks. One that does not change at some pays little for those.
+
+    Each has been charged `place` for every break, and together they pay that `copies` times.
+    """
+
+    def share(own: Verdict, segments: int) -> float:
+        fewer = [k for k in own.scores if k <= segments]
+        return min(own.scores[k] - (k - 1) * place + (segments - k) * _UNCHANGED for k in fewer)
+
+    scores = {k: float(sum(share(own, k) for own in verdicts) + (k - 1) * copies * place) for k in verdicts[0].scores}
+    return Verdict(scores, any(own.by_plot for own in verdicts))
 
 
 def penalty(task: Task, n: int) -> float:

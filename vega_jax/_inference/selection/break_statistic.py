@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from vega_jax._families._base import Robust
-from vega_jax._inference import working
+from vega_jax._inference import sizes, working
 from vega_jax._inference.selection import auto_criterion
 from vega_jax._inference.selection.criteria import Selection
 from vega_jax._inference.weighted_residuals import WeightedResiduals
@@ -19,6 +19,8 @@ _MARGIN = 1000  # over n, in deviance: in a short series, correlated noise often
 def pilot(task: Task, selection: Selection, curves: dict[int, Curve]) -> int:
     """The null's segments, unless two or more further breaks stand out: left in, they pass for autocorrelation."""
     segments = task.fewest
+    if task.model.has_scales:
+        return segments if selection.iid else sizes.judge(task, curves).best
     gaussian, resids = working.residuals_of_each(task, curves)
     if selection.iid or task.known or not _may_have_several(gaussian, resids):
         return segments
@@ -72,5 +74,7 @@ def correlation_about(task: Task, curve: Curve) -> float:
 
 def statistic(task: Task, gain: Any, noise_rss: Any, correlation: Any, serial: bool) -> Any:
     """What one more break takes from the loss, beside the noise's own loss and lag-1 correlation."""
+    if task.model.has_scales:  # the ratio of the likelihoods itself
+        return np.maximum(gain, 0)
     ratio = task.n * np.log1p(np.maximum(gain, 0) / np.maximum(noise_rss, task.negligible_loss))
     return ratio * (1 - correlation) / (1 + correlation) if serial else ratio

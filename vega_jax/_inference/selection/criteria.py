@@ -78,6 +78,8 @@ def scores_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> dic
     """A named criterion for each number of segments; the lowest wins."""
     if selection.rule == "wbic":
         return {k: joinpoint.wbic(task, curve) for k, curve in curves.items()}
+    if task.model.has_scales:
+        return {k: float(own.loss) + task.excess + _penalty(selection.rule, task, own, 0) for k, own in curves.items()}
     task, resids = working.residuals_of_each(task, curves)
 
     def scores(noises: dict[int, Noise]) -> dict[int, float]:

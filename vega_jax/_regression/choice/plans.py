@@ -10,8 +10,9 @@ from vega_jax._regression.choice import thresholds
 from vega_jax._regression.choice.request import Request
 from vega_jax._regression.costs import table
 from vega_jax._regression.costs.gram import Gram
-from vega_jax._regression.costs.interface import Additive
+from vega_jax._regression.costs.interface import Additive, Cost
 from vega_jax._regression.costs.iterated import Iterated, MeanLevels
+from vega_jax._regression.costs.scales import Scales
 from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.costs.sums import Sums, Tabled
 from vega_jax._regression.model import Partition
@@ -21,7 +22,7 @@ from vega_jax._regression.searches.genetic import BareGenetic, RefinedGenetic
 from vega_jax._regression.searches.interface import C, Plan, Search
 from vega_jax._regression.searches.local.descent import Neighbourhoods
 from vega_jax._regression.searches.local.search import Budget, LocalSearch
-from vega_jax._regression.searches.many import BetweenNeighbours, ByPenalty, Penalised
+from vega_jax._regression.searches.many import BetweenNeighbours, ByPenalty, Penalised, Shortlisted
 
 _NO_BREAKS = Partition(np.zeros(0, np.int32), np.zeros(0))
 
@@ -33,13 +34,28 @@ def plan_of(request: Request, cost: C, search: Search[C], capacity: int | None =
 
 def no_break(request: Request) -> Plan:
     search = Known(description="none needed", cpu_batch=32, partition=_NO_BREAKS)
-    return plan_of(request, Iterated(request.model), search, capacity=1)
+    return plan_of(request, _solved(request), search, capacity=1)
 
 
 def known(request: Request) -> Plan:
     assert request.known is not None
     search = Known(description="none: the breaks were given", cpu_batch=4, partition=request.known)
-    return plan_of(request, Iterated(request.model), search)
+    return plan_of(request, _solved(request), search)
+
+
+def _solved(request: Request) -> Cost:
+    """A cost that needs only to give θ."""
+    return Scales(request.model) if request.model.has_scales else Iterated(request.model)
+
+
+def scales(request: Request) -> Plan:
+    model, rows = request.model, request.shared_rows
+    cost = Scales(model, table.block_size(request.min_size) if model.mean_changes else 1)
+    quick = model.straight or not model.mean_changes
+    most = request.effort.exhaustive if quick else thresholds.CURVED_PLACES
+    if rows <= most or request.settings.method == "exact":
+        return plan_of(request, Scales(model), EveryPartition(rows, cpu_batch=1))
+    return plan_of(request, cost, Shortlisted(min(request.effort.shortlist, most)))
 
 
 def penalised(request: Request) -> Plan:
@@ -61,7 +77,10 @@ def _for_many(request: Request) -> tuple[Additive, float]:
     model = request.model
     cost: Additive = Tabled(model, table.block_size(request.min_size))
     affordable = thresholds.PROOF_BY_TABLE
-    if request.prefixes_resolve:
+    if model.has_scales:
+        cost = Scales(model, cost.block if model.mean_changes else 1)
+        affordable = affordable if model.mean_changes else thresholds.PROOF_UNDER_A_LINK * len(model.terms) ** 2
+    elif request.prefixes_resolve:
         cost = Sums(model)
         affordable = thresholds.PROOF_BY_SUMS if model.plain else thresholds.PROOF_UNDER_A_LINK
     return cost, np.inf if request.settings.method == "exact" else affordable / len(model.terms) ** 2 / model.responses

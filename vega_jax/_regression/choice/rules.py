@@ -89,6 +89,7 @@ RULES = (
     Rule("every break is known", _all_are_known, plans.known),
     Rule("a penalty", lambda request: request.penalty is not None and suits_many(request), plans.penalised),
     Rule("many segments", _has_many_segments, plans.many),
+    Rule("a change of variance", lambda request: request.model.has_scales, plans.scales),
     Rule("levels of another family", _has_few_levels, plans.every_level),
     Rule("jumps that responses share", _has_few_shared_jumps, plans.every_shared_partition),
     Rule("any other loss, or some known breaks", lambda request: not request.by_moments, plans.refitting),

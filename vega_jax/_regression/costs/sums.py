@@ -15,7 +15,7 @@ from vega_jax._regression import lstsq
 from vega_jax._regression.costs.interface import Additive
 from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.lstsq import ratio
-from vega_jax._regression.model import Data, Model, Partition, Theta, columns, edges
+from vega_jax._regression.model import Data, Model, Partition, Theta, columns, edges, segment_of_rows
 
 MOST_TERMS = 8  # whose elimination is unrolled
 
@@ -44,7 +44,7 @@ class Prefixes(NamedTuple):
     parts: dict[tuple[int, int], list[Float[Array, " rows"]]]
 
     def between(self, start: Int[Array, "*#batch"], stop: Int[Array, "*#batch"]) -> _Products:
-        return {pair: sum(look_up(p, stop) - look_up(p, start) for p in parts) for pair, parts in self.parts.items()}
+        return {pair: between(parts, start, stop) for pair, parts in self.parts.items()}
 
 
 class Sums(Additive):
@@ -88,7 +88,7 @@ class Tabled(Squares):
 def solve_apart(model: Model, data: Data, partition: Partition, exactly: bool = True) -> Theta:
     """θ of segments that nothing ties together. Their terms are in the share of each that lies before a row."""
     bounds = edges(partition.breaks, data.n)
-    segment = lstsq.from_the_start(jnp.zeros(len(data.x), np.int32).at[partition.breaks].add(1))
+    segment = segment_of_rows(partition.breaks, len(data.x))
     origins = data.x[bounds[:-1]]
     per_width = ratio(jnp.ones_like(origins), data.x[jnp.maximum(bounds[1:] - 1, 0)] - origins)
     design = columns(model, (data.x - origins[segment]) * per_width[segment], data.covariates)
@@ -111,19 +111,24 @@ def _pairs(terms: int) -> list[tuple[int, int]]:
     return [(one, other) for one in range(terms) for other in range(one, terms + 1)]
 
 
+def before_each(values: Float[Array, " rows"], exactly: bool = True) -> list[Float[Array, " rows"]]:
+    """Prefix sums. `exactly`, each value is split into a multiple of a grain, whose sums are exact, and a tiny rest."""
+    parts = [jnp.pad(values[:-1], (1, 0))]
+    if exactly:
+        grain = jnp.ldexp(jnp.asarray(_EPS, values.dtype), jnp.frexp(abs(values).sum())[1])
+        coarse = jnp.round(parts[0] / grain) * grain
+        parts = [coarse, parts[0] - coarse]
+    return [lstsq.from_the_start(part) for part in parts]
+
+
+def between(parts: list[Float[Array, " rows"]], start: Int[Array, "*#batch"], stop: Int[Array, "*#batch"]) -> Any:
+    """The sum of rows `start` to `stop` - 1."""
+    return sum(look_up(part, stop) - look_up(part, start) for part in parts)
+
+
 def _prefixes(data: Data, design: Float[Array, "terms rows"], exactly: bool) -> Prefixes:
-    """`exactly`, each value is split into a multiple of a grain, whose sums are exact, and a tiny rest."""
-
-    def sums(values: Float[Array, " rows"]) -> list[Array]:
-        parts = [jnp.pad(values[:-1], (1, 0))]
-        if exactly:
-            grain = jnp.ldexp(jnp.asarray(_EPS, values.dtype), jnp.frexp(abs(values).sum())[1])
-            coarse = jnp.round(parts[0] / grain) * grain
-            parts = [coarse, parts[0] - coarse]
-        return [lstsq.from_the_start(part) for part in parts]
-
     both = [*design, data.y]
-    return Prefixes({(one, other): sums(data.weights * both[one] * both[other]) for one, other in _pairs(len(design))})
+    return Prefixes({(i, j): before_each(data.weights * both[i] * both[j], exactly) for i, j in _pairs(len(design))})
 
 
 def _mean(products: _Products) -> Array:

@@ -1,4 +1,4 @@
-"""The searches whose time hardly depends on the number of breaks. Each gives one partition, and not one for each K."""
+"""The searches on shortlists of places, whose time hardly depends on the number of breaks."""
 
 import dataclasses
 from typing import Any
@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float, Int
 
 from vega_jax._optimize.streams import Stream
-from vega_jax._partition import counted, search
+from vega_jax._partition import counted, search, shortlist
 from vega_jax._partition.problem import Problem, Segments
 from vega_jax._regression.costs.interface import Additive
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.model import Data, between_rows, edges
+from vega_jax._regression.searches import dynamic
 from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, static, value
 
 _AUDIT_WORK = 100.0  # replicates' worth
@@ -76,6 +77,32 @@ class BetweenNeighbours(_ForMany):
 
     def work(self, segments: int) -> float:
         return _AUDIT_WORK if self.further else 1.0
+
+
+@value
+class Shortlisted(Search[Additive]):
+    """Each number of segments, among evenly spread places and those that windows suggest; and then refined."""
+
+    description = "dynamic programming on a shortlist"
+    proved = False
+    wide = True
+    random = False
+    cpu_batch = 1
+    places: int = static()
+
+    def prepare(self, cost: Additive, capacity: int, stream: Stream, data: Data, cuts: Cuts) -> Finder:
+        problem = _problem(cost, capacity, data, cuts)
+        places = shortlist.promising(problem, self.places)
+        start = dynamic.bellman(cuts, places, capacity, *cost.running(data, places), data.y.dtype)[0]
+
+        def find(segments: Int[Any, ""]) -> Answer:
+            first = Segments(edges(start(segments), data.n), segments, jnp.asarray(jnp.inf, data.y.dtype))
+            return Answer(between_rows(counted.refined(problem, problem.unmarked(), first).bounds[1:-1], data.y.dtype))
+
+        return find
+
+    def work(self, segments: int) -> float:
+        return self.places**2
 
 
 def _problem(cost: Additive, capacity: int, data: Data, cuts: Cuts) -> Problem:

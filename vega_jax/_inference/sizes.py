@@ -1,0 +1,111 @@
+"""Judging a change of variance as a change of level: in the normal scores of the residuals' sizes.
+
+The normal likelihood places the breaks, but it would take every heavy tail for one. Ranks have no tails.
+"""
+
+import dataclasses
+
+import numpy as np
+import scipy
+from jaxtyping import Bool, Int
+
+from vega_jax._inference import weighted_residuals
+from vega_jax._inference.noise import cycles, noise
+from vega_jax._inference.noise.autoregression import Timeline
+from vega_jax._inference.selection import auto_criterion
+from vega_jax._inference.selection.auto_criterion import Verdict
+from vega_jax._regression.costs.scales import deviance
+from vega_jax._series.columns import Vector
+from vega_jax._series.curve import Curve
+from vega_jax._series.task import Task
+
+Squares = tuple[Task, Curve]  # a fit by least squares
+
+
+def scales_at_rows(task: Task, curve: Curve) -> Vector:
+    """The standard deviation at each row, for a weight of 1, as the likelihood has it."""
+    assert curve.scales is not None
+    return np.repeat(np.maximum(curve.scales, np.sqrt(task.least_variance)), np.diff(curve.bounds(task.series)))
+
+
+def of_the_mean(task: Task, curve: Curve) -> Squares:
+    """The curve's mean alone."""
+    own = task.of_the_mean
+    loss = np.asarray(task.series.weights @ curve.residuals(task.series) ** 2)
+    curve = curve._replace(model=own.model, loss=loss, scales=None)
+    if task.model.mean_changes:
+        return own, curve
+    unbroken = curve._replace(
+        breaks=curve.breaks[:0], places=curve.places[:0], origins=curve.origins[:1], local=curve.local[:1]
+    )
+    return dataclasses.replace(own, fewest=1, most=1, known=()), unbroken
+
+
+def standardised(task: Task, curve: Curve) -> Squares:
+    """The same, weighted so that its noise has one size."""
+    own, mean = of_the_mean(task, curve)
+    series = dataclasses.replace(task.series, weights=task.series.weights / scales_at_rows(task, curve) ** 2)
+    loss = np.asarray(series.weights @ mean.residuals(series) ** 2)
+    return dataclasses.replace(own, series=series), mean._replace(loss=loss)
+
+
+def scores(task: Task, curve: Curve) -> Vector:
+    """The normal scores of the sizes of a curve's innovations.
+
+    Tied y must not be ranked by the drift of a fitted mean. So they are spread over their resolution, and a mean
+    counts only if it earns its coefficients.
+    """
+    series, (own, mean) = task.series, standardised(task, curve)
+    centred = series.y - np.average(series.y, weights=series.weights)
+    residuals = curve.residuals(series)
+    if series.weights @ centred**2 < series.weights @ residuals**2 * task.n ** ((mean.parameters - 1) / task.n):
+        residuals = centred
+    residuals = residuals + task.resolution * np.random.default_rng(0).uniform(-0.5, 0.5, task.n)
+    found = noise.about(own, weighted_residuals.of_curve(own.series, mean))
+    innovations = residuals * np.sqrt(series.weights)
+    if found.dependent:
+        innovations = Timeline(series.x).whiten(innovations, found.partials)[0]
+    return scipy.special.ndtri((np.argsort(np.argsort(abs(innovations))) + 0.5) / task.n)
+
+
+def _levels(values: Vector, bounds: Int[np.ndarray, " segments+1"]) -> tuple[Vector, float]:
+    """Each segment's mean, and the variance about those."""
+    means = np.add.reduceat(values, bounds[:-1]) / np.diff(bounds)
+    return means, float(np.var(values - np.repeat(means, np.diff(bounds))))
+
+
+def judge(task: Task, curves: dict[int, Curve]) -> Verdict:
+    """By what stands out in the sizes and, if that may change too, in the mean."""
+    values, series = scores(task, curves[max(curves)]), task.series
+    deviances = {k: task.n * np.log(_levels(values, own.bounds(series))[1]) for k, own in curves.items()}
+    verdict = Verdict(
+        {k: deviances[k] - deviances[min(curves)] + (k - 1) * _penalty(task) for k in curves}, by_plot=False
+    )
+    if not task.model.mean_changes:
+        return verdict
+    waves = cycles.of(task.of_the_mean).columns
+    resids = {k: cycles.residuals_beside(series, of_the_mean(task, own)[1], waves) for k, own in curves.items()}
+    of_means = auto_criterion.against_noise(task.of_the_mean, resids)[0]
+    return auto_criterion.together([verdict, of_means], auto_criterion.PLACE * np.log(task.n))
+
+
+def stand_out(task: Task, curve: Curve) -> Bool[np.ndarray, " breaks"]:
+    """Whether the sizes on the two sides of each break differ by more than its penalty."""
+    bounds = curve.bounds(task.series)
+    means, variance = _levels(scores(task, curve), bounds)
+    rows = np.diff(bounds)
+    return np.diff(means) ** 2 / (1 / rows[:-1] + 1 / rows[1:]) > variance * _penalty(task)
+
+
+def _penalty(task: Task) -> float:
+    return (1 + auto_criterion.PLACE) * np.log(task.n)
+
+
+def explained(task: Task, curve: Curve, rises: Vector | float) -> Vector:
+    """What each break explains, given what the sum of squares would rise by without it."""
+    assert curve.scales is not None
+    rows = np.diff(curve.bounds(task.series))
+    squares = rows * curve.scales**2
+    apart = deviance(np, squares, rows, task.least_variance)
+    merged = deviance(np, squares[:-1] + squares[1:] + rises, rows[:-1] + rows[1:], task.least_variance)
+    return np.maximum(task.explained(apart[:-1] + apart[1:], merged), 0)
