@@ -56,7 +56,7 @@ def fit(
         max_segments: By default 10 under a criterion, and no limit under a `penalty`.
         penalty: Minimise the loss plus this for each break, in the units of `Fit.loss`. It takes any number of breaks.
         min_size: The fewest rows in a segment: by default 2% of them, and at least 5 from 30 rows on. With a `penalty`,
-            or over 50 segments, the 2% does not apply.
+            or over 15 segments, the 2% does not apply.
         change: What breaks: the "mean", the "variance" about one mean, or "both". See `Fit.scales`.
         degree: Of each segment's polynomial in x, from 0 (level shifts) to 3.
         continuous: Join the segments at knots, which may lie between observations.

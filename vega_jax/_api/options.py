@@ -76,7 +76,12 @@ class Options:
         known = () if self.breaks is None or not len(self.breaks) else _places(series, self.breaks)
         most = min(most, joinpoint.most_segments(series.n)) if settings.on_rows else most
         segments, penalty = self.selection.segments, self.selection.penalty
-        if not model.closed_form or settings.asks_for_ga or known:
+        if (
+            not model.is_local
+            or settings.asks_for_ga
+            or known
+            or (settings.method == "exact" and not model.closed_form)
+        ):
             _check_few(segments)
             most = most if penalty is None else min(most, USUAL_MOST)  # the solver raises it while the last ones pay
         task = task_of(series, model, segments, most, self.min_size, known, penalty)
@@ -96,7 +101,7 @@ def _check_few(segments: int | str) -> None:
     if segments != "auto" and int(segments) > FEW_SEGMENTS:
         raise ValueError(
             f"segments is {int(segments):,}, and the limit is {FEW_SEGMENTS} for this model or search. For more, "
-            "fit jumps by least squares, or levels of counts or gamma amounts, with no fixed terms, flat, breaks or GA"
+            "fit jumps, or joined lines with no covariates that break; and drop flat, breaks and the search's options"
         )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from vega_jax._families._base import Robust, Smooth
 from vega_jax._series.columns import Vector
-from vega_jax._series.design import Design, regress
+from vega_jax._series.design import Design
 from vega_jax._series.task import Task
 
 _MOST_STEPS = 200
@@ -16,26 +16,25 @@ _LENGTHS = (8.0, 2.0, 1.0, 0.3, 0.03, 1e-3)  # of a step: a robust one is too sh
 _LEAST_RESIDUAL = 1e-6  # of the mean residual
 
 
-def least_loss(task: Task, design: Design) -> float:
-    """To about five digits, and less the task's `excess`."""
+def least_losses(task: Task, design: Design, offset: Vector | float = 0.0) -> Vector:
+    """Each row's, beside this part of η. Their sum has about five digits, and lacks the task's `excess`."""
     series, family = task.series, task.model.family
     y, weights = series.y, series.weights
-    columns = design.dense() / np.sqrt(series.weights)
     losses = family.losses(np, y, task.tuning)
     overall = family.start(np, np.average(y, weights=weights), weights.sum(), 1.0)
-    eta = np.full(task.n, overall)
+    eta = np.full(task.n, overall) + offset - np.mean(offset)
     loss = weights @ losses(eta)
     for _ in range(_MOST_STEPS):
-        curvatures = _curvatures(task, eta)
-        step = regress(columns, family.scores(np, y, eta, task.tuning) / curvatures, weights * curvatures) @ columns
+        roots = np.sqrt(_curvatures(task, eta))
+        wanted = np.sqrt(weights) * family.scores(np, y, eta, task.tuning) / roots
+        step = (wanted - design.weighted(roots).projected_out(wanted)) / (roots * np.sqrt(weights))
         with np.errstate(over="ignore", invalid="ignore"):
             trials = np.nan_to_num([weights @ losses(eta + length * step) for length in _LENGTHS], nan=np.inf)
-        before = loss
-        loss = min(loss, trials.min())
-        if before - loss <= _TOLERANCE * loss + task.negligible_loss:
+        gain, loss = loss - trials.min(), trials.min()
+        eta = eta + _LENGTHS[trials.argmin()] * step if gain > 0 else eta
+        if gain <= _TOLERANCE * loss + task.negligible_loss:
             break
-        eta = eta + _LENGTHS[trials.argmin()] * step
-    return float(loss)
+    return weights * losses(eta)
 
 
 def _curvatures(task: Task, eta: Vector) -> Vector:

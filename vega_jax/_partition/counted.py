@@ -1,5 +1,8 @@
 """Improving a partition, and keeping its number of segments."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,7 +23,7 @@ def between_neighbours(problem: Problem, bounds: Int[Array, " segments+1"]) -> I
     number = np.arange(len(bounds) - 2, dtype=np.int32)
 
     def move(turn: Array, bounds: Array) -> Array:
-        moving = number % 2 == turn % 2
+        moving = (number % 2 == turn % 2) & (bounds[1:-1] < problem.n)
         best = shortlist.best_splits(problem, bounds[:-2], jnp.where(moving, bounds[2:], bounds[:-2]))
         return bounds.at[1:-1].set(jnp.where(best.losses < jnp.inf, best.positions, bounds[1:-1]))
 
@@ -40,7 +43,8 @@ def refined(problem: Problem, marks: Marks, start: Segments) -> Segments:
         return (number == 0) | ((current.loss < earlier.loss) & (number < _MOST_TURNS))
 
     first = start, start.unexplored(), marks, jnp.int32(0)
-    return lax.while_loop(gaining, turn, varying_like(first, problem.whole))[0]
+    last, earlier, _, _ = lax.while_loop(gaining, turn, varying_like(first, problem.whole))
+    return jax.tree.map(lambda *own: jnp.where(last.loss <= earlier.loss, *own), last, earlier)  # a tie can mislead
 
 
 def _best_near(problem: Problem, places: Places, current: Segments) -> Segments:
@@ -50,10 +54,14 @@ def _best_near(problem: Problem, places: Places, current: Segments) -> Segments:
     def band(k: Array) -> Int[Array, " band"]:
         return lax.dynamic_slice_in_dim(places.positions, firsts[k], _BAND)
 
-    def extend(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        best, previous = state
-        totals = best[None] + problem.loss(band(k - 1)[None], band(k)[:, None])
-        return jnp.where(k <= current.size, totals.min(1), best), previous.at[k].set(lowest_at(totals).astype(np.int8))
+    def extend(k: Array, so_far: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        best, previous, states = so_far
+        starts, stops = band(k - 1), band(k)
+        tied = problem.passed_on(jax.tree.map(lambda own: own[None], states), starts[None], stops[:, None])[0]
+        totals = best[None] + problem.loss(starts[None], stops[:, None]) + tied
+        chosen = lowest_at(totals)
+        states = problem.passed_on(jax.tree.map(lambda own: own[chosen], states), starts[chosen], stops)[1]
+        return jnp.where(k <= current.size, totals.min(1), best), previous.at[k].set(chosen.astype(np.int8)), states
 
     def back(steps: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         chosen, bounds = state
@@ -62,8 +70,10 @@ def _best_near(problem: Problem, places: Places, current: Segments) -> Segments:
 
     size = longest(current.size)
     at_zero = jnp.where(np.arange(_BAND) == 0, 0, jnp.inf).astype(current.loss.dtype)
-    first = varying_like((at_zero, jnp.zeros((len(firsts), _BAND), np.int8)), places, problem.whole)
-    best, previous = lax.fori_loop(np.int32(1), size + 1, extend, first)
+    first = varying_like(
+        (at_zero, jnp.zeros((len(firsts), _BAND), np.int8), problem.states(_BAND)), places, problem.whole
+    )
+    best, previous, _ = lax.fori_loop(np.int32(1), size + 1, extend, first)
     last = places.size - 1 - firsts[current.size]
     _, bounds = lax.fori_loop(np.int32(0), size, back, varying_like((last, current.bounds), previous))
     return Segments(bounds, current.size, best[last])

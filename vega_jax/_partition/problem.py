@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,6 +22,16 @@ TILE = 64  # places that are scored against as many others at once
 _BATCH = 1024  # places that are listed at once
 
 
+class Tie(NamedTuple):
+    """What a segment's loss gains from following others, as joined lines do. A search then proves nothing.
+
+    The best partition up to a place passes on one state, though a worse one might suit what follows.
+    """
+
+    passed_on: Callable[[Any, Positions, Positions], tuple[Array, Any]]  # the gain and the next state, of a segment
+    first: Any  # the state before any rows: a pytree of scalars
+
+
 class Problem(NamedTuple):
     """What is to be cut. The tables have an entry for each position from 0 to n, and may have more."""
 
@@ -31,10 +42,19 @@ class Problem(NamedTuple):
     latest: Int[Array, " positions"]  # the last allowed start of one that stops at each; below 0 if none
     capacity: int  # the most segments that a result can hold
     prunes: bool = True  # which is exact if a break never raises the loss, as is so of any fit's least loss
+    tie: Tie | None = None
 
     def loss(self, start: Positions, stop: Positions) -> Float[Array, "*shape"]:
         """Infinite where the segment is not allowed."""
         return jnp.where(look_up(self.earliest, start) <= stop, self.any_loss(start, stop), jnp.inf)
+
+    def passed_on(self, state: Any, start: Positions, stop: Positions) -> tuple[Any, Any]:
+        """What the tie adds to a segment's loss, and its state at the segment's stop."""
+        return (0, ()) if self.tie is None else self.tie.passed_on(state, start, stop)
+
+    def states(self, count: int) -> Any:
+        """So many of the tie's first."""
+        return jax.tree.map(lambda leaf: jnp.full(count, leaf), () if self.tie is None else self.tie.first)
 
     @property
     def whole(self) -> Float[Array, ""]:

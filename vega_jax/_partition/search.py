@@ -56,9 +56,10 @@ def path(problem: Problem, penalties: Float[Array, " penalties"], affordable: fl
 
 
 def _path(problem: Problem, strengths: Strengths, penalties: Float[Array, " penalties"], affordable: float) -> Best:
+    exact = problem.tie is None
     if len(problem.up) ** 2 / 2 <= affordable:
         every = listed(problem.everywhere(), problem.n)
-        return lax.map(lambda penalty: Best(pelt.best_among(problem, every, penalty), jnp.asarray(True)), penalties)
+        return lax.map(lambda penalty: Best(pelt.best_among(problem, every, penalty), jnp.asarray(exact)), penalties)
 
     def stage(before: _Turn, given: tuple[Array, Array]) -> tuple[_Turn, Best]:
         penalty, generous = given
@@ -78,7 +79,9 @@ def _path(problem: Problem, strengths: Strengths, penalties: Float[Array, " pena
             gain = current.loss - found.loss + penalty * (current.size - found.size)
             unfinished = (gain > _NO_GAIN * abs(penalty)) | can_prove(found, now.number)
             going = unfinished & ~proving & (now.number + 1 < jnp.where(generous, _GENEROUS_TURNS, _MOST_TURNS))
-            return _Turn(Best(found, proving), current, marks, now.number + 1, going)
+            if not exact:
+                found = jax.tree.map(lambda *own: jnp.where((gain >= 0) | (now.number == 0), *own), found, current)
+            return _Turn(Best(found, proving & exact), current, marks, now.number + 1, going)
 
         marks = before.marks | (problem.everywhere() & (strengths > _SCREENED * penalty))
         first = _Turn(before.best, before.best.segments.unexplored(), marks, jnp.int32(0), jnp.asarray(True))

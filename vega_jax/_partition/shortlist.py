@@ -1,5 +1,6 @@
 """Where breaks may be: from windows of every width, and then from the segments of a partition."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,13 +10,14 @@ from jaxtyping import Array, Float, Int
 
 from vega_jax._common.contexts import varying_like
 from vega_jax._optimize.operators import lowest_at
-from vega_jax._partition.problem import TILE, Marks, Problem, Segments, in_batches, look_up, marked, ragged
+from vega_jax._partition.problem import TILE, Marks, Positions, Problem, Segments, in_batches, look_up, marked, ragged
 
 _WINDOWS = 2048  # that are scored at once
 _TILES = 128  # of splits, likewise
 _BREAKS = 256  # whose neighbours are marked at once
 _NEIGHBOURS = np.arange(-2, 3, dtype=np.int32)[:, None]  # rows from a break
 _RUNS = np.arange(1, 4, dtype=np.int32)[:, None]  # of segments
+_FINER = 2 ** np.arange(1, 6, dtype=np.int32)[:, None]
 _GOLDEN = 0.618034  # whose multiples spread evenly
 
 
@@ -69,18 +71,29 @@ class Splits(NamedTuple):
     losses: Float[Array, " stretches"]
 
 
-def best_splits(problem: Problem, starts: Int[Array, " stretches"], stops: Int[Array, " stretches"]) -> Splits:
-    """Every position is tried. The stretches are cut into tiles, so the work follows their total length."""
+def best_splits(
+    problem: Problem,
+    starts: Int[Array, " stretches"],
+    stops: Int[Array, " stretches"],
+    loss_at: Callable[[Positions, Positions], Array] | None = None,
+) -> Splits:
+    """Every position is tried. The stretches are cut into tiles, so the work follows their total length.
+
+    `loss_at(stretch, position)` may stand for the loss of the two parts.
+    """
+
+    def of_parts(which: Positions, positions: Positions) -> Array:
+        return problem.loss(look_up(starts, which), positions) + problem.loss(positions, look_up(stops, which))
+
     firsts = look_up(problem.earliest, starts)
     counts = jnp.maximum(-(-(look_up(problem.latest, stops) + 1 - firsts) // TILE), 0)
     ends = jnp.cumsum(counts, dtype=np.int32)
 
     def try_tiles(numbers: Int[Array, " tiles"], best: Splits) -> Splits:
         which, tile = ragged(ends, counts, numbers)
-        start, stop = look_up(starts, which)[:, None], look_up(stops, which)[:, None]
         first = look_up(firsts, which) + tile * TILE
         positions = jnp.minimum(first[:, None] + np.arange(TILE, dtype=np.int32)[None], problem.n)
-        losses = lax.optimization_barrier(problem.loss(start, positions) + problem.loss(positions, stop))
+        losses = lax.optimization_barrier((loss_at or of_parts)(which[:, None], positions))
         least = losses.min(1)
         lowest = best.losses.at[which].min(least)
         winners = jnp.where((least == lowest[which]) & (least < jnp.inf), first + lowest_at(losses), 0)
@@ -110,6 +123,8 @@ def around(problem: Problem, marks: Marks, found: Segments, earlier: Segments, t
         stops = jnp.where(seen | (numbers[None] + _RUNS > size), own, stops)
         splits = best_splits(problem, jnp.broadcast_to(own, stops.shape).ravel(), stops.ravel()).positions
         further = [own + (share * (other - own)).astype(np.int32) for other in (before, after)]
+        if problem.tie is not None:  # the best split of parts that are not tied is only a rough guide
+            further += [own + (share * (other - own)).astype(np.int32) // _FINER for other in (before, after)]
         places = jnp.concatenate([own + _NEIGHBOURS, *further, splits.reshape(stops.shape)])
         return marked(marks, problem.allowed(places))
 

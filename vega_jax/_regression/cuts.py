@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from vega_jax._common.contexts import varying_like
 from vega_jax._regression.model import LONG, Model
 
-SHORTEST_SHARE = 50  # segments of the default `min_size` fill a long series
+_SHORTEST_SHARE = 50  # segments of the default `min_size` fill a long series
 
 _Limits = tuple[Int[Any, " rows"], Int[Any, " rows"]]  # `earliest` and `latest`
 
@@ -140,7 +140,7 @@ def default_min_size(xp: Any, n: Any, model: Model, many: bool = False) -> Any:
     least = max(5, len(model.terms) + 1) if model.mean_changes else 5
     if model.mean_changes and model.has_scales:  # a few rows may lie close to their own fit by chance
         least *= 2
-    usual = xp.maximum(0 if many else -(-n // SHORTEST_SHARE), least)
+    usual = xp.maximum(0 if many else -(-n // _SHORTEST_SHARE), least)
     return xp.where(n >= 30, usual, xp.maximum(n // 6, smallest_min_size(model)))
 
 

@@ -21,7 +21,8 @@ def working_bytes(plan: Plan, itemsize: int, shares_x: bool = False) -> int:
     population, tries, solves_each, places, levels, linear = plan.search.footprint(plan.capacity)
     if linear:
         summaries = _BLOCK_COPIES // plan.cost.block if isinstance(plan.cost, Squares) else 0
-        return itemsize * model.responses * plan.rows * (_COPIES + summaries) * (terms + 1) ** 2
+        refits = 0 if model.closed_form else _COPIES * (_ROW_COPIES + (terms + 1) * model.fixed)
+        return itemsize * model.responses * plan.rows * ((_COPIES + summaries) * (terms + 1) ** 2 + refits)
     if not model.plain or model.responses > 1:  # every column at every row, for each candidate
         cells = min(plan.rows * population, SOLVED_CELLS) + plan.rows
         cells = cells * (plan.capacity * (terms + 1) + model.fixed + _ROW_COPIES) + plan.rows * levels

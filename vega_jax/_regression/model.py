@@ -17,6 +17,7 @@ RESPONSES = "responses"  # the axis of a `vmap` over responses that share their 
 FEW_SEGMENTS = 100  # the most that a search can take whose work grows with their number
 LONG = 50_000  # rows beyond which each pass over them is dear, and a closer look hardly sways an answer
 _SEVERAL, _SHORT = 10, 1024  # segments and rows
+MOST_MOVED = 15  # segments of a short series, where each move of a search refits them all
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,10 +140,21 @@ class Model:
         return not self.mean_changes or not (self.continuous or self.fixed)
 
     @property
+    def has_exact_levels(self) -> bool:
+        """Whether a dynamic program finds the optimum, even if the loss is not squares."""
+        return self.separable and len(self.terms) == 1 and self.family.best_level is not None
+
+    @property
     def closed_form(self) -> bool:
-        """Whether each segment's loss follows from a few sums over its own rows. It can then have any number."""
+        """Whether each segment's loss follows from a few sums over its own rows."""
         of_means = len(self.terms) == 1 and self.family.best_level == "mean"
         return self.separable and (self.plain or of_means or self.has_scales)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether a break concerns only its neighbours, but for fixed terms. There can then be any number."""
+        chained = self.straight if self.continuous else True
+        return self.closed_form or (chained and self.responses == 1 and not self.flat and not self.on_rows)
 
     @property
     def straight(self) -> bool:
@@ -152,7 +164,8 @@ class Model:
 
 def are_many(model: Model, segments: int, rows: int) -> bool:
     """Whether breaks are refitted and judged beside their neighbours alone, since all together would take too long."""
-    return model.closed_form and (segments > FEW_SEGMENTS or (segments > _SEVERAL and rows > _SHORT))
+    by_recursion = model.closed_form or model.has_exact_levels
+    return model.is_local and segments > (_SEVERAL if rows > _SHORT else FEW_SEGMENTS if by_recursion else MOST_MOVED)
 
 
 class Unchecked(NamedTuple):

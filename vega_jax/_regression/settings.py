@@ -105,7 +105,7 @@ class Settings:
                 f'method="exact" cannot search a model with {cause}, which ties segments together; use method="vega"'
             )
         special = f'family="{self.family.name}"' if not self.family.least_squares else "flat" if self.flat else None
-        if special and self.method == "exact" and not has_exact_levels(model):
+        if special and self.method == "exact" and not model.has_exact_levels:
             raise ValueError(
                 f'method="exact" cannot search this model with {special}: beyond least squares, it serves only levels '
                 '(degree=0) of counts, gamma amounts or a quantile; use method="vega"'
@@ -130,11 +130,6 @@ def sizes_for(family: Family, exposure: Any, trials: Any) -> Any:
     """Whichever of the two was given, or an error if it belongs to another family."""
     _families.check_options(family, exposure=exposure, trials=trials)
     return trials if exposure is None else exposure
-
-
-def has_exact_levels(model: Model) -> bool:
-    """Whether a dynamic program finds the optimum, though the loss is not squares."""
-    return model.separable and len(model.terms) == 1 and model.family.best_level is not None
 
 
 def flat_fault(model: Model, segments: int) -> str | None:

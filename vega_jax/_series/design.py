@@ -1,6 +1,7 @@
 """A model's columns at given breaks. Each row has only its own segment's, so work and memory do not grow with K."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from vega_jax._regression.costs.splines import carried
-from vega_jax._regression.model import Model
+from vega_jax._regression.model import Model, are_many
 from vega_jax._regression.model import columns as own_columns
 from vega_jax._series.columns import Vector
 from vega_jax._series.series import Series
@@ -44,6 +45,10 @@ class Design(NamedTuple):
         """With these shared columns too."""
         return self._replace(shared=np.concatenate([self.shared, columns]) if len(self.shared) else columns)
 
+    def weighted(self, roots: Vector) -> "Design":
+        """With each row times these too."""
+        return self._replace(own=self.own * roots, shared=self.shared * roots)
+
     def dense(self) -> Matrix:
         """Every column at every row."""
         links = self.links
@@ -52,10 +57,14 @@ class Design(NamedTuple):
 
     def is_collinear(self) -> bool:
         """Whether some column is a sum of others, or all but."""
-        return any(np.linalg.matrix_rank(columns, 1e-6) < len(columns) for columns in self._unit_blocks())
+        blocks = list(self._unit_blocks())
+        if self._is_in_parts and len(self.shared):
+            apart = self._replace(shared=self.shared[:0])
+            blocks.append(np.array([apart.projected_out(column) for column in _of_length_one(self.shared)]))
+        return any(np.linalg.matrix_rank(columns, 1e-6) < len(columns) for columns in blocks)
 
     def leverages(self) -> Vector:
-        """Each row's share in its own fitted value."""
+        """Each row's share in its own fitted value. Among many breaks, the shared columns' small part is left out."""
         blocks = self._unit_blocks()
         return np.concatenate(
             [(np.linalg.pinv(own @ own.T, 1e-12, hermitian=True) @ own * own).sum(0) for own in blocks]
@@ -87,10 +96,18 @@ class Design(NamedTuple):
         return [slice(start, end) for start, end in zip(self.bounds, self.bounds[1:])]
 
     def _unit_blocks(self) -> Iterator[Matrix]:
-        """Columns of length 1, for each run of rows that has none in common with the others."""
-        whole = self._are_tied or len(self.shared)
-        for columns in [self.dense()] if whole else (self.own[:, rows] for rows in self._segments()):
-            yield columns / np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
+        """Columns of length 1: each segment's own, or else all together."""
+        return map(
+            _of_length_one, (self.own[:, rows] for rows in self._segments()) if self._is_in_parts else [self.dense()]
+        )
+
+    @property
+    def _is_in_parts(self) -> bool:
+        return not (self._are_tied or len(self.shared)) or are_many(self.model, len(self.bounds) - 1, self.bounds[-1])
+
+
+def _of_length_one(columns: Matrix) -> Matrix:
+    return columns / np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
 
 
 def _apart(within: _Within, cross: _Cross, shared: Float[np.ndarray, "shared shared"]) -> _Solve:
@@ -120,8 +137,10 @@ def _tied(links: np.ndarray, within: _Within, cross: _Cross, shared: Float[np.nd
 
 
 def design_at(series: Series, model: Model, breaks: Int[np.ndarray, " breaks"], places: Vector) -> Design:
-    """Well-scaled columns that span the model at these breaks."""
+    """Well-scaled columns that span the model at these breaks. Many joined lines are taken as if they could jump."""
     bounds = np.array([0, *breaks, series.n])
+    if are_many(model, len(breaks) + 1, series.n):
+        model = dataclasses.replace(model, continuous=False)
     root = np.sqrt(series.weights)
     knots = np.concatenate([series.x[:1], places, series.x[-1:]])
     lengths = np.diff(bounds)

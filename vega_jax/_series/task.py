@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from vega_jax._families._base import GLM, Robust
-from vega_jax._regression.cuts import SHORTEST_SHARE, Cuts, around, default_min_size, find_cuts, most_segments
+from vega_jax._regression.cuts import Cuts, around, default_min_size, find_cuts, most_segments
 from vega_jax._regression.fences import Fences, overwhelming
-from vega_jax._regression.model import FEW_SEGMENTS, Model
+from vega_jax._regression.model import FEW_SEGMENTS, MOST_MOVED, Model
 from vega_jax._regression.settings import flat_fault
 from vega_jax._series import labels
 from vega_jax._series.columns import Vector
@@ -171,7 +171,7 @@ def task_of(
 ) -> Task:
     """The task for these options, or an error that says why the series cannot hold it."""
     n, degree = series.n, model.degree
-    many = penalty is not None or (segments != "auto" and int(segments) > SHORTEST_SHARE)
+    many = penalty is not None or (segments != "auto" and int(segments) > MOST_MOVED)
     min_size = int(min_size or default_min_size(np, n, model, many))
     if (distinct := 1 + np.count_nonzero(series.x[1:] > series.x[:-1])) <= degree:
         raise ValueError(f"degree={degree} needs {degree + 1} distinct x, and there are {distinct}; lower the degree")

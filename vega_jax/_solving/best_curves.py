@@ -13,13 +13,14 @@ import numpy as np
 from jaxtyping import Int
 
 from vega_jax._inference.estimate import Method
+from vega_jax._inference.selection.criteria import USUAL_MOST
 from vega_jax._optimize.streams import Stream
 from vega_jax._partition.problem import MOST_SEGMENTS
 from vega_jax._regression import kernels, memory
 from vega_jax._regression.choice.request import Request
 from vega_jax._regression.choice.rules import choose, suits_many
 from vega_jax._regression.choice.thresholds import THOROUGH
-from vega_jax._regression.cuts import Cuts
+from vega_jax._regression.cuts import Cuts, most_segments
 from vega_jax._regression.model import FEW_SEGMENTS, LONG, Data, are_many
 from vega_jax._regression.searches.interface import Plan
 from vega_jax._regression.settings import Settings
@@ -36,6 +37,7 @@ _QUORUM = 0.4  # of the restarts: once so many have reached the best loss, the o
 _PAIRED_ROWS = 512  # up to which one search keeps to one core, so that a second beside it is free
 _CLOSE = 1.01  # times another loss, within which a screening pass over a long series could be that wrong
 _SAME_LOSS, _SAME_ITERATED_LOSS = 1e-9, 1e-7
+_FURTHER = 2  # segments, which a short change would take
 _FEWER = "set gross values to NaN, or ask for fewer with segments or max_segments"
 
 
@@ -76,12 +78,25 @@ def best_curves(
         runner.restart([tallies[i] for i in members], int(settings.restarts), chosen)
     methods = [Method(plan.search.description, plan.search.proved) for plan in plans]
     found = [Searched(tally.curves, method) for tally, method in zip(tallies, methods)]
+    again = {}
     for i, (segments, curve, method) in single_curves.search(singles, stream, progress).items():
-        if curve is None:
-            (found[i],) = best_curves([_capped(tasks[i], segments)], settings, stream, progress, chosen)
-        else:
+        if other := _capped(tasks[i], segments) if curve is None else _with_few(tasks[i], segments):
+            again[i] = other
+        elif curve is not None:
             found[i] = Searched({segments: curve}, method)
+    for i, own in zip(again, best_curves([*again.values()], settings, stream, progress, chosen) if again else ()):
+        found[i] = own
     return found
+
+
+def _with_few(task: Task, segments: int) -> Task | None:
+    """The task to solve instead, where a penalty gives so few segments that a more thorough search can take them."""
+    most = min(max(segments + _FURTHER, USUAL_MOST), task.most)
+    if task.penalty is None or task.model.closed_form or task.n > LONG:
+        return None
+    if are_many(task.model, most, padding.rows_for(task.n)):
+        return None
+    return dataclasses.replace(task, most=max(most_segments(task.cuts(task.n + 1, 1), most), 1))
 
 
 def _capped(task: Task, segments: int) -> Task:
@@ -91,7 +106,8 @@ def _capped(task: Task, segments: int) -> Task:
             f"penalty={task.penalty:g} gives about {segments:,} segments, and the limit is {MOST_SEGMENTS:,}; "
             "raise penalty or min_size"
         )
-    return dataclasses.replace(task, penalty=None, fewest=1 if task.most <= FEW_SEGMENTS else task.most)
+    each = task.most <= FEW_SEGMENTS if task.model.closed_form else not are_many(task.model, task.most, task.n)
+    return dataclasses.replace(task, penalty=None, fewest=1 if each else task.most)
 
 
 def plan_for(task: Task, settings: Settings, spare: bool = True) -> Plan:
@@ -99,7 +115,7 @@ def plan_for(task: Task, settings: Settings, spare: bool = True) -> Plan:
     model = task.model
     request = Request(settings, model, task.most, padding.rows_for(task.n), task.min_size, THOROUGH, spare)
     request = request._replace(known=padding.known(task), alone=task.fewest == task.most, penalty=padding.penalty(task))
-    if model.closed_form and (task.penalty is not None or are_many(model, task.most, request.rows)):
+    if model.is_local and (task.penalty is not None or are_many(model, task.most, request.rows)):
         request = request._replace(prefixes_resolve=padding.prefixes_resolve(task))
     if task.most > FEW_SEGMENTS and not suits_many(request):
         raise ValueError(f"y spans too many orders of magnitude to be cut into over {FEW_SEGMENTS} segments; {_FEWER}")

@@ -13,8 +13,8 @@ from vega_jax._inference.noise import cycles, outliers
 from vega_jax._inference.noise.outliers import Mask
 from vega_jax._inference.selection.criteria import Selection
 from vega_jax._optimize.streams import Stream
-from vega_jax._regression.cuts import SHORTEST_SHARE, smallest_min_size
-from vega_jax._regression.model import FEW_SEGMENTS, LONG
+from vega_jax._regression.cuts import smallest_min_size
+from vega_jax._regression.model import FEW_SEGMENTS, LONG, MOST_MOVED
 from vega_jax._regression.settings import Settings
 from vega_jax._series.task import Task, task_of
 from vega_jax._solving.best_curves import Curves, best_curves, plan_for
@@ -119,7 +119,7 @@ class Solver(NamedTuple):
         task = estimate.task
         if task.known or task.others or not task.model.plain:  # their searches take too long to repeat
             return None
-        if task.penalty is not None or task.fewest > SHORTEST_SHARE:  # their default is short already
+        if task.penalty is not None or task.fewest > MOST_MOVED:  # their default is short already
             return None
         if task.most == 1 or estimate.perfect or task.n > _MOST_PROBED_ROWS or not self.settings.refine:
             return None

@@ -168,7 +168,7 @@ def _unbounded_terms(estimate: Estimate, open_: np.ndarray, skipped: list[int]) 
     """The covariates, and the season, that can move the rows that are certain and no other, outside these segments."""
     series, curve = estimate.series, estimate.curve
     counted = ~np.isin(np.repeat(np.arange(curve.segments), np.diff(curve.bounds(series))), skipped)
-    if open_[counted].all():
+    if open_[counted].all() or estimate.has_many:
         return []
     design = design_at(series, curve.model, curve.breaks, curve.places)
     columns = design.dense()

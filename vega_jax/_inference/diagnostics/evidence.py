@@ -1,9 +1,9 @@
 """How much each break explains, and whether the noise alone could have made it."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
 
 from vega_jax._inference import refits, weighted_residuals
 from vega_jax._inference.noise import autoregression, cycles, noise, noise_shape
@@ -13,13 +13,13 @@ from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
 from vega_jax._series.design import Matrix, design_at
+from vega_jax._series.season import Season
 from vega_jax._series.task import Task
 
 # n (1 - autocorrelation) of a random walk about a line is rarely above this, as in Dickey and Fuller's test.
 _WALK_BOUND = 25
 _LEAST_WALK_AUTOCORRELATION = 0.4
 _WALK_PENALTY = 1.5  # times the usual one: by chance, a walk gains that much more than steady noise does
-_NO_EVENTS = 1e-12  # that stand for none, so that η is finite
 
 
 class Evidence(NamedTuple):
@@ -73,7 +73,8 @@ def among_neighbours(
 ) -> list[Evidence]:
     """The evidence for each of many breaks, from merging the two segments beside it, under the whole fit's noise.
 
-    `gaussian` has the working response, and `full` is what the curve leaves of that.
+    The merged segment is free of its neighbours, and the fixed terms stay as they are. `gaussian` has the working
+    response, and `full` is what the curve leaves of that.
     """
     times, count = Timeline(task.series.x), curve.segments - 1
     bounds = curve.bounds(task.series)
@@ -92,17 +93,24 @@ def among_neighbours(
     own = squares(steady)
     deviances = noise_shape.deviances_like(own, found.shape.degrees, gaussian.negligible_loss / task.n)
     rises, reductions = np.zeros((2, count))
-    for first in (0, 1):  # without every other break, no two merged segments overlap
-        kept, merged = slice(1 - first, None, 2), slice(first, None, 2)
-        lacking = weighted_residuals.at_breaks(gaussian.series, gaussian.model, curve.breaks[kept], curve.places[kept])
+    held = curve.fixed @ task.series.columns.fixed
+    series = dataclasses.replace(gaussian.series, y=gaussian.series.y - held, fixed_covariates={}, season=Season())
+    model = dataclasses.replace(gaussian.model, continuous=False, fixed=0)
+    for kept, merged in weighted_residuals.ALTERNATE:
+        lacking = weighted_residuals.at_breaks(series, model, curve.breaks[kept], curve.places[kept])
         worse = deviances(squares(lacking.without(waves))) - deviances(own)
         # Just after a break that stays, innovations show how its jump has changed, and nothing of the one that goes.
         since_kept = times.index[curve.breaks[kept], None] + np.arange(len(found.partials))
         worse[np.isin(times.index, since_kept)] = 0
-        by_segment = np.add.reduceat([lacking.values**2 - full.values**2, worse], bounds[:-1], 1)
-        rises[merged], reductions[merged] = (by_segment[:, :-1] + by_segment[:, 1:])[:, merged]
-    if not task.model.family.least_squares:
-        rises = _rises_of_levels(task, bounds)
+        reductions[merged] = weighted_residuals.beside_each(worse, bounds)[merged]
+        dearer = lacking.values**2 - full.values**2
+        if not task.model.least_squares:
+            losses = task.model.family.losses(np, task.series.y, task.tuning)(curve.fitted(task.series))
+            design = design_at(
+                dataclasses.replace(series, weights=task.series.weights), model, curve.breaks[kept], curve.places[kept]
+            )
+            dearer = refits.least_losses(task, design, held) - task.series.weights * losses
+        rises[merged] = weighted_residuals.beside_each(dearer, bounds)[merged]
     penalty = auto_criterion.penalty(task, task.n) * (_WALK_PENALTY if walk else 1)
     return [
         Evidence(_share(task, curve, float(curve.loss) + rise), bool(stands_out), bool(walk and not stands_out))
@@ -110,23 +118,12 @@ def among_neighbours(
     ]
 
 
-def _rises_of_levels(task: Task, bounds: Int[np.ndarray, " segments+1"]) -> Vector:
-    """What a deviance gains when two neighbouring means become one."""
-    series, family = task.series, task.model.family
-    weights, sums = np.add.reduceat([series.weights, series.weights * series.y], bounds[:-1], 1)
-    both = weights[:-1] + weights[1:]
-    eta = family.start(np, (sums[:-1] + sums[1:]) / both, both, _NO_EVENTS)
-    sides = slice(-1), slice(1, None)
-    left, right = (weights[own] * family.losses(np, sums[own] / weights[own], None)(eta) for own in sides)
-    return left + right
-
-
 def in_own_loss(task: Task, curve: Curve, found: list[Evidence]) -> list[Evidence]:
     """The evidence from a family's working response, with the shares of that family's own loss."""
 
     def explained(k: int) -> float:
         design = design_at(task.series, task.model, np.delete(curve.breaks, k), np.delete(curve.places, k))
-        return _share(task, curve, refits.least_loss(task, design))
+        return _share(task, curve, refits.least_losses(task, design).sum())
 
     return [own._replace(explained=explained(k)) for k, own in enumerate(found)]
 

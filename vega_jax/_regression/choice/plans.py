@@ -1,7 +1,10 @@
 """Each search, set up for a problem that a rule has given it."""
 
+import dataclasses
+
 import numpy as np
 
+from vega_jax._families import gaussian
 from vega_jax._families._base import Robust
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.paper import Vega
@@ -9,20 +12,23 @@ from vega_jax._partition.problem import MOST_SEGMENTS
 from vega_jax._regression.choice import thresholds
 from vega_jax._regression.choice.request import Request
 from vega_jax._regression.costs import table
+from vega_jax._regression.costs.banded import Banded
 from vega_jax._regression.costs.gram import Gram
-from vega_jax._regression.costs.interface import Additive, Cost
+from vega_jax._regression.costs.interface import Cost
 from vega_jax._regression.costs.iterated import Iterated, MeanLevels
+from vega_jax._regression.costs.joined import JoinedLines
 from vega_jax._regression.costs.scales import Scales
 from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.costs.sums import Sums, Tabled
 from vega_jax._regression.model import Partition
 from vega_jax._regression.searches import sweeps, tiled
+from vega_jax._regression.searches.alternating import Alternating
 from vega_jax._regression.searches.exhaustive import EveryLevel, EveryPartition, Known, OneBreak
 from vega_jax._regression.searches.genetic import BareGenetic, RefinedGenetic
 from vega_jax._regression.searches.interface import C, Plan, Search
 from vega_jax._regression.searches.local.descent import Neighbourhoods
 from vega_jax._regression.searches.local.search import Budget, LocalSearch
-from vega_jax._regression.searches.many import BetweenNeighbours, ByPenalty, Penalised, Shortlisted
+from vega_jax._regression.searches.many import BetweenNeighbours, ByPenalty, ForMany, Penalised, Shortlisted
 
 _NO_BREAKS = Partition(np.zeros(0, np.int32), np.zeros(0))
 
@@ -59,31 +65,42 @@ def scales(request: Request) -> Plan:
 
 
 def penalised(request: Request) -> Plan:
-    cost, affordable = _for_many(request)
-    search = Penalised(np.float64(request.penalty), affordable)
-    return plan_of(request, cost, search, min(request.shared_rows, MOST_SEGMENTS))
+    search = Penalised(np.float64(request.penalty), _affordable(request))
+    shortest = 1 if request.model.closed_form else min(table.block_size(request.min_size), 4)  # spare ones cost time
+    return _for_many(request, search, min(request.shared_rows // shortest, MOST_SEGMENTS))
 
 
 def many(request: Request) -> Plan:
-    cost, affordable = _for_many(request)
     if request.of_replicates:
-        return plan_of(request, cost, BetweenNeighbours(further=not request.effort.local), request.segments)
-    search = ByPenalty(np.int32(request.segments), affordable)
-    return plan_of(request, cost, search, 1 << request.segments.bit_length())
+        return _for_many(request, BetweenNeighbours(further=not request.effort.local), request.segments)
+    search = ByPenalty(np.int32(request.segments), _affordable(request))
+    return _for_many(request, search, min(1 << request.segments.bit_length(), request.shared_rows))
 
 
-def _for_many(request: Request) -> tuple[Additive, float]:
-    """The cost, and how many of its losses a proof may take."""
-    model = request.model
-    cost: Additive = Tabled(model, table.block_size(request.min_size))
-    affordable = thresholds.PROOF_BY_TABLE
+def _for_many(request: Request, search: ForMany, capacity: int) -> Plan:
+    """The search itself, where sums give the loss; or else in turn with refits."""
+    model, block = request.model, table.block_size(request.min_size)
     if model.has_scales:
-        cost = Scales(model, cost.block if model.mean_changes else 1)
-        affordable = affordable if model.mean_changes else thresholds.PROOF_UNDER_A_LINK * len(model.terms) ** 2
-    elif request.prefixes_resolve:
-        cost = Sums(model)
-        affordable = thresholds.PROOF_BY_SUMS if model.plain else thresholds.PROOF_UNDER_A_LINK
-    return cost, np.inf if request.settings.method == "exact" else affordable / len(model.terms) ** 2 / model.responses
+        return plan_of(request, Scales(model, block if model.mean_changes else 1), search, capacity)
+    by_sums = model.closed_form or (model.plain and not model.fixed)
+    own = model if by_sums else dataclasses.replace(model, family=gaussian.FAMILY, fixed=0)
+    cost = JoinedLines(own) if model.continuous else Sums(own) if request.prefixes_resolve else Tabled(own, block)
+    if by_sums:
+        return plan_of(request, cost, search, capacity)
+    return plan_of(request, Banded(model, surrogate=cost), Alternating(search), capacity)
+
+
+def _affordable(request: Request) -> float:
+    """How many losses a proof may take."""
+    model = request.model
+    if request.settings.method == "exact":
+        return np.inf
+    if not model.mean_changes:
+        return thresholds.PROOF_UNDER_A_LINK
+    losses = thresholds.PROOF_BY_TABLE
+    if request.prefixes_resolve and not model.has_scales:
+        losses = thresholds.PROOF_BY_SUMS if model.plain and not model.fixed else thresholds.PROOF_UNDER_A_LINK
+    return losses / len(model.terms) ** 2 / model.responses
 
 
 def every_level(request: Request) -> Plan:

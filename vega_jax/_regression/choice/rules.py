@@ -7,7 +7,6 @@ from vega_jax._regression.choice import plans, thresholds
 from vega_jax._regression.choice.request import Request
 from vega_jax._regression.model import FEW_SEGMENTS, are_many
 from vega_jax._regression.searches.interface import Plan
-from vega_jax._regression.settings import has_exact_levels
 
 
 class Rule(NamedTuple):
@@ -24,15 +23,23 @@ def choose(request: Request) -> Plan:
 def suits_many(request: Request) -> bool:
     """Whether the searches for any number of breaks can serve it."""
     model = request.model
-    scored = model.closed_form and (model.plain or request.prefixes_resolve)
+    needs_prefixes = model.continuous or (model.closed_form and not model.plain)
+    exact_enough = model.closed_form or request.settings.method != "exact"
+    scored = model.is_local and exact_enough and (request.prefixes_resolve or not needs_prefixes)
     return scored and request.known is None and not request.settings.asks_for_ga
+
+
+def _is_penalised(request: Request) -> bool:
+    """Other losses than those of sums have better searches for a few breaks."""
+    has_room = request.model.closed_form or are_many(request.model, request.segments, request.rows)
+    return request.penalty is not None and suits_many(request) and has_room
 
 
 def _has_many_segments(request: Request) -> bool:
     if not (request.alone and suits_many(request) and are_many(request.model, request.segments, request.rows)):
         return False
     exact = request.settings.method == "exact" or request.rows <= request.effort.exhaustive
-    return request.segments > FEW_SEGMENTS or not exact
+    return request.segments > FEW_SEGMENTS or not (exact if request.model.closed_form else _has_few_levels(request))
 
 
 def _all_are_known(request: Request) -> bool:
@@ -50,7 +57,7 @@ def _affords_every_partition(request: Request) -> bool:
 
 
 def _has_few_levels(request: Request) -> bool:
-    return _affords_every_partition(request) and has_exact_levels(request.model)
+    return _affords_every_partition(request) and request.model.has_exact_levels
 
 
 def _has_few_shared_jumps(request: Request) -> bool:
@@ -87,7 +94,7 @@ def _suits_exchange(request: Request) -> bool:
 RULES = (
     Rule("one segment", lambda request: request.segments == 1, plans.no_break),
     Rule("every break is known", _all_are_known, plans.known),
-    Rule("a penalty", lambda request: request.penalty is not None and suits_many(request), plans.penalised),
+    Rule("a penalty", _is_penalised, plans.penalised),
     Rule("many segments", _has_many_segments, plans.many),
     Rule("a change of variance", lambda request: request.model.has_scales, plans.scales),
     Rule("levels of another family", _has_few_levels, plans.every_level),

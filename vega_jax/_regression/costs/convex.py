@@ -82,14 +82,29 @@ class Incumbent(NamedTuple):
     leeway: Float[Array, ""] | float = 0.0  # the share of its loss by which a robust fit may stop short of its optimum
 
 
+class Linear(NamedTuple):
+    """A design, however it is stored."""
+
+    eta: Callable[[Float[Array, " columns"]], Rows]
+    step: Stepper
+    constant: Float[Any, " columns"]  # the coefficients that give 1 at every row
+
+
 def minimise(rowwise: Rowwise, columns: Columns, incumbent: Incumbent | None = None) -> Optimum:
+    """`minimise_over` columns that are held at every row."""
+    constant = varying_like(jnp.asarray(columns.constant, columns.values.dtype), columns.values)
+    linear = Linear(lambda beta: dot(beta, columns.values), _stepper(rowwise.model, columns), constant)
+    return minimise_over(rowwise, linear, incumbent)
+
+
+def minimise_over(rowwise: Rowwise, linear: Linear, incumbent: Incumbent | None = None) -> Optimum:
     """The optimum; or, once it is clear that its loss is above the `incumbent`'s, any point."""
     family = rowwise.family
     incumbent = incumbent or Incumbent(np.inf, rowwise.start)
     if isinstance(family, Robust):
-        return _interior_point(rowwise, family, columns, incumbent)
+        return _interior_point(rowwise, family, linear, incumbent)
     assert isinstance(family, Smooth)
-    return _newton(rowwise, family, columns, incumbent)
+    return _newton(rowwise, family, linear, incumbent)
 
 
 class _Newton(NamedTuple):
@@ -99,28 +114,27 @@ class _Newton(NamedTuple):
     going: Bool[Array, ""]
 
 
-def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, incumbent: Incumbent) -> Optimum:
+def _newton(rowwise: Rowwise, family: Smooth, linear: Linear, incumbent: Incumbent) -> Optimum:
     """Steps are halved where they overshoot. Where no finite optimum exists, it stops once only rounding is left.
 
     A step that moves no η by more than 1 leads to means that are feasible in the dual, so the optimum gains at most
     twice what that step promises. A longer one, as under a run of zeros, says nothing of what is still to come.
     """
     data = rowwise.data
-    solve = _stepper(rowwise.model, columns)
     y, weights = data.y, data.weights
     tolerance = max(1e-11, 16 * float(jnp.finfo(data.y.dtype).eps))
     near = rowwise.inside(jnp.where(incumbent.loss < jnp.inf, incumbent.eta, rowwise.start))
 
     def step(now: _Newton) -> _Newton:
-        eta = dot(now.trial, columns.values)
+        eta = linear.eta(now.trial)
         loss = rowwise.loss(eta)
         better = loss <= now.best.loss * (1 + tolerance)
         about = jnp.where(now.steps == 0, near, rowwise.at_real_rows(eta))
         stiffness = family.curvatures(jnp, y, about)
         scores = family.scores(jnp, y, about, data.tuning)
-        change, promise = solve(weights * stiffness, weights * (scores + stiffness * (about - eta)))
+        change, promise = linear.step(weights * stiffness, weights * (scores + stiffness * (about - eta)))
         arrived = (promise <= tolerance * loss) & (now.steps > 0)
-        far_rows = rowwise.model.total((abs(rowwise.at_real_rows(dot(change, columns.values))) > 1).sum())
+        far_rows = rowwise.model.total((abs(rowwise.at_real_rows(linear.eta(change))) > 1).sum())
         hopeful = (far_rows > 0) | (loss - 2 * promise < incumbent.loss)
         here = Optimum(jnp.where(arrived, now.trial + change, now.trial), None, loss, scores, stiffness)
         return _Newton(
@@ -131,11 +145,11 @@ def _newton(rowwise: Rowwise, family: Smooth, columns: Columns, incumbent: Incum
         )
 
     overall = family.start(jnp, (weights * y).sum() / weights.sum(), weights.sum(), data.tuning)
-    beta = overall * columns.constant.astype(y.dtype)
+    beta = overall * linear.constant
     unknown = Optimum(beta, None, jnp.asarray(jnp.inf, y.dtype), y, y)
-    first = varying_like(_Newton(unknown, beta, jnp.int32(0), jnp.asarray(True)), data, columns.values, incumbent)
+    first = varying_like(_Newton(unknown, beta, jnp.int32(0), jnp.asarray(True)), data, linear.constant, incumbent)
     best = lax.while_loop(lambda now: now.going, step, first).best
-    return best._replace(eta=dot(best.beta, columns.values))  # the last step is long where a mean tends to 0
+    return best._replace(eta=linear.eta(best.beta))  # the last step is long where a mean tends to 0
 
 
 class _Path(NamedTuple):
@@ -149,10 +163,9 @@ class _Path(NamedTuple):
     going: Bool[Array, ""]
 
 
-def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, incumbent: Incumbent) -> Optimum:
+def _interior_point(rowwise: Rowwise, family: Robust, linear: Linear, incumbent: Incumbent) -> Optimum:
     """The primal-dual method of Portnoy and Koenker (1997), with Huber's loss as one more term."""
     data = rowwise.data
-    solve = _stepper(rowwise.model, columns)
     y, weights = data.y, data.weights
     low, high = family.limits(data.tuning)
     tolerance = max(1e-9, 64 * float(jnp.finfo(y.dtype).eps)) + incumbent.leeway
@@ -166,8 +179,8 @@ def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, incumben
         per_over, per_under = 1 / over, 1 / under
         stiffness = 1 / (family.bend + below * per_over + above * per_under)
         wanted = y - eta - family.bend * scores + target * (per_over - per_under)
-        change = solve(weights * stiffness, weights * (scores + stiffness * wanted))[0]
-        rise = dot(change, columns.values)
+        change = linear.step(weights * stiffness, weights * (scores + stiffness * wanted))[0]
+        rise = linear.eta(change)
         push = out_of_place(jnp.where(real, stiffness * (wanted - rise), 0))
         to_below = out_of_place((target - below * push) * per_over - below)
         to_above = out_of_place((target + above * push) * per_under - above)
@@ -192,7 +205,7 @@ def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, incumben
     residuals = jnp.where(known & real, y - incumbent.eta, y)
     slack = jnp.where(known, _NEAR_SLACK, 1) * (weights * abs(residuals)).sum() / mass + 1e-9
     first = _Path(
-        point=Optimum(jnp.zeros(len(columns.values), y.dtype), zeros, at_zero, zeros, zeros + 1),
+        point=Optimum(0 * linear.constant, zeros, at_zero, zeros, zeros + 1),
         over=zeros - low,
         under=zeros + high,
         below=jnp.maximum(-residuals, 0) + slack,
@@ -201,7 +214,7 @@ def _interior_point(rowwise: Rowwise, family: Robust, columns: Columns, incumben
         steps=jnp.int32(1),
         going=jnp.asarray(True),
     )
-    return lax.while_loop(lambda path: path.going, step, varying_like(first, data, columns.values, incumbent)).point
+    return lax.while_loop(lambda path: path.going, step, varying_like(first, data, linear.constant, incumbent)).point
 
 
 def _stepper(model: Model, columns: Columns) -> Stepper:

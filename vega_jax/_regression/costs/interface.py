@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._optimize.streams import Stream
-from vega_jax._regression.model import Data, Model, Partition, Theta
+from vega_jax._partition.problem import Problem, Segments, Tie
+from vega_jax._regression.model import Data, Model, Partition, Theta, between_rows
 
 SOLVED_CELLS = 2**21  # candidates x rows that are held at once where each candidate is solved
 
@@ -62,6 +63,14 @@ class Additive(Cost):
 
     def as_additive(self, data: Data) -> tuple["Additive", Data]:
         return self, data
+
+    def tie(self, cache: Cache, data: Data) -> Tie | None:
+        """What the searches for many breaks add to `segment`, where a segment depends on those before it."""
+        return None
+
+    def settled(self, cache: Cache, data: Data, problem: Problem, found: Segments) -> Partition:
+        """Their answer, with any knots at their best places between rows."""
+        return between_rows(found.bounds[1:-1], data.y.dtype)
 
 
 class Exchange(NamedTuple):

@@ -30,12 +30,12 @@ _Products = dict[tuple[int, int], Any]  # of two terms, where the one after the 
 
 def resolves(model: Model, y: np.ndarray, weights: np.ndarray, narrowest: float, gain: float) -> bool:
     """Whether such a gain stands clear of rounding, in a segment with this share of x's range."""
-    if model.family.in_ratios:
+    if model.closed_form and model.family.in_ratios:
         return bool((weights * y).min() > _LEAST_AMOUNT * (weights * y).sum())
-    if not model.family.least_squares:
-        return True
-    wide = (narrowest / 2) ** (2 * model.degree) > 10 * _COLLINEAR
-    return bool(wide and len(model.terms) <= MOST_TERMS and _EPS * np.einsum("i,i,i", weights, y, y) < _SEEN * gain)
+    # Joined lines have no other sums, and a narrow segment of theirs takes its slope from its neighbours.
+    wide = model.continuous or (narrowest / 2) ** (2 * model.degree) > 10 * _COLLINEAR
+    clear = not model.family.least_squares or _EPS * np.einsum("i,i,i", weights, y, y) < _SEEN * gain
+    return bool(wide and clear and len(model.terms) <= MOST_TERMS)
 
 
 class Prefixes(NamedTuple):
