@@ -94,7 +94,7 @@ def best_splits(
         first = look_up(firsts, which) + tile * TILE
         positions = jnp.minimum(first[:, None] + np.arange(TILE, dtype=np.int32)[None], problem.n)
         losses = lax.optimization_barrier((loss_at or of_parts)(which[:, None], positions))
-        least = losses.min(1)
+        least = jnp.where(numbers < ends[-1], losses.min(1), jnp.inf)
         lowest = best.losses.at[which].min(least)
         winners = jnp.where((least == lowest[which]) & (least < jnp.inf), first + lowest_at(losses), 0)
         return Splits(best.positions.at[which].max(winners), lowest)  # of those that ever led, the last is the best
