@@ -164,8 +164,13 @@ class Model:
 
 def are_many(model: Model, segments: int, rows: int) -> bool:
     """Whether breaks are refitted and judged beside their neighbours alone, since all together would take too long."""
-    by_recursion = model.closed_form or model.has_exact_levels
-    return model.is_local and segments > (_SEVERAL if rows > _SHORT else FEW_SEGMENTS if by_recursion else MOST_MOVED)
+    if rows > _SHORT:
+        few = _SEVERAL
+    elif model.closed_form or model.has_exact_levels:
+        few = FEW_SEGMENTS
+    else:  # for another loss than squares, a local search ends a little lower
+        few = MOST_MOVED if model.plain else 2 * MOST_MOVED
+    return model.is_local and segments > few
 
 
 class Unchecked(NamedTuple):
