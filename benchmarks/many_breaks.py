@@ -11,8 +11,8 @@ import numpy as np
 import ruptures
 from common import arguments, header, row, timed
 from scipy.special import xlogy
-from skchange.detectors import FPOP, PELT
-from skchange.interval_scorers import LinearTrendCost, PoissonCost
+from skchange.detectors import FPOP, PELT, SeededBinarySegmentation
+from skchange.interval_scorers import CostChangeScore, LinearTrendCost, PoissonCost
 
 import vega_jax as vj
 
@@ -50,7 +50,7 @@ def total(model, y, breaks, penalty):
         if model == "counts":
             return 2 * xlogy(part, part / max(part.mean(), 1e-300)).sum()
         x, part = np.arange(len(part)) - (len(part) - 1) / 2, part - part.mean()
-        return np.square(part).sum() - ((x * part).sum() ** 2 / (x * x).sum() if model == "lines" else 0)
+        return np.square(part).sum() - ((x * part).sum() ** 2 / max((x * x).sum(), 1e-300) if model == "lines" else 0)
 
     return sum(map(loss, np.split(y, np.asarray(breaks, int)))) + penalty * len(breaks)
 
@@ -69,7 +69,15 @@ def solvers(model, n, penalty):
     if model == "counts":
         return {"vega-jax": ours(degree=0, family="poisson", min_size=2), "skchange PELT": pelt(PoissonCost(), 2)}
     if model == "lines":
-        return {"vega-jax": ours(min_size=5), "skchange PELT": pelt(LinearTrendCost(), 5)}
+        seeded, design = SeededBinarySegmentation(CostChangeScore(LinearTrendCost()), penalty=penalty), [x**0, x / n]
+        return {
+            "vega-jax": ours(min_size=5),
+            "skchange PELT": pelt(LinearTrendCost(), 5),
+            "skchange seeded binary segmentation": lambda y: seeded.fit_predict(y[:, None]),
+            "fastcpd": lambda y: (
+                fastcpd.detect_lm(np.stack([y, *design], 1), variance_estimation=np.eye(1), **exact).cp_set
+            ),
+        }
     return {
         "vega-jax": ours(degree=0, min_size=1),
         "skchange FPOP": lambda y: FPOP(penalty=penalty).fit_predict(y[:, None]),
@@ -91,10 +99,12 @@ def speed(jobs):
         y, penalty = series(model, n, count), (3 if model == "lines" else 2) * np.log(n)
         each = solvers(model, n, penalty)
         each = {name: own for name, own in each.items() if n * n / count < QUADRATIC or name.endswith(("jax", "FPOP"))}
+        if model == "lines" and n > 10_000:
+            del each["skchange PELT"]
         found, times = {}, {name: [] for name in each}
-        for _ in range(7):  # in turns, and a slow one only once more after any compiling
+        for _ in range(15):  # in turns, and a slow one only once more after any compiling
             for name, solve in each.items():
-                if len(times[name]) < 2 or times[name][-1] < 1:
+                if len(times[name]) < 2 or times[name][-1] < 0.7:
                     found[name], seconds = timed(solve, y)
                     times[name].append(seconds)
         totals = {name: total(model, y, breaks, penalty) for name, breaks in found.items()}
@@ -141,7 +151,10 @@ if __name__ == "__main__":
             [*jobs, ("lines", 10_000, 10), ("lines", long // 10, long // 10_000), ("counts", 10_000, 30)]
         ),
         "exactness": lambda: exactness(
-            [(10_000, (1, 5, 50), 1 if flags.quick else 8), (long, (20, long // 1000, long // 200), 1)]
+            [
+                (10_000, (1, 5, 50), 1 if flags.quick else 8),
+                (long, (20, long // 1000, long // 200), 1 if flags.quick else 2),
+            ]
         ),
         "replicates": lambda: replicates(10_000, 50, 100 if flags.quick else 1000),
         "memory": lambda: print(

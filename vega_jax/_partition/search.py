@@ -22,7 +22,7 @@ Strengths = Float[Array, " positions"]
 _GENEROUS, _GENEROUS_TURNS = 0.6, 2
 _SCREENED = 2 / 3  # of a penalty, which a place must gain in some window
 _MOST_TURNS = 30
-_DOUBLINGS = 4  # of what a proof may take
+_DOUBLINGS = 5  # of what a proof may take
 _NO_GAIN = 1e-4  # of a penalty
 
 # A number of segments is sought along the penalties `unit * sinh(step)`, which fall by a constant factor, pass
@@ -84,12 +84,14 @@ def _path(problem: Problem, strengths: Strengths, penalties: Float[Array, " pena
             return _Turn(Best(found, proving & exact), current, marks, now.number + 1, going)
 
         marks = before.marks | (problem.everywhere() & (strengths > _SCREENED * penalty))
-        first = _Turn(before.best, before.best.segments.unexplored(), marks, jnp.int32(0), jnp.asarray(True))
+        first = _Turn(before.best, before.earlier, marks, jnp.int32(0), jnp.asarray(True))
         last = lax.while_loop(lambda now: now.going, turn, varying_like(first, before, penalty))
         return last, last.best
 
     whole = problem.unbroken()
-    start = _Turn(Best(whole, jnp.asarray(False)), whole, problem.unmarked(), jnp.int32(0), jnp.asarray(True))
+    start = _Turn(
+        Best(whole, jnp.asarray(False)), whole.unexplored(), problem.unmarked(), jnp.int32(0), jnp.asarray(True)
+    )
     stages = jnp.append(_GENEROUS * penalties[:1], penalties), np.arange(len(penalties) + 1) == 0
     return jax.tree.map(lambda leaf: leaf[1:], lax.scan(stage, varying_like(start, strengths, penalties), stages)[1])
 

@@ -17,7 +17,8 @@ _TILES = 128  # of splits, likewise
 _BREAKS = 256  # whose neighbours are marked at once
 _NEIGHBOURS = np.arange(-2, 3, dtype=np.int32)[:, None]  # rows from a break
 _RUNS = np.arange(1, 4, dtype=np.int32)[:, None]  # of segments
-_FINER = 2 ** np.arange(1, 6, dtype=np.int32)[:, None]
+_LATE = 2  # the first turn that tries the longest runs and the finer steps. Clear breaks are found before it
+_FINER = 2 ** np.arange(6, dtype=np.int32)[:, None]
 _GOLDEN = 0.618034  # whose multiples spread evenly
 
 
@@ -108,7 +109,7 @@ def around(problem: Problem, marks: Marks, found: Segments, earlier: Segments, t
     """These marks, and the places that could improve a partition.
 
     They are the best split of every run of one to three segments that the `earlier` partition did not have; the rows
-    beside each break; and a place on either side of it, at a distance that differs from `turn` to turn.
+    beside each break; and places on either side of it, at distances that differ from `turn` to turn.
     """
     bounds = found.bounds
     size = jnp.where(found.size < len(bounds), found.size, 0)
@@ -120,11 +121,12 @@ def around(problem: Problem, marks: Marks, found: Segments, earlier: Segments, t
         among_earlier = jnp.searchsorted(earlier.bounds, own).astype(np.int32)
         seen = (look_up(earlier.bounds, among_earlier) == own) & (among_earlier + _RUNS <= earlier.size)
         seen &= look_up(earlier.bounds, among_earlier + _RUNS) == stops
+        seen = jnp.where((len(_RUNS) > _RUNS) | (turn > _LATE), seen, turn < _LATE)
         stops = jnp.where(seen | (numbers[None] + _RUNS > size), own, stops)
         splits = best_splits(problem, jnp.broadcast_to(own, stops.shape).ravel(), stops.ravel()).positions
-        further = [own + (share * (other - own)).astype(np.int32) for other in (before, after)]
-        if problem.tie is not None:  # the best split of parts that are not tied is only a rough guide
-            further += [own + (share * (other - own)).astype(np.int32) // _FINER for other in (before, after)]
+        steps = [(share * (other - own)).astype(np.int32) for other in (before, after)]
+        finer = (problem.tie is not None) | (turn >= _LATE)  # with a tie, the best split is only a rough guide
+        further = [own + step // jnp.where(finer, _FINER, 1) for step in steps]
         places = jnp.concatenate([own + _NEIGHBOURS, *further, splits.reshape(stops.shape)])
         return marked(marks, problem.allowed(places))
 

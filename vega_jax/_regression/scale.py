@@ -70,8 +70,8 @@ def find_scale(xp: Any, given: Columns, centred: bool = True) -> Scale:
         return xp.ldexp(xp.ones_like(size), xp.frexp(size)[1] - 1)
 
     values = xp.concatenate([y[None], covariates, fixed])
-    low = xp.where(weights[None] > 0, values, np.inf).min(1)
-    high = xp.where(weights[None] > 0, values, -np.inf).max(1)
+    real = weights[None] > 0
+    low, high = values.min(1, where=real, initial=np.inf), values.max(1, where=real, initial=-np.inf)
     centres = xp.clip((values * (weights / weights.sum())[None]).sum(1), low, high)
     kept = (not centred) & (np.arange(len(values)) == 0)
     centres, units = xp.where(kept, 0, centres), xp.where(kept, 1, unit(high - low))
