@@ -42,6 +42,13 @@ class WeightedResiduals:
             values, values @ values, self.breaks, self.parameters + more, self.fixed + more, build_design
         )
 
+    def less(self, known: Vector) -> "WeightedResiduals":
+        """What would have been left if this weighted part of y had been taken out first."""
+        if not known.any():
+            return self
+        values = self.values - self.build_design().projected_out(known)
+        return dataclasses.replace(self, values=values, rss=values @ values)
+
 
 def of_curve(series: Series, curve: Curve) -> WeightedResiduals:
     """What a fitted curve leaves."""

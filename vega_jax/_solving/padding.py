@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from vega_jax._regression.costs import gram, sums
+from vega_jax._regression.costs import gram
+from vega_jax._regression.costs.many import sums
 from vega_jax._regression.costs.table import LARGEST_BLOCK
 from vega_jax._regression.kernels import Found
 from vega_jax._regression.model import Columns, Data, Partition, padded

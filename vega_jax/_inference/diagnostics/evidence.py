@@ -12,7 +12,7 @@ from vega_jax._inference.selection import auto_criterion
 from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
-from vega_jax._series.design import Matrix, design_at
+from vega_jax._series.design import Matrix, design_at, regress
 from vega_jax._series.season import Season
 from vega_jax._series.task import Task
 
@@ -73,7 +73,7 @@ def among_neighbours(
 ) -> list[Evidence]:
     """The evidence for each of many breaks, from merging the two segments beside it, under the whole fit's noise.
 
-    The merged segment is free of its neighbours, and the fixed terms stay as they are. `gaussian` has the working
+    The merged segment is free of its neighbours, and the fixed terms and cycles stay as they are. `gaussian` has the working
     response, and `full` is what the curve leaves of that.
     """
     times, count = Timeline(task.series.x), curve.segments - 1
@@ -95,10 +95,14 @@ def among_neighbours(
     rises, reductions = np.zeros((2, count))
     held = curve.fixed @ task.series.columns.fixed
     series = dataclasses.replace(gaussian.series, y=gaussian.series.y - held, fixed_covariates={}, season=Season())
+    cyclic = np.zeros(task.n)
+    if len(waves):  # refitted without some breaks, the cycles would stand in for them
+        apart = np.array([full.build_design().projected_out(wave) for wave in waves])
+        cyclic = regress(apart, full.values, np.ones(task.n)) @ waves
     model = dataclasses.replace(gaussian.model, continuous=False, fixed=0)
     for kept, merged in weighted_residuals.ALTERNATE:
         lacking = weighted_residuals.at_breaks(series, model, curve.breaks[kept], curve.places[kept])
-        worse = deviances(squares(lacking.without(waves))) - deviances(own)
+        worse = deviances(squares(lacking.less(cyclic))) - deviances(own)
         # Just after a break that stays, innovations show how its jump has changed, and nothing of the one that goes.
         since_kept = times.index[curve.breaks[kept], None] + np.arange(len(found.partials))
         worse[np.isin(times.index, since_kept)] = 0

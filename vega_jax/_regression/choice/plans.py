@@ -12,14 +12,14 @@ from vega_jax._partition.problem import MOST_SEGMENTS
 from vega_jax._regression.choice import thresholds
 from vega_jax._regression.choice.request import Request
 from vega_jax._regression.costs import table
-from vega_jax._regression.costs.banded import Banded
 from vega_jax._regression.costs.gram import Gram
 from vega_jax._regression.costs.interface import Cost
 from vega_jax._regression.costs.iterated import Iterated, MeanLevels
-from vega_jax._regression.costs.joined import JoinedLines
+from vega_jax._regression.costs.many.banded import Banded
+from vega_jax._regression.costs.many.joined import JoinedLines
+from vega_jax._regression.costs.many.sums import Sums, Tabled
 from vega_jax._regression.costs.scales import Scales
 from vega_jax._regression.costs.squares import Squares
-from vega_jax._regression.costs.sums import Sums, Tabled
 from vega_jax._regression.model import Partition
 from vega_jax._regression.searches import sweeps, tiled
 from vega_jax._regression.searches.alternating import Alternating

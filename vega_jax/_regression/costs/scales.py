@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from vega_jax._regression import scale
-from vega_jax._regression.costs import masked, sums
+from vega_jax._regression.costs import masked
 from vega_jax._regression.costs.interface import Additive, Advance
+from vega_jax._regression.costs.many import sums
 from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.model import Data, Partition, Theta, between_rows, edges, segment_of_rows
 

@@ -19,7 +19,7 @@ from vega_jax._partition import shortlist
 from vega_jax._partition.problem import Positions, listed, look_up
 from vega_jax._regression import lstsq
 from vega_jax._regression.costs import masked
-from vega_jax._regression.costs.banded import Banded, Fitted
+from vega_jax._regression.costs.many.banded import Banded, Fitted
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.model import Data, Partition, between_rows, edges, segment_of_rows
 from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, value

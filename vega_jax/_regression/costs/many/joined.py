@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 from vega_jax._common.contexts import varying_like
 from vega_jax._partition import shortlist
 from vega_jax._partition.problem import Positions, Problem, Segments, Tie, longest, look_up
-from vega_jax._regression.costs import banded
-from vega_jax._regression.costs.sums import Prefixes, Sums
+from vega_jax._regression.costs.many import banded
+from vega_jax._regression.costs.many.sums import Prefixes, Sums
 from vega_jax._regression.lstsq import ratio
 from vega_jax._regression.model import Data, Partition, Theta, edges
 

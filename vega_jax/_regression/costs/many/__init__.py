@@ -1,0 +1,1 @@
+"""The costs whose fit takes a time that does not grow with the number of breaks."""
