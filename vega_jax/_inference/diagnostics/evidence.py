@@ -73,8 +73,8 @@ def among_neighbours(
 ) -> list[Evidence]:
     """The evidence for each of many breaks, from merging the two segments beside it, under the whole fit's noise.
 
-    The merged segment is free of its neighbours, and the fixed terms and cycles stay as they are. `gaussian` has the working
-    response, and `full` is what the curve leaves of that.
+    The merged segment is free of its neighbours, and the fixed terms and cycles stay as they are. `gaussian` has the
+    working response, and `full` is what the curve leaves of that.
     """
     times, count = Timeline(task.series.x), curve.segments - 1
     bounds = curve.bounds(task.series)
