@@ -9,9 +9,14 @@ import pytest
 
 import vega_jax as vj
 from vega_jax._api.bootstrap import prepare
+from vega_jax._api.fit import with_defaults
+from vega_jax._api.options import checked
 from vega_jax._regression import kernels
 from vega_jax._regression.choice.thresholds import FAINT
+from vega_jax._regression.model import Unchecked
 from vega_jax._runtime import programs
+from vega_jax._solving import padding
+from vega_jax._solving.best_curves import plan_for
 
 X = np.linspace(0, 10, 40)
 Y, DX = np.random.default_rng(0).normal(size=(2, 40))
@@ -64,4 +69,17 @@ def test_cuda_lowering_is_clean(name):
 def test_joined_replicates_lower_too_though_in_float64(x64, family):
     program, *arguments = bootstrap_program(100, continuous=True, family=family)
     text = program.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text and not re.search("custom_call|triangular_solve|cholesky", text)
+
+
+@pytest.mark.parametrize("options", [{"continuous": True, "season": 7}, {"family": "huber"}, {"change": "both"}])
+def test_searches_for_many_breaks_lower_as_a_batch(x64, options):
+    chosen = checked(with_defaults("auto", {"penalty": 9.0, **options}))
+    x = np.arange(2000.0)
+    task = chosen.task_of_columns(Unchecked(x, np.sin(x * x), None, None, None), options.get("season"))
+    plan = plan_for(task, chosen.settings)
+    item = plan, padding.all_data(task, plan.rows, np.float64), task.cuts(plan.rows, 1)
+    items = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (1, 3, *np.shape(leaf))), item)
+    program = programs.build(kernels.once, programs.Layout(3, 1))
+    text = program.trace(chosen.stream, [items], np.ones(1, "i4")).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text and not re.search("custom_call|triangular_solve|cholesky", text)

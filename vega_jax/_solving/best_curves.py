@@ -101,6 +101,8 @@ def _with_few(task: Task, segments: int) -> Task | None:
 
 def _capped(task: Task, segments: int) -> Task:
     """The task to solve instead, where a penalty gives more segments than are allowed."""
+    if task.penalty is None:
+        raise ValueError(f"no partition into {task.most:,} segments was found; lower segments or min_size")
     if task.most == MOST_SEGMENTS:
         raise ValueError(
             f"penalty={task.penalty:g} gives about {segments:,} segments, and the limit is {MOST_SEGMENTS:,}; "

@@ -51,9 +51,13 @@ class Rowwise:
         """Moved to where no row's variance vanishes."""
         return jnp.clip(self.at_real_rows(eta), *self._range)
 
+    def at_each_row(self, eta: Rows) -> Rows:
+        """The weighted losses."""
+        return self.data.weights * self._losses(self.at_real_rows(eta))
+
     def own_loss(self, eta: Rows) -> Float[Array, ""]:
         """Of this response alone."""
-        return (self.data.weights * self._losses(self.at_real_rows(eta))).sum()
+        return self.at_each_row(eta).sum()
 
     def loss(self, eta: Rows) -> Float[Array, ""]:
         """Of all the responses."""

@@ -15,15 +15,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from vega_jax._common.contexts import varying_like
 from vega_jax._optimize.streams import Stream
-from vega_jax._partition import shortlist
-from vega_jax._partition.problem import Positions, listed, look_up
-from vega_jax._regression import lstsq
-from vega_jax._regression.costs import masked
+from vega_jax._partition.problem import Positions, look_up
 from vega_jax._regression.costs.many.banded import Banded, Fitted
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.model import Data, Partition, between_rows, edges, segment_of_rows
-from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, value
-from vega_jax._regression.searches.many import BetweenNeighbours, ByPenalty, ForMany, Penalised, problem_of
+from vega_jax._regression.model import Data, Partition, between_rows, edges
+from vega_jax._regression.searches import offspring
+from vega_jax._regression.searches.interface import Answer, Finder, value
+from vega_jax._regression.searches.many import BetweenNeighbours, ByPenalty, ForMany, OnePartition, Penalised
 
 T = TypeVar("T")
 
@@ -46,14 +44,9 @@ class _State(NamedTuple):
 
 
 @value
-class Alternating(Search[Banded]):
+class Alternating(OnePartition[Banded]):
     """It fits the loss at some breaks, and searches the working response of that fit for others."""
 
-    proved = False
-    wide = True
-    random = False
-    every_count = False
-    cpu_batch = 1
     proposer: ForMany
 
     @property
@@ -73,9 +66,6 @@ class Alternating(Search[Banded]):
     def work(self, segments: int) -> float:
         return self.proposer.work(segments)
 
-    def footprint(self, capacity: int) -> Footprint:
-        return Footprint(linear=True)
-
 
 class _Descent:
     """One series' search. Each move gives a partition, and all share the one fit that follows."""
@@ -84,7 +74,6 @@ class _Descent:
         self.proposer, self.cost, self.stream, self.data, self.cuts = proposer, cost, stream, data, cuts
         self.capacity, self.model, self.rowwise = capacity, cost.model, cost.precompute(data)
         self.penalty = proposer.penalty if isinstance(proposer, Penalised) else None
-        self.losses = self.model.family.losses(jnp, data.y, data.tuning)
         self.of_replicate = isinstance(proposer, BetweenNeighbours)
         self.segments = proposer.segments if isinstance(proposer, ByPenalty) else capacity
         self.opening = ["expected"] if self.of_replicate else ["pieces", "propose", "unbroken"]
@@ -92,9 +81,8 @@ class _Descent:
         if not self.model.plain:
             self.round += ["cross"] if self.model.continuous else ["shift", "cross"]
             self.round += [] if self.of_replicate else ["thin", "cross", "thin", "cross"]
-        self.moves = np.array(
-            self.opening + self.round * (_ROUNDS_OF_A_REPLICATE if self.of_replicate else _MOST_ROUNDS)
-        )
+        rounds = _ROUNDS_OF_A_REPLICATE if self.of_replicate else _MOST_ROUNDS
+        self.moves = np.array(self.opening + rounds * self.round)
 
     def run(self) -> Answer:
         names, schedule = np.unique(self.moves, return_inverse=True)
@@ -114,9 +102,7 @@ class _Descent:
             if self.penalty is None:
                 base = _either(self._is(now, "cross"), latest, _either(self._is(now, "thin"), now.base, best))
             gained = jnp.where(total < now.total - _NO_GAIN * abs(total) / size, now.number, now.gained)
-            return _State(
-                best, jnp.where(total < now.total, total, now.total), latest, base, now.number + 1, gained, wanted
-            )
+            return _State(best, jnp.fmin(total, now.total), latest, base, now.number + 1, gained, wanted)
 
         def going(now: _State) -> Array:
             idle = now.number - jnp.maximum(now.gained, len(self.opening) + len(self.round) - 1)
@@ -161,69 +147,22 @@ class _Descent:
         return partition, jnp.where(turn == 0, found.segments, now.wanted)
 
     def shift(self, now: _State) -> tuple[Partition, Array]:
-        """Each of the latest breaks where the curves on its two sides, as they are, have the least loss."""
-        fit, data = now.latest, self.data
-        segment, before = segment_of_rows(fit.partition.breaks, len(data.x)), edges(fit.partition.breaks, data.n)
-
-        def rises_under(neighbour: int) -> Float[Array, " rows"]:
-            other = jnp.clip(segment + neighbour, 0, self.capacity - 1)
-            eta = masked.mean_in(self.model, fit.theta, other, data.x, data.covariates, data.fixed)
-            rises = data.weights * (self.losses(self.rowwise.at_real_rows(eta)) - self.losses(fit.eta))
-            most = 2 * fit.theta.loss + 1e-9  # a curve may run far off beyond its segment
-            return lstsq.from_the_start(jnp.pad(jnp.where(rises < most, rises, most)[:-1], (1, 0)))
-
-        later, earlier = rises_under(-1), rises_under(1)
-        problem = problem_of(lambda start, stop: 0 * look_up(later, start + stop), self.capacity, data, self.cuts)
-
-        def rise(k: Positions, position: Positions) -> Array:
-            own = look_up(before, k + 1)
-            onward, back = (
-                look_up(later, position) - look_up(later, own),
-                look_up(earlier, own) - look_up(earlier, position),
-            )
-            return jnp.where(position >= own, onward, back)
-
-        def half(parity: Array, bounds: Array) -> Array:
-            starts, stops = jnp.maximum(bounds, before)[:-2], jnp.minimum(bounds, before)[2:]
-            stops = jnp.where((np.arange(len(stops)) % 2 == parity) & (bounds[1:-1] < data.n), stops, starts)
-
-            def allowed(k: Positions, position: Positions) -> Array:
-                return rise(k, position) + problem.loss(starts[k], position) + problem.loss(position, stops[k])
-
-            best = shortlist.best_splits(problem, starts, stops, allowed)
-            return bounds.at[1:-1].set(jnp.where(best.losses < 0, best.positions, bounds[1:-1]))
-
-        return self._partition(lax.fori_loop(0, 2, half, before)[1:-1]), now.wanted
+        return offspring.shifted(self.rowwise, self.cuts, now.latest), now.wanted
 
     def thin(self, now: _State) -> tuple[Partition, Array]:
-        """Every other one of the base's breaks: the odd ones, or the even."""
-        breaks, shares = now.base.partition
-        kept = 2 * jnp.arange(len(breaks), dtype=np.int32) + self._thinnings_left(now) % 2
-        return Partition(
-            jnp.where(kept < len(breaks), look_up(breaks, kept), self.data.n), look_up(shares, kept)
-        ), now.wanted
+        return offspring.thinned(now.base.partition, self.data.n, self._thinnings_left(now) % 2), now.wanted
 
     def cross(self, now: _State) -> tuple[Partition, Array]:
-        """The better of the base and the latest, between each two breaks that they share.
+        """For a given number of segments it first takes a few more, and the thinnings then drop the weakest."""
 
-        For a given number of segments it first takes a few more, and the thinnings then drop the weakest.
-        """
-        data, parents = self.data, (now.base, now.latest)
-        inside = np.arange(len(data.x), dtype=np.int32) < data.n
-        marks = [jnp.zeros(len(data.x), bool).at[own.partition.breaks].set(True) & inside for own in parents]
-        shares = [jnp.ones_like(data.y).at[own.partition.breaks].set(own.partition.shares) for own in parents]
-        more = marks[1].astype(np.int32) - marks[0]
-        rises = data.weights * (self.losses(now.latest.eta) - self.losses(now.base.eta))
-        stretch = lstsq.from_the_start((marks[0] & marks[1]).astype(np.int32))
-        rises, more = (jax.ops.segment_sum(own, stretch, self.capacity) for own in (rises, more))
-        if self.penalty is None:
+        def choose(rises: offspring.Rises, more: offspring.More) -> offspring.Taken:
+            if self.penalty is not None:
+                return rises + self.penalty * more < 0
             spare = jnp.minimum(-(-self.segments // _SPARE_SHARE), (self.capacity - self.segments) // 2)
-            wanted = self.segments + self._thinnings_left(now) * spare - self._size(now.base.partition)
-            better = _trades(rises, more, wanted)[stretch]
-        else:
-            better = (rises + self.penalty * more < 0)[stretch]
-        breaks = listed(jnp.where(better, marks[1], marks[0]), data.n).positions[: self.capacity - 1]
-        return Partition(breaks, jnp.where(better, shares[1], shares[0])[breaks]), now.wanted
+            wanted = self.segments + self._thinnings_left(now) * spare
+            return offspring.trades(rises, more, wanted - self._size(now.base.partition))
+
+        return offspring.crossed(self.rowwise, now.base, now.latest, choose), now.wanted
 
     @property
     def _varies_its_proposals(self) -> bool:
@@ -249,14 +188,3 @@ class _Descent:
 
 def _either(condition: Bool[Array, ""], one: T, other: T) -> T:
     return jax.tree.map(lambda *own: jnp.where(condition, *own), one, other)
-
-
-def _trades(
-    rises: Float[Array, " stretches"], more: Int[Array, " stretches"], wanted: Int[Array, ""]
-) -> Bool[Array, " stretches"]:
-    """The stretches that are better under the highest penalty that leaves so many more breaks."""
-    order = jnp.argsort(jnp.where(more == 0, jnp.inf, -rises / more))  # by the penalty at which each is a tie
-    # Under a very low penalty all that add breaks are taken. As it rises, each in turn changes sides.
-    counts = jnp.maximum(more, 0).sum() - jnp.cumsum(abs(more)[order])
-    switched = jnp.zeros(len(more), bool).at[order].set(counts >= wanted)
-    return jnp.where(more == 0, rises < 0, switched == (more < 0))

@@ -16,19 +16,26 @@ from vega_jax._regression.costs.interface import Additive, Cache
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.model import Data, between_rows, edges
 from vega_jax._regression.searches import dynamic
-from vega_jax._regression.searches.interface import Answer, Finder, Footprint, Search, static, value
+from vega_jax._regression.searches.interface import Answer, C, Finder, Footprint, Search, static, value
 
 _AUDIT_WORK = 100.0  # replicates' worth
 
 
-class ForMany(Search[Additive]):
-    """One that gives one partition, and not one for each number of segments."""
+class OnePartition(Search[C]):
+    """A search that gives one partition, and not one for each number of segments."""
 
     proved = False
     wide = True
     random = False
     every_count = False
     cpu_batch = 1
+
+    def footprint(self, capacity: int) -> Footprint:
+        return Footprint(linear=True)
+
+
+class ForMany(OnePartition[Additive]):
+    """One that works on a sum over segments."""
 
     @abc.abstractmethod
     def best(self, problem: Problem) -> Best:
@@ -46,9 +53,6 @@ class ForMany(Search[Additive]):
 
     def near(self, expected: Int[ArrayLike, " breaks"]) -> "ForMany":
         return self
-
-    def footprint(self, capacity: int) -> Footprint:
-        return Footprint(linear=True)
 
 
 @value

@@ -90,9 +90,11 @@ class JoinedLines(Sums):
             best = jax.tree.map(lambda new, old: jnp.where(loss < now.loss, new, old), now.trial, now.best)
             return _Turn(best, jnp.minimum(loss, now.loss), moved, now.number + 1, jnp.where(gained, 0, now.idle + 1))
 
+        def going(now: _Turn) -> Array:
+            return (now.idle < 2) & (now.number < 2 * _MOST_SWEEPS)
+
         start = Partition(found.bounds[1:-1], jnp.ones(len(found.bounds) - 2, total.dtype))
         first = _Turn(start, jnp.full_like(total, jnp.inf), start, jnp.int32(0), jnp.int32(0))
-        going = lambda now: (now.idle < 2) & (now.number < 2 * _MOST_SWEEPS)  # noqa: E731
         return lax.while_loop(going, turn, varying_like(first, total, found)).best
 
 
