@@ -203,3 +203,10 @@ def test_each_of_many_series_has_the_penalty_in_its_own_units():
     ys = np.stack([size * (steps(11, 5, 4, 100)[0] + noise(4, 0, 100)) for size in (0.01, 1, 100)])
     counts = vj.fit_many(ys, degree=0, penalty=15).groupby("series").n_segments.first().tolist()
     assert counts == [vj.fit(X[:100], y, degree=0, penalty=15).n_segments for y in ys] and counts[:2] == [1, 6]
+
+
+def test_a_value_that_blurs_the_penalty_is_told_of():
+    y = noise(5, 0, 100)
+    y[50] = 1e9
+    fit = vj.fit(X[:100], y, degree=0, penalty=10)
+    assert not fit.search.proved and any("rounding may have made" in note for note in fit.warnings)

@@ -79,3 +79,9 @@ def test_many_knots_reach_cpops_loss():
     for case in json.loads(KNOTS.read_text()):
         fit = vj.fit(np.arange(len(case["y"])) + 1, case["y"], len(case["cpop_knots"]) + 1, continuous=True)
         assert fit.rss <= case["cpop_rss"]
+
+
+def test_a_common_slope_is_not_lost_among_the_teeth_of_a_saw():
+    y = X / 10 - 4 * (X // 40) + noise(3, 0, N) / 2
+    fit = vj.fit(X, y, 30, degree=0, fixed_covariates=X)
+    assert fit.rss <= rss_at(X, y, X[40::40], 0, fixed=X) + 1e-6

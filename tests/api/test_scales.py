@@ -144,3 +144,18 @@ def test_the_ftse_and_us_growth_come_out_as_in_r():
     assert list(pd.DatetimeIndex(fit.breakpoints).strftime("%F")) == dates
     fit = vj.fit(growth.date, growth.g, change="variance")
     assert pd.Timestamp(fit.breakpoints[0]) == pd.Timestamp("1984-07") and fit.scales[0] == pytest.approx(4.3, abs=0.06)
+
+
+def test_neither_a_steep_trend_nor_coarse_rounding_hides_a_change():
+    rng = np.random.default_rng(6)
+    fit = vj.fit(X, X + SCALES * rng.normal(size=400) / 50, change="variance")
+    assert fit.break_indices == pytest.approx([150, 250], abs=8)
+    ticks = rng.choice([-1, 1], 400) * (rng.random(400) < np.where(X < 200, 0.01, 0.3))
+    assert vj.fit(X, ticks, 2, change="variance").break_indices == pytest.approx([200], abs=10)
+
+
+def test_a_burst_is_not_set_aside_and_too_few_segments_are_told_of():
+    y = np.random.default_rng(7).normal(size=400)
+    fit = vj.fit(X, y * np.where(abs(X - 103.5) < 4, 30, 1), change="variance", min_size=5)
+    assert fit.break_indices.tolist() == [100, 108] and not fit.outliers.size
+    assert "still vary in size" in vj.fit(X, y * np.where(X % 64 < 32, 1, 6), 2, change="variance").warnings[-1]

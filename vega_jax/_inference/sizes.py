@@ -19,6 +19,8 @@ from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task
 
+_BY_CHANCE = 1e-3
+
 Squares = tuple[Task, Curve]  # a fit by least squares
 
 
@@ -60,7 +62,8 @@ def scores(task: Task, curve: Curve) -> Vector:
     residuals = curve.residuals(series)
     if series.weights @ centred**2 < series.weights @ residuals**2 * task.n ** ((mean.parameters - 1) / task.n):
         residuals = centred
-    residuals = residuals + task.resolution * np.random.default_rng(0).uniform(-0.5, 0.5, task.n)
+    spread = max(task.resolution, np.sqrt(task.least_variance / np.median(series.weights)))
+    residuals = residuals + spread * np.random.default_rng(0).uniform(-0.5, 0.5, task.n)
     found = noise.about(own, weighted_residuals.of_curve(own.series, mean))
     innovations = residuals * np.sqrt(series.weights)
     if found.dependent:
@@ -95,6 +98,22 @@ def stand_out(task: Task, curve: Curve) -> Bool[np.ndarray, " breaks"]:
     means, variance = _levels(scores(task, curve), bounds)
     rows = np.diff(bounds)
     return np.diff(means) ** 2 / (1 / rows[:-1] + 1 / rows[1:]) > variance * _penalty(task)
+
+
+def still_vary(task: Task, curve: Curve) -> bool:
+    """Whether, within the segments, runs of rows differ in size more than chance would have them."""
+    values, bounds = scores(task, curve), curve.bounds(task.series)
+    means, variance = _levels(values, bounds)
+    sums = np.append(0, np.cumsum(values - np.repeat(means, np.diff(bounds))))
+    for width in 2 ** np.arange(2, int(task.n).bit_length() - 2):
+        squares = (sums[width:] - sums[:-width]) ** 2 / (width * variance)
+        apart = squares[::width]
+        if (
+            squares.max() > 2 * np.log(task.n / _BY_CHANCE)
+            or scipy.special.chdtrc(len(apart), apart.sum()) < _BY_CHANCE
+        ):
+            return True
+    return False
 
 
 def _penalty(task: Task) -> float:

@@ -35,6 +35,8 @@ def of_bootstrap(boot: Replicates, level: float) -> str:
         *_searches(boot),
         "Percentile intervals, given the number of segments.",
     ]
+    if boot.curves.model.has_scales:
+        method.append("Those of places are widened to hold their mirror images about the estimate.")
     if papers:
         method.append(
             "The paper's shuffle keeps each segment's mean, so it understates the uncertainty of levels and jumps."

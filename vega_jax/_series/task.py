@@ -13,12 +13,14 @@ from vega_jax._regression.cuts import Cuts, around, default_min_size, find_cuts,
 from vega_jax._regression.fences import Fences, overwhelming
 from vega_jax._regression.model import FEW_SEGMENTS, MOST_MOVED, Model
 from vega_jax._regression.settings import flat_fault
-from vega_jax._series import labels
+from vega_jax._series import labels, rounding
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
 from vega_jax._series.series import Series
 
 _LEAST_SCALE = 1e-5  # of a typical step from one row to the next
+_ON_A_LATTICE = 1e-3  # of its step
+_BLUR = 1e-14  # of a loss, which a search may lose to rounding
 _MOST_GROSS = 0.25  # of the rows; more are the series itself
 
 
@@ -91,16 +93,26 @@ class Task:
 
     @functools.cached_property
     def resolution(self) -> float:
-        """The least difference between two y."""
+        """What y was rounded to; 0 if it was not."""
         gaps = np.diff(np.unique(self.series.y))
-        return float(gaps.min()) if gaps.size else 1.0
+        steps = gaps / gaps.min(initial=np.inf)
+        on_a_lattice = gaps.size and (abs(steps - np.round(steps)) < _ON_A_LATTICE).all()
+        return float(gaps.min()) if on_a_lattice else rounding.grain(self.series.y)
 
     @functools.cached_property
     def least_variance(self) -> float:
-        """That a segment is taken to have. At y's resolution, it makes a row on its mean certain, and no more."""
-        y, weight = self.series.y, np.median(self.series.weights)
-        least = max(self.resolution**2 / (2 * np.pi), _LEAST_SCALE**2 * np.median(np.diff(y) ** 2))
+        """That a segment is taken to have.
+
+        At y's resolution, it makes a row on its mean certain, and no more. But y may vary less than that throughout.
+        """
+        squares, weight = np.diff(self.series.y) ** 2, np.median(self.series.weights)
+        rounded = min(self.resolution**2 / (2 * np.pi), squares.mean() / 8)
+        least = max(rounded, _LEAST_SCALE**2 * np.median(squares))
         return float(max(weight * least, self.of_the_mean.negligible_loss / self.n))
+
+    def blurs_its_penalty(self, curve: Curve) -> bool:
+        """Whether this loss is so large that its rounding could pay for a break."""
+        return self.penalty is not None and bool(_BLUR * self.loss(curve) > self.penalty)
 
     def within(self, fences: Fences) -> "Task":
         """The same task with y clipped to these fences."""

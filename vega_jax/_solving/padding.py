@@ -88,10 +88,15 @@ def prefixes_resolve(task: Task) -> bool:
 
     def resolves(part: Task, factor: float) -> bool:
         _, y, weights, _, _ = part.series.scaled
-        gain = penalty(task) or factor * np.median(weights[1:] * np.diff(y) ** 2)
+        gain = penalty(task) or factor * _typical(weights[1:] * np.diff(y) ** 2)
         return sums.resolves(model, y, weights, narrowest, gain / factor)
 
     return all(map(resolves, task.parts, _factors(task) if task.others else [1.0]))
+
+
+def _typical(squares: Vector) -> float:
+    """Of those that are not 0."""
+    return float(np.median(squares[squares > 0])) if squares.any() else 1.0
 
 
 def penalty(task: Task) -> float | None:
@@ -130,7 +135,10 @@ def curve_of(task: Task, found: Found) -> Curve:
         np, task.model, np.asarray(theta.coefficients, np.float64), np.asarray(theta.fixed, np.float64)
     )
     loss = np.asarray(restored_loss(task, np.asarray(theta.loss, np.float64)))
-    scales = None if theta.scales is None else np.asarray(theta.scales) * np.sqrt(task.series.scale.restore_loss(1.0))
+    scales = None
+    if theta.scales is not None:
+        scales = np.asarray(theta.scales) * np.sqrt(task.series.scale.restore_loss(1.0))
+        scales = np.where(scales**2 > task.of_the_mean.negligible_loss / task.n, scales, 0)
     return Curve(task.model, breaks, places, origins, local, fixed, loss, scales=scales).with_outliers_placed(
         task.series
     )

@@ -66,4 +66,5 @@ def _single(task: Task, plan: Plan, answer: Answer, theta: Theta) -> Single:
     partition = Partition(*(leaf[: segments - 1] for leaf in answer.partition))
     scales = None if theta.scales is None else theta.scales[:segments]
     theta = theta._replace(origins=theta.origins[:segments], coefficients=theta.coefficients[:segments], scales=scales)
-    return Single(segments, padding.curve_of(task, kernels.Found(partition, theta)), method)
+    curve = padding.curve_of(task, kernels.Found(partition, theta))
+    return Single(segments, curve, method._replace(proved=method.proved and not task.blurs_its_penalty(curve)))

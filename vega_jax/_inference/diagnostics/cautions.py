@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vega_jax._inference import working
+from vega_jax._inference import sizes, working
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.noise import autoregression, cycles, outliers
 from vega_jax._inference.noise.autoregression import Timeline
@@ -19,7 +19,7 @@ from vega_jax._series.design import design_at
 _NO_JUMPS = "No jump is clearly different from zero, so a continuous model (continuous=True) would serve."
 _CLEAR = 3  # standard errors
 _UNIT_ROOT = 0.9
-_UNEQUAL = 1.5  # the ratio of two sizes of noise
+_UNEQUAL, _VERY_UNEQUAL = 1.5, 50  # ratios of two sizes of noise
 _LARGE_SHARE = 0.25  # of the loss, from which breaks that were passed over are worth a warning
 _CYCLE_SHARE = 0.05  # the same for a cycle
 _TRADED = 0.025  # of the replicates: enough to reach an end of a 95% interval
@@ -89,6 +89,11 @@ def _limits(estimate: Estimate) -> Iterator[str]:
         yield (
             f"No break was searched for: {task.n} rows are too few for two segments of min_size={task.min_size}, "
             "or leave nothing to judge them by. Give more rows, a smaller min_size, or a simpler model."
+        )
+    if task.model.least_squares and task.blurs_its_penalty(curve):
+        yield (
+            "The loss is so large beside the penalty that rounding may have made or hidden breaks anywhere. "
+            "Set any gross value to NaN, or raise the penalty."
         )
     if selection.penalty is not None:
         if task.most in (selection.most, FEW_SEGMENTS) and task.most - 1 <= curve.segments > 1:
@@ -214,9 +219,12 @@ def _passed_over(estimate: Estimate) -> Iterator[str]:
     other = estimate.choice.passed_over
     if other is None or (share := estimate.task.explained(other.loss, estimate.loss)) < _LARGE_SHARE:
         return
+    cause = f"{estimate.task.n:,} rows of such noise could do by chance"
+    if estimate.task.model.has_scales:
+        cause = "a few large values can do: heavy tails, or a burst shorter than min_size"
     yield (
         f"This is no proof that nothing changed: {_breaks_at(estimate, other.places)} would cut the loss by "
-        f"{share:.0%}, which {estimate.task.n:,} rows of such noise could do by chance. "
+        f"{share:.0%}, which {cause}. "
         f"Use segments={len(other.places) + 1} to see that fit."
     )
 
@@ -276,17 +284,25 @@ def _model(estimate: Estimate) -> Iterator[str]:
 def _variance(estimate: Estimate) -> Iterator[str]:
     """Where the noise's size changes and the model's does not, or where the normal likelihood may mislead."""
     model, shape = estimate.task.model, estimate.noise.shape
-    if model.least_squares and not model.on_rows and shape.sizes.max() > _UNEQUAL * shape.sizes.min():
+    ratio = shape.sizes.max() / shape.sizes.min()
+    if model.least_squares and not model.on_rows and ratio > _UNEQUAL:
+        factor = f"about {ratio:.2g}" if ratio < _VERY_UNEQUAL else f"over {_VERY_UNEQUAL}"
         yield (
-            f"The noise varies in size, by a factor of about {shape.sizes.max() / shape.sizes.min():,.1f}. To find "
-            'where, fit the residuals with change="variance"; change="both" seeks both kinds of change at once.'
+            f"The noise varies in size, by a factor of {factor}. To find where, fit the residuals with "
+            'change="variance"; change="both" seeks both kinds of change at once.'
         )
     if (scales := estimate.curve.scales) is None:
         return
     if (still := np.flatnonzero(scales**2 < estimate.task.least_variance) + 1).size:
         yield (
-            f"In segment {labels.listed(list(map(str, still)))}, y varies by less than its resolution, or not at all. "
-            f"The loss takes its standard deviation there as {np.sqrt(estimate.task.least_variance):.2g}."
+            f"In {_numbered(still.tolist(), 'segment')}, y varies by less than its resolution, or not at all. The loss "
+            f"takes its standard deviation there as {np.sqrt(estimate.task.least_variance):.2g}, and sees no change "
+            "below that."
+        )
+    if sizes.still_vary(estimate.task, estimate.curve):
+        yield (
+            "The residuals still vary in size within the segments, so there are more changes, or gradual ones. "
+            "Allow more segments and a smaller min_size, or give a penalty such as 3 ln n."
         )
     if (
         shape.heavy
@@ -342,8 +358,8 @@ def _breaks_at(estimate: Estimate, places: list[float]) -> str:
     return f"breaks at {where}" if len(places) > 1 else f"a break at {where}"
 
 
-def _numbered(breaks: list[int]) -> str:
-    return f"{'breaks' if len(breaks) > 1 else 'break'} {labels.listed(list(map(str, breaks)), most=10)}"
+def _numbered(numbers: list[int], noun: str = "break") -> str:
+    return f"{noun}{'s' * (len(numbers) > 1)} {labels.listed(list(map(str, numbers)), most=10)}"
 
 
 def _jumps_are_small(estimate: Estimate) -> bool:

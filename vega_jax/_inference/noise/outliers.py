@@ -25,6 +25,7 @@ _APART = 3  # how many times larger than the ordinary an outlier is
 # In normal noise of size 1: its median size, its median step, and the root mean square of the smaller steps.
 _MEDIAN_SIZE, _MEDIAN_STEP, _TRIMMED_STEP = 0.674, 0.954, 0.859
 _PASSES = 2
+_MOST_TOGETHER = 2
 _SPIKE = 2  # times its neighbours, at least
 _FEWEST_EVENTS = 5  # of a spike: a few among zeros are no surprise
 _LEFT_IF_FITTED = 1 / 3  # of an outlier's size, once a short segment has bent towards it
@@ -61,6 +62,8 @@ def suspects(task: Task) -> Suspects:
         found = departures > limits
         if (before == found).all():
             break
+    if task.model.has_scales:  # several close together are a burst of variance
+        found &= np.convolve(found, np.ones(_SLOPE_WINDOW), "same") <= _MOST_TOGETHER
     return Suspects(found, departures, limits)
 
 

@@ -95,6 +95,11 @@ class Replicates:
         x, usable = self.series.x, self.series.usable.x
         low = np.quantile(self.curves.breaks, quantiles[0], 0, method="lower")
         high = np.quantile(self.curves.breaks, quantiles[1], 0, method="higher")
+        if (
+            self.curves.model.has_scales
+        ):  # a break errs mostly towards the larger variance, so the truth lies the other way
+            twice = 2 * self.estimate.curve.breaks
+            low, high = np.clip([np.minimum(low, twice - high), np.maximum(high, twice - low)], 1, len(x) - 1)
         low, high = np.searchsorted(usable, x[low - 1], "right"), np.searchsorted(usable, x[high])
         if name == "break_indices":
             return np.stack([low, high], -1)

@@ -69,7 +69,7 @@ def _standardised(estimate: Estimate, mean: Curve, scores: Independent | Serial,
     series, model = estimate.series, mean.model
     assert mean.scales is not None and estimate.curve.scales is not None
     fitted = np.repeat(estimate.curve.scales, np.diff(estimate.curve.bounds(series)))
-    varies = fitted**2 > estimate.task.of_the_mean.negligible_loss / series.n
+    varies = fitted > 0
     pool = (estimate.residuals * np.sqrt(series.weights))[varies] / fitted[varies] if varies.any() else np.zeros(1)
     quantiles = _quantiles(pool - pool.mean())
     chances = np.exp(-(_SCORES**2) / 2)

@@ -74,7 +74,8 @@ def many(request: Request) -> Plan:
     if request.of_replicates:
         return _for_many(request, BetweenNeighbours(further=not request.effort.local), request.segments)
     search = ByPenalty(np.int32(request.segments), _affordable(request))
-    return _for_many(request, search, min(1 << (3 * request.segments // 2).bit_length(), request.shared_rows))
+    spare = 1 if request.model.closed_form else 3  # times as many, which proposals may have
+    return _for_many(request, search, min(1 << (spare * request.segments).bit_length(), request.shared_rows))
 
 
 def _for_many(request: Request, search: ForMany, capacity: int) -> Plan:

@@ -27,6 +27,7 @@ T = TypeVar("T")
 
 # For breaks, round by round, since the working response's squares are only roughly in the loss's units.
 _EAGERNESS = np.array([1.0, 2.0, 0.5, 4.0])
+_LAVISH = 27.0  # likewise, in a start. The number of breaks goes as about its cube root
 _MOST_ROUNDS, _ROUNDS_OF_A_REPLICATE = 16, 2
 _SPARE_SHARE = 16  # segments, for each break that a thinning drops
 _PIECE = 25  # rows of each segment, in a start that leaves few breaks to disturb the fixed terms or the weights
@@ -76,7 +77,9 @@ class _Descent:
         self.penalty = proposer.penalty if isinstance(proposer, Penalised) else None
         self.of_replicate = isinstance(proposer, BetweenNeighbours)
         self.segments = proposer.segments if isinstance(proposer, ByPenalty) else capacity
-        self.opening = ["expected"] if self.of_replicate else ["pieces", "propose", "unbroken"]
+        # With too few breaks, fixed terms take on the work of the rest, and then hide them.
+        more = ["lavish"] if self.model.fixed else []
+        self.opening = ["expected"] if self.of_replicate else ["pieces", *more, "propose", "unbroken", *more]
         self.round = ["propose"]
         if not self.model.plain:
             self.round += ["cross"] if self.model.continuous else ["shift", "cross"]
@@ -85,7 +88,7 @@ class _Descent:
         self.moves = np.array(self.opening + rounds * self.round)
 
     def run(self) -> Answer:
-        names, schedule = np.unique(self.moves, return_inverse=True)
+        names, schedule = np.unique(np.where(self.moves == "lavish", "propose", self.moves), return_inverse=True)
         patience = len(self.round) * (len(_EAGERNESS) if self._varies_its_proposals else 1)
 
         def move(now: _State) -> _State:
@@ -132,19 +135,23 @@ class _Descent:
         about = _either(now.number <= len(self.opening), now.latest, now.best)
         working = self.cost.working_response(self.rowwise, about)
         turn = self._round(now) % len(_EAGERNESS) * self._varies_its_proposals
+        eagerness = jnp.where(self._is(now, "lavish"), _LAVISH, jnp.asarray(_EAGERNESS)[turn])
         proposer = self.proposer.near(about.partition.breaks)
         if isinstance(proposer, Penalised):
-            proposer = dataclasses.replace(proposer, penalty=proposer.penalty / jnp.asarray(_EAGERNESS)[turn])
+            proposer = dataclasses.replace(
+                proposer, penalty=proposer.penalty / jnp.minimum(eagerness, _EAGERNESS.max())
+            )
         elif isinstance(proposer, ByPenalty):
-            segments = (proposer.segments * jnp.asarray(_EAGERNESS ** (1 / 3))[turn]).astype(np.int32)
-            proposer = dataclasses.replace(proposer, segments=jnp.minimum(segments, self.capacity))
+            segments = (proposer.segments * jnp.cbrt(eagerness)).astype(np.int32)
+            room = jnp.maximum(self.data.n // (2 * self.cuts.min_size), proposer.segments)
+            proposer = dataclasses.replace(proposer, segments=jnp.minimum(segments, jnp.minimum(room, self.capacity)))
         assert self.cost.surrogate is not None
         found = proposer.prepare(self.cost.surrogate, self.capacity, self.stream, working, self.cuts)(None)
         assert found.segments is not None
         bounds = edges(found.partition.breaks, self.data.n)
         allowed = ((self.cuts.earliest[bounds[:-1]] <= bounds[1:]) | (bounds[:-1] == self.data.n)).all()
         partition = _either(allowed & (found.segments <= self.capacity), found.partition, self._partition(self.data.n))
-        return partition, jnp.where(turn == 0, found.segments, now.wanted)
+        return partition, jnp.where(eagerness == 1, found.segments, now.wanted)
 
     def shift(self, now: _State) -> tuple[Partition, Array]:
         return offspring.shifted(self.rowwise, self.cuts, now.latest), now.wanted
