@@ -80,9 +80,9 @@ def among_neighbours(
     bounds = curve.bounds(task.series)
     steady = full.without(waves)
     found = noise.about(gaussian, steady)
-    walk = not auto_criterion.is_steady(gaussian, curve.segments, found) and (
-        autoregression.autocorrelation(found.partials) > _LEAST_WALK_AUTOCORRELATION
-    )
+    walk = _wanders(gaussian, curve, found)
+    if walk and len(waves):  # cycles that follow the breaks leave ripples of their own
+        walk = _wanders(gaussian, curve, noise.about(gaussian, full))
     if walk:  # its fitted jumps hide how persistent it is
         found = found._replace(partials=np.array([1 - 1 / task.n]))
 
@@ -120,6 +120,11 @@ def among_neighbours(
         Evidence(_share(task, curve, float(curve.loss) + rise), bool(stands_out), bool(walk and not stands_out))
         for rise, stands_out in zip(rises, auto_criterion.reduction(steady, reductions) > penalty)
     ]
+
+
+def _wanders(task: Task, curve: Curve, found: noise.Noise) -> bool:
+    persistent = autoregression.autocorrelation(found.partials) > _LEAST_WALK_AUTOCORRELATION
+    return persistent and not auto_criterion.is_steady(task, curve.segments, found)
 
 
 def in_own_loss(task: Task, curve: Curve, found: list[Evidence]) -> list[Evidence]:
