@@ -143,7 +143,7 @@ def replicates(n, count, draws):
 
 
 if __name__ == "__main__":
-    flags = arguments(__doc__, parts="speed,exactness,replicates,memory")
+    flags = arguments(__doc__, parts="memory,speed,exactness,replicates")  # a child counts its parent's memory
     long = 10_000 if flags.quick else 1_000_000
     jobs = [("levels", long // 10, long // 10_000), ("levels", long, 20), ("levels", long, long // 1000)]
     parts = {
