@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from oracle import loss_at, noise, rss_at
+from scipy import stats
 
 import vega_jax as vj
 
@@ -85,3 +86,14 @@ def test_a_common_slope_is_not_lost_among_the_teeth_of_a_saw():
     y = X / 10 - 4 * (X // 40) + noise(3, 0, N) / 2
     fit = vj.fit(X, y, 30, degree=0, fixed_covariates=X)
     assert fit.rss <= rss_at(X, y, X[40::40], 0, fixed=X) + 1e-6
+
+
+def test_many_known_knots_stay_joined_in_their_intervals():
+    x, knots = X[:200], np.arange(11, 190, 11)
+    y = abs(x % 22 - 11) + noise(4, 0, 200)
+    changes = vj.fit(x, y, breaks=knots, continuous=True, errors="iid").changes()
+    design = np.column_stack([x**0, x, np.maximum(x[:, None] - knots, 0)])
+    beta, (rss,), *_ = np.linalg.lstsq(design, y)
+    free = 200 - len(beta)
+    errors = np.sqrt(rss / free * np.linalg.inv(design.T @ design).diagonal())
+    assert changes.high.to_numpy() == pytest.approx((beta + stats.t.ppf(0.975, free) * errors)[2:])

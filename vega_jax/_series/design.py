@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from vega_jax._regression.costs.splines import carried
-from vega_jax._regression.model import Model, are_many
+from vega_jax._regression.model import FEW_SEGMENTS, Model, are_many
 from vega_jax._regression.model import columns as own_columns
 from vega_jax._series.columns import Vector
 from vega_jax._series.series import Series
@@ -137,9 +137,9 @@ def _tied(links: np.ndarray, within: _Within, cross: _Cross, shared: Float[np.nd
 
 
 def design_at(series: Series, model: Model, breaks: Int[np.ndarray, " breaks"], places: Vector) -> Design:
-    """Well-scaled columns that span the model at these breaks. Many joined lines are taken as if they could jump."""
+    """Well-scaled columns that span the model at these breaks. Over 100 joined lines may jump."""
     bounds = np.array([0, *breaks, series.n])
-    if are_many(model, len(breaks) + 1, series.n):
+    if len(breaks) >= FEW_SEGMENTS:  # tying them takes memory in the square of their number
         model = dataclasses.replace(model, continuous=False)
     root = np.sqrt(series.weights)
     knots = np.concatenate([series.x[:1], places, series.x[-1:]])
