@@ -13,7 +13,7 @@ from vega_jax._api.fit_result import Fit
 from vega_jax._api.quantities import Quantities
 from vega_jax._common.checks import check_choice, check_count
 from vega_jax._files import writers
-from vega_jax._inference.diagnostics import cautions
+from vega_jax._inference.diagnostics import replicate_cautions
 from vega_jax._inference.estimate import Method
 from vega_jax._inference.resampling.intervals import Audit, Replicates
 from vega_jax._report import canvas, fit_plots, summaries, tables
@@ -70,7 +70,7 @@ class Bootstrap(Quantities):
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the fit or these intervals, in plain words."""
-        return cautions.of_bootstrap(self._record)
+        return replicate_cautions.of_bootstrap(self._record)
 
     def interval(self, name: str = "breakpoints", level: float = 0.95) -> np.ndarray:
         """Percentile intervals of a quantity, with its shape and a last axis for the two ends."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from vega_jax._inference.diagnostics import cautions
+from vega_jax._inference.diagnostics import cautions, replicate_cautions
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.resampling import known_breaks
 from vega_jax._inference.resampling.intervals import Replicates, percentiles, quantiles_of, spread
@@ -42,7 +42,9 @@ def of_bootstrap(boot: Replicates, level: float) -> str:
             "The paper's shuffle keeps each segment's mean, so it understates the uncertainty of levels and jumps."
         )
     intervals = [_named(boot.estimate, part.series) + _intervals(part, level) for part in boot.parts]
-    return _paragraphs(*_fit(boot.estimate, level), "\n".join(method), *intervals, _notes(cautions.of_bootstrap(boot)))
+    return _paragraphs(
+        *_fit(boot.estimate, level), "\n".join(method), *intervals, _notes(replicate_cautions.of_bootstrap(boot))
+    )
 
 
 def _fit(estimate: Estimate, level: float) -> Iterator[str]:

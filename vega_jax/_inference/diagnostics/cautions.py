@@ -1,4 +1,4 @@
-"""Warnings, in plain words, that an answer is fragile."""
+"""Warnings, in plain words, that a fit is fragile."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,23 +8,18 @@ import numpy as np
 from vega_jax._inference import sizes, working
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.noise import autoregression, cycles, outliers
-from vega_jax._inference.noise.autoregression import Timeline
-from vega_jax._inference.resampling.intervals import Replicates
 from vega_jax._regression import fences
 from vega_jax._regression.cuts import smallest_min_size
 from vega_jax._regression.model import FEW_SEGMENTS
 from vega_jax._series import labels
 from vega_jax._series.design import design_at
 
-_NO_JUMPS = "No jump is clearly different from zero, so a continuous model (continuous=True) would serve."
+NO_JUMPS = "No jump is clearly different from zero, so a continuous model (continuous=True) would serve."
 _CLEAR = 3  # standard errors
 _UNIT_ROOT = 0.9
 _UNEQUAL, _VERY_UNEQUAL = 1.5, 50  # ratios of two sizes of noise
 _LARGE_SHARE = 0.25  # of the loss, from which breaks that were passed over are worth a warning
 _CYCLE_SHARE = 0.05  # the same for a cycle
-_TRADED = 0.025  # of the replicates: enough to reach an end of a 95% interval
-_FEWEST_REPLICATES = 100
-_AT_OPTIMUM = 0.95  # of the audited replicates
 
 
 def of_fit(estimate: Estimate) -> list[str]:
@@ -42,43 +37,8 @@ def of_fit(estimate: Estimate) -> list[str]:
             *_counts(part),
             *([] if part.perfect else [*_model(part.gaussian), *_variance(part)]),
         ]
-        own = [note for note in own if note != _NO_JUMPS or not part.task.model.has_scales]
-        notes += [f"{part.series.name}: {note}" for note in own if note != _NO_JUMPS] if estimate.task.others else own
-    return notes
-
-
-def of_bootstrap(boot: Replicates) -> list[str]:
-    """The fit's warnings, and those that its replicates give."""
-    notes = [*of_fit(boot.estimate), *_scattered_breaks(boot)]
-    if any(part.noise.dependent for part in boot.estimate.parts) and not boot.resampling.serial:
-        notes.append(
-            f'"{boot.resampling.name}" ignores the residuals\' correlation, so these intervals are too narrow. '
-            'Use resample="sieve".'
-        )
-    at_end = np.isin(boot.curves.places, boot.series.x[[0, -1]]).any(1).mean()
-    if boot.curves.model.continuous and at_end > _TRADED:
-        notes.append(
-            f"In {at_end:.0%} of the replicates a knot is at an end of the data, so its interval is open on that "
-            "side: the flat part may begin beyond the data."
-        )
-    if _NO_JUMPS in notes and (boot.interval("jumps", 0.95).prod(-1) > 0).any():
-        notes.remove(_NO_JUMPS)
-    if (audit := boot.audit) and audit.at_optimum < _AT_OPTIMUM and boot.local:
-        notes.append(
-            f"In {1 - audit.at_optimum:.0%} of the {audit.checked:,} audited replicates, some break would do better "
-            "beyond its neighbours or moved with them. The intervals leave that out, so the weakest breaks are less "
-            "sure than they look; a larger penalty or fewer segments would drop them."
-        )
-    elif (audit := boot.audit) and audit.at_optimum < _AT_OPTIMUM:
-        model = boot.curves.model
-        exact = model.separable and (model.plain or model.has_scales) and not boot.estimate.task.known
-        fix = 'Fit with method="exact"' if exact else "Try fewer segments, or a larger min_size"
-        notes.append(
-            f"Only {audit.at_optimum:.0%} of the {audit.checked:,} audited replicates were at their optimum. "
-            f"The others may have breaks far from the best ones, which distorts the intervals. {fix}."
-        )
-    if boot.count < _FEWEST_REPLICATES:
-        notes.append(f"{boot.count} replicates are too few for a 95% interval; use 1000 or more.")
+        own = [note for note in own if note != NO_JUMPS or not part.task.model.has_scales]
+        notes += [f"{part.series.name}: {note}" for note in own if note != NO_JUMPS] if estimate.task.others else own
     return notes
 
 
@@ -237,7 +197,7 @@ def _weak_breaks(estimate: Estimate) -> Iterator[str]:
     autocorrelation = max(autoregression.autocorrelation(part.noise.partials) for part in estimate.parts)
     if walks:
         yield (
-            f"The series could be a random walk. Its path turns at {_numbered(walks)}, but a walk can make "
+            f"The series could be a random walk. Its path turns at {numbered(walks)}, but a walk can make "
             "such turns: read them as a description, and not as proof that something changed."
         )
     elif autocorrelation > _UNIT_ROOT:
@@ -246,7 +206,7 @@ def _weak_breaks(estimate: Estimate) -> Iterator[str]:
             "a random walk about this fit. Consider fitting its differences too."
         )
     if weak:
-        yield f"The evidence for {_numbered(weak)} is weak: noise like this can do as much."
+        yield f"The evidence for {numbered(weak)} is weak: noise like this can do as much."
 
 
 def _model(estimate: Estimate) -> Iterator[str]:
@@ -278,7 +238,7 @@ def _model(estimate: Estimate) -> Iterator[str]:
         and not (model.continuous or estimate.task.known)
         and _jumps_are_small(estimate)
     ):
-        yield _NO_JUMPS
+        yield NO_JUMPS
 
 
 def _variance(estimate: Estimate) -> Iterator[str]:
@@ -295,7 +255,7 @@ def _variance(estimate: Estimate) -> Iterator[str]:
         return
     if (still := np.flatnonzero(scales**2 < estimate.task.least_variance) + 1).size:
         yield (
-            f"In {_numbered(still.tolist(), 'segment')}, y varies by less than its resolution, or not at all. The loss "
+            f"In {numbered(still.tolist(), 'segment')}, y varies by less than its resolution, or not at all. The loss "
             f"takes its standard deviation there as {np.sqrt(estimate.task.least_variance):.2g}, and sees no change "
             "below that."
         )
@@ -316,49 +276,12 @@ def _variance(estimate: Estimate) -> Iterator[str]:
         )
 
 
-def _scattered_breaks(boot: Replicates) -> Iterator[str]:
-    """Where the replicates disagree on which breaks there are."""
-    series, fitted, drawn = boot.series, boot.estimate.curve.breaks, boot.curves.breaks
-    times = Timeline(series.x)  # no break falls among the rows of one x, and that leaves no valley
-    least = boot.estimate.task.min_size * len(times.firsts) // series.n
-    splits = {k: split for k, rows in enumerate(drawn.T) if (split := _valley(times.index[rows], least))}
-    if boot.local:
-        if splits:
-            which = _numbered([k + 1 for k in splits])
-            yield f"The replicates of {which} fall in separate clusters, so those intervals mix different answers."
-        return
-    if len(fitted) > 1:
-        nearest = np.searchsorted((fitted[:-1] + fitted[1:]) / 2, drawn)
-        traded = (nearest != np.arange(len(fitted))).mean(0) > _TRADED
-        if traded.any():
-            shares, near = boot.found_again()
-            mixed = sorted({*np.flatnonzero(traded), *splits})
-            each = ", ".join(
-                f"{at} in {share:.0%}" for at, share in zip(labels.places(series, series.x[fitted]), shares)
-            )
-            yield (
-                f"Replicates trade one break for another, and fall in separate clusters, so intervals at and beside "
-                f"{_numbered([k + 1 for k in mixed])} mix different answers. Within {near} rows, each break is found "
-                f"again this often: {each}."
-            )
-            return
-    for k, split in splits.items():
-        rows = drawn[:, k]
-        sides = rows[times.index[rows] <= split], rows[times.index[rows] > split]
-        places = labels.places(series, series.x[[int(np.median(side)) for side in sides]])
-        each = " and ".join(f"{len(side) / len(rows):.0%} near {place}" for side, place in zip(sides, places))
-        yield (
-            f"The replicates of break {k + 1} fall in separate clusters ({each}). Its interval, and those "
-            "of the segments beside it, mix different answers."
-        )
-
-
 def _breaks_at(estimate: Estimate, places: list[float]) -> str:
     where = labels.listed(labels.places(estimate.series, np.array(places)), most=10)
     return f"breaks at {where}" if len(places) > 1 else f"a break at {where}"
 
 
-def _numbered(numbers: list[int], noun: str = "break") -> str:
+def numbered(numbers: list[int], noun: str = "break") -> str:
     return f"{noun}{'s' * (len(numbers) > 1)} {labels.listed(list(map(str, numbers)), most=10)}"
 
 
@@ -382,17 +305,3 @@ def _jumps_are_small(estimate: Estimate) -> bool:
         return weights @ fitted._replace(places=places).residuals(task.series) ** 2 - fitted.loss
 
     return all(bends[k] and at_crossing(k) < limits[k] for k in np.flatnonzero(~(costs < limits)))
-
-
-def _valley(rows: np.ndarray, min_size: int) -> float | None:
-    """A place with 2.5% or more of the replicates on each side, and few of them near it compared with both."""
-    low, high = np.quantile(rows, [0.01, 0.99])
-    if len(rows) < 100 or high - low < max(min_size, 8):
-        return None
-    width = max(int(high - low) // 16, 2)
-    counts = np.convolve(np.bincount((rows - rows.min()) // width), [1, 1, 1], "same")
-    peaks = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
-    places = rows.min() + (np.arange(len(counts)) + 0.5) * width
-    share = np.searchsorted(np.sort(rows), places) / len(rows)
-    deep = (share >= 0.025) & (share <= 0.975) & (counts < 0.25 * peaks - np.sqrt(peaks))
-    return float(places[np.where(deep, counts, np.inf).argmin()]) if deep.any() else None
