@@ -26,8 +26,7 @@ from vega_jax._series.task import Task, task_of
 from vega_jax._solving import padding
 from vega_jax._solving import replicates as resampled
 from vega_jax._solving.best_curves import best_curves
-
-_GROWTH = 3  # of the segments tried, while the last ones still pay
+from vega_jax._solving.uncapped import Uncapped
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,27 +85,26 @@ def test_break(
         warnings.warn(f"left out isolated values far above their neighbours, at {where}", stacklevel=2)
         task = chosen.task(task.series.only(~spikes))
     task = dataclasses.replace(task, fewest=segments)
-    most = (
-        task.most if chosen.selection.iid or task.known or task.model.flat else min(chosen.selection.most, FEW_SEGMENTS)
-    )
-    may_grow = (
-        task.model.separable
-        and task.model.plain
-        and not task.known
-        and not chosen.selection.iid
-        and chosen.selection.max_segments is None
-    )
+    return compare(*_searched(task, chosen, progress), chosen, replicates, resample, progress)
+
+
+def _searched(task: Task, options: Options, progress: bool) -> tuple[Task, dict[int, Curve]]:
+    """The curves of the null, of one more segment, and of any number that the default rule may take for the truth."""
+    segments = task.fewest
+    selection = dataclasses.replace(options.selection, segments="auto", criterion="auto")
+    seeks_more = not (selection.iid or task.known or task.model.flat)
+    if seeks_more:
+        room = task_of(task.series, task.model, "auto", selection.at_first, task.min_size).most
+        task = dataclasses.replace(task, most=max(room, task.most))
     compared = segments + (task.n > LONG)  # so that this number and the next are both searched in full
     while True:
-        room = task_of(task.series, task.model, "auto", most, task.min_size).most
-        task = dataclasses.replace(task, most=max(room, task.most))
-        curves = best_curves([task], chosen.settings, chosen.stream, progress, lambda *_: compared)[0].curves
-        if wider := task.widened_for(curves[segments + 1]):
-            task = wider
-            continue
-        if not (may_grow and room == most < FEW_SEGMENTS and break_statistic.wants_more(task, curves)):
-            return compare(task, curves, chosen, replicates, resample, progress)
-        most = min(_GROWTH * most, FEW_SEGMENTS)
+        (found,) = best_curves([task], options.settings, options.stream, progress, lambda *_: compared)
+        if not (wider := task.widened_for(found.curves[segments + 1])):
+            break
+        task = wider
+    if not seeks_more:
+        return task, found.curves
+    return task, Uncapped(selection, options.settings, options.stream, progress).extended(task, found).curves
 
 
 def compare(

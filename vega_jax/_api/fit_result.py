@@ -63,6 +63,11 @@ class Fit(Quantities):
         return None if self._series.centred else working.dispersion(self._estimate.task, self._curve)
 
     @property
+    def shape_parameter(self) -> float | None:
+        """The negative binomial's, by maximum likelihood: a count of mean m has a variance of m + m² over this."""
+        return self._estimate.task.tuning if self._curve.model.family.has_shape else None
+
+    @property
     def fitted(self) -> Vector:
         """The mean at each row, in the caller's order, with NaN for dropped rows."""
         series, curve = self._series.usable, self._curve

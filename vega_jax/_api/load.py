@@ -21,9 +21,10 @@ def load(path: str | os.PathLike) -> Fit:
     def rebuild(saved: SavedFit) -> Fit:
         options = from_saved(saved.options, saved.series.axis)
         task = options.task(saved.series, *saved.others)
-        task = dataclasses.replace(
-            task, most=max([task.most, *(saved.choice.scores or ())])
-        )  # a penalty may have raised it
+        task = dataclasses.replace(task, most=max([task.most, *(saved.choice.scores or ())]))
+        task = dataclasses.replace(task, variances=tuple(saved.options["noise_variances"] or ()))
+        if task.model.family.has_shape:
+            task = dataclasses.replace(task, tuning=float(saved.options["shape"]))
         while wider := task.widened_for(saved.curve):
             task = wider
         return wrapped(Estimate(task, options.selection, _less_excess(task, saved.curve), saved.choice), options)

@@ -7,9 +7,9 @@ import numpy as np
 
 from vega_jax._common.checks import check_count
 from vega_jax._families import gaussian
-from vega_jax._families._base import Robust
+from vega_jax._families._base import GLM, Robust
 from vega_jax._inference import weighted_residuals
-from vega_jax._inference.noise import cycles
+from vega_jax._inference.noise import cycles, host
 from vega_jax._inference.selection import joinpoint
 from vega_jax._inference.selection.criteria import USUAL_MOST, Selection
 from vega_jax._optimize.streams import Stream, host_stream
@@ -71,7 +71,7 @@ class Options:
 
     def task(self, series: Series, *others: Series) -> Task:
         """What these options ask of a series, and of any further responses."""
-        settings, most = self.settings, self.selection.most
+        settings, most = self.settings, self.selection.at_first
         model = settings.model(len(series.covariates), len(series.columns.fixed), 1 + len(others))
         known = () if self.breaks is None or not len(self.breaks) else _places(series, self.breaks)
         most = min(most, joinpoint.most_segments(series.n)) if settings.on_rows else most
@@ -85,8 +85,15 @@ class Options:
             _check_few(segments)
             most = most if penalty is None else min(most, USUAL_MOST)  # the solver raises it while the last ones pay
         task = task_of(series, model, segments, most, self.min_size, known, penalty)
+        if isinstance(settings.family, GLM) and settings.family.has_shape:
+            shape = settings.family.first_shape(np, series.y, series.sizes, series.weights)
+            return dataclasses.replace(task, tuning=float(shape))
         if not isinstance(settings.family, Robust):
-            return dataclasses.replace(task, others=others)
+            task = dataclasses.replace(task, others=others)
+            by_noise = others and not self.selection.iid
+            return (
+                dataclasses.replace(task, variances=tuple(map(host.rough_variance, task.parts))) if by_noise else task
+            )
         fences = first_fences(np, series.y, series.weights > 0)
         tuning = settings.tuning
         if tuning is None:
@@ -116,7 +123,7 @@ def _places(series: Series, breaks: Any) -> list[float]:
 def _gaussian(task: Task) -> Task:
     """Least squares on y's link, in which to look for a season."""
     series, family = task.series, task.model.family
-    eta = family.start(np, series.y, series.weights, 1.0)
+    eta = family.start(np, series.y, series.weights, task.row_tuning)
     task = task.of_the_mean
     if not family.centred:
         series = dataclasses.replace(series, y=eta, weights=np.ones(series.n), sizes=None, centred=True)
@@ -165,6 +172,8 @@ def to_saved(options: Options, task: Task) -> dict[str, Any]:
         "family": settings.family.name,
         "tau": settings.tau,
         "delta": task.tuning if settings.family.tuning_option == "delta" else None,
+        "shape": task.tuning if settings.family.has_shape else None,
+        "noise_variances": task.variances,
         "flat": settings.flat,
         "breaks": task.known or None,
         "knots_on_rows": settings.on_rows,

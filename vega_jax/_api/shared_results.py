@@ -56,7 +56,7 @@ class _Responses:
 
 
 class SharedFit(_Responses, Fit):
-    """`rss` is the responses' together, each over its variance. `responses` has each as a `Fit`, by name."""
+    """`rss` is the responses' together, each over its noise's variance. `responses` has each as a `Fit`, by name."""
 
     @functools.cached_property
     def responses(self) -> dict[str, Fit]:  # type: ignore[override]

@@ -144,6 +144,8 @@ def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> d
         entry |= {"change": model.change, "scales": fit.scales}
     elif estimate_of(fit).task.known:
         entry["changes"] = fit.changes(level).replace(np.inf, None).to_dict("records")
+    if model.family.has_shape:
+        entry["shape_parameter"] = fit.shape_parameter
     if model.on_rows:
         entry["percent_change"] = fit.percent_change(level).reset_index().to_dict("records")
     if boot:

@@ -2,6 +2,7 @@
 
 Methods that take `xp` run in kernels and on the host, with `jax.numpy` or `numpy`. The others run on the host alone.
 `tuning` is the family's own number: a quantile's τ or Huber's δ, and for counts the weight that makes one event.
+It comes from `row_tuning`, and may have a value for each row.
 """
 
 import abc
@@ -31,6 +32,7 @@ class Words(NamedTuple):
     link: str = ""  # what coefficients are in, unless that is y's own unit
     ratio: str = ""  # the exponential of a jump
     unbounded: str = ""  # of rows that leave no finite η best
+    wider: str = ""  # the family for rows whose dispersion grows, if there is one
 
 
 class Fault(NamedTuple):
@@ -53,6 +55,7 @@ class Observed(NamedTuple):
 
     y: Vector
     means: Vector
+    tuning: Any
 
 
 class Family(abc.ABC):
@@ -61,6 +64,7 @@ class Family(abc.ABC):
     words: ClassVar[Words]
     size_option: ClassVar[str | None] = None  # what y is a count among: it is divided by that, and weighted by it
     tuning_option: ClassVar[str | None] = None
+    has_shape: ClassVar[bool] = False  # whether its tuning is a shape, which is estimated along with the fit
     least_squares: ClassVar[bool] = False
     centred: ClassVar[bool] = True  # whether y may be centred and scaled, as it may under the identity link
     in_ratios: ClassVar[bool] = False  # whether the loss depends on y over its mean alone, and so never loses digits
@@ -124,6 +128,10 @@ class Family(abc.ABC):
         """The least and the greatest η at which a row's working weight does not vanish."""
         return None, None
 
+    def row_tuning(self, given: Any, sizes: Rows | float) -> Any:
+        """`tuning`, from the user's number and each row's exposure or trials."""
+        return given
+
     def scaled_tuning(self, tuning: Any, y_unit: Any, weight_unit: Any) -> Any:
         """`tuning` for a kernel whose y and weights are in these units."""
         return tuning
@@ -133,30 +141,42 @@ class Smooth(Family):
     """A deviance, which Newton's method minimises. Its scores are half its slope."""
 
     @abc.abstractmethod
-    def information(self, xp: Any, eta: Rows) -> Rows:
+    def information(self, xp: Any, eta: Rows, tuning: Any) -> Rows:
         """The variance of the scores at a dispersion of 1: (dμ/dη)² over the variance function."""
 
-    def curvatures(self, xp: Any, y: Rows, eta: Rows) -> Rows:
+    def curvatures(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
         """For Newton's step: how fast the scores fall as η grows. Under the canonical link, the information."""
-        return self.information(xp, eta)
+        return self.information(xp, eta, tuning)
 
     def scores(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
         return y - self.mean(xp, eta)
 
     def working_response(self, xp: Any, y: Rows, weights: Rows, eta: Rows, tuning: Any) -> tuple[Rows, Rows]:
-        information = self.information(xp, eta)
+        information = self.information(xp, eta, tuning)
         return eta + self.scores(xp, y, eta, tuning) / information, weights * information
 
     def standardised(self, xp: Any, y: Rows, weights: Rows, eta: Rows, tuning: Any) -> Rows:
         """Pearson's residuals."""
-        return xp.sqrt(weights / (self.information(xp, eta) + 1e-30)) * self.scores(xp, y, eta, tuning)
+        return xp.sqrt(weights / (self.information(xp, eta, tuning) + 1e-30)) * self.scores(xp, y, eta, tuning)
 
 
 class GLM(Smooth):
     """A generalised linear model with a link. Replicates are drawn from its distribution, at the fitted dispersion."""
 
     centred = False
-    best_level = "mean"
+    best_level: ClassVar[Literal["mean", "observed"] | None] = "mean"
+
+    def first_shape(self, xp: Any, y: Rows, sizes: Rows, weights: Rows) -> Any:
+        """Where it `has_shape`: one to start from, before any fit. Rows of weight 0 do not count."""
+        raise NotImplementedError(f"{self.name} has no shape")
+
+    def best_shape(self, xp: Any, y: Rows, sizes: Rows, weights: Rows, eta: Rows) -> Any:
+        """The one that suits this fit."""
+        raise NotImplementedError(f"{self.name} has no shape")
+
+    def growth(self, eta: Vector, sizes: Vector) -> Vector | None:
+        """What a row's dispersion beyond 1 is in proportion to, if its mean is itself random; None if nothing."""
+        return None
 
     @abc.abstractmethod
     def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, seen: Observed) -> Distribution:
@@ -192,6 +212,14 @@ class Robust(Family):
     def default_tuning(self, xp: Any, residuals: Rows, counted: Bool[Any, " n"]) -> Any:
         """Where the user gives none: from what least squares with no break leave of the counted rows."""
         raise NotImplementedError(f"{self.tuning_option} has no default")
+
+    def score_variance(self, seen: float, tuning: Any) -> float:
+        """About the true curve, given that `seen` about a fitted one."""
+        return seen
+
+    def divergence(self, means: Vector, variance: float, tuning: Any) -> Vector:
+        """The χ² of each row, where the scores have these means and not 0."""
+        return means**2 / variance
 
     @abc.abstractmethod
     def efficiency(self, residuals: Vector, weights: Vector, tuning: float, coefficients: int) -> tuple[float, float]:

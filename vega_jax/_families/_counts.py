@@ -26,8 +26,11 @@ class Counts(GLM):
     def faults(self, y: Rows, sizes: Rows) -> list[Fault]:
         return [Fault(y < 0, "y is a negative count")]
 
+    def row_tuning(self, given: Any, sizes: Rows | float) -> Any:
+        return 1.0
+
     def scaled_tuning(self, tuning: Any, y_unit: Any, weight_unit: Any) -> Any:
-        return 1 / weight_unit
+        return tuning / weight_unit
 
     def safe_range(self, xp: Any, y: Rows, weights: Rows, tuning: Any) -> tuple[Rows, Rows | None]:
         least = _FEWEST_EVENTS * tuning / xp.maximum(weights, tuning * (weights == 0))

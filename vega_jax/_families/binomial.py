@@ -49,7 +49,7 @@ class Binomial(Counts):
 
         return at
 
-    def information(self, xp: Any, eta: Rows) -> Rows:
+    def information(self, xp: Any, eta: Rows, tuning: Any) -> Rows:
         odds = _lesser_odds(xp, eta)
         return odds / xp.square(1 + odds)
 
@@ -59,6 +59,9 @@ class Binomial(Counts):
     def _from_limits(self, xp: Any, least: Rows, overall: Any) -> tuple[Rows, Rows | None]:
         low, high = (_logit(xp, xp.minimum(least, share / 4 + 1e-6)) for share in (overall, 1 - overall))
         return low, -high
+
+    def growth(self, eta: Vector, sizes: Vector) -> Vector:
+        return np.maximum(sizes - 1, 0)
 
     def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, seen: Observed) -> Distribution:
         """Where the counts are overdispersed: beta-binomial, or negative binomial if they stay far below the trials."""

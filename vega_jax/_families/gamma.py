@@ -33,10 +33,10 @@ class Gamma(GLM):
     def scores(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
         return xp.expm1(_log(xp, y) - eta)
 
-    def information(self, xp: Any, eta: Rows) -> Rows:
+    def information(self, xp: Any, eta: Rows, tuning: Any) -> Rows:
         return xp.ones_like(eta)
 
-    def curvatures(self, xp: Any, y: Rows, eta: Rows) -> Rows:
+    def curvatures(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
         """Far above y the loss is all but straight, and Newton's step would be vast. There a secant leads back to y."""
         excess = eta - _log(xp, y)
         return xp.where(excess > _STRAIGHT, 1 / xp.maximum(excess, _STRAIGHT), xp.exp(-excess))

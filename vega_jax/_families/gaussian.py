@@ -12,7 +12,7 @@ class Gaussian(Smooth):
     def losses(self, xp: Any, y: Rows, tuning: Any) -> Losses:
         return lambda eta: xp.square(y - eta)
 
-    def information(self, xp: Any, eta: Rows) -> Rows:
+    def information(self, xp: Any, eta: Rows, tuning: Any) -> Rows:
         return xp.ones_like(eta)
 
     def working_response(self, xp: Any, y: Rows, weights: Rows, eta: Rows, tuning: Any) -> tuple[Rows, Rows]:

@@ -17,6 +17,7 @@ class Poisson(Counts):
         link="the log of the rate",
         ratio="rate ratio",
         unbounded="counts are all 0",
+        wider="negative_binomial",
     )
     size_option = "exposure"
 
@@ -33,7 +34,7 @@ class Poisson(Counts):
 
         return at
 
-    def information(self, xp: Any, eta: Rows) -> Rows:
+    def information(self, xp: Any, eta: Rows, tuning: Any) -> Rows:
         return xp.exp(eta)
 
     def start(self, xp: Any, y: Rows, weights: Rows, tuning: Any) -> Rows:
@@ -41,6 +42,9 @@ class Poisson(Counts):
 
     def _from_limits(self, xp: Any, least: Rows, overall: Any) -> tuple[Rows, Rows | None]:
         return xp.log(xp.minimum(least, overall / 4 + 1e-6 * least)), None
+
+    def growth(self, eta: Vector, sizes: Vector) -> Vector | None:
+        return np.exp(eta) * sizes
 
     def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, seen: Observed) -> Distribution:
         """Negative binomial, where the counts are overdispersed."""

@@ -26,6 +26,15 @@ class Quantile(Robust):
     def scores(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
         return xp.where(y < eta, tuning - 1, tuning)
 
+    def score_variance(self, seen: float, tuning: Any) -> float:
+        return float(tuning * (1 - tuning))
+
+    def divergence(self, means: Vector, variance: float, tuning: Any) -> Vector:
+        """The likelihood ratio of the share of rows above the curve, which holds far out in a tail too."""
+        above = np.clip(means + 1 - tuning, 0, 1)
+        halves = scipy.special.rel_entr(above, 1 - tuning) + scipy.special.rel_entr(1 - above, tuning)
+        return 2 * np.maximum(halves, 0)
+
     def efficiency(self, residuals: Vector, weights: Vector, tuning: float, coefficients: int) -> tuple[float, float]:
         sparsity = _sparsity(_off_the_fit(residuals, coefficients), tuning)
         variance = tuning * (1 - tuning)

@@ -15,6 +15,7 @@ import pandas as pd
 from vega_jax import _families
 from vega_jax._files import source, writers
 from vega_jax._inference.estimate import Alternative, Choice, Method
+from vega_jax._inference.selection.choice import Reading
 from vega_jax._regression.model import Model
 from vega_jax._regression.waves import Wave
 from vega_jax._series.axis import Axis
@@ -28,7 +29,7 @@ _FORMAT = 3
 _KIND = "vega-jax fit"
 # The options of a file that does not have them.
 _PLAIN: dict[str, Any] = {"family": "gaussian", "tau": 0.5, "flat": [], "knots_on_rows": False, "change": "mean"}
-_PLAIN |= dict.fromkeys(("delta", "breaks", "penalty"))
+_PLAIN |= dict.fromkeys(("delta", "breaks", "penalty", "shape", "noise_variances"))
 _MOST_BYTES = 4_000_000_000  # room for the largest series that can be fitted
 
 
@@ -91,7 +92,9 @@ def _encode(saved: SavedFit) -> dict[str, Any]:
             "levels": list(series.levels.items()),
             "sizes": series.sizes,
             "sizes_name": series.sizes_name,
-            "other_responses": [{"y_name": own.name, "y": own.y, "precision": own.precision} for own in saved.others],
+            "other_responses": [
+                {"y_name": own.name, "y": own.usable.y, "precision": own.precision} for own in saved.others
+            ],
         },
         "season": {name: getattr(series.season, name) for name in ("waves", "means", "start", "months", "searched")},
         "options": saved.options,
@@ -109,6 +112,8 @@ def _encode(saved: SavedFit) -> dict[str, Any]:
             ],
             "set_aside": np.flatnonzero(~saved.series.kept),
             "by_plot": choice.by_plot,
+            "with_cycles": choice.with_cycles,
+            "other_reading": choice.other and {"kind": choice.other.kind, "segments": choice.other.segments},
             "passed_over": _encode_alternative(choice.passed_over),
             "shorter": _encode_alternative(choice.shorter),
             "search": {"method": choice.search.method, "proved": choice.search.proved},
@@ -185,7 +190,9 @@ def _decode(document: dict[str, Any]) -> SavedFit:
     others = _decode_alternative(fit["passed_over"]), _decode_alternative(fit["shorter"]), Method(**fit["search"])
     kept = ~np.isin(np.arange(series.n), fit["set_aside"])
     choice = Choice(dict(fit["criteria"]), bool(fit["by_plot"]), *others)
-    return SavedFit(series.only(kept), options, curve, choice, responses)
+    reading = fit.get("other_reading")
+    choice = choice._replace(with_cycles=fit.get("with_cycles", True), other=reading and Reading(**reading))
+    return SavedFit(series.only(kept), options, curve, choice, tuple(own.only(kept) for own in responses))
 
 
 def _encode_alternative(other: Alternative | None) -> dict[str, Any] | None:

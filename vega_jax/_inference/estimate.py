@@ -11,11 +11,11 @@ from jaxtyping import Bool
 from vega_jax._inference import sizes, weighted_residuals, working
 from vega_jax._inference.diagnostics import evidence
 from vega_jax._inference.diagnostics.evidence import Evidence
-from vega_jax._inference.noise import cycles, noise, outliers
+from vega_jax._inference.noise import cycles, host, outliers
 from vega_jax._inference.noise.noise import Noise
 from vega_jax._inference.noise.outliers import Mask
-from vega_jax._inference.selection import auto_criterion, criteria
-from vega_jax._inference.selection.auto_criterion import Verdict
+from vega_jax._inference.selection import choice
+from vega_jax._inference.selection.choice import Reading
 from vega_jax._inference.selection.criteria import Selection
 from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._regression.model import are_many
@@ -57,6 +57,8 @@ class Choice(NamedTuple):
     passed_over: Alternative | None = None  # the best breaks, where none was chosen
     shorter: Alternative | None = None  # the answer with a smaller min_size than the default, where it differs
     search: Method = Method()
+    with_cycles: bool = False  # whether "auto" allowed for the cycles that the model leaves out
+    other: Reading | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -91,7 +93,7 @@ class Estimate:
         """This, or the least-squares fit of its working response."""
         if self.task.model.least_squares:
             return self
-        task, curve, *_ = (sizes.standardised if self.task.model.has_scales else working.about)(self.task, self.curve)
+        task, curve = (sizes.standardised if self.task.model.has_scales else working.about)(self.task, self.curve)
         return Estimate(task, self.selection, curve)
 
     @property
@@ -141,7 +143,7 @@ class Estimate:
 
     @functools.cached_property
     def noise(self) -> Noise:
-        return noise.about(self.gaussian.task, self.weighted_residuals)
+        return host.about(self.gaussian.task, self.weighted_residuals)
 
     @property
     def cycles(self) -> tuple[float, ...]:
@@ -152,12 +154,9 @@ class Estimate:
     def evidence(self) -> list[Evidence]:
         if self.task.model.has_scales:
             return self._evidence_of_scales()
-        task = self.gaussian.task
         if self.has_many:
-            waves = cycles.of(task).columns
-            return evidence.among_neighbours(self.task, self.curve, task, self.weighted_residuals, waves)
-        found = evidence.of_breaks(task, self.gaussian.curve, cycles.of(task).columns)
-        return found if self.gaussian is self else evidence.in_own_loss(self.task, self.curve, found)
+            return evidence.among_neighbours(self.task, self.curve, self.gaussian.task, self.weighted_residuals)
+        return evidence.of_breaks(self.task, self.curve)
 
     def _evidence_of_scales(self) -> list[Evidence]:
         """A break stands out if it does in the residuals' sizes, or in a mean that may change."""
@@ -181,56 +180,24 @@ class Estimate:
     @functools.cached_property
     def scores(self) -> dict[int, float]:
         """The criterion for each number of segments tried."""
-        return self.choice.scores or _verdict(self.task, self.selection, {self.curve.segments: self.curve}).scores
+        return self.choice.scores or choice.scores(self.task, self.selection, {self.curve.segments: self.curve}).values
 
 
 def best_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> Estimate:
     """The curve with the lowest criterion."""
     if not selection.automatic:
         return Estimate(task, selection, curves[task.most])
-    scores, by_plot = _verdict(task, selection, curves)
-    best = criteria.lowest(scores)
+    scores = choice.scores(task, selection, curves)
     if (penalty := selection.penalty) is not None:
         best = min(curves, key=lambda k: task.loss(curves[k]) + penalty * k)  # no `excess` takes its digits
-        return Estimate(task, selection, curves[best], Choice(scores))
+        return Estimate(task, selection, curves[best], Choice(scores.values))
     passed_over = None
-    if best == 1 and (candidates := {k: scores[k] for k in _CANDIDATES if k in scores}):
-        passed_over = Alternative.of(task, curves[criteria.lowest(candidates)])
-    return Estimate(task, selection, curves[best], Choice(scores, by_plot, passed_over))
+    if scores.best == 1 and (candidates := [k for k in _CANDIDATES if k in curves]):
+        passed_over = Alternative.of(task, curves[min(candidates, key=scores.values.__getitem__)])
+    seen = Choice(scores.values, scores.by_plot, passed_over, with_cycles=scores.with_cycles, other=scores.other)
+    return Estimate(task, selection, curves[scores.best], seen)
 
 
 def judged_beside_own_cycles(task: Task, selection: Selection) -> bool:
     """Whether its curves are scored by what they and `cycles.of(task)` leave, which needs no curve."""
     return selection.rule == "auto" and task.model.least_squares and not task.others
-
-
-def _verdict(task: Task, selection: Selection, curves: dict[int, Curve]) -> Verdict:
-    if selection.penalty is not None:
-        scores = {k: float(task.loss(own)) + task.excess + selection.penalty * (k - 1) for k, own in curves.items()}
-        return Verdict(scores, by_plot=False)
-    if task.others:
-        return _shared_verdict(task, selection, curves)
-    if selection.rule != "auto":
-        return Verdict(criteria.scores_of(task, selection, curves), by_plot=False)
-    if task.model.has_scales:
-        return sizes.judge(task, curves)
-    if judged_beside_own_cycles(task, selection):
-        waves = cycles.of(task).columns
-        return auto_criterion.judge(
-            task, {k: cycles.residuals_beside(task.series, own, waves) for k, own in curves.items()}
-        )
-    task, resids = working.residuals_of_each(task, curves)
-    return auto_criterion.judge(task, {k: resid.without(cycles.of(task).columns) for k, resid in resids.items()})
-
-
-def _shared_verdict(task: Task, selection: Selection, curves: dict[int, Curve]) -> Verdict:
-    """Independent responses pay once for a break's place, and copies of one each pay in full."""
-    parts = {k: curve.parts for k, curve in curves.items()}
-    verdicts = [_verdict(part, selection, {k: own[i] for k, own in parts.items()}) for i, part in enumerate(task.parts)]
-    resid = np.array(
-        [weighted_residuals.of_curve(part.series, own).values for part, own in zip(task.parts, parts[max(parts)])]
-    )
-    resid /= np.maximum(np.linalg.norm(resid, axis=1, keepdims=True), 1e-300)
-    copies = max(np.sum((resid @ resid.T) ** 2) / len(resid), 1)
-    place = 2 if selection.rule == "aic" else np.log(task.n) * (auto_criterion.PLACE if selection.rule == "auto" else 1)
-    return auto_criterion.together(verdicts, place, copies)

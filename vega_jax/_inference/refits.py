@@ -1,32 +1,38 @@
-"""A family's least loss at given breaks, by iteratively reweighted least squares (IRLS) on the host.
+"""A family's best fit at given breaks, by iteratively reweighted least squares (IRLS) on the host.
 
 The kernels would give it too, but each number of breaks would wait for the compiler.
 """
 
+import dataclasses
+
 import numpy as np
 
 from vega_jax._families._base import Robust, Smooth
+from vega_jax._inference import working
+from vega_jax._regression.model import LONG
 from vega_jax._series.columns import Vector
-from vega_jax._series.design import Design
+from vega_jax._series.curve import Curve
+from vega_jax._series.design import Design, design_at
 from vega_jax._series.task import Task
 
+_SHAPE_TURNS = 3
+_SAME_VARIANCE = 1e-4
 _MOST_STEPS = 200
 _TOLERANCE = 1e-6  # of the loss
 _LENGTHS = (8.0, 2.0, 1.0, 0.3, 0.03, 1e-3)  # of a step: a robust one is too short, and Newton's may be too long
 _LEAST_RESIDUAL = 1e-6  # of the mean residual
 
 
-def least_losses(task: Task, design: Design, offset: Vector | float = 0.0) -> Vector:
-    """Each row's, beside this part of η. Their sum has about five digits, and lacks the task's `excess`."""
+def best_mean(task: Task, design: Design, offset: Vector | float = 0.0, start: Vector | None = None) -> Vector:
+    """η, of which this part stays. Its loss has about five digits."""
     series, family = task.series, task.model.family
     y, weights = series.y, series.weights
-    losses = family.losses(np, y, task.tuning)
-    overall = family.start(np, np.average(y, weights=weights), weights.sum(), 1.0)
-    eta = np.full(task.n, overall) + offset - np.mean(offset)
+    losses = family.losses(np, y, task.row_tuning)
+    eta = working.overall(task) + offset - np.mean(offset) if start is None else start
     loss = weights @ losses(eta)
     for _ in range(_MOST_STEPS):
         roots = np.sqrt(_curvatures(task, eta))
-        wanted = np.sqrt(weights) * family.scores(np, y, eta, task.tuning) / roots
+        wanted = np.sqrt(weights) * family.scores(np, y, eta, task.row_tuning) / roots
         step = (wanted - design.weighted(roots).projected_out(wanted)) / (roots * np.sqrt(weights))
         with np.errstate(over="ignore", invalid="ignore"):
             trials = np.nan_to_num([weights @ losses(eta + length * step) for length in _LENGTHS], nan=np.inf)
@@ -34,14 +40,28 @@ def least_losses(task: Task, design: Design, offset: Vector | float = 0.0) -> Ve
         eta = eta + _LENGTHS[trials.argmin()] * step if gain > 0 else eta
         if gain <= _TOLERANCE * loss + task.negligible_loss:
             break
-    return weights * losses(eta)
+    return eta
+
+
+def reshaped(task: Task, curve: Curve) -> Task | None:
+    """The task with the shape that is best at this curve's breaks, unless that is as good as its own."""
+    series, eta, better = task.series, curve.fitted(task.series), task
+    assert series.sizes is not None
+    rows = slice(None, None, -(-task.n // LONG))  # which are enough to show it
+    design = design_at(series, task.model, curve.breaks, curve.places)
+    for turn in range(_SHAPE_TURNS):
+        eta = best_mean(better, design, start=eta) if turn else eta
+        shape = task.glm.best_shape(np, series.y[rows], series.sizes[rows], series.weights[rows], eta[rows])
+        better = dataclasses.replace(task, tuning=float(shape))
+    old, new = (task.glm.information(np, eta, own.row_tuning) for own in (task, better))
+    return None if np.allclose(old, new, rtol=_SAME_VARIANCE, atol=0) else better
 
 
 def _curvatures(task: Task, eta: Vector) -> Vector:
     """Of each row's loss; or for a robust one, of a parabola that touches it from above (Hunter and Lange, 2000)."""
     family = task.model.family
     if isinstance(family, Smooth):
-        return family.curvatures(np, task.series.y, eta) + 1e-300
+        return family.curvatures(np, task.series.y, eta, task.row_tuning) + 1e-300
     assert isinstance(family, Robust)
     low, high = family.limits(task.tuning)
     sizes = abs(task.series.y - eta)

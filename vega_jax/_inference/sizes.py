@@ -10,10 +10,8 @@ import scipy
 from jaxtyping import Bool, Int
 
 from vega_jax._inference import weighted_residuals
-from vega_jax._inference.noise import cycles, noise
-from vega_jax._inference.noise.autoregression import Timeline
-from vega_jax._inference.selection import auto_criterion
-from vega_jax._inference.selection.auto_criterion import Verdict
+from vega_jax._inference.noise import host
+from vega_jax._inference.selection import rule
 from vega_jax._regression.costs.scales import deviance
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
@@ -64,10 +62,10 @@ def scores(task: Task, curve: Curve) -> Vector:
         residuals = centred
     spread = max(task.resolution, np.sqrt(task.least_variance / np.median(series.weights)))
     residuals = residuals + spread * np.random.default_rng(0).uniform(-0.5, 0.5, task.n)
-    found = noise.about(own, weighted_residuals.of_curve(own.series, mean))
+    found = host.about(own, weighted_residuals.of_curve(own.series, mean))
     innovations = residuals * np.sqrt(series.weights)
     if found.dependent:
-        innovations = Timeline(series.x).whiten(innovations, found.partials)[0]
+        innovations = host.timeline(series).whiten(np, innovations, found.partials)[0]
     return scipy.special.ndtri((np.argsort(np.argsort(abs(innovations))) + 0.5) / task.n)
 
 
@@ -77,19 +75,11 @@ def _levels(values: Vector, bounds: Int[np.ndarray, " segments+1"]) -> tuple[Vec
     return means, float(np.var(values - np.repeat(means, np.diff(bounds))))
 
 
-def judge(task: Task, curves: dict[int, Curve]) -> Verdict:
-    """By what stands out in the sizes and, if that may change too, in the mean."""
-    values, series = scores(task, curves[max(curves)]), task.series
-    deviances = {k: task.n * np.log(_levels(values, own.bounds(series))[1]) for k, own in curves.items()}
-    verdict = Verdict(
-        {k: deviances[k] - deviances[min(curves)] + (k - 1) * _penalty(task) for k in curves}, by_plot=False
-    )
-    if not task.model.mean_changes:
-        return verdict
-    waves = cycles.of(task.of_the_mean).columns
-    resids = {k: cycles.residuals_beside(series, of_the_mean(task, own)[1], waves) for k, own in curves.items()}
-    of_means = auto_criterion.against_noise(task.of_the_mean, resids)[0]
-    return auto_criterion.together([verdict, of_means], auto_criterion.PLACE * np.log(task.n))
+def scores_of_each(task: Task, curves: dict[int, Curve]) -> dict[int, float]:
+    """The default rule's for the sizes, whose scores are taken as independent: their runs are what is sought."""
+    values = scores(task, curves[max(curves)])
+    deviances = {k: task.n * np.log(_levels(values, own.bounds(task.series))[1]) for k, own in curves.items()}
+    return {k: float(deviances[k] - deviances[min(curves)] + _penalty(task, k - 1)) for k in curves}
 
 
 def stand_out(task: Task, curve: Curve) -> Bool[np.ndarray, " breaks"]:
@@ -116,8 +106,8 @@ def still_vary(task: Task, curve: Curve) -> bool:
     return False
 
 
-def _penalty(task: Task) -> float:
-    return (1 + auto_criterion.PLACE) * np.log(task.n)
+def _penalty(task: Task, breaks: int = 1) -> float:
+    return float(rule.penalties(np, breaks, 2 * breaks + 1, 1, task.n))
 
 
 def explained(task: Task, curve: Curve, rises: Vector | float) -> Vector:

@@ -1,7 +1,6 @@
-"""The working response of IRLS near a fit, so that one model of the noise serves every family."""
+"""A family near a fit: its dispersion, and the working response of IRLS, which the model of the noise can take."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -9,89 +8,112 @@ from jaxtyping import Bool
 
 from vega_jax._families import gaussian
 from vega_jax._families._base import GLM, SPIKE
-from vega_jax._inference import weighted_residuals
-from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task
 
 _CERTAIN = 1e-6  # the variance of a count, below which its row says nothing about the noise
 _SNAP = 1e-7  # of y's range: residuals that differ by less are equal
+_GROWTH_STEPS = 40
+_PRESUMPTION = 6.0  # in deviance, that an even dispersion must win by: a fit runs close to the rows that vary most
 
 
-class WorkingFit(NamedTuple):
-    """The working response as a Gaussian task, and its curve.
-
-    Their residuals are Pearson's under a link, and otherwise normal scores.
-    """
-
-    task: Task
-    curve: Curve
-    unit: float  # the fall in the true loss that is worth 1 in deviance
-
-
-def about(task: Task, curve: Curve) -> WorkingFit:
-    """The working fit near this curve."""
-    series, family = task.series, task.model.family
+def about(task: Task, curve: Curve) -> tuple[Task, Curve]:
+    """The working response near this curve, and the curve as its fit by least squares."""
     eta = curve.fitted(task.series)
-    values, weights, unit = (_of_deviance if isinstance(family, GLM) else _of_residuals)(task, curve, eta)
+    own = task_about(task, eta, curve.parameters - len(task.known))
+    return own, curve._replace(model=own.model, loss=np.asarray(own.series.weights @ (own.series.y - eta) ** 2))
+
+
+def task_about(task: Task, eta: Vector, parameters: int) -> Task:
+    """The working response near this mean. Its residuals are Pearson's under a link, and otherwise normal scores."""
+    sizes = np.ones(task.n)
+    if isinstance(task.model.family, GLM):
+        values, own = pearson(task, eta), weights(task, eta)
+        if np.ptp(each := dispersions(task, eta, parameters)):
+            sizes = np.sqrt(each / each.mean())
+    else:
+        values, own = _normal_scores(task, eta, parameters), task.series.weights
     model = dataclasses.replace(task.model, family=gaussian.FAMILY)
     series = dataclasses.replace(
-        series, y=eta + values / np.sqrt(weights), weights=weights, sizes=None, centred=True, precision=2.0**-52
+        task.series, y=eta + values / np.sqrt(own), weights=own, sizes=None, centred=True, precision=2.0**-52
     )
-    own = dataclasses.replace(task, series=series, model=model, tuning=None, fences=None, is_working=True)
-    return WorkingFit(own, curve._replace(model=model, loss=np.asarray(values @ values)), unit)
+    return dataclasses.replace(task, series=series, model=model, tuning=None, fences=None, noise_sizes=sizes)
 
 
-def residuals_of_each(task: Task, curves: dict[int, Curve]) -> tuple[Task, dict[int, WeightedResiduals]]:
-    """A Gaussian task, and what each curve leaves of it.
-
-    For another family, each further break shrinks the residuals as far as least squares would for the same evidence.
-    """
-    if task.model.family.least_squares:
-        return task, {k: weighted_residuals.of_curve(task.series, curve) for k, curve in curves.items()}
-    fits = {k: about(task, curve) for k, curve in curves.items()}
-    resids = {}
-    first = fits[min(curves)]
-    rss = float(first.curve.loss)
-    for k, own in sorted(fits.items()):
-        if k - 1 in curves and abs(fall := float(curves[k - 1].loss - curves[k].loss)) > task.negligible_loss:
-            rss /= max(1 + fall / max(task.n * own.unit, task.negligible_loss), 0.5)
-        rss = 0.0 if curves[k].loss <= task.negligible_loss and not task.model.family.least_dispersion else rss
-        resid = weighted_residuals.of_curve(own.task.series, own.curve)
-        has_noise = resid.values @ resid.values > _CERTAIN * rss
-        values = resid.values if has_noise else np.resize([1.0, 1.0, -1.0, -1.0], task.n)
-        resids[k] = dataclasses.replace(resid, values=values * np.sqrt(rss / (values @ values)), rss=rss)
-    return first.task, resids
+def unit(task: Task, eta: Vector, parameters: int) -> float:
+    """The fall in the loss that is worth 1 in deviance, for independent noise about this mean."""
+    series, family = task.series, task.model.family
+    if family.least_squares:
+        return float(series.weights @ (series.y - eta) ** 2 / task.n)
+    if isinstance(family, GLM):
+        return max(_pearsons(task, eta, 0), _least(task))
+    assert task.tuning is not None
+    return float(task.robust.efficiency(exact_residuals(task, eta), series.weights, task.tuning, parameters)[1])
 
 
 def is_certain(task: Task, eta: Vector) -> Bool[np.ndarray, " n"]:
     """The rows whose counts a fit leaves in no doubt, as in a segment of zeros."""
-    family = task.model.family
-    assert isinstance(family, GLM)
-    return task.series.multipliers * family.information(np, eta) < _CERTAIN
+    return task.series.multipliers * task.glm.information(np, eta, task.row_tuning) < _CERTAIN
+
+
+def pearson(task: Task, eta: Vector) -> Vector:
+    """Pearson's residuals."""
+    series = task.series
+    return np.where(is_certain(task, eta), 0, task.glm.standardised(np, series.y, series.weights, eta, task.row_tuning))
+
+
+def overall(task: Task) -> Vector:
+    """The one level of all the rows."""
+    series = task.series
+    total = series.weights.sum()
+    return np.full(task.n, task.model.family.start(np, series.weights @ series.y / total, total, task.row_tuning))
+
+
+def weights(task: Task, eta: Vector) -> Vector:
+    """Of IRLS. A certain row would have none, and gets that at which a step to the overall level costs what it does."""
+    level = overall(task)
+    secants = np.maximum(task.row_losses(level), 1e-30) / (1 + np.square(eta - level))
+    return np.where(
+        is_certain(task, eta), secants, task.series.weights * task.glm.information(np, eta, task.row_tuning)
+    )
 
 
 def dispersion(task: Task, curve: Curve) -> float:
     """The variance of y, as a multiple of its variance function: Pearson's statistic over its degrees of freedom."""
-    eta = curve.fitted(task.series)
-    values = _of_deviance(task, curve, eta)[0]
-    free = (~is_certain(task, eta)).sum() - curve.parameters + len(task.known)
-    return float(values @ values / max(free, 1))
+    return _pearsons(task, curve.fitted(task.series), curve.parameters - len(task.known))
 
 
-def _of_deviance(task: Task, curve: Curve, eta: Vector) -> tuple[Vector, Vector, float]:
-    series, family = task.series, task.model.family
-    certain = is_certain(task, eta)
-    assert isinstance(family, GLM)
-    values = np.where(certain, 0, family.standardised(np, series.y, series.weights, eta, None))
-    # A certain row would have no weight. It gets the one at which a step to the overall level costs what it truly does.
-    total = series.weights.sum()
-    overall = np.full(task.n, family.start(np, series.weights @ series.y / total, total, 1.0))
-    secants = family.losses(np, series.y, None)(overall) / (1 + np.square(eta - overall))
-    weights = series.weights * np.where(certain, secants, family.information(np, eta))
-    least = family.least_dispersion * np.mean(series.weights / series.multipliers)
-    return values, weights, max(values @ values / max((~certain).sum(), 1), least)
+def _pearsons(task: Task, eta: Vector, parameters: int) -> float:
+    values = pearson(task, eta)
+    return float(values @ values / max((~is_certain(task, eta)).sum() - parameters, 1))
+
+
+def _least(task: Task) -> float:
+    """Counts vary at least as their family says."""
+    return float(task.glm.least_dispersion * np.mean(task.series.weights / task.series.multipliers))
+
+
+def dispersions(task: Task, eta: Vector, parameters: int, presumption: float = _PRESUMPTION) -> Vector:
+    """Each row's: the same for all, or 1 + α times the family's `growth`, whichever suits the residuals."""
+    least, open_ = _least(task), ~is_certain(task, eta)
+    even = max(_pearsons(task, eta, parameters), least, task.negligible_loss / task.n)
+    growth = task.glm.growth(eta, np.broadcast_to(task.series.multipliers, task.n))
+    if growth is None or even == least or not np.ptp(growth):
+        return np.full(task.n, even)
+    squares, free = pearson(task, eta)[open_] ** 2, max(open_.sum() - parameters, 1)
+    rate = 0.0
+    for _ in range(_GROWTH_STEPS):  # Newton's steps rise to where Pearson's statistic is as it should be
+        own = least + rate * growth[open_]
+        total = np.sum(squares / own)
+        rate += (total / free - 1) * total / max(np.sum(squares * growth[open_] / own**2), 1e-300)
+        if total < 1.001 * free:
+            break
+    growing = least + rate * growth
+    if not np.isfinite(growing).all():
+        return np.full(task.n, even)
+    gain = np.sum(np.log(even / growing[open_]) + squares / even - squares / growing[open_])
+    return growing if gain > -presumption else np.full(task.n, even)
 
 
 def exact_residuals(task: Task, eta: Vector) -> Vector:
@@ -109,12 +131,11 @@ def spike_size(task: Task, residuals: Vector) -> float:
     return float(max(SPIKE * np.median(ordinary) if ordinary.size else 0, task.robust.quadratic_within(task.tuning)))
 
 
-def _of_residuals(task: Task, curve: Curve, eta: Vector) -> tuple[Vector, Vector, float]:
-    """Normal scores, of the size at which least squares would be as uncertain as this loss is."""
-    weights, tuning = task.series.weights, task.tuning
+def _normal_scores(task: Task, eta: Vector, parameters: int) -> Vector:
+    """Of the size at which least squares would be as uncertain as this loss is."""
     residuals = exact_residuals(task, eta)
-    assert tuning is not None
-    size, unit = task.robust.efficiency(residuals, weights, tuning, task.model.free_coefficients(curve.segments))
+    assert task.tuning is not None
+    size = task.robust.efficiency(residuals, task.series.weights, task.tuning, parameters)[0]
     _, which, counts = np.unique(residuals, return_inverse=True, return_counts=True)
     scores = scipy.special.ndtri((np.cumsum(counts) - counts / 2) / task.n)[which]
-    return size * (scores - scores.mean()), weights, float(unit)
+    return size * (scores - scores.mean())

@@ -10,8 +10,6 @@ from jaxtyping import Array, Bool, Float, Int
 from vega_jax._common.contexts import varying_like
 from vega_jax._regression.model import LONG, Model
 
-_SHORTEST_SHARE = 50  # segments of the default `min_size` fill a long series
-
 _Limits = tuple[Int[Any, " rows"], Int[Any, " rows"]]  # `earliest` and `latest`
 
 
@@ -135,12 +133,13 @@ def smallest_min_size(model: Model) -> int:
     return max(model.added_coefficients, model.breaking_degree) + 1
 
 
-def default_min_size(xp: Any, n: Any, model: Model, many: bool = False) -> Any:
-    """5 rows, unless that is over a sixth of them; and 2% of them, unless there may be `many` segments."""
-    least = max(5, len(model.terms) + 1) if model.mean_changes else 5
+def default_min_size(xp: Any, n: Any, model: Model) -> Any:
+    """5 rows, or 4 for a level alone, unless that is over a sixth of them."""
+    usual = max(5, len(model.terms) + 1) if model.mean_changes else 5
     if model.mean_changes and model.has_scales:  # a few rows may lie close to their own fit by chance
-        least *= 2
-    usual = xp.maximum(0 if many else -(-n // _SHORTEST_SHARE), least)
+        usual *= 2
+    elif model.mean_changes and len(model.terms) == 1:
+        usual = 4
     return xp.where(n >= 30, usual, xp.maximum(n // 6, smallest_min_size(model)))
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from vega_jax._families._base import Robust
+from vega_jax._families._base import GLM, Robust
 from vega_jax._optimize.status import Status
 from vega_jax._regression import lstsq, scale
 from vega_jax._regression.costs import masked, table
 from vega_jax._regression.fences import Fences
-from vega_jax._regression.model import Columns, Data, Model, padded
+from vega_jax._regression.model import Columns, Data, Model, among_ties, padded
 from vega_jax._regression.scale import Scale
 
 
@@ -33,7 +33,8 @@ class Packed(NamedTuple):
     columns: Columns  # counts are rates or shares here
     n: Int[Array, ""]  # of real rows
     rows: Int[Array, " n"]  # where each was among the user's
-    tuning: float | None
+    tuning: Any  # τ, δ or a shape
+    sizes: Float[Array, " n"] | None
 
     @property
     def real(self) -> Bool[Array, " n"]:
@@ -70,7 +71,10 @@ def packed(model: Model, given: Given) -> Packed:
         columns = columns._replace(y=columns.y / sizes, weights=columns.weights * sizes)
     n = jnp.where(status == 0, n, len(rows))
     columns = columns._replace(weights=jnp.where(position < n, columns.weights, 0))
-    return Packed(status, columns, n, rows, given.tuning)
+    tuning = given.tuning
+    if isinstance(model.family, GLM) and model.family.has_shape:
+        tuning = lax.stop_gradient(model.family.first_shape(jnp, columns.y, sizes, columns.weights))
+    return Packed(status, columns, n, rows, tuning, sizes)
 
 
 def scaled(model: Model, rows: Packed, fences: Fences | None) -> tuple[Scale, Data]:
@@ -80,8 +84,9 @@ def scaled(model: Model, rows: Packed, fences: Fences | None) -> tuple[Scale, Da
     data = padded(jnp, padded_rows(len(columns.x)), units.apply(jnp, columns))._replace(n=rows.n)
     if fences is not None and rows.tuning is None:
         return units, data._replace(tuning=_default_tuning(model, data, rows.real & ~fences.beyond(rows.columns.y)))
-    tuning = units.tuning(model.family, rows.tuning)
-    return units, data._replace(tuning=None if tuning is None else jnp.asarray(tuning, data.y.dtype))
+    sizes = 1.0 if rows.sizes is None else jnp.pad(rows.sizes, (0, len(data.x) - len(rows.sizes)), constant_values=1)
+    tuning = units.tuning(model.family, model.family.row_tuning(rows.tuning, sizes))
+    return units, data._replace(tuning=jax.tree.map(lambda leaf: jnp.asarray(leaf, data.y.dtype), tuning))
 
 
 def _status(model: Model, columns: Columns, sizes: Float[Array, " n"] | None, n: Int[Array, ""]) -> Int[Array, ""]:
@@ -103,4 +108,5 @@ def _default_tuning(model: Model, data: Data, ordinary: Bool[Array, " n"]) -> Fl
     unbroken = masked.separate(model, data, jnp.zeros(0, np.int32)).residuals
     left = lstsq.eliminate(unbroken[1:], unbroken[:1], data.weights)[1][0] if model.fixed else unbroken[0]
     assert isinstance(model.family, Robust)
-    return model.family.default_tuning(jnp, left, ordinary)
+    order = among_ties(jnp, jnp.where(jnp.arange(len(left)) < data.n, data.x, jnp.inf), [data.y])
+    return model.family.default_tuning(jnp, left[order], ordinary[order])

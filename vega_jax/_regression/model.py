@@ -235,6 +235,12 @@ def padded(xp: Any, rows: int, given: Columns, tuning: Any = None) -> Data:
     return Data(pad(x, x[-1]), pad(y), pad(weights), pad(covariates), pad(fixed), n, tuning)
 
 
+def among_ties(xp: Any, x: Float[Any, " n"], columns: list[Float[Any, " n"]]) -> Int[Any, " n"]:
+    """An order of sorted rows in which those of one x seem shuffled, and that does not depend on how they came."""
+    by_value = xp.lexsort([*columns[::-1], x])
+    return by_value[xp.lexsort([xp.asarray(np.random.default_rng(0).random(len(x), np.float32)), x])]
+
+
 def between_rows(breaks: Int[Array, "breaks *batch"], dtype: Any) -> Partition:
     """The partition whose segments start at these rows."""
     return Partition(breaks, jnp.ones(breaks.shape, dtype))

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from vega_jax._common.contexts import varying_like
-from vega_jax._families._base import Robust
+from vega_jax._families._base import GLM, Robust
 from vega_jax._optimize import streams
 from vega_jax._optimize.status import Status
 from vega_jax._optimize.streams import Stream
@@ -24,6 +24,8 @@ from vega_jax._regression.given import Given, Packed, packed, scaled
 from vega_jax._regression.model import Data, Model, Partition, Theta, edges
 from vega_jax._regression.scale import Scale
 from vega_jax._regression.searches.interface import Plan
+
+_SHAPE_TURNS = 3
 
 
 class Solution(NamedTuple):
@@ -121,6 +123,8 @@ def _solution(
 ) -> Solution:
     """θ at the partition, in the user's units. Without `places`, the breaks were searched for."""
     family, raw = model.family, rows.raw
+    if family.has_shape:
+        rows = rows._replace(tuning=_best_shape(model, *lax.stop_gradient((rows, partition))))
     units, data = scaled(model, rows, fences)
     optimal_knots = places is None and model.continuous and len(partition.breaks) > 0
     partition, theta = implicit.differentiable(model, data, partition, optimal_knots)
@@ -148,6 +152,19 @@ def _solution(
         coefficients=if_solved(coefficients),
         fixed_coefficients=if_solved(fixed),
     )
+
+
+def _best_shape(model: Model, rows: Packed, partition: Partition) -> Float[Array, ""]:
+    """The coefficients and the shape are fitted in turn. Each hardly depends on the other."""
+    family, (_, y, weights, _, _) = model.family, rows.columns
+    assert isinstance(family, GLM)
+
+    def turn(_: Array, shape: Array) -> Array:
+        data = scaled(model, rows._replace(tuning=shape), None)[1]
+        eta = masked.fitted(model, data, partition.breaks, Iterated(model).solve(data, partition))
+        return family.best_shape(jnp, y, rows.sizes, weights, eta[: len(y)]).astype(y.dtype)
+
+    return lax.fori_loop(0, _SHAPE_TURNS, turn, varying_like(rows.tuning.astype(y.dtype), y, partition))
 
 
 def _fitted(model: Model, given: Given, units: Scale, theta: Theta, places: Array) -> Float[Array, " n"]:

@@ -19,11 +19,11 @@ def of(estimate: Estimate) -> str:
         f"Segmented regression of {names} on {series.axis.name}: {series.n:,} rows, {first} to {last}",
         f"Model: {_model(estimate)}",
         f"Segments: {curve.segments:,}, {_how_chosen(estimate)}",
-        f"Loss: {number(estimate.loss)}, in each response's own variances" if estimate.task.others else noise(estimate),
+        _shared_loss(estimate) if estimate.task.others else noise(estimate),
     ]
     if estimate.task.searched:
         lines.insert(-1, f"Search: {estimate.choice.search}")
-    if not estimate.task.others and estimate.outliers.any():
+    if (estimate.selection.rule == "auto" or not estimate.task.others) and estimate.outliers.any():
         places = labels.places(series, series.x[estimate.outliers])
         treatment = "left out of the fit" if estimate.selection.rule == "auto" else "fitted like any other row"
         lines.append(f"Outliers: {len(places):,}, {treatment}, at {labels.listed(places)}")
@@ -36,6 +36,11 @@ def of(estimate: Estimate) -> str:
         where = f"a knot at {after}" if curve.model.continuous else f"after {before}; the new segment starts at {after}"
         lines.append(f"Break {i}{', as given' if estimate.is_known[i - 1] else ''}: {where}")
     return "\n".join(map(printable, lines))
+
+
+def _shared_loss(estimate: Estimate) -> str:
+    unit = "the variance of each response's noise" if estimate.task.variances else "each response's own variances"
+    return f"Loss: {number(estimate.loss)}, in {unit}"
 
 
 def _overview(estimate: Estimate) -> list[str]:
@@ -59,11 +64,12 @@ def _how_chosen(estimate: Estimate) -> str:
         return "the most allowed"
     if selection.penalty is not None:
         return f"chosen by a penalty of {number(selection.penalty)} for each break"
+    among = f" from {estimate.task.fewest} to {most}" if selection.max_segments else ""
     if selection.rule != "auto":
-        return f"chosen by {selection.rule.upper()} from {estimate.task.fewest} to {most}"
+        return f"chosen by {selection.rule.upper()}{among}"
     against = "on a plot" if estimate.choice.by_plot else "from the noise"
-    allowing = ", allowing for a cycle" if estimate.cycles else ""
-    return f"chosen from {estimate.task.fewest} to {most} by what stands out {against}{allowing}"
+    allowing = ", allowing for a cycle" if estimate.choice.with_cycles and estimate.cycles else ""
+    return f"chosen{among} by what stands out {against}{allowing}"
 
 
 def _no_break(estimate: Estimate) -> str:
@@ -124,11 +130,12 @@ def _noise(estimate: Estimate) -> str:
     if estimate.selection.iid:
         return "taken as independent"
     noise = estimate.noise
-    parts = [f"autoregressive of order {len(noise.partials)}" if len(noise.partials) else "no serial correlation found"]
+    parts = [f"autoregressive of order {len(noise.partials)}"] if len(noise.partials) else []
     if noise.shared:
-        parts.append("shared at equal x")
+        parts.append("correlated among the rows of one x")
+    parts = parts or ["no serial correlation found"]
     if np.ptp(noise.shape.sizes):
-        parts.append("varying in size")
+        parts.append("varying in size" if estimate.series.centred else "more dispersed where counts are larger")
     if noise.shape.heavy:
         parts.append("heavy-tailed")
     return ", ".join(parts)

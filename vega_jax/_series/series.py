@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from vega_jax._families import gaussian
 from vega_jax._families._base import Family
-from vega_jax._regression.model import Columns
+from vega_jax._regression.model import Columns, among_ties
 from vega_jax._regression.scale import Scale, find_scale
 from vega_jax._regression.settings import sizes_for
 from vega_jax._series.axis import Axis, axis_of
@@ -126,8 +126,10 @@ class Series:
 
     def only(self, kept: Bool[np.ndarray, " n"]) -> "Series":
         """Some of the rows, on the same axis and with the same season."""
-        if kept.all():
-            return self
+        return self if kept.all() else dataclasses.replace(self.taken(kept), whole=self.usable)
+
+    def taken(self, kept: Bool[np.ndarray, " n"] | Int[np.ndarray, " rows"]) -> "Series":
+        """These rows, which must keep x in order."""
         return dataclasses.replace(
             self,
             x=self.x[kept],
@@ -136,7 +138,6 @@ class Series:
             covariates={label: column[kept] for label, column in self.covariates.items()},
             fixed_covariates={label: column[kept] for label, column in self.fixed_covariates.items()},
             rows=self.rows[kept],
-            whole=self.usable,
             sizes=None if self.sizes is None else self.sizes[kept],
         )
 
@@ -165,7 +166,7 @@ def responses_of(x: Any, y: Any, *others: Any, **counts: Any) -> list[Series]:
     y = as_pandas(y)
     shape: tuple[int, ...] = getattr(y, "shape", ())
     if not isinstance(y, Mapping) and (len(shape) != 2 or shape[1] == 1):
-        return [series_of(x, y, *others, **counts)]
+        return _with_ties_in_order([series_of(x, y, *others, **counts)])
     if not isinstance(y, Mapping) and len(y) != len(x):
         raise ValueError(
             f"y has shape {shape}, and x has {len(x)} values; give a column for each response, "
@@ -176,10 +177,21 @@ def responses_of(x: Any, y: Any, *others: Any, **counts: Any) -> list[Series]:
     if not columns:
         raise ValueError("y has no columns; give at least one")
     absent = np.isnan(sum(columns.values()))
-    return [
+    each = [
         dataclasses.replace(series_of(x, np.where(absent, np.nan, values), *others, **counts), name=name)
         for name, values in columns.items()
     ]
+    return _with_ties_in_order(each)
+
+
+def _with_ties_in_order(each: list[Series]) -> list[Series]:
+    """So that nothing depends on the order in which the rows of one x were given. It may well be that of y."""
+    first = each[0]
+    if (first.x[1:] > first.x[:-1]).all():
+        return each
+    values = [*(own.y for own in each), first.weights, *first.covariates.values(), *first.fixed_covariates.values()]
+    order = among_ties(np, first.x, values)
+    return [own.taken(order) for own in each]
 
 
 def series_of(

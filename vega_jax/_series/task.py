@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int
 from vega_jax._families._base import GLM, Robust
 from vega_jax._regression.cuts import Cuts, around, default_min_size, find_cuts, most_segments
 from vega_jax._regression.fences import Fences, overwhelming
-from vega_jax._regression.model import FEW_SEGMENTS, MOST_MOVED, Model
+from vega_jax._regression.model import FEW_SEGMENTS, Model
 from vega_jax._regression.settings import flat_fault
 from vega_jax._series import labels, rounding
 from vega_jax._series.columns import Vector
@@ -34,10 +34,11 @@ class Task:
     fewest: int
     most: int
     known: tuple[float, ...] = ()  # the places of breaks that are given
-    tuning: float | None = None  # τ or δ
+    tuning: float | None = None  # τ, δ or a shape
     others: tuple[Series, ...] = ()  # further responses, on the same rows
+    variances: tuple[float, ...] = ()  # of each response's noise, where those weigh their losses
     fences: Fences | None = None  # that a robust loss's y was clipped to, if any value lay beyond them
-    is_working: bool = False  # whether y is the working response of another loss, with noise of one size and shape
+    noise_sizes: Vector | None = None  # at each row, where y is the working response of a family, which gives them
     penalty: float | None = None  # for each break, where that chooses their number
 
     @property
@@ -64,8 +65,8 @@ class Task:
 
     @functools.cached_property
     def importances(self) -> Vector:
-        """What each response's loss is multiplied by: where there are several, one over its variance."""
-        variances = np.array([part.series.y.var() for part in self.parts] if self.others else [1.0])
+        """What each response's loss is multiplied by: where there are several, one over its noise's or its variance."""
+        variances = np.array(self.variances or [part.series.y.var() for part in self.parts] if self.others else [1.0])
         return 1 / np.where(variances > 0, variances, 1)
 
     def loss(self, curve: Curve) -> np.ndarray:
@@ -144,6 +145,22 @@ class Task:
         assert isinstance(family, Robust)
         return family
 
+    @property
+    def glm(self) -> GLM:
+        """The family, where it is known to have a link."""
+        family = self.model.family
+        assert isinstance(family, GLM)
+        return family
+
+    @functools.cached_property
+    def row_tuning(self) -> Any:
+        """`tuning`, as the family's methods take it for these rows."""
+        return self.model.family.row_tuning(self.tuning, self.series.multipliers)
+
+    def row_losses(self, eta: Vector) -> Vector:
+        """Each row's weighted loss at this mean."""
+        return self.series.weights * self.model.family.losses(np, self.series.y, self.row_tuning)(eta)
+
     def cuts(self, rows: int, capacity: int) -> Cuts:
         """The allowed places of searched breaks, among so many padded rows."""
         x = np.pad(self.series.x, (0, rows - self.n), "edge")
@@ -183,8 +200,7 @@ def task_of(
 ) -> Task:
     """The task for these options, or an error that says why the series cannot hold it."""
     n, degree = series.n, model.degree
-    many = penalty is not None or (segments != "auto" and int(segments) > MOST_MOVED)
-    min_size = int(min_size or default_min_size(np, n, model, many))
+    min_size = int(min_size or default_min_size(np, n, model))
     if (distinct := 1 + np.count_nonzero(series.x[1:] > series.x[:-1])) <= degree:
         raise ValueError(f"degree={degree} needs {degree + 1} distinct x, and there are {distinct}; lower the degree")
     if model.has_scales and model.mean_changes and min_size <= len(model.terms):

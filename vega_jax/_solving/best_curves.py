@@ -13,23 +13,22 @@ import numpy as np
 from jaxtyping import Int
 
 from vega_jax._inference.estimate import Method
+from vega_jax._inference.selection.choice import Curves
 from vega_jax._inference.selection.criteria import USUAL_MOST
 from vega_jax._optimize.streams import Stream
 from vega_jax._partition.problem import MOST_SEGMENTS
 from vega_jax._regression import kernels, memory
 from vega_jax._regression.choice.request import Request
-from vega_jax._regression.choice.rules import choose, suits_many
+from vega_jax._regression.choice.rules import choose, is_penalised, suits_many
 from vega_jax._regression.choice.thresholds import THOROUGH
 from vega_jax._regression.cuts import Cuts, most_segments
 from vega_jax._regression.model import FEW_SEGMENTS, LONG, Data, are_many
 from vega_jax._regression.searches.interface import Plan
 from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
-from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task
 from vega_jax._solving import padding, single_curves
 
-Curves = dict[int, Curve]  # by number of segments
 Chooser = Callable[[Task, Curves], int]  # the number of segments that would be reported
 
 _BATCH_FROM = 64  # tasks; for fewer, a program of their own would take longer to compile than it saves
@@ -114,15 +113,25 @@ def _capped(task: Task, segments: int) -> Task:
 
 def plan_for(task: Task, settings: Settings, spare: bool = True) -> Plan:
     """How a task is searched."""
+    model, request = task.model, _request(task, settings, spare)
+    if task.most > FEW_SEGMENTS and not suits_many(request):
+        raise ValueError(f"y spans too many orders of magnitude to be cut into over {FEW_SEGMENTS} segments; {_FEWER}")
+    may_exchange = not (model.separable and model.straight)
+    return choose(request._replace(sums_resolve=may_exchange and padding.sums_resolve(task)))
+
+
+def takes_any_number(task: Task, settings: Settings) -> bool:
+    """Whether a task with a penalty gets the search whose time hardly depends on the number of breaks."""
+    return is_penalised(_request(task, settings, spare=True))
+
+
+def _request(task: Task, settings: Settings, spare: bool) -> Request:
     model = task.model
     request = Request(settings, model, task.most, padding.rows_for(task.n), task.min_size, THOROUGH, spare)
     request = request._replace(known=padding.known(task), alone=task.fewest == task.most, penalty=padding.penalty(task))
     if model.is_local and (task.penalty is not None or are_many(model, task.most, request.rows)):
         request = request._replace(prefixes_resolve=padding.prefixes_resolve(task))
-    if task.most > FEW_SEGMENTS and not suits_many(request):
-        raise ValueError(f"y spans too many orders of magnitude to be cut into over {FEW_SEGMENTS} segments; {_FEWER}")
-    may_exchange = not (model.separable and model.straight)
-    return choose(request._replace(sums_resolve=may_exchange and padding.sums_resolve(task)))
+    return request
 
 
 class _Restarts:

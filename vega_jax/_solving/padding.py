@@ -43,10 +43,12 @@ def all_data(task: Task, rows: int, dtype: Any, means: list[Vector] | None = Non
             "weights": np.outer(_factors(task), each[0].weights).astype(dtype),
         }
         return each[0]._replace(**both)
-    tuning = series.scale.tuning(task.model.family, task.tuning)
+    family = task.model.family
+    sizes = 1.0 if series.sizes is None else np.pad(series.sizes, (0, rows - task.n), constant_values=1)
+    tuning = series.scale.tuning(family, family.row_tuning(task.tuning, sizes))
     if task.model.has_scales:
         tuning = task.least_variance / series.scale.restore_loss(1.0)
-    return each[0]._replace(tuning=None if tuning is None else np.asarray(tuning, dtype))
+    return each[0]._replace(tuning=jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tuning))
 
 
 def _factors(task: Task) -> Vector:
@@ -118,7 +120,8 @@ def curve_of(task: Task, found: Found) -> Curve:
             curve_of(part, jax.tree.map(operator.itemgetter((..., i)), found)) for i, part in enumerate(task.parts)
         )
         first, *others = (
-            own._replace(loss=np.asarray(own.loss / f)) for own, f in zip([first, *others], _factors(task))
+            own._replace(places=first.places, loss=np.asarray(own.loss / f))
+            for own, f in zip([first, *others], _factors(task))
         )
         return first._replace(model=task.model, others=tuple(others))
     x = task.series.x

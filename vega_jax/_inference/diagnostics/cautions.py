@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from vega_jax._families._base import Robust
 from vega_jax._inference import sizes, working
+from vega_jax._inference.diagnostics import readings
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.noise import autoregression, cycles, outliers
+from vega_jax._inference.noise import cycles, outliers
 from vega_jax._regression import fences
 from vega_jax._regression.cuts import smallest_min_size
 from vega_jax._regression.model import FEW_SEGMENTS
@@ -18,6 +20,7 @@ NO_JUMPS = "No jump is clearly different from zero, so a continuous model (conti
 _CLEAR = 3  # standard errors
 _UNIT_ROOT = 0.9
 _UNEQUAL, _VERY_UNEQUAL = 1.5, 50  # ratios of two sizes of noise
+_UNEVEN = 3  # a ratio of two dispersions
 _LARGE_SHARE = 0.25  # of the loss, from which breaks that were passed over are worth a warning
 _CYCLE_SHARE = 0.05  # the same for a cycle
 
@@ -29,7 +32,7 @@ def of_fit(estimate: Estimate) -> list[str]:
     if season.searched and not season.waves and (cause := cycles.why_unseen(estimate.series.usable)):
         notes.append(f'season="auto" found no cycle, but {cause}. If you know the period, give it as season.')
     if not estimate.perfect:
-        notes += [*_passed_over(estimate), *_weak_breaks(estimate)]
+        notes += [*_passed_over(estimate), *_weak_breaks(estimate), *readings.of_fit(estimate)]
     for part in estimate.parts:
         own = [
             *_fitted_outliers(part),
@@ -61,6 +64,7 @@ def _limits(estimate: Estimate) -> Iterator[str]:
             yield f"The number of segments is at or near its maximum of {task.most:,}, so there may be more: {fix}."
     elif selection.automatic and curve.segments == task.most > 1 and not estimate.perfect:
         fix = "raise max_segments" if task.most == selection.most else "lower min_size"
+        fix = "fit it in parts" if task.most == FEW_SEGMENTS < selection.most else fix
         if task.most == selection.most or task.min_size > smallest_min_size(task.model):
             yield (
                 f"The number of segments is at its maximum of {task.most}, so there may be more: "
@@ -123,7 +127,7 @@ def _gross_values(estimate: Estimate) -> Iterator[str]:
             f"The fit turns towards {named(clipped, series.usable.y)}, which is too large to fit beside the other "
             f"values. The breaks and coefficients there are arbitrary. {advice}"
         )
-    elif task.tuning is not None and far.sum() < task.min_size:
+    elif isinstance(task.model.family, Robust) and far.sum() < task.min_size:
         followed = far & (abs(estimate.residuals) < abs(series.y - np.median(series.y)) / 2)
         if followed.any():
             yield f"The fit follows {named(followed, series.y)}: its segment is too short to outweigh it. {advice}"
@@ -168,6 +172,12 @@ def _counts(estimate: Estimate) -> Iterator[str]:
             "rows that can be fitted apart. The fitted values hold, but that coefficient and its interval are "
             "arbitrary. Merge the category with another, or drop its rows."
         )
+    dispersions = estimate.noise.shape.sizes**2
+    if (wider := curve.model.family.words.wider) and (ratio := dispersions.max() / dispersions.min()) > _UNEVEN:
+        yield (
+            f"The dispersion grows with the expected count, by a factor of {min(ratio, 1e6):,.0f}, so the largest "
+            f'counts have too much say in this fit, and may hide breaks among the small ones. Use family="{wider}".'
+        )
     if (abs(series.y * series.sizes - np.round(series.y * series.sizes)) > 1e-6).any():
         yield (
             "Some counts are not whole numbers. They are taken to vary at least as counts do; if they are rates, "
@@ -194,7 +204,7 @@ def _weak_breaks(estimate: Estimate) -> Iterator[str]:
     doubted = {k: own for k, (known, *own) in enumerate(each, 1) if not known and not any(e.stands_out for e in own)}
     walks = [k for k, own in doubted.items() if any(evidence.may_be_walk for evidence in own)]
     weak = [k for k in doubted if k not in walks]
-    autocorrelation = max(autoregression.autocorrelation(part.noise.partials) for part in estimate.parts)
+    autocorrelation = max(part.noise.autocorrelation for part in estimate.parts)
     if walks:
         yield (
             f"The series could be a random walk. Its path turns at {numbered(walks)}, but a walk can make "
@@ -225,12 +235,10 @@ def _model(estimate: Estimate) -> Iterator[str]:
         yield "The residuals are correlated, which the intervals of percent changes ignore. A bootstrap allows for it."
     if estimate.cycles and not model.on_rows:
         share = 1 - estimate.weighted_residuals.without(cycles.of(estimate.task).columns).rss / curve.loss
-        periods = sorted({*series.season.periods, *estimate.cycles})
-        option = ", ".join(f"{period:g}" for period in periods)
         if share > _CYCLE_SHARE:
             yield (
                 f"The residuals have a cycle that the model leaves out, and that is {share:.0%} of the loss; "
-                f"try season={option if len(periods) == 1 else f'[{option}]'}."
+                f"try {readings.season_option(estimate)}."
             )
     if (
         curve.segments > 1

@@ -52,7 +52,7 @@ def of_bootstrap(boot: Replicates) -> list[str]:
 def _scattered_breaks(boot: Replicates) -> Iterator[str]:
     """Where the replicates disagree on which breaks there are."""
     series, fitted, drawn = boot.series, boot.estimate.curve.breaks, boot.curves.breaks
-    times = Timeline(series.x)  # no break falls among the rows of one x, and that leaves no valley
+    times = Timeline.of(series.x)  # no break falls among the rows of one x, and that leaves no valley
     least = boot.estimate.task.min_size * len(times.firsts) // series.n
     splits = {k: split for k, rows in enumerate(drawn.T) if (split := _valley(times.index[rows], least))}
     if boot.local:

@@ -1,107 +1,169 @@
 """Autoregressions over the distinct x of a series, given by their partial autocorrelations."""
 
-import math
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
+from vega_jax._inference.noise.arrays import possible, products, sums_between
 from vega_jax._series.axis import typical_step
 from vega_jax._series.columns import Vector
 
-Partials = Float[np.ndarray, " order"]
+Partials = Float[Any, "*batch order"]  # zeros at the end change nothing
 
-_HIGHEST_ORDER = 14  # two weekly cycles
+HIGHEST_ORDER = 14  # two weekly cycles
+
+_TIMES_A_LAG = 7
 _FEWEST_TIMES, _FEWEST_FREE = 12, 5  # for an autoregression: in all, and beyond the fit's parameters
+_FILTERED = 500  # times, beyond which NumPy is quicker with one filter than with a pass for each lag
 _LONG = 100_000  # times, beyond which the two ends no longer matter
 _LONG_GAP = 10  # typical steps, after which the noise has forgotten its past
+_LARGEST = 0.9999  # of a partial autocorrelation
 
 
-class Timeline:
-    """The distinct x in order. Rows that share an x share a time, and a long gap starts a new run."""
+class Timeline(NamedTuple):
+    """The distinct x in order. Rows that share an x share a time, and a long gap starts a new run.
 
-    def __init__(self, x: Vector) -> None:
-        self.firsts = np.flatnonzero(np.diff(x, prepend=-np.inf))
-        self.counts = np.diff(self.firsts, append=len(x))
-        self.index = np.repeat(np.arange(len(self.firsts)), self.counts)
-        self.ties = len(x) - len(self.firsts)
-        time = np.arange(len(self.firsts))
-        fresh = np.diff(x[self.firsts], prepend=-np.inf) > _LONG_GAP * typical_step(x)
-        self.age = time - np.maximum.accumulate(np.where(fresh, time, 0))
-        self.young = np.flatnonzero(self.age < _HIGHEST_ORDER)
-        self.has_gaps = bool(fresh[1:].any())
-        self.highest_order = min(_HIGHEST_ORDER, len(time) // 7 if len(time) >= _FEWEST_TIMES else 0)
+    Rows and times may end in padding, where values are 0. If any rows are tied, there are fewer times than rows.
+    """
 
-    def shows_its_noise(self, parameters: int) -> bool:
+    index: Int[Any, " rows"]  # each row's time
+    bounds: Int[Any, " times+1"]  # each time's first row, and then n
+    age: Int[Any, " times"]  # the earlier times in its run; -1 at the padding
+
+    @classmethod
+    def of(cls, x: Vector) -> "Timeline":
+        """With no padding."""
+        firsts = np.flatnonzero(np.diff(x, prepend=-np.inf))
+        bounds, time = np.append(firsts, len(x)), np.arange(len(firsts))
+        fresh = np.diff(x[firsts], prepend=-np.inf) > _LONG_GAP * typical_step(x)
+        return cls(np.repeat(time, np.diff(bounds)), bounds, time - np.maximum.accumulate(np.where(fresh, time, 0)))
+
+    @property
+    def n(self) -> Int[Any, ""]:
+        return self.bounds[-1]
+
+    @property
+    def distinct(self) -> Int[Any, ""]:
+        return (self.age >= 0).sum()
+
+    @property
+    def firsts(self) -> Int[Any, " times"]:
+        return self.bounds[:-1]
+
+    @property
+    def counts(self) -> Int[Any, " times"]:
+        return self.bounds[1:] - self.bounds[:-1]
+
+    @property
+    def has_ties(self) -> bool:
+        return len(self.age) < len(self.index)
+
+    def real(self, xp: Any) -> Bool[Any, " rows"]:
+        """The rows before the padding."""
+        return xp.arange(len(self.index)) < self.n
+
+    def leading(self, xp: Any) -> Bool[Any, " rows"]:
+        """The first row of each time."""
+        return (xp.arange(len(self.index)) == self.bounds[self.index]) & self.real(xp)
+
+    def shows_its_noise(self, parameters: Int[Any, "*batch"] | int) -> Bool[Any, "*batch"]:
         """Whether a fit leaves enough of the times' means to judge their noise by. It may pass through them all."""
-        return len(self.firsts) >= max(_FEWEST_TIMES, parameters + _FEWEST_FREE)
+        return (self.distinct >= _FEWEST_TIMES) & (self.distinct >= parameters + _FEWEST_FREE)
 
-    def between(self, values: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch times"]:
+    def between(self, xp: Any, values: Float[Any, "*batch rows"]) -> Float[Any, "*batch times"]:
         """Each time's mean, scaled to the variance of one row."""
-        return np.add.reduceat(values, self.firsts, -1) / np.sqrt(self.counts) if self.ties else values
+        return sums_between(xp, values, self.bounds) / xp.sqrt(xp.maximum(self.counts, 1)) if self.has_ties else values
 
-    def partials(self, series: Float[np.ndarray, " times"], most: int = _HIGHEST_ORDER) -> Partials:
-        """Burg's estimates up to the highest order. They are always stationary."""
-        if len(series) > _LONG and not self.has_gaps:
-            return _from_products(series, min(most, self.highest_order))
-        forward, backward, *spare = np.tile(series, (4, 1))  # all is done in place, for the sake of long series
-        result = []
-        for order in range(1, min(most, self.highest_order) + 1):
-            forward, backward = forward[1:], backward[:-1]
-            if self.has_gaps:
-                linked = self.age[order:] >= order
+    def partials(self, xp: Any, series: Float[Any, "*batch times"], most: int = HIGHEST_ORDER) -> Partials:
+        """Burg's estimates, which are always stationary. They are 0 at lags that so few times cannot show."""
+        highest = xp.where(self.distinct >= _FEWEST_TIMES, self.distinct // _TIMES_A_LAG, 0)
+        lags = [lag for lag in range(1, most + 1) if lag < len(self.age) and possible(xp, lag <= highest)]
+        has_gaps = possible(xp, self.age[1:] <= 0)
+        if len(self.age) > _LONG and not has_gaps:
+            return _from_products(series, len(lags))
+        forward = backward = series
+        found = [series[..., :0]]
+        for lag in lags:
+            forward, backward = forward[..., 1:], backward[..., :-1]
+            if has_gaps:
+                linked = (self.age[lag:] >= lag) & (lag <= highest)
                 forward, backward = forward * linked, backward * linked
-            k = 2 * float(forward @ backward) / (float(forward @ forward + backward @ backward) + 1e-300)
-            k = min(max(k, -0.9999), 0.9999)
-            changes = [np.multiply(k, own, out=room[order:]) for own, room in zip((backward, forward), spare)]
-            forward -= changes[0]
-            backward -= changes[1]
-            result.append(k)
-        return np.array(result)
+            squares = products(xp, forward, forward) + products(xp, backward, backward)
+            k = xp.clip(2 * products(xp, forward, backward) / xp.where(squares > 0, squares, 1), -_LARGEST, _LARGEST)[
+                ..., None
+            ]
+            forward, backward = forward - k * backward, backward - k * forward
+            found.append(k)
+        return xp.concatenate(found, -1)
 
-    def whiten(self, values: Float[np.ndarray, "*batch n"], partials: Partials) -> tuple[np.ndarray, float]:
+    def whiten(
+        self, xp: Any, values: Float[Any, "*batch rows"], partials: Partials
+    ) -> tuple[Float[Any, "*batch rows"], Float[Any, "*batch"]]:
         """Innovations in each time's first row and contrasts in its others, and the log determinant of doing so."""
-        series = self.between(values)
-        order = len(partials)
-        white = np.convolve(series.ravel(), polynomial(partials))[: series.size].reshape(series.shape)
-        log_determinant = 0.0
-        for age in range(order):  # too early in a run for the whole polynomial
-            at = self.young[self.age[self.young] == age]
-            shrink = math.sqrt(math.prod(1 - partials[age:] ** 2))
-            white[..., at] = shrink * sum(c * series[..., at - lag] for lag, c in enumerate(polynomial(partials[:age])))
-            log_determinant += len(at) * np.log(shrink)
-        if not self.ties:
-            return white, log_determinant
-        before = np.cumsum(values, -1) - values
-        place = np.arange(len(self.index)) - self.firsts[self.index]
-        result = (values - (before - before[..., self.firsts[self.index]]) / np.maximum(place, 1)) * np.sqrt(
-            place / (place + 1)
+        series = self.between(xp, values)
+        order = max((lag + 1 for lag in range(partials.shape[-1]) if possible(xp, partials[..., lag] != 0)), default=0)
+        partials = partials[..., :order]
+        young = (xp.arange(1, order + 1)[:, None] > self.age) & (self.age >= 0)
+        log_determinant = (young.sum(-1) * xp.log(1 - partials**2)).sum(-1) / 2
+        if xp is np and order and len(self.age) > _FILTERED:
+            forward = _filtered(series, partials)
+            forward[..., young[-1]] = _lattice(np, series[..., young[-1]], partials, self.age[young[-1]])
+        else:
+            forward = _lattice(xp, series, partials, self.age)
+        if not self.has_ties:
+            return forward, log_determinant
+        first = self.bounds[self.index]
+        before, place = xp.cumsum(values, -1) - values, xp.maximum(xp.arange(len(first)) - first, 1)
+        contrasts = (values - (before - before[..., first]) / place) * xp.sqrt(place / (place + 1))
+        return xp.where(self.leading(xp), forward[..., self.index], contrasts * self.real(xp)), log_determinant
+
+
+def _lattice(xp: Any, series: Float[Any, "*batch times"], partials: Partials, age: Int[Any, " times"]) -> Any:
+    """The innovations, a lag at a time. Early in a run there is less to go on, so they are shrunk to one size."""
+    forward = backward = series
+    for lag in range(1, partials.shape[-1] + 1):
+        k, earlier = partials[..., lag - 1, None], xp.concatenate([backward[..., :1], backward[..., :-1]], -1)
+        forward, backward = (
+            xp.where(age >= lag, forward - k * earlier, xp.sqrt(1 - k**2) * forward),
+            earlier - k * forward,
         )
-        result[..., self.firsts] = white
-        return result, log_determinant
+    return forward
 
 
-def _from_products(series: Float[np.ndarray, " times"], most: int) -> Partials:
+def _filtered(series: Float[np.ndarray, "*batch times"], partials: Partials) -> Float[np.ndarray, "*batch times"]:
+    """The same but for those early times, in one pass."""
+    if partials.ndim > 1:
+        return np.array([_filtered(*own) for own in zip(series, partials)])
+    return np.convolve(series.ravel(), polynomial(np.trim_zeros(partials, "b")))[: series.size].reshape(series.shape)
+
+
+def _from_products(series: Float[np.ndarray, "*batch times"], most: int) -> Partials:
     """Levinson's recursion, which agrees with Burg's in a long series at a twentieth of the work."""
-    products = np.array([series[lag:] @ series[: len(series) - lag] for lag in range(most + 1)])
-    partials: list[float] = []
-    for order in range(1, most + 1):
-        so_far = polynomial(np.array(partials))
-        k = so_far @ products[order:0:-1] / (so_far @ products[:order] + 1e-300)
-        partials.append(min(max(k, -0.9999), 0.9999))
-    return np.array(partials)
+    partials = np.zeros((*series.shape[:-1], most))
+    for at in np.ndindex(series.shape[:-1]):
+        own = series[at]
+        lagged = np.array([own[lag:] @ own[: len(own) - lag] for lag in range(most + 1)])
+        for order in range(1, most + 1):
+            so_far = polynomial(partials[at][: order - 1])
+            k = so_far @ lagged[order:0:-1] / (so_far @ lagged[:order] or 1)
+            partials[at][order - 1] = np.clip(k, -_LARGEST, _LARGEST)
+    return partials
 
 
-def best_order(partials: Partials, times: int) -> int:
-    """The order with the lowest BIC."""
-    return int(np.argmin(np.cumsum([0, *(times * np.log(1 - partials**2) + np.log(times))])))
+def of_best_order(xp: Any, partials: Partials, times: Int[Any, ""]) -> tuple[Partials, Int[Any, "*batch"]]:
+    """The order with the lowest BIC, and the partials up to it."""
+    changes = times * xp.log(1 - partials**2) + xp.log(times)
+    order = xp.cumsum(xp.concatenate([xp.zeros((*partials.shape[:-1], 1)), changes], -1), -1).argmin(-1)
+    return xp.where(xp.arange(partials.shape[-1]) < order[..., None], partials, 0), order
 
 
-def autocorrelation(partials: Partials) -> float:
+def autocorrelation(partials: Partials) -> Float[Any, "*batch"]:
     """The sum of the coefficients, which for an AR(1) is its own: 0 for white noise, and 1 for a random walk."""
-    return float(1 - polynomial(partials).sum())
+    return 1 - (1 - partials).prod(-1)
 
 
-def polynomial(partials: Partials) -> Float[np.ndarray, " order+1"]:
+def polynomial(partials: Vector) -> Float[np.ndarray, " order+1"]:
     """The filter 1, -a1, -a2, ... that turns the series into its innovations."""
     result = [1.0]
     for k in partials:

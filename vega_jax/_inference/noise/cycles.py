@@ -1,5 +1,6 @@
 """Cycles in a series, found without knowing its breaks."""
 
+import dataclasses
 import math
 import weakref
 from typing import NamedTuple
@@ -12,10 +13,9 @@ from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._regression.waves import waves
 from vega_jax._series.axis import is_grid, typical_step
 from vega_jax._series.columns import Vector
-from vega_jax._series.curve import Curve
 from vega_jax._series.design import Matrix, projected_out
 from vega_jax._series.season import YEAR, cycle_time, is_period, months_per_step, season_of
-from vega_jax._series.series import Points, Series
+from vega_jax._series.series import Series
 from vega_jax._series.task import Task
 
 _FEWEST_TIMES = 20
@@ -86,23 +86,24 @@ def periods_in(task: Task) -> tuple[float, ...]:
     return tuple(period for period in found if is_period(series.axis, series.x[which < _MOST_TIMES], period))
 
 
-def residuals_beside(series: Series, curve: Curve, cycles: Matrix) -> WeightedResiduals:
-    """What a curve leaves once these waves are fitted too. A cycle pulls jumps off their rows, so they may move."""
-    resid = weighted_residuals.of_curve(series, curve).without(cycles)
-    if not len(cycles) or curve.model.continuous or np.diff(curve.bounds(series)).min() <= 2 * _SLIDE:
-        return resid
-    breaks = curve.breaks.copy()
-    for k, row in enumerate(curve.breaks):
-        near = slice(row - _SLIDE, row + _SLIDE)
-        points = Points(*(values[..., near] for values in series.own_points))
-        jumps = (curve.mean(points, k + 1) - curve.mean(points, k)) * np.sqrt(series.weights[near])
-        if_right = resid.values[near] - np.where(np.arange(2 * _SLIDE) < _SLIDE, jumps, 0)
-        costs = np.append(0, np.cumsum((if_right + jumps) ** 2 - if_right**2))  # of rows that go left instead
-        breaks[k] = np.searchsorted(series.x, series.x[row - _SLIDE + costs.argmin()])
-    if (breaks == curve.breaks).all():
-        return resid
-    moved = weighted_residuals.at_breaks(series, curve.model, breaks, series.x[breaks]).without(cycles)
-    return min(resid, moved, key=lambda own: own.rss)
+def residuals_beside(task: Task, resid: WeightedResiduals, cycles: Matrix) -> WeightedResiduals:
+    """What a fit leaves once these waves are fitted too. A cycle pulls least squares' jumps off their rows, so those
+    may move.
+    """
+    series, breaks, steady = task.series, resid.breaks, resid.without(cycles)
+    if not len(cycles) or not len(breaks) or task.model.continuous or task.noise_sizes is not None:
+        return steady
+    if np.diff([0, *breaks, task.n]).min() <= 2 * _SLIDE:
+        return steady
+    root, near = np.sqrt(series.weights), breaks[:, None] + np.arange(-_SLIDE, _SLIDE)
+    jumps = np.diff(series.y - resid.values / root)[breaks - 1, None] * root[near]
+    if_right = steady.values[near] - np.where(near < breaks[:, None], jumps, 0)
+    costs = np.cumsum((if_right + jumps) ** 2 - if_right**2, 1)  # of rows that go left instead
+    moved = np.searchsorted(series.x, series.x[breaks - _SLIDE + np.pad(costs, [(0, 0), (1, 0)]).argmin(1)])
+    if (moved == breaks).all() or np.diff([0, *moved]).min() < 1:
+        return steady
+    other = weighted_residuals.at_breaks(series, task.model, moved, series.x[moved]).without(cycles)
+    return min(steady, dataclasses.replace(other, parameters=steady.parameters), key=lambda own: own.rss)
 
 
 def _calendar(months: int) -> list[float]:

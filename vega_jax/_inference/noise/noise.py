@@ -1,148 +1,159 @@
-"""What the residuals say about the noise, and a curve's likelihood under it.
+"""The one model of the noise, and the likelihood of some fits under it.
 
-The noise is an autoregression whose size may drift along x, with normal or Student-t innovations. Each part
-stays only if it lowers BIC, so plain noise gives the plain likelihood.
+The noise is an autoregression whose size may drift along x, with normal or Student-t innovations, and the rows of
+one x may share some. Each part stays only if it lowers BIC, so plain noise gives the plain likelihood.
+
+All is in fixed shapes, with a first axis for the fits. `xp` is `numpy`, or `jax.numpy` under `vmap` over series.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from vega_jax._inference.noise import autoregression
+from vega_jax._inference.noise.arrays import possible
 from vega_jax._inference.noise.autoregression import Partials, Timeline
-from vega_jax._inference.noise.noise_shape import FEWEST, Shape, best_shape, student
-from vega_jax._inference.weighted_residuals import WeightedResiduals
-from vega_jax._regression.model import LONG, are_many
-from vega_jax._series.columns import Vector
-from vega_jax._series.design import regress
-from vega_jax._series.task import Task
+from vega_jax._inference.noise.noise_shape import FEWEST, Shape, Student, best_shape
 
+Stack = Float[Any, "fits rows"]
 
-class _Form(NamedTuple):
-    """How the rows' noises depend on each other."""
+PERSISTENT = 0.5  # an autocorrelation from which the noise could swallow breaks
 
-    order: int
-    shared: bool
-
-
-_INDEPENDENT = _Form(0, False)
+_LARGEST_STEP = 3  # times the mean one
+_SLOPE_BIAS = 4  # rows: what each fitted slope takes from the autocorrelation of a walk, times n
 
 
 class Noise(NamedTuple):
-    """One curve's noise."""
+    """The noise about each of some fits, or about one."""
 
-    deviance: float  # -2 log likelihood
-    parameters: int  # besides one variance
+    deviance: Float[Any, "*fits"]  # -2 log likelihood
+    parameters: Int[Any, "*fits"]  # besides one variance
     partials: Partials
-    shared: bool  # whether the rows of one x have noise in common
-    shape: Shape
+    shared: Bool[Any, "*fits"]  # whether the rows of one x have noise in common
+    shape: Shape  # the same for all
 
     @property
-    def bic(self) -> float:
-        """The deviance, with the noise's own parameters charged."""
-        return self.deviance + self.parameters * math.log(len(self.shape.sizes))
+    def dependent(self) -> Bool[Any, "*fits"]:
+        return (self.partials != 0).any(-1) | self.shared
 
     @property
-    def dependent(self) -> bool:
-        return bool(len(self.partials)) or self.shared
+    def autocorrelation(self) -> Float[Any, "*fits"]:
+        return autoregression.autocorrelation(self.partials)
+
+    def at(self, fit: Int[Any, ""] | int) -> "Noise":
+        return Noise(self.deviance[fit], self.parameters[fit], self.partials[fit], self.shared[fit], self.shape)
 
 
-def plain(task: Task, resid: WeightedResiduals, floor: float = 0.0) -> Noise:
-    """Independent normal noise of one size."""
-    deviance = task.n * (math.log(max(resid.rss, task.negligible_loss, floor) / task.n) + 1 + math.log(2 * math.pi))
-    return Noise(deviance, 0, np.zeros(0), False, Shape(np.ones(task.n)))
+class Whitened(NamedTuple):
+    """Residuals over the noise's sizes, and what a step of generalised least squares needs."""
+
+    residuals: Stack
+    noise: Noise
+    innovations: Stack
+    weights: Stack
 
 
-def about(task: Task, resid: WeightedResiduals) -> Noise:
-    """The noise about one curve."""
-    return about_each(task, {0: resid}, min)[0]
+class Fits(NamedTuple):
+    """Some fits of one series."""
+
+    residuals: Stack  # weighted, and 0 at the padding
+    parameters: Int[Any, " fits"]  # the coefficients and the breaks
+    fixed: Int[Any, " fits"]  # of those, the coefficients that no break changes
+    least_variance: Float[Any, ""]  # below which all is rounding
 
 
-def about_each(
-    task: Task, resids: dict[int, WeightedResiduals], choose: Callable[[dict[int, Noise]], int]
-) -> dict[int, Noise]:
-    """The noise about a curve for each number of segments.
+Refit = Callable[[Whitened], Stack]  # the residuals after that step
 
-    Size and tails come from the one that `choose` takes at first and serve them all, so that K answers to the mean.
+
+def shape_beside(xp: Any, times: Timeline, fits: Fits, which: Int[Any, ""], bounds: Int[Any, " segments+1"]) -> Shape:
+    """The size and tails of the innovations about one of the fits, which has these bounds."""
+    one = Fits._make([*(own[which][None] for own in fits[:-1]), fits.least_variance])
+    _, noise, innovations, _ = _whitened(xp, times, one, Shape(xp.ones(len(times.index))), None)
+    is_noise = (one.residuals**2).sum() > times.n * fits.least_variance
+    counted = xp.where(noise.shared[0], times.leading(xp), times.real(xp)) & is_noise
+    return best_shape(xp, innovations[0], counted, bounds)
+
+
+def about_each(xp: Any, times: Timeline, fits: Fits, shape: Shape, refit: Refit, held: Partials | None = None) -> Noise:
+    """The best autoregression about each fit, or the one that is `held`, with the coefficients refitted under it."""
+    found = _whitened(xp, times, fits._replace(residuals=fits.residuals / shape.sizes), shape, held)
+    is_plain = ~found.noise.dependent & (shape.sizes == 1).all() & ~shape.heavy
+    for needed in (~is_plain, shape.heavy):
+        if possible(xp, needed):
+            residuals = xp.where(needed[..., None], refit(found), found.residuals)
+            found = _whitened(xp, times, fits._replace(residuals=residuals), shape, held)
+    return found.noise
+
+
+def of_steps(xp: Any, times: Timeline, residuals: Float[Any, " rows"], starts: Bool[Any, " rows"], degree: Any) -> Any:
+    """The lag-1 autocorrelation, from the steps within segments, which a fit changes little (Chakar et al., 2017).
+
+    Those of independent noise alternate, and those of a random walk do not. The largest are clipped.
     """
-    times = Timeline(task.series.x)
-    first = {k: estimate(task, resid, times) for k, resid in resids.items()}
-    pilot = choose(first)
-    shape = shape_of(task, resids[pilot], times, first[pilot])
-    return {k: estimate(task, resid, times, shape) for k, resid in resids.items()} if shape.parameters else first
+    series = times.between(xp, residuals) / xp.sqrt(xp.maximum(times.counts, 1))
+    within = ~starts[xp.minimum(times.firsts[1:], times.n - 1)] & (times.age[1:] > 0)
+    steps = (series[1:] - series[:-1]) * within
+    mean = abs(steps).sum() / xp.maximum(within.sum(), 1)
+    steps = xp.clip(steps / xp.where(mean > 0, mean, 1), -_LARGEST_STEP, _LARGEST_STEP)
+    later, earlier = steps[1:] * within[:-1], steps[:-1] * within[1:]
+    estimate = ((later + earlier) ** 2).sum() * 2 / ((later**2 + earlier**2).sum() + 1e-30) - 1
+    return xp.clip(xp.where(mean > 0, estimate, 0) + _SLOPE_BIAS * degree * (starts.sum() + 1) / times.distinct, 0, 1)
 
 
-def estimate(task: Task, resid: WeightedResiduals, times: Timeline, shape: Shape | None = None) -> Noise:
-    """The best autoregression for noise of this shape, with the coefficients refitted under it."""
-    simplest = plain(task, resid)
-    if resid.rss <= task.negligible_loss:
-        return simplest
-    shape = shape or simplest.shape
-    residuals = resid.values / shape.sizes
-    partials = _partials(resid, times, residuals)
-    order = autoregression.best_order(partials, len(times.firsts))
-    may_share = times.ties >= FEWEST
-    forms = {_Form(order, order > 0 and may_share), _Form(0, may_share), _INDEPENDENT}
-    candidates = [
-        _refit(task, resid, partials, times, shape, form) if shape.parameters or form != _INDEPENDENT else simplest
-        for form in sorted(forms)
-    ]
-    return min(candidates, key=lambda noise: noise.bic)
+def _whitened(xp: Any, times: Timeline, fits: Fits, shape: Shape, held: Partials | None) -> Whitened:
+    """Under the form with the lowest BIC: independent, an autoregression, or shared by the rows of one x alone."""
+    residuals, real, leading = fits.residuals, times.real(xp), times.leading(xp)
+    present = (leading * shape.presence).sum()
+    is_noise = (residuals**2).sum(-1, keepdims=True) > times.n * fits.least_variance
+    if held is None:
+        partials = times.partials(xp, times.between(xp, residuals))
+        # Spare breaks leave residuals that alternate, and an autoregression that believed them would call for more.
+        bias = 2 * (fits.parameters - fits.fixed)[:, None] / times.distinct
+        partials = xp.where(partials < 0, xp.minimum(partials + bias * (1 + partials), 0), partials)
+        partials, order = autoregression.of_best_order(xp, partials * is_noise, present)
+    else:
+        partials, order = held * is_noise, (held != 0).sum() * is_noise[:, 0]
+    may_share = (times.n - times.distinct >= FEWEST) & is_noise[:, 0]
+    of_sizes = 2 * (xp.log(shape.sizes) * real).sum()
+
+    def judged(innovations: Stack, counted: Bool[Any, " rows"], floor: Any) -> tuple[Any, Stack, Any]:
+        squares, presence = innovations**2 * counted, counted * shape.presence
+        student = Student.of(xp, squares, presence, shape.tails, floor)
+        weights = student.weights(xp, squares) if possible(xp, shape.heavy) else 1
+        return student.deviance(xp, squares, presence), weights * counted / student.variance, student.variance
+
+    def form(partials: Partials, order: Any, shared: Any, innovations: Stack, log_determinant: Any) -> Whitened:
+        deviance, weights, _ = judged(innovations, real, fits.least_variance)
+        if possible(xp, shared):  # then the contrasts have one variance, and the times' means another
+            within, of_contrasts, variance = judged(innovations, real & ~leading, fits.least_variance)
+            floor = xp.where(times.shows_its_noise(fits.parameters)[:, None], fits.least_variance, variance)
+            between, of_means, _ = judged(innovations, leading, floor)
+            deviance = xp.where(shared, within + between, deviance)
+            weights = xp.where(shared[:, None], of_contrasts + of_means, weights)
+        count = order + shared + shape.parameters
+        noise = Noise(deviance + of_sizes - 2 * log_determinant, count, partials, shared, shape)
+        return Whitened(residuals, noise, innovations, weights)
+
+    def better(one: Whitened, other: Whitened) -> Whitened:
+        wins = bic(xp, times, other.noise) < bic(xp, times, one.noise)
+
+        def either(*pair: Any) -> Any:
+            return xp.where(wins.reshape(-1, *[1] * (pair[0].ndim - 1)), pair[1], pair[0])
+
+        noise = Noise._make([*map(either, one.noise[:-1], other.noise[:-1]), shape])
+        return Whitened(residuals, noise, *map(either, one[2:], other[2:]))
+
+    none = 0 * partials
+    best = form(none, 0 * order, may_share & np.False_, residuals, 0)
+    if times.has_ties and possible(xp, may_share):
+        best = better(best, form(none, 0 * order, may_share, *times.whiten(xp, residuals, none)))
+    if possible(xp, order > 0):
+        best = better(best, form(partials, order, may_share & (order > 0), *times.whiten(xp, residuals, partials)))
+    return best
 
 
-def shape_of(task: Task, resid: WeightedResiduals, times: Timeline, noise: Noise) -> Shape:
-    """The size and tails that best describe a curve's innovations."""
-    level = Shape(np.ones(task.n))
-    if resid.rss <= task.negligible_loss or task.is_working:
-        return level
-    innovations = times.whiten(resid.values, noise.partials)[0] if noise.dependent else resid.values
-    rows = times.firsts if noise.shared else np.arange(task.n)
-    return best_shape(rows, innovations[rows], resid.breaks, task.n)
-
-
-def _partials(resid: WeightedResiduals, times: Timeline, residuals: Vector, order: int | None = None) -> Partials:
-    """The residuals' partial autocorrelations, with the negative ones shrunk.
-
-    Spare breaks leave residuals that alternate, and an autoregression that believed them would call for more.
-    """
-    partials = times.partials(times.between(residuals), times.highest_order if order is None else order)
-    bias = 2 * (resid.parameters - resid.fixed) / len(times.firsts)
-    return np.where(partials < 0, np.minimum(partials + bias * (1 + partials), 0), partials)
-
-
-def _refit(
-    task: Task, resid: WeightedResiduals, partials: Partials, times: Timeline, shape: Shape, form: _Form
-) -> Noise:
-    """Generalised least squares, reweighted for heavy tails. It corrects the residuals, so few digits are needed."""
-    first = np.zeros(task.n, bool)
-    first[times.firsts] = True
-    classes: list[Any] = [~first, first] if form.shared else [slice(None)]  # each has a variance of its own
-
-    def white(values: np.ndarray, partials: Partials) -> tuple[np.ndarray, float]:
-        return (values, 0.0) if form == _INDEPENDENT else times.whiten(values, partials)
-
-    def assess(residuals: Vector, partials: Partials) -> tuple[float, Vector, Vector]:
-        innovations, log_determinant = white(residuals, partials)
-        deviance = 2 * np.log(shape.sizes).sum() - 2 * log_determinant
-        weights = np.empty(task.n)
-        floor = task.negligible_loss / task.n
-        for rows in classes:
-            part, weights[rows] = student(innovations[rows], shape.degrees, floor)
-            deviance += part
-            if not times.shows_its_noise(resid.parameters):  # then a mean has at least the noise of its rows
-                floor = max(floor, np.mean(innovations[rows] ** 2))
-        return float(deviance), innovations, weights
-
-    residuals = resid.values / shape.sizes
-    partials = partials[: form.order]
-    deviance, innovations, weights = assess(residuals, partials)
-    # With more rows, least squares is as good as the generalised kind for any steady noise.
-    if task.n <= LONG and not are_many(task.model, len(resid.breaks) + 1, task.n):
-        design = resid.build_design().dense() / shape.sizes
-        for _ in range(2 if shape.heavy else 1):
-            residuals = residuals - regress(white(design, partials)[0], innovations, weights) @ design
-            partials = _partials(resid, times, residuals, form.order)
-            deviance, innovations, weights = assess(residuals, partials)
-    return Noise(deviance, form.order + int(form.shared) + shape.parameters, partials, form.shared, shape)
+def bic(xp: Any, times: Timeline, noise: Noise) -> Float[Any, "*fits"]:
+    """The deviance, with the noise's own parameters charged."""
+    return noise.deviance + noise.parameters * xp.log(times.n)

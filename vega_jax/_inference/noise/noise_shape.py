@@ -1,124 +1,202 @@
 """The size of the noise along x, and the weight of its tails."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, Real
 
+from vega_jax._inference.noise.arrays import chosen, possible, products, spread_over, sums_between
 from vega_jax._regression.model import LONG
-from vega_jax._series.columns import Vector
+
+Rows = Float[Any, "*batch rows"]
+Counted = Real[Any, " rows"]  # how much each counts, from 0 to 1; one that does not has a value of 0
 
 FEWEST = 20  # rows from which to estimate a variance of their own
 _FEWEST_FOR_SHAPE = 25
 
-_DEGREES_OF_FREEDOM = (8.0, 4.0, 2.5)  # the degrees of freedom that are tried
+_DEGREES = np.array([np.inf, 8, 4, 2.5])  # of freedom: normal noise, and the Student's that are tried
+# -2 ln of each one's density at 0
+_CONSTANTS = np.array(
+    [math.log(2 * math.pi)]
+    + [math.log(math.pi * own) + 2 * (math.lgamma(own / 2) - math.lgamma((own + 1) / 2)) for own in _DEGREES[1:]]
+)
 _EQUAL_PARTS = (2, 3, 5, 8, 16)
 _LEAST_SCALE = 1e-3  # of the variance; where most residuals are equal, Student's likelihood has no maximum
 _LEAST_PART = 1e-4  # of the largest part's variance
+_QUIET = 0.2  # of the mean variance
 _STEEPEST = 8  # change in the log of the size, from the first row to the last
 _SCALE_STEPS, _PART_STEPS, _TREND_STEPS = 6, 5, 4
-_TINY = 1e-300
+_TINY = 1e-30
 
 
 class Shape(NamedTuple):
-    """The noise's size at each row relative to the rest, and its degrees of freedom."""
+    """The noise's size at each row relative to the rest, and its tails."""
 
-    sizes: Vector
-    degrees: float = math.inf  # of freedom
-    parameters: int = 0
-    drifts: bool = False  # whether the size changes within a segment
+    sizes: Float[Any, " rows"]
+    tails: Int[Any, ""] = np.int32(0)  # which of `_DEGREES`
+    parameters: Int[Any, ""] = np.int32(0)
+    drifts: Bool[Any, ""] = np.False_  # whether the size changes within a segment
+    presence: Float[Any, "#rows"] = np.ones(1)  # how much each row counts in the likelihood
 
     @property
-    def heavy(self) -> bool:
-        return self.degrees < math.inf
+    def heavy(self) -> Bool[Any, ""]:
+        return self.tails > 0
+
+    def degrees(self, xp: Any) -> Float[Any, ""]:
+        """Of freedom."""
+        return xp.asarray(_DEGREES)[self.tails]
+
+    def for_comparing(self, xp: Any, real: Counted) -> "Shape":
+        """With very quiet rows taken at a larger size, and counted less.
+
+        A search puts its spare breaks where the noise is large, so it is the noise there that must judge them.
+        """
+        variances = self.sizes**2
+        least = _QUIET * (variances * real).sum() / real.sum()
+        return self._replace(sizes=xp.sqrt(xp.maximum(variances, least)), presence=xp.minimum(variances / least, 1))
 
 
-def student(values: Vector, degrees: float, floor: float = _TINY) -> tuple[float, Vector]:
-    """The deviance of values at their best scale, and their weights in a least-squares step."""
-    squares = values**2
-    n = len(values)
-    variance = max(squares.mean(), floor)
-    if degrees == math.inf:
-        return n * (math.log(2 * math.pi * variance) + 1), np.full(n, 1 / variance)
-    variance = _squared_scale(squares, degrees, floor)
-    constant = math.log(math.pi * degrees * variance) + 2 * (math.lgamma(degrees / 2) - math.lgamma((degrees + 1) / 2))
-    deviance = n * constant + (degrees + 1) * np.log1p(squares / (degrees * variance)).sum()
-    return deviance, (degrees + 1) / (degrees * variance + squares)
+class Student(NamedTuple):
+    """Student's distribution, or the normal, at the scale that suits some values best."""
+
+    tails: Int[Any, ""]
+    variance: Float[Any, "*batch 1"]  # the square of that scale
+
+    @classmethod
+    def of(cls, xp: Any, squares: Rows, counted: Counted, tails: Int[Any, ""], floor: Any = _TINY) -> "Student":
+        own = cls(tails, xp.maximum(squares.sum(-1, keepdims=True) / xp.maximum(counted.sum(), 1), floor))
+        floor = xp.maximum(floor, _LEAST_SCALE * own.variance)
+        for _ in range(_SCALE_STEPS if possible(xp, tails > 0) else 0):
+            weights = own.weights(xp, squares)
+            mean = products(xp, weights, squares) / xp.maximum((weights * counted).sum(-1), _TINY)
+            own = cls(tails, xp.maximum(mean[..., None], floor))
+        return own
+
+    def weights(self, xp: Any, squares: Rows) -> Rows:
+        """In a step of least squares, times the variance."""
+        share = xp.asarray(1 / _DEGREES)[self.tails]
+        return (1 + share) / (1 + squares * (share / self.variance))
+
+    def of_each(self, xp: Any, squares: Rows) -> Rows:
+        """The deviance of each value, less that of a 0."""
+        degrees = xp.asarray(_DEGREES)[xp.maximum(self.tails, 1)]
+        options = lambda: squares / self.variance, lambda: (degrees + 1) * xp.log1p(squares / (degrees * self.variance))
+        return chosen(xp, xp.minimum(self.tails, 1), options)
+
+    def deviance(self, xp: Any, squares: Rows, counted: Counted) -> Float[Any, "*batch"]:
+        """Of them all. Where a floor holds the variance up, their fit is taken to be no better than it says."""
+        total = self.of_each(xp, squares).sum(-1)
+        constant = xp.asarray(_CONSTANTS)[self.tails] + xp.log(self.variance[..., 0])
+        return counted.sum() * constant + xp.maximum(total, counted.sum())
 
 
-def deviances_like(squares: Vector, degrees: float, floor: float) -> Callable[[Vector], Vector]:
-    """From any squares to their deviances, less a constant, at the scale that is best for these."""
-    if degrees == math.inf:
-        return lambda own: own / max(squares.mean(), floor)
-    variance = _squared_scale(squares, degrees, floor)
-    return lambda own: (degrees + 1) * np.log1p(own / (degrees * variance))
+class _Option(NamedTuple):
+    bic: Float[Any, ""]
+    sizes: Callable[[], Float[Any, " rows"]]
+    tails: Int[Any, ""]
+    parameters: Int[Any, ""]
+    drifts: bool
 
 
-def _squared_scale(squares: Vector, degrees: float, floor: float) -> float:
-    variance = max(squares.mean(), floor)
-    floor = max(floor, _LEAST_SCALE * variance)
-    for _ in range(_SCALE_STEPS):
-        weights = 1 / (degrees + squares / variance)
-        variance = max((weights @ squares) / weights.sum(), floor)
-    return variance
+def best_shape(xp: Any, innovations: Float[Any, " rows"], counted: Counted, bounds: Int[Any, " segments+1"]) -> Shape:
+    """What has the lowest BIC: a size that is level, trending, by segment or in equal parts; and heavy tails or not."""
+    rows = len(innovations)
+    thinning = -(-rows // LONG)  # so many rows are enough to see a shape
+    counted = counted[::thinning]
+    count = counted.sum()
+    squares = innovations[::thinning] ** 2 * counted
+    visible = (count >= _FEWEST_FOR_SHAPE) & (squares.sum() > 0)
+    if not possible(xp, visible):
+        return Shape(xp.ones(rows))
+    squares = squares * (count / xp.where(visible, squares.sum(), 1))
+    normal_kurtosis, its_error = 3, xp.sqrt(24 / count)
+    may_be_heavy = products(xp, squares, squares) / count > normal_kurtosis + its_error
+    tried = functools.partial(_options, xp, squares, counted, bounds, rows, thinning)
+    options = tried(np.int32(0))
+    if possible(xp, may_be_heavy):
+        each = [_deviance(xp, squares, counted, np.int32(tails)) for tails in range(1, len(_DEGREES))]
+        heavy = tried(1 + xp.stack(each).argmin())
+        options += [own._replace(bic=xp.where(may_be_heavy, own.bic, np.inf)) for own in heavy]
+    bics, sizes, *others = zip(*options)
+    best = xp.where(visible, xp.stack(bics).argmin(), 0)
+    shape = Shape(chosen(xp, best, sizes), *(xp.asarray(own)[best] for own in others))
+    floored = shape._replace(sizes=shape.sizes[::thinning]).for_comparing(xp, counted)
+    if not possible(xp, shape.heavy & (floored.presence < 1)):
+        return shape
+    # Rows that hardly vary, as in a constant run, would make any others look heavy-tailed.
+    squares, counted = squares / floored.sizes**2, counted * floored.presence
+    each = [_deviance(xp, squares, counted, np.int32(own)) + (own > 0) * xp.log(count) for own in range(len(_DEGREES))]
+    tails = xp.minimum(xp.stack(each).argmin(), shape.tails)
+    return shape._replace(tails=tails, parameters=shape.parameters - (shape.heavy & (tails == 0)))
 
 
-def best_shape(rows: np.ndarray, innovations: Vector, breaks: np.ndarray, n: int) -> Shape:
-    """What best describes the innovations at some of n rows: level, trending, by segment, or in equal parts."""
-    thinning = -(-len(rows) // LONG)  # so many rows are enough to see a shape
-    rows, values = rows[::thinning], innovations[::thinning]
-    if len(rows) < _FEWEST_FOR_SHAPE or not values.any():
-        return Shape(np.ones(n))
-
-    def bic(shape: Shape) -> float:
-        sizes = shape.sizes[rows]
-        deviance = student(values / sizes, shape.degrees)[0] + 2 * np.log(sizes).sum()
-        return deviance + shape.parameters * math.log(len(rows))
-
-    candidates = _shapes(rows, values, breaks, n, math.inf)
-    normal_kurtosis = 3
-    its_error = math.sqrt(24 / len(rows))
-    if np.mean(values**4) > (normal_kurtosis + its_error) * np.mean(values**2) ** 2:
-        degrees = min(_DEGREES_OF_FREEDOM, key=lambda degrees: student(values, degrees)[0])
-        candidates += _shapes(rows, values, breaks, n, degrees)
-    return min(candidates, key=bic)
+def _deviance(xp: Any, squares: Rows, counted: Counted, tails: Int[Any, ""]) -> Float[Any, "*batch"]:
+    return Student.of(xp, squares, counted, tails).deviance(xp, squares, counted)
 
 
-def _shapes(rows: np.ndarray, values: Vector, breaks: np.ndarray, n: int, degrees: float) -> list[Shape]:
-    """Each way that the size may vary, fitted to the innovations at `rows`."""
-    for_degrees = 0 if degrees == math.inf else 1
-    trend = np.exp(_trend(rows / n, values, degrees) * (np.arange(n) / n - 0.5))
-    shapes = [Shape(np.ones(n), degrees, for_degrees), Shape(trend, degrees, for_degrees + 1, drifts=True)]
-    for split in [breaks, *(np.arange(1, parts) * n // parts for parts in _EQUAL_PARTS)]:
-        starts = np.append(0, np.searchsorted(rows, split))
-        if len(split) and np.diff(starts, append=len(rows)).min() >= FEWEST:
-            variances = _variances(values, starts, degrees)
-            sizes = np.repeat(np.sqrt(variances / variances.mean()), np.diff([0, *split, n]))
-            shapes.append(Shape(sizes, degrees, for_degrees + len(split), drifts=split is not breaks))
-    return shapes
+def _options(
+    xp: Any, squares: Rows, counted: Counted, bounds: Int[Any, " segments+1"], rows: int, thinning: int, tails: Any
+) -> list[_Option]:
+    """Each way that the size may vary, fitted to the squares of every `thinning`-th of so many rows."""
+    n, count = bounds[-1], counted.sum()
+
+    def option(variances: Rows, sizes: Callable[[], Rows], parameters: Any, drifts: bool) -> _Option:
+        parameters = parameters + (tails > 0)
+        deviance = _deviance(xp, squares / variances, counted, tails) + (xp.log(variances) * counted).sum()
+        return _Option(deviance + parameters * xp.log(count), sizes, tails, parameters, drifts)
+
+    def by_part(split: Int[Any, " parts+1"], drifts: bool) -> _Option:
+        thinned = -(-split // thinning)
+        variances, parameters = _variances(xp, squares, counted, thinned, tails)
+        at_rows = spread_over(xp, variances, thinned, len(squares))
+        return option(at_rows, lambda: xp.sqrt(spread_over(xp, variances, split, rows)), parameters, drifts)
+
+    along = xp.arange(0, rows, thinning) / n - 0.5
+    slope = _trend(xp, along, squares, counted, tails)
+    return [
+        option(xp.ones(len(squares)), lambda: xp.ones(rows), 0, drifts=False),
+        option(xp.exp(2 * slope * along * counted), lambda: _trending(xp, slope, n, rows), 1, drifts=True),
+        by_part(bounds, drifts=False),
+        *(by_part(xp.arange(parts + 1) * n // parts, True) for parts in _EQUAL_PARTS if parts * FEWEST <= len(squares)),
+    ]
 
 
-def _variances(values: Vector, starts: np.ndarray, degrees: float) -> Vector:
-    """The squared scale of each part."""
-
-    def weighted(weights: Vector) -> Vector:
-        variances = np.add.reduceat(weights * values**2, starts) / np.add.reduceat(weights, starts)
-        return np.maximum(variances, _LEAST_PART * variances.max())
-
-    variances = weighted(np.ones(len(values)))
-    counts = np.diff(starts, append=len(values))
-    for _ in range(0 if degrees == math.inf else _PART_STEPS - 1):
-        variances = weighted(1 / (degrees + values**2 / np.repeat(variances, counts)))
-    return variances
+def _trending(xp: Any, slope: Float[Any, ""], n: Int[Any, ""], rows: int) -> Float[Any, " rows"]:
+    return xp.exp(slope * (xp.minimum(xp.arange(rows), n) / n - 0.5))
 
 
-def _trend(along: Vector, values: Vector, degrees: float) -> float:
+def _variances(
+    xp: Any, squares: Rows, counted: Counted, bounds: Int[Any, " parts+1"], tails: Int[Any, ""]
+) -> tuple[Float[Any, " parts"], Int[Any, ""]]:
+    """The squared scale of each part, and how many more there are than one. The short parts share theirs."""
+    counts = sums_between(xp, 1.0 * counted, bounds)
+    short = counts < FEWEST
+    joins_in = (counts * short).sum() < FEWEST  # then they have that of all the rows
+
+    def weighted(weights: Rows) -> Float[Any, " parts"]:
+        both = sums_between(xp, xp.stack([weights * squares, weights]), bounds)
+        sums, totals = xp.where(short, (both * (short | joins_in)).sum(-1, keepdims=True), both)
+        variances = sums / xp.maximum(totals, _TINY)
+        return xp.maximum(variances, _LEAST_PART * variances.max() + _TINY)
+
+    variances = weighted(1.0 * counted)
+    for _ in range(_PART_STEPS - 1 if possible(xp, tails > 0) else 0):
+        at_rows = spread_over(xp, variances, bounds, len(squares))
+        variances = weighted(Student(tails, at_rows).weights(xp, squares) * counted)
+    return variances * counts.sum() / (variances * counts).sum(), xp.maximum((~short).sum() - joins_in, 0)
+
+
+def _trend(xp: Any, along: Rows, squares: Rows, counted: Counted, tails: Int[Any, ""]) -> Float[Any, ""]:
     """The slope of the log of the noise's size, by Fisher scoring."""
-    along = along - along.mean()
-    slope = 0.0
+    along = (along - (along * counted).sum() / counted.sum()) * counted
+    information = 2 * products(xp, along, along) / (1 + 3 / xp.asarray(_DEGREES)[tails])
+    slope = xp.zeros(())
     for _ in range(_TREND_STEPS):
-        scaled = values * np.exp(-slope * along)
-        score = along @ (student(scaled, degrees)[1] * scaled**2)
-        slope = min(max(slope + float(score / (2 * along @ along) * (1 + 3 / degrees)), -_STEEPEST), _STEEPEST)
+        scaled = squares * xp.exp(-2 * slope * along)
+        student = Student.of(xp, scaled, counted, tails)
+        score = products(xp, along, student.weights(xp, scaled) * scaled / student.variance)
+        slope = xp.clip(slope + score / information, -_STEEPEST, _STEEPEST)
     return slope

@@ -16,7 +16,7 @@ from vega_jax._series.task import Task
 Mask = Bool[np.ndarray, " n"]
 
 _FEWEST_ROWS = 10
-_LONG_SEGMENTS = 10  # a min_size from which a run of three rows is isolated too
+_LONG_SERIES = 450  # rows, from which a run of three is isolated too, unless it could be a segment
 _SLOPE_WINDOW = 9
 _SIZE_WINDOW = 25
 _FALSE_ALARMS = 1e-3  # in a series of normal noise
@@ -55,9 +55,10 @@ def suspects(task: Task) -> Suspects:
     design = design_at(series, task.model.of_the_mean, np.zeros(0, int), np.zeros(0)).dense()
     centred = (series.y - np.median(series.y)) * root
     least = max(np.sqrt(task.of_the_mean.negligible_loss / task.n), rounding.grain(series.y) * np.median(root) / 2)
+    is_long = task.n >= _LONG_SERIES
     for _ in range(_PASSES):  # a spike leaks into other rows through the covariates, until it is left out
         values = centred - regress(design, centred, 1.0 - found) @ design
-        departures, limits = _departures(values, least, run=3 if task.min_size >= _LONG_SEGMENTS else 2)
+        departures, limits = _departures(values, least, run=3 if is_long and task.min_size > 3 else 2)
         before = found
         found = departures > limits
         if (before == found).all():

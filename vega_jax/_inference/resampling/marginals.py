@@ -1,5 +1,6 @@
 """Resampling for losses other than least squares: a normal score for each row, turned into a y or a residual."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ def build(resampling: Resampling, estimate: Estimate, mean: Curve, rows: int, fo
     if not isinstance(family, GLM):
         return _residuals(estimate, scores, rows)
     means = mean.unlinked(mean.fitted(series))
-    seen = Observed(series.y, estimate.curve.unlinked(estimate.curve.fitted(series)))
+    seen = Observed(series.y, estimate.curve.unlinked(estimate.curve.fitted(series)), estimate.task.row_tuning)
     drawn = family.distribution(means, _dispersions(estimate), np.broadcast_to(series.multipliers, series.n), seen)
     tables: Any = [np.pad(table, [(0, rows - series.n), (0, 0)]) for table in drawn]
     return ValuesAt(scores, *tables)
@@ -39,6 +40,11 @@ def build(resampling: Resampling, estimate: Estimate, mean: Curve, rows: int, fo
 def _serial(gaussian: Estimate, rows: int, for_test: bool) -> Serial:
     """The working response's sieve, in units of its residuals' size."""
     series = gaussian.series
+    if (sizes := gaussian.task.noise_sizes) is not None and np.ptp(sizes):  # the draws' own dispersions give those
+        series = dataclasses.replace(series, weights=series.weights / sizes**2)
+        task = dataclasses.replace(gaussian.task, series=series, noise_sizes=np.ones(series.n))
+        curve = gaussian.curve._replace(loss=np.asarray(series.weights @ gaussian.residuals**2))
+        gaussian = Estimate(task, gaussian.selection, curve)
     sieve = schemes.sieve(gaussian, rows, for_test)
     times = int(sieve.times.distinct)
     unit = series.scale.y_unit
@@ -58,7 +64,7 @@ def _residuals(estimate: Estimate, scores: Independent | Serial, rows: int) -> R
     series, curve = estimate.series, estimate.curve
     residuals = working.exact_residuals(estimate.task, curve.fitted(series))
     spike = working.spike_size(estimate.task, residuals)
-    sizes = best_shape(np.arange(series.n), np.clip(residuals, -spike, spike), curve.breaks, series.n).sizes
+    sizes = best_shape(np, np.clip(residuals, -spike, spike), np.ones(series.n, bool), curve.bounds(series)).sizes
     assert estimate.task.tuning is not None
     pool = estimate.task.robust.pool(residuals / sizes, estimate.task.tuning, curve.parameters)
     return ResidualsAt(scores, padded(sizes / np.sqrt(series.weights), rows), _quantiles(pool) / series.scale.y_unit)
@@ -85,12 +91,7 @@ def _quantiles(pool: Vector) -> Vector:
 
 
 def _dispersions(estimate: Estimate) -> Vector:
-    """Each row's. What exceeds the family's least is the same for all or grows with the mean, whichever fits."""
-    gaussian, series, least = estimate.gaussian, estimate.series, estimate.task.model.family.least_dispersion
-    given = series.weights / series.multipliers
-    even = np.maximum(working.dispersion(estimate.task, estimate.curve) / given, least)
-    if not least:
-        return even
-    growing = least + (even - least) * gaussian.series.weights / gaussian.series.weights.mean()
-    squares = gaussian.weighted_residuals.values**2 / given
-    return min(even, growing, key=lambda own: np.sum(np.log(own) + squares / own))
+    """Each row's, for its own weight."""
+    task, series, curve = estimate.task, estimate.series, estimate.curve
+    each = working.dispersions(task, curve.fitted(series), curve.parameters - len(task.known))
+    return np.maximum(each * series.multipliers / series.weights, task.model.family.least_dispersion)

@@ -7,7 +7,7 @@ import scipy
 from jaxtyping import Float
 
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.noise import autoregression
+from vega_jax._inference.noise import autoregression, host
 from vega_jax._inference.noise.autoregression import Partials, Timeline
 from vega_jax._regression.model import Model
 from vega_jax._regression.resampling import Block, Scheme, Shuffle, Sieve, Times, Wild
@@ -80,9 +80,9 @@ def _suited(estimate: Estimate) -> Resampling:
 
 def _is_short(estimate: Estimate) -> bool:
     """Whether there are enough distinct x to fit an autoregression, but not to dismiss one."""
-    timeline = Timeline(estimate.series.x)
+    timeline = host.timeline(estimate.series)
     short = len(timeline.firsts) < _ENOUGH_TO_DISMISS
-    return short and timeline.shows_its_noise(estimate.curve.parameters) and not estimate.perfect
+    return bool(short and timeline.shows_its_noise(estimate.curve.parameters) and not estimate.perfect)
 
 
 def build(resampling: Resampling, estimate: Estimate, rows: int, for_test: bool = False) -> Scheme:
@@ -148,14 +148,14 @@ class _Serial(NamedTuple):
 
 def _serial(estimate: Estimate, rows: int) -> _Serial:
     series, found = estimate.series, estimate.noise
-    timeline = Timeline(estimate.series.x)
+    timeline = host.timeline(estimate.series)
     order = max(len(found.partials), 1)
-    if timeline.ties and not found.shared and not timeline.shows_its_noise(estimate.curve.parameters):
+    if timeline.has_ties and not found.shared and not timeline.shows_its_noise(estimate.curve.parameters):
         # As in an experiment with a few doses: the fit has taken out their means, so each row stands on its own.
-        timeline = Timeline(np.arange(series.n, dtype=float))
+        timeline = Timeline.of(np.arange(series.n, dtype=float))
         order = 0
     by_row = estimate.weighted_residuals.values / found.shape.sizes / series.scale.y_unit
-    by_time = timeline.between(by_row)
+    by_time = timeline.between(np, by_row)
     shared, sizes = 1 / np.sqrt(timeline.counts)[timeline.index], found.shape.sizes / np.sqrt(series.weights)
     times = Times(
         distinct=_count(len(by_time)),
@@ -163,7 +163,7 @@ def _serial(estimate: Estimate, rows: int) -> _Serial:
         sizes=padded(sizes * shared, rows),
         within=padded(sizes * (by_row - shared * by_time[timeline.index]), rows),
     )
-    return _Serial(timeline, by_row, by_time, timeline.partials(by_time, order), times)
+    return _Serial(timeline, by_row, by_time, timeline.partials(np, by_time, order), times)
 
 
 def _block(estimate: Estimate, rows: int) -> Block:
@@ -182,14 +182,14 @@ def sieve(estimate: Estimate, rows: int, for_test: bool) -> Sieve:
     timeline, by_row, by_time, partials, times = _serial(estimate, rows)
     count = len(by_time)
     curve = estimate.curve
-    innovations = timeline.whiten(by_row, partials)[0][timeline.firsts]
+    innovations = timeline.whiten(np, by_row, partials)[0][timeline.firsts]
     spent = curve.parameters + len(partials)
     innovations = (innovations - innovations.mean()) * inflation(count, spent)
     if _is_short(estimate):
         filters = _likely_filters(estimate, timeline, partials, float(innovations.std()), for_test)
     else:
         filters = _corrected_filters(estimate, partials, count, doubt=0.0 if for_test else _DOUBT)
-        if not Timeline(estimate.series.x).shows_its_noise(curve.parameters):
+        if not host.timeline(estimate.series).shows_its_noise(curve.parameters):
             free = max(count - spent + len(estimate.task.known), 1)
             sizes = np.sqrt(count / free) / inflation(count, spent) * _size_doubts(free, for_test)
             filters = filters / sizes[:, None]
@@ -216,12 +216,12 @@ def _likely_filters(estimate: Estimate, timeline: Timeline, partials: Partials, 
     """
     resid, sizes = estimate.weighted_residuals, estimate.noise.shape.sizes
     both = timeline.between(
-        np.vstack([resid.values / estimate.series.scale.y_unit, resid.build_design().dense()]) / sizes
+        np, np.vstack([resid.values / estimate.series.scale.y_unit, resid.build_design().dense()]) / sizes
     )
-    distinct = Timeline(estimate.series.x[timeline.firsts])
+    distinct = Timeline.of(estimate.series.x[timeline.firsts])
     free = len(timeline.firsts) - resid.parameters
     forms = [np.append(correlation, partials[1:]) for correlation in _CORRELATIONS]
-    whites, log_determinants = map(np.array, zip(*(distinct.whiten(both, form) for form in forms)))
+    whites, log_determinants = map(np.array, zip(*(distinct.whiten(np, both, form) for form in forms)))
     targets, designs = whites[:, 0], whites[:, 1:]
     _, volumes, directions = np.linalg.svd(designs, full_matrices=False)
     independent = volumes > _COLLINEAR * volumes[:, :1]

@@ -5,18 +5,18 @@ import math
 import numbers
 
 import numpy as np
+from jaxtyping import Int
 
 from vega_jax._common.checks import check_choice, check_count
-from vega_jax._inference import working
-from vega_jax._inference.noise import noise
-from vega_jax._inference.noise.noise import Noise
+from vega_jax._inference.noise import host
 from vega_jax._inference.selection import joinpoint
+from vega_jax._inference.selection.candidates import Compared
 from vega_jax._partition.problem import MOST_SEGMENTS
 from vega_jax._regression.model import FEW_SEGMENTS
 from vega_jax._series.curve import Curve
 from vega_jax._series.task import Task
 
-USUAL_MOST = 10  # segments that a criterion compares
+USUAL_MOST = 10  # segments that a criterion compares at first
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,10 +41,6 @@ class Selection:
         check_choice("errors", self.errors, ("auto", "iid"))
         if self.penalty is not None:
             self._check_penalty()
-        elif self.automatic and self.most > FEW_SEGMENTS:
-            raise ValueError(
-                f"max_segments is {self.most:,}, and a criterion's limit is {FEW_SEGMENTS}; for more, give penalty"
-            )
 
     def _check_penalty(self) -> None:
         penalty = self.penalty
@@ -56,7 +52,12 @@ class Selection:
     @property
     def most(self) -> int:
         """The segments that may be chosen."""
-        return self.max_segments or (USUAL_MOST if self.penalty is None else MOST_SEGMENTS)
+        return self.max_segments or MOST_SEGMENTS
+
+    @property
+    def at_first(self) -> int:
+        """The segments that are searched for, until more turn out to be needed."""
+        return self.most if self.penalty is not None or self.most <= FEW_SEGMENTS else USUAL_MOST
 
     @property
     def automatic(self) -> bool:
@@ -74,38 +75,42 @@ class Selection:
         return "bic" if self.criterion == "auto" and (self.iid or not self.automatic) else self.criterion
 
 
-def scores_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> dict[int, float]:
-    """A named criterion for each number of segments; the lowest wins."""
+def of_losses(task: Task, selection: Selection, curves: dict[int, Curve]) -> dict[int, float]:
+    """Joinpoint's criterion, or a named one where the loss is -2 ln L itself."""
     if selection.rule == "wbic":
         return {k: joinpoint.wbic(task, curve) for k, curve in curves.items()}
-    if task.model.has_scales:
-        return {k: float(own.loss) + task.excess + _penalty(selection.rule, task, own, 0) for k, own in curves.items()}
-    task, resids = working.residuals_of_each(task, curves)
-
-    def scores(noises: dict[int, Noise]) -> dict[int, float]:
-        return {k: noises[k].deviance + _penalty(selection.rule, task, curves[k], noises[k].parameters) for k in curves}
-
-    if selection.iid or any(resid.rss <= task.negligible_loss for resid in resids.values()):
-        return scores({k: noise.plain(task, resid) for k, resid in resids.items()})
-    return scores(noise.about_each(task, resids, lambda noises: lowest(scores(noises))))
+    return {
+        k: float(own.loss) + task.excess + _penalty(selection.rule, task, own.breaks, own.parameters)
+        for k, own in curves.items()
+    }
 
 
-def lowest(scores: dict[int, float]) -> int:
-    """The number of segments that wins."""
-    return min(scores, key=scores.__getitem__)
+def of_residuals(selection: Selection, found: Compared) -> list[float]:
+    """A named criterion for each fit; the lowest wins."""
+    task, resids, generous, _, _ = found
+    negligible_loss = task.negligible_loss if task.noise_sizes is None else found.negligible_loss
+    if selection.iid or any(own.rss <= negligible_loss for own in resids):
+        deviances = [host.plain_deviance(max(own.rss, negligible_loss), task.n) for own in resids]
+        counts = [0] * len(resids)
+    else:
+        shape = host.shape_beside(task, resids[generous], negligible_loss)
+        deviances, counts = map(list, host.about_each(task, resids, shape, negligible_loss)[:2])
+    return [
+        float(deviance + _penalty(selection.rule, task, own.breaks, own.parameters + count))
+        for own, deviance, count in zip(resids, deviances, counts)
+    ]
 
 
-def _penalty(criterion: str, task: Task, curve: Curve, noise_parameters: int) -> float:
-    n, model = task.n, task.model
-    breaks = curve.segments - 1
-    count = curve.parameters - len(task.known) + 1 + noise_parameters
+def _penalty(criterion: str, task: Task, breaks: Int[np.ndarray, " breaks"], parameters: int) -> float:
+    n, segments = task.n, len(breaks) + 1
+    count = parameters - len(task.known) + 1
     if criterion == "aic":
         return 2.0 * count
     if criterion == "lwz":
         return n * math.log(n / max(n - count + 1, 1)) + (count - 1) * 0.299 * math.log(n) ** 2.1
     if criterion == "mdl":
-        own = model.added_coefficients
-        shared = count - breaks - own * curve.segments
-        lengths = np.diff(curve.bounds(task.series))
-        return 2 * math.log(curve.segments) + (2 * breaks + shared) * math.log(n) + own * float(np.log(lengths).sum())
+        own = task.model.added_coefficients
+        shared = count - len(breaks) - own * segments
+        of_lengths = own * float(np.log(np.diff([0, *breaks, n])).sum())
+        return 2 * math.log(segments) + (2 * len(breaks) + shared) * math.log(n) + of_lengths
     return count * math.log(n)

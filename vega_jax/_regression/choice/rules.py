@@ -29,7 +29,7 @@ def suits_many(request: Request) -> bool:
     return scored and request.known is None and not request.settings.asks_for_ga
 
 
-def _is_penalised(request: Request) -> bool:
+def is_penalised(request: Request) -> bool:
     """Other losses than those of sums have better searches for a few breaks."""
     has_room = request.model.closed_form or are_many(request.model, request.segments, request.rows)
     return request.penalty is not None and suits_many(request) and has_room
@@ -94,7 +94,7 @@ def _suits_exchange(request: Request) -> bool:
 RULES = (
     Rule("one segment", lambda request: request.segments == 1, plans.no_break),
     Rule("every break is known", _all_are_known, plans.known),
-    Rule("a penalty", _is_penalised, plans.penalised),
+    Rule("a penalty", is_penalised, plans.penalised),
     Rule("many segments", _has_many_segments, plans.many),
     Rule("a change of variance", lambda request: request.model.has_scales, plans.scales),
     Rule("levels of another family", _has_few_levels, plans.every_level),

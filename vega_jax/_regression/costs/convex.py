@@ -134,7 +134,7 @@ def _newton(rowwise: Rowwise, family: Smooth, linear: Linear, incumbent: Incumbe
         loss = rowwise.loss(eta)
         better = loss <= now.best.loss * (1 + tolerance)
         about = jnp.where(now.steps == 0, near, rowwise.at_real_rows(eta))
-        stiffness = family.curvatures(jnp, y, about)
+        stiffness = family.curvatures(jnp, y, about, data.tuning)
         scores = family.scores(jnp, y, about, data.tuning)
         change, promise = linear.step(weights * stiffness, weights * (scores + stiffness * (about - eta)))
         arrived = (promise <= tolerance * loss) & (now.steps > 0)

@@ -1,0 +1,111 @@
+"""The model of the noise, for one task's residuals in NumPy."""
+
+import math
+import weakref
+from collections.abc import Sequence
+
+import numpy as np
+
+from vega_jax._inference import weighted_residuals
+from vega_jax._inference.noise import noise
+from vega_jax._inference.noise.autoregression import Timeline
+from vega_jax._inference.noise.noise import PERSISTENT, Fits, Noise, Refit, Stack, Whitened
+from vega_jax._inference.noise.noise_shape import Shape
+from vega_jax._inference.weighted_residuals import WeightedResiduals
+from vega_jax._regression.model import LONG
+from vega_jax._series.columns import Vector
+from vega_jax._series.design import regress
+from vega_jax._series.series import Series
+from vega_jax._series.task import Task
+
+_MOST_DENSE = 64  # columns
+_MEDIAN_SQUARED_STEP = 0.91  # in normal noise of size 1
+
+_timelines: weakref.WeakKeyDictionary[Series, Timeline] = weakref.WeakKeyDictionary()
+
+
+def timeline(series: Series) -> Timeline:
+    """Worked out once, since many ask."""
+    if series not in _timelines:
+        _timelines[series] = Timeline.of(series.x)
+    return _timelines[series]
+
+
+def plain_deviance(rss: float, n: int) -> float:
+    """Under independent normal noise of one size."""
+    return n * (math.log(rss / n) + 1 + math.log(2 * math.pi))
+
+
+def stacked(resids: Sequence[WeightedResiduals], negligible_loss: float) -> Fits:
+    """As the model takes them."""
+    values, parameters, fixed = map(np.array, zip(*((own.values, own.parameters, own.fixed) for own in resids)))
+    return Fits(values, parameters, fixed, np.float64(negligible_loss / values.shape[1]))
+
+
+def shape_beside(task: Task, resid: WeightedResiduals, negligible_loss: float) -> Shape:
+    """The noise's size and tails. A working response has those that its family gives."""
+    if task.noise_sizes is not None:
+        return Shape(task.noise_sizes)
+    fits, bounds = stacked([resid], negligible_loss), np.array([0, *resid.breaks, task.n])
+    return noise.shape_beside(np, timeline(task.series), fits, np.int32(0), bounds)
+
+
+def about_each(task: Task, resids: Sequence[WeightedResiduals], shape: Shape, negligible_loss: float) -> Noise:
+    """The noise of this shape about each fit."""
+    fits = stacked(resids, negligible_loss)
+    return noise.about_each(np, timeline(task.series), fits, shape, refit(task.series, resids))
+
+
+def about(task: Task, resid: WeightedResiduals) -> Noise:
+    """The noise about one fit, with as many partials as its order."""
+    found = about_each(task, [resid], shape_beside(task, resid, task.negligible_loss), task.negligible_loss).at(0)
+    return found._replace(partials=np.trim_zeros(found.partials, "b"))
+
+
+def step_variance(values: Vector) -> float:
+    """The variance of independent noise, from the steps between neighbours, which few breaks disturb."""
+    steps = np.diff(values)
+    squares = (steps - np.median(steps)) ** 2
+    typical, mean = np.median(squares) / _MEDIAN_SQUARED_STEP, squares.mean() / 2
+    return float(typical if typical > 1e-12 * mean else mean)
+
+
+def rough_variance(task: Task) -> float:
+    """Of the noise, before any break is known: from the steps between rows; or if it is persistent, in the long run."""
+    values = weighted_residuals.unbroken(task.series, task.model).values
+    variance = step_variance(values)
+    autocorrelation = noise.of_steps(np, timeline(task.series), values, np.zeros(task.n, bool), 0)
+    if autocorrelation > PERSISTENT:
+        variance *= (1 + autocorrelation) / max(1 - autocorrelation, 1e-6) ** 2
+    return max(min(variance, values.var()), task.negligible_loss)
+
+
+def refit(series: Series, resids: Sequence[WeightedResiduals]) -> Refit:
+    """A step of generalised least squares for these fits. It corrects their residuals, so few digits are needed.
+
+    With many rows or columns the step ignores the autoregression. Least squares is then about as good.
+    """
+    times = timeline(series)
+
+    def one(resid: WeightedResiduals, values: np.ndarray, found: Noise, *white: np.ndarray) -> np.ndarray:
+        innovations, weights = white
+        if series.n > LONG and not found.shape.heavy and (found.shape.sizes == 1).all():
+            return values
+        design = resid.build_design().weighted(1 / found.shape.sizes)
+        if found.dependent and series.n <= LONG and design.size <= _MOST_DENSE:
+            columns = design.dense()
+            return values - regress(times.whiten(np, columns, found.partials)[0], innovations, weights) @ columns
+        roots = np.ones(series.n) if found.shared else np.sqrt(weights)
+        return design.weighted(roots).projected_out(roots * values) / roots
+
+    def step(now: Whitened) -> Stack:
+        each = enumerate(zip(resids, now.residuals, now.innovations, now.weights))
+        uneven = now.noise.shape.heavy or (now.noise.shape.sizes != 1).any()
+        return np.array(
+            [
+                one(resid, values, now.noise.at(i), *white) if uneven or now.noise.dependent[i] else values
+                for i, (resid, values, *white) in each
+            ]
+        )
+
+    return step

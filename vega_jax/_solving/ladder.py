@@ -1,0 +1,98 @@
+"""Candidates with any number of breaks: the best curves along a ladder of penalties.
+
+It starts at a generous penalty and climbs until few breaks are left. Rungs are then added beside the one that scores
+best. All of them share one compiled program.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from vega_jax._inference.estimate import Method
+from vega_jax._inference.noise import host
+from vega_jax._inference.selection import candidates, choice, rule
+from vega_jax._inference.selection.candidates import Trial
+from vega_jax._inference.selection.choice import Curves
+from vega_jax._inference.selection.criteria import USUAL_MOST
+from vega_jax._optimize.streams import Stream
+from vega_jax._regression.model import LONG
+from vega_jax._regression.settings import Settings
+from vega_jax._series.curve import Curve
+from vega_jax._series.task import Task
+from vega_jax._solving import single_curves
+from vega_jax._solving.best_curves import plan_for, takes_any_number
+
+_RATIO = 2.5  # of one rung's penalty to that of the rung below
+_FINEST, _FINEST_IF_LONG = 1.15, 1.6  # the same, beside the best
+_PLATEAU = 0.9  # of the segments that the rung below has
+_MOST_RUNGS = 40
+
+
+class Ladder:
+    """One task's rungs so far. The task has the most segments that may be chosen."""
+
+    def __init__(self, task: Task, settings: Settings, stream: Stream, progress: bool, curves: Curves) -> None:
+        self.task, self.settings, self.stream, self.progress = task, settings, stream, progress
+        self.counts: dict[float, int] = {}  # the segments at each penalty
+        self.curves = curves  # replaced, and never changed
+        self.methods: dict[int, Method] = {}  # of the curves that it added
+
+    def add(self, penalty: float) -> int | None:
+        """The segments at this penalty, unless the searches for many cannot serve it."""
+        task = dataclasses.replace(self.task, penalty=penalty)
+        if len(self.counts) >= _MOST_RUNGS or not takes_any_number(task, self.settings):
+            return None
+        segments, curve, method = single_curves.search(
+            {0: (task, plan_for(task, self.settings))}, self.stream, self.progress
+        )[0]
+        self.counts[penalty] = segments
+        leaves_rows = task.model.free_coefficients(segments) + segments <= task.n
+        known = self.curves.get(segments)
+        if curve is not None and leaves_rows and (known is None or task.loss(curve) < (1 - 1e-9) * task.loss(known)):
+            self.curves = self.curves | {segments: curve}
+            self.methods[segments] = method
+        return segments
+
+    def climb(self) -> None:
+        """From the curves at hand, which tell what is generous."""
+        lowest = math.inf
+        while (penalty := _generous(self.task, self.curves[max(self.curves)])) < lowest / 2 and self.add(penalty):
+            lowest = penalty
+        penalty, ratio = lowest, _RATIO
+        while self.counts and (below := self.counts[penalty]) > USUAL_MOST:
+            penalty *= ratio
+            if (segments := self.counts.get(penalty) or self.add(penalty)) is None:
+                return
+            on_a_plateau = segments > _PLATEAU * below and 2 * segments * self.task.min_size < self.task.n
+            if on_a_plateau and self.task.n > LONG:  # the breaks that are left are clear
+                return
+            ratio = ratio * _RATIO if segments > _PLATEAU * below else _RATIO
+
+    def refine(self, best: Callable[[Curves], int]) -> None:
+        """Until the rungs beside the `best` number of segments are close to it."""
+        finest = _FINEST_IF_LONG if self.task.n > LONG else _FINEST
+        while self.counts:
+            chosen, wanted = best(self.curves), []
+            rungs = sorted(self.counts.items())
+            for (low, more), (high, fewer) in zip(rungs, rungs[1:]):
+                if fewer <= chosen <= more and more > max(fewer + 1, USUAL_MOST) and high > finest * low:
+                    wanted.append(math.sqrt(low * high))
+            if not wanted or None in map(self.add, wanted):
+                return
+
+
+def _generous(task: Task, curve: Curve) -> float:
+    """A generous penalty, for noise of the size that the steps between this curve's residuals show."""
+    deviance = rule.GENEROUS * (rule.PLACE + task.model.added_coefficients) * math.log(task.n)
+    if task.model.has_scales:
+        return deviance
+    units = []
+    for part, own, importance in zip(task.parts, curve.parts, task.importances):
+        scores = choice.working_residuals(part, own)
+        share = min(host.step_variance(scores) / max(np.mean(scores**2), 1e-300), 1)
+        units.append(
+            importance * max(share * candidates.unit(part, Trial.of(part, own)), part.negligible_loss / task.n)
+        )
+    return deviance * float(np.mean(units))
