@@ -69,20 +69,23 @@ def test_a_plateau_is_chosen_and_bootstrapped():
 def test_responses_share_their_breaks(tmp_path):
     ys = pd.DataFrame({"a": noise(0, n=30) + 4 * (X >= 10), "b": 1e4 * (noise(1, n=30) - 4 * (X >= 20))})
     fit = vj.fit(X, ys, degree=0)
-    best = min(sum(rss_at(X, y, X[breaks], 0) / np.var(y) for _, y in ys.items()) for breaks in partitions(X, 3, 5, 0))
+    variances = [np.median((np.diff(y) - np.median(np.diff(y))) ** 2) / 0.91 for _, y in ys.items()]  # of the noise
+    best = min(
+        np.divide([rss_at(X, y, X[at], 0) for _, y in ys.items()], variances).sum() for at in partitions(X, 3, 4, 0)
+    )
     assert fit.break_indices.tolist() == [10, 20] and fit.loss == pytest.approx(best) and fit.search.proved
     np.testing.assert_allclose(fit.intercepts, ys.groupby(X // 10).mean())
     np.testing.assert_allclose(fit.predict(X) + fit.residuals, ys)
     boot = vj.bootstrap(fit, 50)
     assert boot.interval("jumps").shape == (2, 2, 2) and "-- b --" in boot.summary()
     rss = [rss_at(X, y, boot.breakpoints[7], 0) for y in boot.sample(7).T]
-    assert boot.loss[7] == pytest.approx(rss @ (1 / np.var(ys.to_numpy(), 0)))
+    assert boot.loss[7] == pytest.approx(np.divide(rss, variances).sum())
     assert len(boot.plot(path=tmp_path / "plot.png").figure.axes) == 2 and same_after_saving(fit, tmp_path)
 
 
 def test_responses_share_a_knot():
     ys = np.column_stack([np.abs(X - 14.3) + noise(0, n=30), np.maximum(X - 14.3, 0) / 5 + 0.2 * noise(1, n=30)])
-    fit = vj.fit(X, ys, 2, continuous=True)
+    fit = vj.fit(X, ys, 2, continuous=True, errors="iid")
 
     def loss(knot):
         return sum(rss_at(X, y, [knot], continuous=True) / y.var() for y in ys.T)

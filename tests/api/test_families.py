@@ -1,5 +1,7 @@
 """Counts and robust fits, against SciPy and brute force."""
 
+import functools
+
 import jax
 import numpy as np
 import pandas as pd
@@ -95,12 +97,13 @@ def test_replicates_beside_a_run_of_zeros_let_a_steep_line_take_the_first_counts
 
 
 def test_replicates_move_two_knots_at_once():
-    """These replicates have local optima that neither knot can leave alone. The knots are R's segmented's."""
+    """These replicates have local optima that neither knot can leave alone. SciPy starts near R's segmented's."""
     x = np.arange(200.0)
     y = np.random.default_rng(0).poisson(np.exp(np.interp(x, [0, 60, 130, 199], [1.5, 3, 2, 2.8])))
     boot = vj.bootstrap(vj.fit(x, y, 3, family="poisson", continuous=True), 230, audit=False)
     for i, knots in {89: [62.449688, 124.373099], 229: [62.591285, 129.442331]}.items():
-        assert boot.loss[i] == pytest.approx(loss_at(x, boot.sample(i), knots, "poisson", continuous=True), rel=1e-7)
+        loss = functools.partial(loss_at, x, boot.sample(i), family="poisson", continuous=True)
+        assert boot.loss[i] == pytest.approx(optimize.minimize(loss, knots, method="Nelder-Mead").fun, rel=1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -200,7 +203,7 @@ def test_zeros_and_separation_give_a_finite_loss_and_a_warning(y, options):
         ({"family": "poisson", "exposure": X[::-1]}, "exposure is 0 or less at position 23"),
         ({"family": "binomial", "trials": 20}, "more successes than trials at position 21"),
         ({"y": X / 30, "family": "binomial", "trials": 30}, "y is a share"),
-        ({"exposure": SIZES}, 'exposure belongs to family="poisson"'),
+        ({"exposure": SIZES}, 'exposure belongs to family="negative_binomial" or "poisson"'),
         ({"tau": 0.9}, 'tau belongs to family="quantile"'),
         ({"family": "quantile", "tau": 1}, "tau must be"),
         ({"family": "huber", "delta": 0}, "delta must be"),

@@ -53,7 +53,7 @@ def test_one_segment_is_always_allowed():
         ({"segments": 2.5}, "whole number"),
         ({"segments": 100_001}, "limit is 100,000"),
         ({"segments": 101, "continuous": True, "degree": 2}, "limit is 100 for this model"),
-        ({"max_segments": 101}, "for more, give penalty"),
+        ({"max_segments": 100_001}, "max_segments"),
         ({"penalty": 0}, "positive number"),
         ({"penalty": "bic"}, "positive number"),
         ({"penalty": 1, "segments": 2}, "penalty chooses"),

@@ -73,7 +73,7 @@ def test_a_vast_step_is_not_clipped():
 @pytest.mark.parametrize(
     "y, options, note",
     [
-        (with_cells(9999999), {"family": "quantile", "tau": 0.9}, "follows 1e+07, at 33"),
+        (with_cells(9999999), {"family": "quantile", "tau": 0.9, "segments": 4}, "follows 1e+07, at 33"),
         (with_cells(9.97e36, range(30, 40)), {"family": "quantile"}, "too large to fit"),
         (with_cells(9.97e36, range(30, 40)), {}, "lost to rounding"),
     ],

@@ -73,7 +73,7 @@ def test_a_penalty_gives_the_optimum_of_levels(name):
 def test_many_breaks_in_many_rows_are_all_found():
     mean, breaks = steps(3, 300, 12, 60_000)
     fit = vj.fit(np.arange(60_000), mean + np.random.default_rng(0).normal(size=60_000), degree=0, penalty=40)
-    assert fit.break_indices.tolist() == breaks.tolist() and fit.min_size == 5
+    assert fit.break_indices.tolist() == breaks.tolist() and fit.min_size == 4
 
 
 @pytest.mark.parametrize("offset", [0, 1e8])
@@ -98,7 +98,7 @@ def test_covariates_and_shared_breaks():
     assert total(fit, 5) == pytest.approx(optimal_partitioning(with_covariate, 60, 5, 3))
     ys = np.stack([y, 100 * z + 300 * (x > 9)], 1)
     each = [squares_to(own / own.std()) for own in ys.T]
-    fit = vj.fit(x, ys, degree=0, penalty=3, min_size=3)
+    fit = vj.fit(x, ys, degree=0, penalty=3, min_size=3, errors="iid")
     assert total(fit, 3) == pytest.approx(optimal_partitioning(lambda stop: sum(f(stop) for f in each), 60, 3, 3))
 
 
@@ -145,7 +145,7 @@ def test_max_segments_limits_a_penalty_and_says_so():
 def test_hundreds_of_segments_can_be_asked_for(segments):
     x, y = X[:1000], steps(9, 80, 4, 1000)[0] + noise(1, 0, 1000)
     fit = vj.fit(x, y, segments, degree=0)
-    assert fit.n_segments == segments and fit.loss == pytest.approx(bellman(x, y, segments, 5, 0), rel=1e-3)
+    assert fit.n_segments == segments and fit.loss == pytest.approx(bellman(x, y, segments, 4, 0), rel=1e-3)
 
 
 def test_more_segments_than_a_perfect_series_has():

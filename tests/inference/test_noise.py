@@ -32,11 +32,11 @@ def test_noise_shared_by_the_rows_of_one_time_is_not_taken_for_breaks():
 
 def test_whitening_gives_the_exact_likelihood_and_restarts_after_a_gap():
     values, covariance = noise(0, n=40), linalg.toeplitz(0.5 ** np.arange(20) / 0.75)
-    white, log_determinant = Timeline(np.append(X[:20], X[100:])).whiten(values, np.array([0.5]))
+    white, log_determinant = Timeline.of(np.append(X[:20], X[100:])).whiten(np, values, np.array([0.5]))
     expected = stats.multivariate_normal(cov=linalg.block_diag(covariance, covariance)).logpdf(values)
     assert stats.norm.logpdf(white).sum() + log_determinant == pytest.approx(expected)
 
 
 def test_a_long_series_has_the_partials_of_its_autoregression():
-    partials = Timeline(np.arange(200_000.0)).partials(noise(0, 0.7, 200_000))
+    partials = Timeline.of(np.arange(200_000.0)).partials(np, noise(0, 0.7, 200_000))
     np.testing.assert_allclose(partials, [0.7, *[0] * 13], atol=0.01)

@@ -53,10 +53,9 @@ def fit(
             durations give slopes per second.
         y: Numbers; or several columns of them, for responses that share their breaks.
         segments: How many; 1 means no break. "auto" takes the best `criterion` up to `max_segments`.
-        max_segments: By default 10 under a criterion, and no limit under a `penalty`.
+        max_segments: A cap on the segments that are chosen. By default there is none.
         penalty: Minimise the loss plus this for each break, in the units of `Fit.loss`. It takes any number of breaks.
-        min_size: The fewest rows in a segment: by default 2% of them, and at least 5 from 30 rows on. With a `penalty`,
-            or over 15 segments, the 2% does not apply.
+        min_size: The fewest rows in a segment: by default 5, or 4 for least-squares levels; fewer under 30 rows.
         change: What breaks: the "mean", the "variance" about one mean, or "both". See `Fit.scales`.
         degree: Of each segment's polynomial in x, from 0 (level shifts) to 3.
         continuous: Join the segments at knots, which may lie between observations.
@@ -64,8 +63,9 @@ def fit(
         fixed_covariates: Columns whose coefficients do not.
         season: A period in x's units, or several, as effects that do not break; "auto" finds them.
         weights: Inverse variances.
-        family: The loss: "gaussian" for least squares, "poisson", "binomial", "gamma", "quantile" or "huber".
-        exposure: For "poisson": what each count is a rate of, such as a population.
+        family: The loss: "gaussian" for least squares, "poisson", "negative_binomial", "binomial", "gamma",
+            "quantile" or "huber".
+        exposure: For "poisson" and "negative_binomial": what each count is a rate of, such as a population.
         trials: For "binomial": each row's total, of which y counts the successes. By default, 1.
         tau: For "quantile": which one.
         delta: For "huber": the residual from which the loss is linear. By default, 1.345 times the noise's size.

@@ -21,7 +21,9 @@ def load(path: str | os.PathLike) -> Fit:
     def rebuild(saved: SavedFit) -> Fit:
         options = from_saved(saved.options, saved.series.axis)
         task = options.task(saved.series, *saved.others)
-        task = dataclasses.replace(task, most=max([task.most, *(saved.choice.scores or ())]))
+        task = dataclasses.replace(
+            task, most=saved.options["most_segments"] or max([task.most, *(saved.choice.scores or ())])
+        )
         task = dataclasses.replace(task, variances=tuple(saved.options["noise_variances"] or ()))
         if task.model.family.has_shape:
             task = dataclasses.replace(task, tuning=float(saved.options["shape"]))

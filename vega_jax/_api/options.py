@@ -166,6 +166,7 @@ def to_saved(options: Options, task: Task) -> dict[str, Any]:
         "refine": settings.refine,
         "segments": selection.segments,
         "max_segments": selection.max_segments,
+        "most_segments": task.most,
         "penalty": selection.penalty,
         "change": settings.change,
         "min_size": task.min_size,

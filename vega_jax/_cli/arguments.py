@@ -102,9 +102,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 
     add = fit.add_argument_group("model").add_argument
     add("--segments", metavar="K|auto", type=_segments, default="auto", help="1 means no break (default: auto)")
-    add("--max-segments", metavar="K", type=int, help="the most that auto tries (default: 10; any with --penalty)")
+    add("--max-segments", metavar="K", type=int, help="the most that auto tries (default: no cap)")
     add("--penalty", metavar="LOSS", type=float, help="what each break must take from the loss; for many breaks")
-    add("--min-size", metavar="N", type=int, help="fewest rows in a segment (default: 2%%, and mostly 5 or more)")
+    add("--min-size", metavar="N", type=int, help="fewest rows in a segment (default: mostly 4 or 5)")
     add("--change", choices=("mean", "variance", "both"), default="mean", help="what breaks (default: mean)")
     add("--degree", type=int, choices=range(4), default=1, help="0 for level shifts (default: 1, lines)")
     add("--continuous", action="store_true", help="join the segments at knots")

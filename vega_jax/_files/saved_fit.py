@@ -29,7 +29,7 @@ _FORMAT = 3
 _KIND = "vega-jax fit"
 # The options of a file that does not have them.
 _PLAIN: dict[str, Any] = {"family": "gaussian", "tau": 0.5, "flat": [], "knots_on_rows": False, "change": "mean"}
-_PLAIN |= dict.fromkeys(("delta", "breaks", "penalty", "shape", "noise_variances"))
+_PLAIN |= dict.fromkeys(("delta", "breaks", "penalty", "most_segments", "shape", "noise_variances"))
 _MOST_BYTES = 4_000_000_000  # room for the largest series that can be fitted
 
 

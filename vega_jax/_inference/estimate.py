@@ -59,6 +59,7 @@ class Choice(NamedTuple):
     search: Method = Method()
     with_cycles: bool = False  # whether "auto" allowed for the cycles that the model leaves out
     other: Reading | None = None
+    penalty: float | None = None  # that gives the chosen curve, where a ladder of them was climbed
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -15,7 +15,6 @@ from vega_jax._series.task import Task
 _CERTAIN = 1e-6  # the variance of a count, below which its row says nothing about the noise
 _SNAP = 1e-7  # of y's range: residuals that differ by less are equal
 _GROWTH_STEPS = 40
-_PRESUMPTION = 6.0  # in deviance, that an even dispersion must win by: a fit runs close to the rows that vary most
 
 
 def about(task: Task, curve: Curve) -> tuple[Task, Curve]:
@@ -94,11 +93,16 @@ def _least(task: Task) -> float:
     return float(task.glm.least_dispersion * np.mean(task.series.weights / task.series.multipliers))
 
 
-def dispersions(task: Task, eta: Vector, parameters: int, presumption: float = _PRESUMPTION) -> Vector:
-    """Each row's: the same for all, or 1 + α times the family's `growth`, whichever suits the residuals."""
+def dispersions(task: Task, eta: Vector, parameters: int, presumption: float = 0.0) -> Vector:
+    """Each row's: the same for all, or 1 + α times the family's `growth`, whichever suits the residuals.
+
+    The first must win by the `presumption`, in deviance.
+    """
     least, open_ = _least(task), ~is_certain(task, eta)
     even = max(_pearsons(task, eta, parameters), least, task.negligible_loss / task.n)
     growth = task.glm.growth(eta, np.broadcast_to(task.series.multipliers, task.n))
+    if growth is not None and not growth.any():  # one trial cannot vary more than its chance says
+        return np.full(task.n, least)
     if growth is None or even == least or not np.ptp(growth):
         return np.full(task.n, even)
     squares, free = pearson(task, eta)[open_] ** 2, max(open_.sum() - parameters, 1)

@@ -134,11 +134,11 @@ def smallest_min_size(model: Model) -> int:
 
 
 def default_min_size(xp: Any, n: Any, model: Model) -> Any:
-    """5 rows, or 4 for a level alone, unless that is over a sixth of them."""
+    """5 rows, or 4 for a level by least squares, unless that is over a sixth of them."""
     usual = max(5, len(model.terms) + 1) if model.mean_changes else 5
     if model.mean_changes and model.has_scales:  # a few rows may lie close to their own fit by chance
         usual *= 2
-    elif model.mean_changes and len(model.terms) == 1:
+    elif model.least_squares and len(model.terms) == 1:
         usual = 4
     return xp.where(n >= 30, usual, xp.maximum(n // 6, smallest_min_size(model)))
 

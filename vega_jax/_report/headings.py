@@ -8,6 +8,8 @@ from vega_jax._report import largest
 from vega_jax._report.text import number, printable
 from vega_jax._series import labels
 
+_UNEVEN = 1.4  # a ratio of two sizes of noise
+
 
 def of(estimate: Estimate) -> str:
     """The heading."""
@@ -134,8 +136,11 @@ def _noise(estimate: Estimate) -> str:
     if noise.shared:
         parts.append("correlated among the rows of one x")
     parts = parts or ["no serial correlation found"]
-    if np.ptp(noise.shape.sizes):
-        parts.append("varying in size" if estimate.series.centred else "more dispersed where counts are larger")
+    sizes = noise.shape.sizes
+    if estimate.series.centred and np.ptp(sizes):
+        parts.append("varying in size")
+    elif sizes.max() > _UNEVEN * sizes.min():
+        parts.append("more dispersed in the larger counts")
     if noise.shape.heavy:
         parts.append("heavy-tailed")
     return ", ".join(parts)

@@ -161,6 +161,11 @@ class Task:
         """Each row's weighted loss at this mean."""
         return self.series.weights * self.model.family.losses(np, self.series.y, self.row_tuning)(eta)
 
+    def standardised(self, curve: Curve) -> Vector:
+        """A curve's scores, brought to one size."""
+        series = self.series
+        return self.model.family.standardised(np, series.y, series.weights, curve.fitted(series), self.row_tuning)
+
     def cuts(self, rows: int, capacity: int) -> Cuts:
         """The allowed places of searched breaks, among so many padded rows."""
         x = np.pad(self.series.x, (0, rows - self.n), "edge")

@@ -86,9 +86,16 @@ class Solver(NamedTuple):
     def _with_same_choice(self, earlier: Estimate, task: Task) -> Estimate:
         """The estimate on slightly different rows, with as many segments."""
         segments = earlier.curve.segments
-        if segments > task.most:
+        if segments <= task.most:
+            (found,) = best_curves([task], self.settings, self.stream, self.progress, only=segments)
+        else:
+            penalised = dataclasses.replace(task, most=self.selection.most, penalty=earlier.choice.penalty)
+            if penalised.penalty is None:
+                return self._solve([task])[0]
+            (found,) = best_curves([penalised], self.settings, self.stream, self.progress)
+        if segments not in found.curves:
             return self._solve([task])[0]
-        (found,) = best_curves([task], self.settings, self.stream, self.progress, only=segments)
+        task = dataclasses.replace(task, most=earlier.task.most)
         return Estimate(task, self.selection, found.curves[segments], earlier.choice)
 
     def _without(self, task: Task, aside: Mask) -> Task:

@@ -12,7 +12,7 @@ import numpy as np
 
 from vega_jax._inference.estimate import Method
 from vega_jax._inference.noise import host
-from vega_jax._inference.selection import candidates, choice, rule
+from vega_jax._inference.selection import candidates, rule
 from vega_jax._inference.selection.candidates import Trial
 from vega_jax._inference.selection.choice import Curves
 from vega_jax._inference.selection.criteria import USUAL_MOST
@@ -90,7 +90,7 @@ def _generous(task: Task, curve: Curve) -> float:
         return deviance
     units = []
     for part, own, importance in zip(task.parts, curve.parts, task.importances):
-        scores = choice.working_residuals(part, own)
+        scores = part.standardised(own)
         share = min(host.step_variance(scores) / max(np.mean(scores**2), 1e-300), 1)
         units.append(
             importance * max(share * candidates.unit(part, Trial.of(part, own)), part.negligible_loss / task.n)

@@ -105,7 +105,8 @@ def sample(estimate: Estimate, scheme: Scheme, stream: Stream, number: int) -> V
     noise = drawn[0, : series.n]
     y = series.usable.y.copy()
     y[series.kept] = _centre(series, estimate.curve) + noise * series.scale.y_unit
-    return y if series.sizes is None else np.round(y * series.sizes, 6)
+    y = y if series.sizes is None else np.round(y * series.sizes, 6)
+    return y[np.lexsort([series.usable.rows, series.usable.x])]  # rows of one x, in the caller's order
 
 
 def _fits_float32(estimate: Estimate, cuts: Cuts) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from vega_jax._common import progress as bars
 from vega_jax._inference.estimate import Estimate, Method, best_of, judged_beside_own_cycles
 from vega_jax._inference.noise import cycles
-from vega_jax._inference.selection import choice
+from vega_jax._inference.selection import screening
 from vega_jax._inference.selection.choice import Curves
 from vega_jax._inference.selection.criteria import USUAL_MOST, Selection
 from vega_jax._optimize.streams import Stream
@@ -54,7 +54,7 @@ class Uncapped:
             return early
         curves, method = searched
         estimate = self._best(task, curves).found_by(method)
-        if self._is_capped(task) and choice.may_have_more(task, self.selection, curves, estimate.curve.segments):
+        if self._is_capped(task) and screening.may_have_more(task, self.selection, curves, estimate.curve.segments):
             if climbed := self._climbed(task, searched):
                 return climbed
             if wider := tripled(task, self.selection):
@@ -63,7 +63,7 @@ class Uncapped:
 
     def _of_many_in_a_long_series(self, task: Task) -> Chosen | None:
         """There the search for a few would take longer than that for many, so it is spared if it is plainly no use."""
-        if not (self._is_capped(task) and task.n > LONG and task.model.closed_form and choice.shows_many(task)):
+        if not (self._is_capped(task) and task.n > LONG and task.model.closed_form and screening.shows_many(task)):
             return None
         climbed = self._climbed(task, self._each_count([dataclasses.replace(task, most=1)])[0])
         return climbed if climbed and climbed.estimate.curve.segments > USUAL_MOST else None
@@ -98,8 +98,10 @@ class Uncapped:
             return None
         estimate = self._best(task, ladder.curves)
         estimate = estimate.found_by(ladder.methods.get(estimate.curve.segments, searched.method))
-        most = min(roomy.most, task.n // task.min_size)
-        return Chosen(dataclasses.replace(estimate, task=dataclasses.replace(task, most=most)), ladder.curves)
+        rungs = [penalty for penalty, segments in ladder.counts.items() if segments == estimate.curve.segments]
+        seen = estimate.choice._replace(penalty=max(rungs, default=None))
+        roomy = dataclasses.replace(task, most=min(roomy.most, task.n // task.min_size))
+        return Chosen(dataclasses.replace(estimate, task=roomy, choice=seen), ladder.curves)
 
     def _best(self, task: Task, curves: Curves) -> Estimate:
         self._prepared()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from vega_jax._inference.noise.arrays import possible, products, sums_between
+from vega_jax._common.arrays import looped, possible, products, sums_between
 from vega_jax._series.axis import typical_step
 from vega_jax._series.columns import Vector
 
@@ -78,24 +78,19 @@ class Timeline(NamedTuple):
     def partials(self, xp: Any, series: Float[Any, "*batch times"], most: int = HIGHEST_ORDER) -> Partials:
         """Burg's estimates, which are always stationary. They are 0 at lags that so few times cannot show."""
         highest = xp.where(self.distinct >= _FEWEST_TIMES, self.distinct // _TIMES_A_LAG, 0)
-        lags = [lag for lag in range(1, most + 1) if lag < len(self.age) and possible(xp, lag <= highest)]
-        has_gaps = possible(xp, self.age[1:] <= 0)
-        if len(self.age) > _LONG and not has_gaps:
-            return _from_products(series, len(lags))
-        forward = backward = series
-        found = [series[..., :0]]
-        for lag in lags:
-            forward, backward = forward[..., 1:], backward[..., :-1]
-            if has_gaps:
-                linked = (self.age[lag:] >= lag) & (lag <= highest)
-                forward, backward = forward * linked, backward * linked
+        most = sum(lag < len(self.age) and possible(xp, lag <= highest) for lag in range(1, most + 1))
+        if len(self.age) > _LONG and not possible(xp, self.age[1:] <= 0):
+            return _from_products(series, most)
+
+        def at_lag(number: Any, state: tuple[Any, Any, Partials]) -> tuple[Any, Any, Partials]:
+            linked = (self.age > number) & (number < highest)
+            forward, backward = state[0] * linked, _lagged(xp, state[1]) * linked
             squares = products(xp, forward, forward) + products(xp, backward, backward)
-            k = xp.clip(2 * products(xp, forward, backward) / xp.where(squares > 0, squares, 1), -_LARGEST, _LARGEST)[
-                ..., None
-            ]
-            forward, backward = forward - k * backward, backward - k * forward
-            found.append(k)
-        return xp.concatenate(found, -1)
+            k = 2 * products(xp, forward, backward) / xp.where(squares > 0, squares, 1)
+            k = xp.clip(k, -_LARGEST, _LARGEST)[..., None]
+            return forward - k * backward, backward - k * forward, state[2] + k * (xp.arange(most) == number)
+
+        return looped(xp, at_lag, (series, series, xp.zeros((*series.shape[:-1], most), series.dtype)), most)[2]
 
     def whiten(
         self, xp: Any, values: Float[Any, "*batch rows"], partials: Partials
@@ -121,14 +116,16 @@ class Timeline(NamedTuple):
 
 def _lattice(xp: Any, series: Float[Any, "*batch times"], partials: Partials, age: Int[Any, " times"]) -> Any:
     """The innovations, a lag at a time. Early in a run there is less to go on, so they are shrunk to one size."""
-    forward = backward = series
-    for lag in range(1, partials.shape[-1] + 1):
-        k, earlier = partials[..., lag - 1, None], xp.concatenate([backward[..., :1], backward[..., :-1]], -1)
-        forward, backward = (
-            xp.where(age >= lag, forward - k * earlier, xp.sqrt(1 - k**2) * forward),
-            earlier - k * forward,
-        )
-    return forward
+
+    def at_lag(number: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        k, forward, earlier = partials[..., number][..., None], state[0], _lagged(xp, state[1])
+        return xp.where(age > number, forward - k * earlier, xp.sqrt(1 - k**2) * forward), earlier - k * forward
+
+    return looped(xp, at_lag, (series, series), partials.shape[-1])[0]
+
+
+def _lagged(xp: Any, series: Float[Any, "*batch times"]) -> Float[Any, "*batch times"]:
+    return xp.concatenate([series[..., :1], series[..., :-1]], -1)
 
 
 def _filtered(series: Float[np.ndarray, "*batch times"], partials: Partials) -> Float[np.ndarray, "*batch times"]:

@@ -47,7 +47,8 @@ def shape_beside(task: Task, resid: WeightedResiduals, negligible_loss: float) -
     if task.noise_sizes is not None:
         return Shape(task.noise_sizes)
     fits, bounds = stacked([resid], negligible_loss), np.array([0, *resid.breaks, task.n])
-    return noise.shape_beside(np, timeline(task.series), fits, np.int32(0), bounds)
+    grain = task.resolution * np.sqrt(task.series.weights.mean())
+    return noise.shape_beside(np, timeline(task.series), fits, np.int32(0), bounds, grain)
 
 
 def about_each(task: Task, resids: Sequence[WeightedResiduals], shape: Shape, negligible_loss: float) -> Noise:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from vega_jax._common.arrays import looped, possible
 from vega_jax._inference.noise import autoregression
-from vega_jax._inference.noise.arrays import possible
 from vega_jax._inference.noise.autoregression import Partials, Timeline
 from vega_jax._inference.noise.noise_shape import FEWEST, Shape, Student, best_shape
 
@@ -67,24 +67,30 @@ class Fits(NamedTuple):
 Refit = Callable[[Whitened], Stack]  # the residuals after that step
 
 
-def shape_beside(xp: Any, times: Timeline, fits: Fits, which: Int[Any, ""], bounds: Int[Any, " segments+1"]) -> Shape:
-    """The size and tails of the innovations about one of the fits, which has these bounds."""
+def shape_beside(
+    xp: Any, times: Timeline, fits: Fits, which: Int[Any, ""], bounds: Int[Any, " segments+1"], grain: Any = 0.0
+) -> Shape:
+    """The size and tails of the innovations about one of the fits, which has these bounds. y was rounded to `grain`."""
     one = Fits._make([*(own[which][None] for own in fits[:-1]), fits.least_variance])
     _, noise, innovations, _ = _whitened(xp, times, one, Shape(xp.ones(len(times.index))), None)
     is_noise = (one.residuals**2).sum() > times.n * fits.least_variance
     counted = xp.where(noise.shared[0], times.leading(xp), times.real(xp)) & is_noise
-    return best_shape(xp, innovations[0], counted, bounds)
+    return best_shape(xp, innovations[0], counted, bounds, grain)
 
 
 def about_each(xp: Any, times: Timeline, fits: Fits, shape: Shape, refit: Refit, held: Partials | None = None) -> Noise:
     """The best autoregression about each fit, or the one that is `held`, with the coefficients refitted under it."""
     found = _whitened(xp, times, fits._replace(residuals=fits.residuals / shape.sizes), shape, held)
     is_plain = ~found.noise.dependent & (shape.sizes == 1).all() & ~shape.heavy
-    for needed in (~is_plain, shape.heavy):
-        if possible(xp, needed):
-            residuals = xp.where(needed[..., None], refit(found), found.residuals)
-            found = _whitened(xp, times, fits._replace(residuals=residuals), shape, held)
-    return found.noise
+
+    def step(number: Any, found: Whitened) -> Whitened:
+        needed = xp.where(number == 0, ~is_plain, shape.heavy)  # heavy tails change the weights, and so take two
+        if not possible(xp, needed):
+            return found
+        residuals = xp.where(needed[:, None], refit(found), found.residuals)
+        return _whitened(xp, times, fits._replace(residuals=residuals), shape, held)
+
+    return looped(xp, step, found, 2).noise
 
 
 def of_steps(xp: Any, times: Timeline, residuals: Float[Any, " rows"], starts: Bool[Any, " rows"], degree: Any) -> Any:

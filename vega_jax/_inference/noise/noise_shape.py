@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
-from vega_jax._inference.noise.arrays import chosen, possible, products, spread_over, sums_between
+from vega_jax._common.arrays import chosen, looped, possible, products, spread_over, sums_between
 from vega_jax._regression.model import LONG
 
 Rows = Float[Any, "*batch rows"]
@@ -69,11 +69,13 @@ class Student(NamedTuple):
     def of(cls, xp: Any, squares: Rows, counted: Counted, tails: Int[Any, ""], floor: Any = _TINY) -> "Student":
         own = cls(tails, xp.maximum(squares.sum(-1, keepdims=True) / xp.maximum(counted.sum(), 1), floor))
         floor = xp.maximum(floor, _LEAST_SCALE * own.variance)
-        for _ in range(_SCALE_STEPS if possible(xp, tails > 0) else 0):
+
+        def step(_: Any, own: Student) -> Student:
             weights = own.weights(xp, squares)
             mean = products(xp, weights, squares) / xp.maximum((weights * counted).sum(-1), _TINY)
-            own = cls(tails, xp.maximum(mean[..., None], floor))
-        return own
+            return cls(tails, xp.maximum(mean[..., None], floor))
+
+        return looped(xp, step, own, _SCALE_STEPS * possible(xp, tails > 0))
 
     def weights(self, xp: Any, squares: Rows) -> Rows:
         """In a step of least squares, times the variance."""
@@ -101,8 +103,13 @@ class _Option(NamedTuple):
     drifts: bool
 
 
-def best_shape(xp: Any, innovations: Float[Any, " rows"], counted: Counted, bounds: Int[Any, " segments+1"]) -> Shape:
-    """What has the lowest BIC: a size that is level, trending, by segment or in equal parts; and heavy tails or not."""
+def best_shape(
+    xp: Any, innovations: Float[Any, " rows"], counted: Counted, bounds: Int[Any, " segments+1"], grain: Any = 0.0
+) -> Shape:
+    """What has the lowest BIC: a size that is level, trending, by segment or in equal parts; and heavy tails or not.
+
+    Values that were rounded to a `grain` as large as the noise are mostly equal, but that is no heavy tail.
+    """
     rows = len(innovations)
     thinning = -(-rows // LONG)  # so many rows are enough to see a shape
     counted = counted[::thinning]
@@ -111,9 +118,10 @@ def best_shape(xp: Any, innovations: Float[Any, " rows"], counted: Counted, boun
     visible = (count >= _FEWEST_FOR_SHAPE) & (squares.sum() > 0)
     if not possible(xp, visible):
         return Shape(xp.ones(rows))
+    is_fine = (squares > grain**2 / 12).sum() > count / 2
     squares = squares * (count / xp.where(visible, squares.sum(), 1))
     normal_kurtosis, its_error = 3, xp.sqrt(24 / count)
-    may_be_heavy = products(xp, squares, squares) / count > normal_kurtosis + its_error
+    may_be_heavy = is_fine & (products(xp, squares, squares) / count > normal_kurtosis + its_error)
     tried = functools.partial(_options, xp, squares, counted, bounds, rows, thinning)
     options = tried(np.int32(0))
     if possible(xp, may_be_heavy):
@@ -182,10 +190,11 @@ def _variances(
         variances = sums / xp.maximum(totals, _TINY)
         return xp.maximum(variances, _LEAST_PART * variances.max() + _TINY)
 
-    variances = weighted(1.0 * counted)
-    for _ in range(_PART_STEPS - 1 if possible(xp, tails > 0) else 0):
+    def step(_: Any, variances: Float[Any, " parts"]) -> Float[Any, " parts"]:
         at_rows = spread_over(xp, variances, bounds, len(squares))
-        variances = weighted(Student(tails, at_rows).weights(xp, squares) * counted)
+        return weighted(Student(tails, at_rows).weights(xp, squares) * counted)
+
+    variances = looped(xp, step, weighted(1.0 * counted), (_PART_STEPS - 1) * possible(xp, tails > 0))
     return variances * counts.sum() / (variances * counts).sum(), xp.maximum((~short).sum() - joins_in, 0)
 
 
@@ -193,10 +202,11 @@ def _trend(xp: Any, along: Rows, squares: Rows, counted: Counted, tails: Int[Any
     """The slope of the log of the noise's size, by Fisher scoring."""
     along = (along - (along * counted).sum() / counted.sum()) * counted
     information = 2 * products(xp, along, along) / (1 + 3 / xp.asarray(_DEGREES)[tails])
-    slope = xp.zeros(())
-    for _ in range(_TREND_STEPS):
+
+    def step(_: Any, slope: Float[Any, ""]) -> Float[Any, ""]:
         scaled = squares * xp.exp(-2 * slope * along)
         student = Student.of(xp, scaled, counted, tails)
         score = products(xp, along, student.weights(xp, scaled) * scaled / student.variance)
-        slope = xp.clip(slope + score / information, -_STEEPEST, _STEEPEST)
-    return slope
+        return xp.clip(slope + score / information, -_STEEPEST, _STEEPEST)
+
+    return looped(xp, step, xp.zeros((), squares.dtype), _TREND_STEPS)

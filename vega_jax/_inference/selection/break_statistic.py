@@ -45,7 +45,7 @@ def winsorised(task: Task, curves: dict[int, Curve]) -> tuple[Task, dict[int, Cu
 
 def correlation_about(task: Task, curve: Curve) -> float:
     """The lag-1 correlation of a curve's scores, as `kernels.comparison` finds it for a replicate."""
-    scores = choice.working_residuals(task, curve)
+    scores = task.standardised(curve)
     return float(scores[1:] @ scores[:-1] / max(scores @ scores, task.negligible_loss))
 
 

@@ -131,6 +131,7 @@ def _of_deviances(task: Task, trials: Sequence[Trial], generous: Trial) -> tuple
         centre = _refitted(weighed, generous)
     least = (task.n - parameters) * bool(family.least_dispersion)
     noise = _topped_up(working.pearson(weighed, centre), least)
+    noise *= np.sqrt((task.n - parameters) / max(noise @ noise, 1e-300)) if least else 1
     offset = noise @ noise - weighed.row_losses(centre).sum()
 
     def misfit(eta: Vector) -> Vector:

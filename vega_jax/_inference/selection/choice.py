@@ -1,6 +1,5 @@
 """The scores of a task's curves, under whichever rule is in force."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -8,22 +7,17 @@ import numpy as np
 from vega_jax._inference import sizes, weighted_residuals
 from vega_jax._inference.noise import cycles, host
 from vega_jax._inference.noise.noise import PERSISTENT
-from vega_jax._inference.selection import candidates, criteria, rule, screening
+from vega_jax._inference.selection import candidates, criteria, rule
 from vega_jax._inference.selection.candidates import Compared, Trial
 from vega_jax._inference.selection.criteria import Selection
-from vega_jax._inference.weighted_residuals import WeightedResiduals
-from vega_jax._regression.model import LONG
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
-from vega_jax._series.design import Design, design_at
 from vega_jax._series.task import Task
 
 Curves = dict[int, Curve]  # by number of segments
 
 _UNCHANGED = 1.4  # the deviance of one bit: that a quantity does not change at a break
-_NEAR_MOST = 2  # segments, which a short change would take
-_SCREENED = np.array([0.6, 2, 6])  # times the penalty, in the variance of the steps between rows
-_ROUGHNESS, _OF_KNOTS = 0.3, 0.6  # of its penalty, by which a proper search may beat a screening pass
+_SEVERAL = 2  # breaks, which a short change would take
 _CLOSE, _CLOSE_SHARE = 6.0, 0.25  # in a score, and of the penalty for the breaks that two readings differ by
 
 
@@ -109,10 +103,10 @@ def _other_reading(given: rule.Candidates, judged: rule.Verdict, n: int) -> Read
     penalties = rule.penalties(np, given.breaks, given.fits.parameters, given.added, n)
     close = judged.jointly - judged.jointly[best] < _CLOSE + _CLOSE_SHARE * abs(penalties - penalties[best])
     kinds = {
-        "cycle": (more < -_NEAR_MOST) & cyclic & ~cyclic[best],
-        "steps": (more > _NEAR_MOST) & ~cyclic & cyclic[best] & ~wanders,
-        "wandering": (more < -_NEAR_MOST) & wanders & ~wanders[best],
-        "breaks": (more > _NEAR_MOST) & ~wanders & wanders[best],
+        "cycle": (more < -_SEVERAL) & cyclic & ~cyclic[best],
+        "steps": (more > _SEVERAL) & ~cyclic & cyclic[best] & ~wanders,
+        "wandering": (more < -_SEVERAL) & wanders & ~wanders[best],
+        "breaks": (more > _SEVERAL) & ~wanders & wanders[best],
     }
     for kind, fits in kinds.items():
         if (fits & close).any():
@@ -122,11 +116,12 @@ def _other_reading(given: rule.Candidates, judged: rule.Verdict, n: int) -> Read
 
 def by_noise(task: Task, curves: Curves) -> Scores:
     """The default rule's scores where each curve has its own autoregression, with no regard to the plot."""
-    values = _jointly(verdict(compared(task, curves))[1], len(curves))
+    values = jointly(verdict(compared(task, curves))[1], len(curves))
     return Scores(dict(zip(sorted(curves), (values - values[0]).tolist())))
 
 
-def _jointly(judged: rule.Verdict, count: int) -> Vector:
+def jointly(judged: rule.Verdict, count: int) -> Vector:
+    """The score of each of so many fits under its own autoregression, with the cycles if those count."""
     return np.where(np.isfinite(judged.by_noise), judged.jointly, np.inf).reshape(-1, count).min(0)
 
 
@@ -167,73 +162,3 @@ def _together(each: list[Scores], place: float, copies: float = 1.0) -> Scores:
         for k in sorted(set().union(*(own.values for own in each)))
     }
     return Scores(values, any(own.by_plot for own in each), any(own.with_cycles for own in each))
-
-
-def may_have_more(task: Task, selection: Selection, curves: Curves, best: int) -> bool:
-    """Whether more segments than these curves have could score better than the `best` of them."""
-    most = max(curves)
-    if task.loss(curves[best]) <= task.negligible_loss:
-        return False
-    if best >= most - _NEAR_MOST:
-        return True
-    if task.model.has_scales:
-        return sizes.still_vary(task, curves[most]) or (
-            task.model.mean_changes
-            and _screens_more(
-                task.of_the_mean, selection, {k: sizes.of_the_mean(task, c)[1] for k, c in curves.items()}
-            )
-        )
-    each = [{k: curves[k].parts[i] for k in {min(curves), best, most}} for i in range(len(task.parts))]
-    return any(_screens_more(part, selection, own) for part, own in zip(task.parts, each))
-
-
-def shows_many(task: Task) -> bool:
-    """Whether a stretch in the middle of a long series has several clear breaks. That says what to try first."""
-    middle = task.series.y[(task.n - LONG) // 2 :][:LONG]
-    penalty = (rule.PLACE + task.model.added_coefficients) * np.log(task.n)
-    threshold = _SCREENED[1:2] * penalty * host.step_variance(middle)
-    return len(screening.breaks(middle - middle.mean(), task.model.degree > 0, threshold)[0]) > _NEAR_MOST
-
-
-def _screens_more(task: Task, selection: Selection, curves: Curves) -> bool:
-    last = working_residuals(task, curves[max(curves)])
-    if last[1:] @ last[:-1] <= (last @ last) / np.sqrt(task.n):  # it leaves no runs
-        return False
-    found = compared(task, curves)
-    first, model = found.resids[0], found.task.model
-    penalty = (rule.PLACE + model.added_coefficients) * np.log(task.n)
-    thresholds = _SCREENED * penalty * host.step_variance(first.values)
-    each = {len(own): own for own in screening.breaks(first.values, model.degree > 0, thresholds)}
-    further = [_at(found.task, first, each[count]) for count in sorted(each) if max(curves) - _NEAR_MOST <= count]
-    if not further:
-        return False
-    found = found._replace(resids=[*found.resids, *further], generous=len(found.resids))
-    if selection.rule == "auto":
-        judged = verdict(found)[1]
-        if judged.wanders:  # then the plot has the say, however many the noise would allow
-            return False
-        values = _jointly(judged, len(found.resids))
-    else:
-        values = np.array(criteria.of_residuals(selection, found))
-    allowance = (_OF_KNOTS if model.continuous else _ROUGHNESS) * penalty
-    hoped = values[len(curves) :] - allowance * np.array([len(own.breaks) for own in further])
-    return bool(hoped.min() < values[: len(curves)].min())
-
-
-def working_residuals(task: Task, curve: Curve) -> np.ndarray:
-    """A curve's scores, brought to one size."""
-    series = task.series
-    return task.model.family.standardised(np, series.y, series.weights, curve.fitted(series), task.row_tuning)
-
-
-def _at(task: Task, unbroken: WeightedResiduals, breaks: np.ndarray) -> WeightedResiduals:
-    """What jumps at these rows would leave, charged as the model's own breaks are."""
-    model = dataclasses.replace(task.model, continuous=False, flat=())
-    series = dataclasses.replace(task.series, weights=np.ones(task.n)) if task.noise_sizes is not None else task.series
-
-    def design() -> Design:
-        return design_at(series, model, breaks, series.x[breaks])
-
-    values = design().projected_out(unbroken.values)
-    parameters = unbroken.parameters + (len(breaks) - len(unbroken.breaks)) * (task.model.added_coefficients + 1)
-    return WeightedResiduals(values, values @ values, breaks, parameters, unbroken.fixed, design)

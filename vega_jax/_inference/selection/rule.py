@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from vega_jax._common.arrays import possible, products, sums_between
 from vega_jax._inference.noise import noise
-from vega_jax._inference.noise.arrays import possible, products, sums_between
 from vega_jax._inference.noise.autoregression import Timeline
 from vega_jax._inference.noise.noise import PERSISTENT, Fits, Noise, Refit
 from vega_jax._inference.noise.noise_shape import Shape

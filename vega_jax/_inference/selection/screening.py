@@ -4,15 +4,93 @@ In windows that double in width, a break is taken where it gains enough and the 
 over a threshold (Baranowski, Chen and Fryzlewicz, 2019).
 """
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Float, Int
 
+from vega_jax._inference import sizes
+from vega_jax._inference.noise import host
+from vega_jax._inference.selection import choice, criteria, rule
+from vega_jax._inference.selection.choice import Curves
+from vega_jax._inference.selection.criteria import Selection
+from vega_jax._inference.weighted_residuals import WeightedResiduals
+from vega_jax._regression.model import LONG
 from vega_jax._series.columns import Vector
+from vega_jax._series.design import Design, design_at
+from vega_jax._series.task import Task
 
 _NARROWEST = 8  # rows
+_NEAR_MOST = 2  # segments, which a short change would take
+_SCREENED = np.array([0.6, 2, 6])  # times the penalty, in the variance of the steps between rows
+_ROUGHNESS, _OF_KNOTS = 0.3, 0.6  # of its penalty, by which a proper search may beat a screening pass
 
 
-def breaks(values: Vector, sloped: bool, thresholds: Vector) -> list[Int[np.ndarray, " breaks"]]:
+def may_have_more(task: Task, selection: Selection, curves: Curves, best: int) -> bool:
+    """Whether more segments than these curves have could score better than the `best` of them."""
+    most = max(curves)
+    if task.loss(curves[best]) <= task.negligible_loss:
+        return False
+    if best >= most - _NEAR_MOST:
+        return True
+    if task.model.has_scales:
+        return sizes.still_vary(task, curves[most]) or (
+            task.model.mean_changes
+            and _screens_more(
+                task.of_the_mean, selection, {k: sizes.of_the_mean(task, c)[1] for k, c in curves.items()}
+            )
+        )
+    each = [{k: curves[k].parts[i] for k in {min(curves), best, most}} for i in range(len(task.parts))]
+    return any(_screens_more(part, selection, own) for part, own in zip(task.parts, each))
+
+
+def shows_many(task: Task) -> bool:
+    """Whether a stretch in the middle of a long series has several clear breaks. That says what to try first."""
+    middle = task.series.y[(task.n - LONG) // 2 :][:LONG]
+    penalty = (rule.PLACE + task.model.added_coefficients) * np.log(task.n)
+    threshold = _SCREENED[1:2] * penalty * host.step_variance(middle)
+    return len(_breaks(middle - middle.mean(), task.model.degree > 0, threshold)[0]) > _NEAR_MOST
+
+
+def _screens_more(task: Task, selection: Selection, curves: Curves) -> bool:
+    last = task.standardised(curves[max(curves)])
+    if last[1:] @ last[:-1] <= (last @ last) / np.sqrt(task.n):  # it leaves no runs
+        return False
+    found = choice.compared(task, curves)
+    first, model = found.resids[0], found.task.model
+    penalty = (rule.PLACE + model.added_coefficients) * np.log(task.n)
+    thresholds = _SCREENED * penalty * host.step_variance(first.values)
+    each = {len(own): own for own in _breaks(first.values, model.degree > 0, thresholds)}
+    further = [_at(found.task, first, each[count]) for count in sorted(each) if max(curves) - _NEAR_MOST <= count]
+    if not further:
+        return False
+    found = found._replace(resids=[*found.resids, *further], generous=len(found.resids))
+    if selection.rule == "auto":
+        judged = choice.verdict(found)[1]
+        if judged.wanders:  # then the plot has the say, however many the noise would allow
+            return False
+        values = choice.jointly(judged, len(found.resids))
+    else:
+        values = np.array(criteria.of_residuals(selection, found))
+    allowance = (_OF_KNOTS if model.continuous else _ROUGHNESS) * penalty
+    hoped = values[len(curves) :] - allowance * np.array([len(own.breaks) for own in further])
+    return bool(hoped.min() < values[: len(curves)].min())
+
+
+def _at(task: Task, unbroken: WeightedResiduals, breaks: np.ndarray) -> WeightedResiduals:
+    """What jumps at these rows would leave, charged as the model's own breaks are."""
+    model = dataclasses.replace(task.model, continuous=False, flat=())
+    series = dataclasses.replace(task.series, weights=np.ones(task.n)) if task.noise_sizes is not None else task.series
+
+    def design() -> Design:
+        return design_at(series, model, breaks, series.x[breaks])
+
+    values = design().projected_out(unbroken.values)
+    parameters = unbroken.parameters + (len(breaks) - len(unbroken.breaks)) * (task.model.added_coefficients + 1)
+    return WeightedResiduals(values, values @ values, breaks, parameters, unbroken.fixed, design)
+
+
+def _breaks(values: Vector, sloped: bool, thresholds: Vector) -> list[Int[np.ndarray, " breaks"]]:
     """Those of levels or lines in the order of the rows, for each least fall in the sum of squares."""
     n, width = len(values), _NARROWEST
     taken = np.zeros((len(thresholds), n + 1), bool)

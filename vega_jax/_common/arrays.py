@@ -1,10 +1,14 @@
 """Steps that suit both NumPy and a traced batch, where no branch may depend on the data. `xp` is the array module."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float, Int
+
+T = TypeVar("T")
 
 
 def possible(xp: Any, condition: Bool[Any, "*shape"]) -> bool:
@@ -15,6 +19,13 @@ def possible(xp: Any, condition: Bool[Any, "*shape"]) -> bool:
 def chosen(xp: Any, index: Int[Any, ""], options: Sequence[Callable[[], Any]]) -> Any:
     """The array that one of these gives. NumPy works out that one alone."""
     return options[index]() if xp is np else xp.stack([option() for option in options])[index]
+
+
+def looped(xp: Any, step: Callable[[Any, T], T], first: T, count: int) -> T:
+    """`step(number, state)` so many times. Unrolled, a traced loop would take minutes to compile."""
+    if xp is np:
+        return functools.reduce(lambda state, number: step(number, state), range(count), first)
+    return lax.fori_loop(0, count, step, first) if count else first
 
 
 def sums_between(xp: Any, values: Float[Any, "*batch n"], bounds: Int[Any, " parts+1"]) -> Float[Any, "*batch parts"]:
