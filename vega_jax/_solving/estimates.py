@@ -86,7 +86,7 @@ class Solver(NamedTuple):
     def _with_same_choice(self, earlier: Estimate, task: Task) -> Estimate:
         """The estimate on slightly different rows, with as many segments."""
         segments = earlier.curve.segments
-        if segments <= task.most:
+        if earlier.choice.penalty is None and segments <= task.most:
             (found,) = best_curves([task], self.settings, self.stream, self.progress, only=segments)
         else:
             penalised = dataclasses.replace(task, most=self.selection.most, penalty=earlier.choice.penalty)

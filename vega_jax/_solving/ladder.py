@@ -15,7 +15,6 @@ from vega_jax._inference.noise import host
 from vega_jax._inference.selection import candidates, rule
 from vega_jax._inference.selection.candidates import Trial
 from vega_jax._inference.selection.choice import Curves
-from vega_jax._inference.selection.criteria import USUAL_MOST
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.model import LONG
 from vega_jax._regression.settings import Settings
@@ -37,6 +36,7 @@ class Ladder:
         self.task, self.settings, self.stream, self.progress = task, settings, stream, progress
         self.counts: dict[float, int] = {}  # the segments at each penalty
         self.curves = curves  # replaced, and never changed
+        self.covered = max(curves)  # the segments up to which every number has its curve already
         self.methods: dict[int, Method] = {}  # of the curves that it added
 
     def add(self, penalty: float) -> int | None:
@@ -61,7 +61,7 @@ class Ladder:
         while (penalty := _generous(self.task, self.curves[max(self.curves)])) < lowest / 2 and self.add(penalty):
             lowest = penalty
         penalty, ratio = lowest, _RATIO
-        while self.counts and (below := self.counts[penalty]) > USUAL_MOST:
+        while self.counts and (below := self.counts[penalty]) > self.covered:
             penalty *= ratio
             if (segments := self.counts.get(penalty) or self.add(penalty)) is None:
                 return
@@ -77,7 +77,7 @@ class Ladder:
             chosen, wanted = best(self.curves), []
             rungs = sorted(self.counts.items())
             for (low, more), (high, fewer) in zip(rungs, rungs[1:]):
-                if fewer <= chosen <= more and more > max(fewer + 1, USUAL_MOST) and high > finest * low:
+                if fewer <= chosen <= more and more > max(fewer + 1, self.covered) and high > finest * low:
                     wanted.append(math.sqrt(low * high))
             if not wanted or None in map(self.add, wanted):
                 return

@@ -10,7 +10,7 @@ from vega_jax._inference.estimate import Estimate, Method, best_of, judged_besid
 from vega_jax._inference.noise import cycles
 from vega_jax._inference.selection import screening
 from vega_jax._inference.selection.choice import Curves
-from vega_jax._inference.selection.criteria import USUAL_MOST, Selection
+from vega_jax._inference.selection.criteria import Selection
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.model import FEW_SEGMENTS, LONG
 from vega_jax._regression.settings import Settings
@@ -43,7 +43,7 @@ class Uncapped:
         self._alone = len(tasks) == 1
         if self._alone:
             self._prepare(tasks[0])
-        found = {task: own for task in tasks if (own := self._of_many_in_a_long_series(task))}
+        found = {task: own for task in tasks if (own := self._of_a_long_series(task))}
         others = [task for task in tasks if task not in found]
         found |= {task: self.extended(task, searched) for task, searched in zip(others, self._each_count(others))}
         return [found[task].estimate for task in tasks]
@@ -61,12 +61,17 @@ class Uncapped:
                 return self.extended(wider, self._each_count([wider])[0])
         return Chosen(estimate, curves)
 
-    def _of_many_in_a_long_series(self, task: Task) -> Chosen | None:
-        """There the search for a few would take longer than that for many, so it is spared if it is plainly no use."""
-        if not (self._is_capped(task) and task.n > LONG and task.model.closed_form and screening.shows_many(task)):
+    def _of_a_long_series(self, task: Task) -> Chosen | None:
+        """There the ladder is quicker than the search for a few, and needs less memory, so it serves for those too.
+
+        Other noise than independent would give its lower rungs vast numbers of breaks.
+        """
+        if not (self._is_capped(task) and task.n > LONG and task.model.closed_form):
             return None
-        climbed = self._climbed(task, self._each_count([dataclasses.replace(task, most=1)])[0])
-        return climbed if climbed and climbed.estimate.curve.segments > USUAL_MOST else None
+        self._prepared()
+        if not screening.looks_independent(task):
+            return None
+        return self._climbed(task, self._each_count([dataclasses.replace(task, most=1)])[0])
 
     def _is_capped(self, task: Task) -> bool:
         selection = self.selection

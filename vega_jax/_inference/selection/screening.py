@@ -10,17 +10,17 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from vega_jax._inference import sizes
-from vega_jax._inference.noise import host
+from vega_jax._inference.noise import cycles, host, noise
 from vega_jax._inference.selection import choice, criteria, rule
 from vega_jax._inference.selection.choice import Curves
 from vega_jax._inference.selection.criteria import Selection
 from vega_jax._inference.weighted_residuals import WeightedResiduals
-from vega_jax._regression.model import LONG
 from vega_jax._series.columns import Vector
 from vega_jax._series.design import Design, design_at
 from vega_jax._series.task import Task
 
 _NARROWEST = 8  # rows
+_SLIGHT = 0.1  # an autocorrelation
 _NEAR_MOST = 2  # segments, which a short change would take
 _SCREENED = np.array([0.6, 2, 6])  # times the penalty, in the variance of the steps between rows
 _ROUGHNESS, _OF_KNOTS = 0.3, 0.6  # of its penalty, by which a proper search may beat a screening pass
@@ -44,12 +44,12 @@ def may_have_more(task: Task, selection: Selection, curves: Curves, best: int) -
     return any(_screens_more(part, selection, own) for part, own in zip(task.parts, each))
 
 
-def shows_many(task: Task) -> bool:
-    """Whether a stretch in the middle of a long series has several clear breaks. That says what to try first."""
-    middle = task.series.y[(task.n - LONG) // 2 :][:LONG]
-    penalty = (rule.PLACE + task.model.added_coefficients) * np.log(task.n)
-    threshold = _SCREENED[1:2] * penalty * host.step_variance(middle)
-    return len(_breaks(middle - middle.mean(), task.model.degree > 0, threshold)[0]) > _NEAR_MOST
+def looks_independent(task: Task) -> bool:
+    """Whether the noise seems so, with no cycle, wherever the breaks are. That says which search to try first."""
+    starts = np.zeros(task.n, bool)
+    if noise.of_steps(np, host.timeline(task.series), task.series.y, starts, 0) > _SLIGHT:
+        return False
+    return not (task.model.least_squares and not task.others and cycles.of(task).periods)
 
 
 def _screens_more(task: Task, selection: Selection, curves: Curves) -> bool:
