@@ -143,7 +143,7 @@ def _whitened(xp: Any, times: Timeline, fits: Fits, shape: Shape, held: Partials
         return Whitened(residuals, noise, innovations, weights)
 
     def better(one: Whitened, other: Whitened) -> Whitened:
-        wins = bic(xp, times, other.noise) < bic(xp, times, one.noise)
+        wins = other.noise.dependent & (bic(xp, times, other.noise) < bic(xp, times, one.noise))
 
         def either(*pair: Any) -> Any:
             return xp.where(wins.reshape(-1, *[1] * (pair[0].ndim - 1)), pair[1], pair[0])

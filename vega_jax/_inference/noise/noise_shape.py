@@ -132,12 +132,13 @@ def best_shape(
     best = xp.where(visible, xp.stack(bics).argmin(), 0)
     shape = Shape(chosen(xp, best, sizes), *(xp.asarray(own)[best] for own in others))
     floored = shape._replace(sizes=shape.sizes[::thinning]).for_comparing(xp, counted)
-    if not possible(xp, shape.heavy & (floored.presence < 1)):
+    has_quiet_rows = ((floored.presence < 1) & (counted > 0)).any()
+    if not possible(xp, shape.heavy & has_quiet_rows):
         return shape
     # Rows that hardly vary, as in a constant run, would make any others look heavy-tailed.
     squares, counted = squares / floored.sizes**2, counted * floored.presence
     each = [_deviance(xp, squares, counted, np.int32(own)) + (own > 0) * xp.log(count) for own in range(len(_DEGREES))]
-    tails = xp.minimum(xp.stack(each).argmin(), shape.tails)
+    tails = xp.where(has_quiet_rows, xp.minimum(xp.stack(each).argmin(), shape.tails), shape.tails)
     return shape._replace(tails=tails, parameters=shape.parameters - (shape.heavy & (tails == 0)))
 
 
