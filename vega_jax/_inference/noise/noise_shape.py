@@ -161,7 +161,8 @@ def _options(
         thinned = -(-split // thinning)
         variances, parameters = _variances(xp, squares, counted, thinned, tails)
         at_rows = spread_over(xp, variances, thinned, len(squares))
-        return option(at_rows, lambda: xp.sqrt(spread_over(xp, variances, split, rows)), parameters, drifts)
+        own = option(at_rows, lambda: xp.sqrt(spread_over(xp, variances, split, rows)), parameters, drifts)
+        return own._replace(bic=xp.where(parameters > 0, own.bic, np.inf))  # or else it is the level one again
 
     along = xp.arange(0, rows, thinning) / n - 0.5
     slope = _trend(xp, along, squares, counted, tails)
