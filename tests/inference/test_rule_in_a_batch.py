@@ -37,7 +37,9 @@ def verdict(xp, times, y):
     bounds = xp.minimum(xp.asarray([[0, *own] + [ROWS] * (4 - len(own)) for own in BREAKS])[generous], times.n)
     shape = noise.shape_beside(xp, times, fits, generous, bounds)
     given = rule.Candidates(fits, starts, 0 * counts, 1, 0, squares[0] / times.n, 1e-20)
-    found = rule.judge(xp, times, given, generous, shape, refit)
+    found = rule.judge(
+        xp, times, given, generous, shape, lambda shape, held: noise.about_each(xp, times, fits, shape, refit, held)
+    )
     return found.scores, found.by_plot, shape.tails, shape.drifts
 
 

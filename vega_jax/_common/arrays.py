@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 def possible(xp: Any, condition: Bool[Any, "*shape"]) -> bool:
     """Whether it may hold anywhere. NumPy can tell, and so skips work that would change nothing."""
-    return xp is not np or bool(np.any(condition))
+    return xp is not np or bool(np.count_nonzero(condition))
 
 
 def chosen(xp: Any, index: Int[Any, ""], options: Sequence[Callable[[], Any]]) -> Any:

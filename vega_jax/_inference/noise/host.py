@@ -3,12 +3,13 @@
 import math
 import weakref
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from vega_jax._inference import weighted_residuals
 from vega_jax._inference.noise import noise
-from vega_jax._inference.noise.autoregression import Timeline
+from vega_jax._inference.noise.autoregression import Partials, Timeline
 from vega_jax._inference.noise.noise import PERSISTENT, Fits, Noise, Refit, Stack, Whitened
 from vega_jax._inference.noise.noise_shape import Shape
 from vega_jax._inference.weighted_residuals import WeightedResiduals
@@ -19,6 +20,7 @@ from vega_jax._series.series import Series
 from vega_jax._series.task import Task
 
 _MOST_DENSE = 64  # columns
+_THREADS = 2
 _MEDIAN_SQUARED_STEP = 0.91  # in normal noise of size 1
 
 _timelines: weakref.WeakKeyDictionary[Series, Timeline] = weakref.WeakKeyDictionary()
@@ -51,15 +53,26 @@ def shape_beside(task: Task, resid: WeightedResiduals, negligible_loss: float) -
     return noise.shape_beside(np, timeline(task.series), fits, np.int32(0), bounds, grain)
 
 
-def about_each(task: Task, resids: Sequence[WeightedResiduals], shape: Shape, negligible_loss: float) -> Noise:
-    """The noise of this shape about each fit."""
-    fits = stacked(resids, negligible_loss)
-    return noise.about_each(np, timeline(task.series), fits, shape, refit(task.series, resids))
+def about_each(
+    series: Series, resids: Sequence[WeightedResiduals], negligible_loss: float, shape: Shape, held: Partials | None
+) -> Noise:
+    """The noise of this shape about each fit. Long ones are taken one at a time, which spares memory and time."""
+    times = timeline(series)
+
+    def about_some(some: Sequence[WeightedResiduals]) -> Noise:
+        return noise.about_each(np, times, stacked(some, negligible_loss), shape, _refit(series, some), held)
+
+    if series.n <= LONG:
+        return about_some(resids)
+    with ThreadPoolExecutor(_THREADS) as pool:
+        each = [own[:-1] for own in pool.map(about_some, ([own] for own in resids))]
+    return Noise._make([*map(np.concatenate, zip(*each)), shape])
 
 
 def about(task: Task, resid: WeightedResiduals) -> Noise:
     """The noise about one fit, with as many partials as its order."""
-    found = about_each(task, [resid], shape_beside(task, resid, task.negligible_loss), task.negligible_loss).at(0)
+    shape = shape_beside(task, resid, task.negligible_loss)
+    found = about_each(task.series, [resid], task.negligible_loss, shape, None).at(0)
     return found._replace(partials=np.trim_zeros(found.partials, "b"))
 
 
@@ -81,7 +94,7 @@ def rough_variance(task: Task) -> float:
     return max(min(variance, values.var()), task.negligible_loss)
 
 
-def refit(series: Series, resids: Sequence[WeightedResiduals]) -> Refit:
+def _refit(series: Series, resids: Sequence[WeightedResiduals]) -> Refit:
     """A step of generalised least squares for these fits. It corrects their residuals, so few digits are needed.
 
     With many rows or columns the step ignores the autoregression. Least squares is then about as good.

@@ -88,6 +88,8 @@ def about_each(xp: Any, times: Timeline, fits: Fits, shape: Shape, refit: Refit,
         if not possible(xp, needed):
             return found
         residuals = xp.where(needed[:, None], refit(found), found.residuals)
+        if not possible(xp, residuals != found.residuals):
+            return found
         return _whitened(xp, times, fits._replace(residuals=residuals), shape, held)
 
     return looped(xp, step, found, 2).noise

@@ -69,6 +69,8 @@ class Student(NamedTuple):
     def of(cls, xp: Any, squares: Rows, counted: Counted, tails: Int[Any, ""], floor: Any = _TINY) -> "Student":
         own = cls(tails, xp.maximum(squares.sum(-1, keepdims=True) / xp.maximum(counted.sum(), 1), floor))
         floor = xp.maximum(floor, _LEAST_SCALE * own.variance)
+        thinning = -(-len(counted) // LONG)  # the likelihood is flat about its best scale
+        squares, counted = squares[..., ::thinning], counted[::thinning]
 
         def step(_: Any, own: Student) -> Student:
             weights = own.weights(xp, squares)

@@ -1,5 +1,6 @@
 """The scores of a task's curves, under whichever rule is in force."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -76,8 +77,9 @@ def verdict(found: Compared, pilot: int | None = None) -> tuple[rule.Candidates,
     exact = task.negligible_loss if task.noise_sizes is None else negligible_loss
     fits, model = host.stacked(resids, negligible_loss), task.model
     given = rule.Candidates(fits, starts, columns, model.added_coefficients, model.degree, spread, exact / task.n)
-    shape, refit = host.shape_beside(task, resids[generous], negligible_loss), host.refit(task.series, resids)
-    return given, rule.judge(np, host.timeline(task.series), given, generous, shape, refit, pilot)
+    shape = host.shape_beside(task, resids[generous], negligible_loss)
+    about = functools.partial(host.about_each, task.series, resids, negligible_loss)
+    return given, rule.judge(np, host.timeline(task.series), given, generous, shape, about, pilot)
 
 
 def _of_residuals(selection: Selection, found: Compared) -> Scores:

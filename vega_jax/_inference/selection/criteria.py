@@ -94,7 +94,7 @@ def of_residuals(selection: Selection, found: Compared) -> list[float]:
         counts = [0] * len(resids)
     else:
         shape = host.shape_beside(task, resids[generous], negligible_loss)
-        deviances, counts = map(list, host.about_each(task, resids, shape, negligible_loss)[:2])
+        deviances, counts = map(list, host.about_each(task.series, resids, negligible_loss, shape, None)[:2])
     return [
         float(deviance + _penalty(selection.rule, task, own.breaks, own.parameters + count))
         for own, deviance, count in zip(resids, deviances, counts)

@@ -6,6 +6,7 @@ any break, so the deviance is also taken as a plot shows it.
 Like the noise's model, all is in fixed shapes. `xp` is `numpy`, or `jax.numpy` under `vmap` over series.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,13 @@ from jaxtyping import Bool, Float, Int
 
 from vega_jax._common.arrays import possible, products, sums_between
 from vega_jax._inference.noise import noise
-from vega_jax._inference.noise.autoregression import Timeline
-from vega_jax._inference.noise.noise import PERSISTENT, Fits, Noise, Refit
+from vega_jax._inference.noise.autoregression import Partials, Timeline
+from vega_jax._inference.noise.noise import PERSISTENT, Fits, Noise
 from vega_jax._inference.noise.noise_shape import Shape
 
 Scores = Float[Any, " fits"]
 Fit = Int[Any, ""]  # which of the candidates
+About = Callable[[Shape, Partials | None], Noise]  # `noise.about_each` of them, given its `shape` and `held`
 
 PLACE = 1.5  # the penalty for a break's place, in ln n
 GENEROUS = 0.5  # of the penalty
@@ -83,7 +85,7 @@ def independent_rows(n: Any, autocorrelation: Any) -> Any:
 
 
 def judge(
-    xp: Any, times: Timeline, given: Candidates, generous: Fit, shape: Shape, refit: Refit, pilot: Fit | None = None
+    xp: Any, times: Timeline, given: Candidates, generous: Fit, shape: Shape, about: About, pilot: Fit | None = None
 ) -> Verdict:
     """Score them all under one noise: with the `shape` and cycles beside the generous fit, and the pilot's correlation.
 
@@ -91,7 +93,7 @@ def judge(
     """
     breaks, cyclic = given.breaks, given.waves > 0
     shape = shape.for_comparing(xp, times.real(xp))
-    own = noise.about_each(xp, times, given.fits, shape, refit)
+    own = about(shape, None)
     jointly, strictly = (noise.bic(xp, times, own) + _charges(xp, given, times.n, d) for d in (_LENIENT, _STRICT))
     has_cycles = cyclic[_best_of(xp, jointly, breaks == breaks[generous])]
     allowed = cyclic == has_cycles  # or else a cycle could stand in for evenly spaced breaks
@@ -102,7 +104,7 @@ def judge(
     pilot = _best_of(xp, strictly, allowed & rivals)
     held = own
     if possible(xp, own.partials != 0):
-        held = noise.about_each(xp, times, given.fits, shape, refit, own.partials[pilot])
+        held = about(shape, own.partials[pilot])
     by_noise = noise.bic(xp, times, held) + _charges(xp, given, times.n, _STRICT, surcharge(xp, shape))
     lost_already = by_noise[pilot] + abs(strictly - strictly[pilot])
     by_noise = xp.where(breaks > breaks[pilot], xp.maximum(by_noise, lost_already), by_noise)
