@@ -16,10 +16,11 @@ import vega_jax as vj
 from vega_jax._api import break_test
 from vega_jax._api.fit import with_defaults
 from vega_jax._api.options import checked
-from vega_jax._inference.estimate import best_of
+from vega_jax._inference.estimate import Method, best_of
 from vega_jax._inference.noise import outliers
 from vega_jax._series.series import series_of
-from vega_jax._solving.best_curves import best_curves
+from vega_jax._solving.best_curves import Searched, best_curves
+from vega_jax._solving.uncapped import Uncapped
 
 NOISES = {
     "independent": lambda rng, x: rng.standard_normal(len(x)),
@@ -50,8 +51,8 @@ def chosen(options, task, curves):
     if outliers.suspects(task).found.any():  # the default then searches other rows
         (ours,) = options.solver().estimates([task])
     else:
-        ours = best_of(task, options.selection, curves)
-    papers = best_of(task, dataclasses.replace(options.selection, errors="iid"), curves)
+        ours = Uncapped(*options.solver()).extended(task, Searched(curves, Method())).estimate
+    papers = best_of(task, dataclasses.replace(options.selection, errors="iid"), curves)  # up to ten segments
     return ours.curve.segments, papers.curve.segments
 
 

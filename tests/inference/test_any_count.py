@@ -30,6 +30,15 @@ def test_many_steps_are_no_random_walk(memory, tmp_path):
     assert vj.load(tmp_path / "fit.json").summary() == fit.summary()
 
 
+def test_a_machine_that_is_silent_when_off_is_no_random_walk():
+    rng = np.random.default_rng(0)
+    switches = np.cumsum(rng.integers(25, 60, 24))
+    x = np.arange(switches[-1] + 40)
+    on = np.searchsorted(switches, x, "right") % 2
+    found = vj.fit(x, on * (14 + noise(1, 0.3, n=len(x)))).break_indices
+    assert np.isin(switches, found).all() and len(found) <= 26
+
+
 def test_a_cap_holds_and_says_so():
     y = staircase(np.random.default_rng(0), 2000, 40)[0] + noise(0, n=2000)
     fit = levels(np.arange(2000), y, max_segments=3, errors="iid")

@@ -10,6 +10,7 @@ from vega_jax._inference import sizes, working
 from vega_jax._inference.diagnostics import readings
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.noise import cycles, outliers
+from vega_jax._inference.noise.noise import NEAR_UNIT_ROOT
 from vega_jax._regression import fences
 from vega_jax._regression.cuts import smallest_min_size
 from vega_jax._regression.model import FEW_SEGMENTS
@@ -18,7 +19,6 @@ from vega_jax._series.design import design_at
 
 NO_JUMPS = "No jump is clearly different from zero, so a continuous model (continuous=True) would serve."
 _CLEAR = 3  # standard errors
-_UNIT_ROOT = 0.9
 _UNEQUAL, _VERY_UNEQUAL = 1.5, 50  # ratios of two sizes of noise
 _UNEVEN = 3  # a ratio of two dispersions
 _LARGE_SHARE = 0.25  # of the loss, from which breaks that were passed over are worth a warning
@@ -210,7 +210,7 @@ def _weak_breaks(estimate: Estimate) -> Iterator[str]:
             f"The series could be a random walk. Its path turns at {numbered(walks)}, but a walk can make "
             "such turns: read them as a description, and not as proof that something changed."
         )
-    elif autocorrelation > _UNIT_ROOT:
+    elif autocorrelation > NEAR_UNIT_ROOT:
         yield (
             f"The noise is near a unit root (its autoregression sums to {autocorrelation:.2f}), so the series could be "
             "a random walk about this fit. Consider fitting its differences too."

@@ -20,6 +20,7 @@ from vega_jax._inference.noise.noise_shape import FEWEST, Shape, Student, best_s
 Stack = Float[Any, "fits rows"]
 
 PERSISTENT = 0.5  # an autocorrelation from which the noise could swallow breaks
+NEAR_UNIT_ROOT = 0.9  # and one from which it could be a random walk
 
 _LARGEST_STEP = 3  # times the mean one
 _SLOPE_BIAS = 4  # rows: what each fitted slope takes from the autocorrelation of a walk, times n
@@ -81,10 +82,13 @@ def shape_beside(
 def about_each(xp: Any, times: Timeline, fits: Fits, shape: Shape, refit: Refit, held: Partials | None = None) -> Noise:
     """The best autoregression about each fit, or the one that is `held`, with the coefficients refitted under it."""
     found = _whitened(xp, times, fits._replace(residuals=fits.residuals / shape.sizes), shape, held)
-    is_plain = ~found.noise.dependent & (shape.sizes == 1).all() & ~shape.heavy
+    is_level = (shape.sizes == 1).all()
+    is_plain = ~found.noise.dependent & is_level & ~shape.heavy
+    # Sizes that step at the breaks would let a refit use a walk's offset in place of those, at no charge.
+    may_refit = is_level | shape.drifts | (found.noise.autocorrelation < NEAR_UNIT_ROOT)
 
     def step(number: Any, found: Whitened) -> Whitened:
-        needed = xp.where(number == 0, ~is_plain, shape.heavy)  # heavy tails change the weights, and so take two
+        needed = may_refit & xp.where(number == 0, ~is_plain, shape.heavy)  # heavy tails change the weights: two steps
         if not possible(xp, needed):
             return found
         residuals = xp.where(needed[:, None], refit(found), found.residuals)
