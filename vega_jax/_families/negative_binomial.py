@@ -23,7 +23,7 @@ class Tuning(NamedTuple):
 class NegativeBinomial(Poisson):
     words = Words(
         loss="deviance",
-        model="in the log of the negative binomial rate with shape {tuning:.3g}",
+        model="negative binomial with shape {tuning:.3g}, in the log of the rate",
         sizes="per unit of {name}",
         link="the log of the rate",
         ratio="rate ratio",
@@ -31,6 +31,11 @@ class NegativeBinomial(Poisson):
     )
     best_level = None  # rows of unequal exposure count unequally
     has_shape = True
+
+    def describe(self, tuning: float | None) -> Words:
+        if tuning is not None and tuning > _GREATEST_SHAPE / 2:
+            return self.words._replace(model="negative binomial with no overdispersion, in the log of the rate")
+        return super().describe(tuning)
 
     def row_tuning(self, given: Any, sizes: Rows | float) -> Tuning:
         return Tuning(1.0, sizes / given)

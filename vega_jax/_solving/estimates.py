@@ -7,7 +7,7 @@ import numpy as np
 
 from vega_jax._inference import refits
 from vega_jax._inference.estimate import Alternative, Estimate
-from vega_jax._inference.noise import outliers
+from vega_jax._inference.noise import host, outliers
 from vega_jax._inference.noise.outliers import Mask, Suspects
 from vega_jax._inference.selection.criteria import USUAL_MOST, Selection
 from vega_jax._optimize.streams import Stream
@@ -102,9 +102,8 @@ class Solver(NamedTuple):
         if not aside.any() or len(np.unique(task.series.x[~aside])) <= max(task.model.degree, 1):
             return task
         own = task_of(task.series.only(~aside), task.model, "auto", self.selection.at_first, task.min_size)
-        return dataclasses.replace(
-            own, others=tuple(other.only(~aside) for other in task.others), variances=task.variances
-        )
+        own = dataclasses.replace(own, others=tuple(other.only(~aside) for other in task.others))
+        return dataclasses.replace(own, variances=tuple(map(host.rough_variance, own.parts))) if own.others else own
 
     def _relaxed(self, estimate: Estimate) -> Task | None:
         """The task with the shortest segments that its compiled program allows, if those are shorter."""

@@ -9,7 +9,7 @@ from vega_jax._families._base import Robust
 from vega_jax._inference import sizes, working
 from vega_jax._inference.diagnostics import readings
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.noise import cycles, outliers
+from vega_jax._inference.noise import cycles, host, outliers
 from vega_jax._inference.noise.noise import NEAR_UNIT_ROOT
 from vega_jax._regression import fences
 from vega_jax._regression.cuts import smallest_min_size
@@ -48,7 +48,14 @@ def of_fit(estimate: Estimate) -> list[str]:
 def _limits(estimate: Estimate) -> Iterator[str]:
     """Where `max_segments` or `min_size` decided."""
     task, curve, selection = estimate.task, estimate.curve, estimate.selection
-    if selection.automatic and task.most == 1 < selection.most:
+    distinct = host.timeline(task.series).distinct
+    every_x_is_used = distinct < min(task.n, task.model.fewest_x(task.most + 1).sum())
+    if selection.automatic and task.most == 1 < selection.most and every_x_is_used:
+        yield (
+            f"No break was searched for: {distinct} distinct x are too few for two segments of this model. Lower the "
+            "degree, or give a known place as breaks."
+        )
+    elif selection.automatic and task.most == 1 < selection.most:
         yield (
             f"No break was searched for: {task.n} rows are too few for two segments of min_size={task.min_size}, "
             "or leave nothing to judge them by. Give more rows, a smaller min_size, or a simpler model."
@@ -65,7 +72,7 @@ def _limits(estimate: Estimate) -> Iterator[str]:
     elif selection.automatic and curve.segments == task.most > 1 and not estimate.perfect:
         fix = "raise max_segments" if task.most == selection.most else "lower min_size"
         fix = "fit it in parts" if task.most == FEW_SEGMENTS < selection.most else fix
-        if task.most == selection.most or task.min_size > smallest_min_size(task.model):
+        if not every_x_is_used and (task.most == selection.most or task.min_size > smallest_min_size(task.model)):
             yield (
                 f"The number of segments is at its maximum of {task.most}, so there may be more: "
                 f"{fix}, or look for a cycle or curvature."

@@ -59,6 +59,11 @@ class Timeline(NamedTuple):
     def has_ties(self) -> bool:
         return len(self.age) < len(self.index)
 
+    @property
+    def are_few(self) -> Bool[Any, ""]:
+        """Whether the rows are replicates at a few x, as in an experiment."""
+        return (self.distinct < _FEWEST_TIMES) & (self.distinct < self.n)
+
     def real(self, xp: Any) -> Bool[Any, " rows"]:
         """The rows before the padding."""
         return xp.arange(len(self.index)) < self.n

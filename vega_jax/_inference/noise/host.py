@@ -46,11 +46,13 @@ def stacked(resids: Sequence[WeightedResiduals], negligible_loss: float) -> Fits
 
 def shape_beside(task: Task, resid: WeightedResiduals, negligible_loss: float) -> Shape:
     """The noise's size and tails. A working response has those that its family gives."""
-    if task.noise_sizes is not None:
-        return Shape(task.noise_sizes)
+    times, given = timeline(task.series), task.noise_sizes
+    if given is not None and not times.are_few:
+        return Shape(given)
     fits, bounds = stacked([resid], negligible_loss), np.array([0, *resid.breaks, task.n])
     grain = task.resolution * np.sqrt(task.series.weights.mean())
-    return noise.shape_beside(np, timeline(task.series), fits, np.int32(0), bounds, grain)
+    found = noise.shape_beside(np, times, fits, np.int32(0), bounds, grain)
+    return found if given is None else Shape(given, may_share=found.may_share)
 
 
 def about_each(

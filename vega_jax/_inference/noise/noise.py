@@ -71,12 +71,15 @@ Refit = Callable[[Whitened], Stack]  # the residuals after that step
 def shape_beside(
     xp: Any, times: Timeline, fits: Fits, which: Int[Any, ""], bounds: Int[Any, " segments+1"], grain: Any = 0.0
 ) -> Shape:
-    """The size and tails of the innovations about one of the fits, which has these bounds. y was rounded to `grain`."""
+    """The size and tails of the innovations about one of the fits, which has these bounds. y was rounded to `grain`.
+
+    Among few x, noise that their rows share could stand in for any break. So it must show beside this fit.
+    """
     one = Fits._make([*(own[which][None] for own in fits[:-1]), fits.least_variance])
     _, noise, innovations, _ = _whitened(xp, times, one, Shape(xp.ones(len(times.index))), None)
     is_noise = (one.residuals**2).sum() > times.n * fits.least_variance
     counted = xp.where(noise.shared[0], times.leading(xp), times.real(xp)) & is_noise
-    return best_shape(xp, innovations[0], counted, bounds, grain)
+    return best_shape(xp, innovations[0], counted, bounds, grain)._replace(may_share=noise.shared[0] | ~times.are_few)
 
 
 def about_each(xp: Any, times: Timeline, fits: Fits, shape: Shape, refit: Refit, held: Partials | None = None) -> Noise:
@@ -127,7 +130,7 @@ def _whitened(xp: Any, times: Timeline, fits: Fits, shape: Shape, held: Partials
         partials, order = autoregression.of_best_order(xp, partials * is_noise, present)
     else:
         partials, order = held * is_noise, (held != 0).sum() * is_noise[:, 0]
-    may_share = (times.n - times.distinct >= FEWEST) & is_noise[:, 0]
+    may_share = shape.may_share & (times.n - times.distinct >= FEWEST) & is_noise[:, 0]
     of_sizes = 2 * (xp.log(shape.sizes) * real).sum()
 
     def judged(innovations: Stack, counted: Bool[Any, " rows"], floor: Any) -> tuple[Any, Stack, Any]:

@@ -40,6 +40,7 @@ class Shape(NamedTuple):
     parameters: Int[Any, ""] = np.int32(0)
     drifts: Bool[Any, ""] = np.False_  # whether the size changes within a segment
     presence: Float[Any, "#rows"] = np.ones(1)  # how much each row counts in the likelihood
+    may_share: Bool[Any, ""] = np.True_  # whether the rows of one x may have noise in common
 
     @property
     def heavy(self) -> Bool[Any, ""]:
@@ -110,7 +111,8 @@ def best_shape(
 ) -> Shape:
     """What has the lowest BIC: a size that is level, trending, by segment or in equal parts; and heavy tails or not.
 
-    Values that were rounded to a `grain` as large as the noise are mostly equal, but that is no heavy tail.
+    Values that were rounded to a `grain` as large as the noise are mostly equal. That is no heavy tail, and a run of
+    them is no quiet stretch.
     """
     rows = len(innovations)
     thinning = -(-rows // LONG)  # so many rows are enough to see a shape
@@ -121,6 +123,7 @@ def best_shape(
     if not possible(xp, visible):
         return Shape(xp.ones(rows))
     is_fine = (squares > grain**2 / 12).sum() > count / 2
+    squares = squares + grain**2 / 12 * counted
     squares = squares * (count / xp.where(visible, squares.sum(), 1))
     normal_kurtosis, its_error = 3, xp.sqrt(24 / count)
     may_be_heavy = is_fine & (products(xp, squares, squares) / count > normal_kurtosis + its_error)

@@ -7,6 +7,7 @@ import numpy as np
 
 from vega_jax._families._base import Robust
 from vega_jax._inference import working
+from vega_jax._inference.noise import host
 from vega_jax._inference.selection import choice
 from vega_jax._inference.selection.criteria import Selection
 from vega_jax._series.curve import Curve
@@ -23,7 +24,7 @@ def pilot(task: Task, selection: Selection, curves: dict[int, Curve]) -> int:
     if task.model.has_scales:
         return choice.scores(task, dataclasses.replace(selection, segments="auto", criterion="auto"), curves).best
     scores = choice.by_noise(task, curves)
-    sure = scores.values[scores.best] < -_MARGIN / task.n
+    sure = host.timeline(task.series).are_few or scores.values[scores.best] < -_MARGIN / task.n
     return scores.best if sure else segments
 
 

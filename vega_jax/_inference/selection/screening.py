@@ -9,9 +9,12 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, Int
 
-from vega_jax._inference import sizes
+from vega_jax._families import gaussian
+from vega_jax._families._base import Robust
+from vega_jax._inference import sizes, working
 from vega_jax._inference.noise import cycles, host, noise
-from vega_jax._inference.selection import choice, criteria, rule
+from vega_jax._inference.selection import candidates, choice, criteria, rule
+from vega_jax._inference.selection.candidates import Compared, Trial
 from vega_jax._inference.selection.choice import Curves
 from vega_jax._inference.selection.criteria import Selection
 from vega_jax._inference.weighted_residuals import WeightedResiduals
@@ -40,7 +43,8 @@ def may_have_more(task: Task, selection: Selection, curves: Curves, best: int) -
                 task.of_the_mean, selection, {k: sizes.of_the_mean(task, c)[1] for k, c in curves.items()}
             )
         )
-    each = [{k: curves[k].parts[i] for k in {min(curves), best, most}} for i in range(len(task.parts))]
+    few = {k: curves[k] for k in sorted({min(curves), best, most})}
+    each = [{k: own.parts[i] for k, own in few.items()} for i in range(len(task.parts))]
     return any(_screens_more(part, selection, own) for part, own in zip(task.parts, each))
 
 
@@ -56,15 +60,31 @@ def _screens_more(task: Task, selection: Selection, curves: Curves) -> bool:
     last = task.standardised(curves[max(curves)])
     if last[1:] @ last[:-1] <= (last @ last) / np.sqrt(task.n):  # it leaves no runs
         return False
-    found = choice.compared(task, curves)
+    if _finds_more(choice.compared(task, curves), selection):
+        return True
+    return isinstance(task.model.family, Robust) and _finds_more(_by_least_squares(task, curves), selection)
+
+
+def _by_least_squares(task: Task, curves: Curves) -> Compared:
+    """With spikes drawn in. A robust loss's scores do not tell how far the rows of a short segment lie from a fit."""
+    fitted = curves[max(curves)].fitted(task.series)
+    reach = working.spike_size(task, task.series.y - fitted)
+    series = dataclasses.replace(task.series, y=np.clip(task.series.y, fitted - reach, fitted + reach))
+    model = dataclasses.replace(task.model, family=gaussian.FAMILY)
+    task = dataclasses.replace(task, series=series, model=model, tuning=None, fences=None)
+    return candidates.compared(task, [Trial.at(task, own.breaks, own.places) for own in curves.values()])
+
+
+def _finds_more(found: Compared, selection: Selection) -> bool:
+    known, most = len(found.resids), len(found.resids[-1].breaks) + 1
     first, model = found.resids[0], found.task.model
-    penalty = (rule.PLACE + model.added_coefficients) * np.log(task.n)
+    penalty = (rule.PLACE + model.added_coefficients) * np.log(found.task.n)
     thresholds = _SCREENED * penalty * host.step_variance(first.values)
     each = {len(own): own for own in _breaks(first.values, model.degree > 0, thresholds)}
-    further = [_at(found.task, first, each[count]) for count in sorted(each) if max(curves) - _NEAR_MOST <= count]
+    further = [_at(found.task, first, each[count]) for count in sorted(each) if most - _NEAR_MOST <= count]
     if not further:
         return False
-    found = found._replace(resids=[*found.resids, *further], generous=len(found.resids))
+    found = found._replace(resids=[*found.resids, *further], generous=known)
     if selection.rule == "auto":
         judged = choice.verdict(found)[1]
         if judged.wanders:  # then the plot has the say, however many the noise would allow
@@ -73,8 +93,8 @@ def _screens_more(task: Task, selection: Selection, curves: Curves) -> bool:
     else:
         values = np.array(criteria.of_residuals(selection, found))
     allowance = (_OF_KNOTS if model.continuous else _ROUGHNESS) * penalty
-    hoped = values[len(curves) :] - allowance * np.array([len(own.breaks) for own in further])
-    return bool(hoped.min() < values[: len(curves)].min())
+    hoped = values[known:] - allowance * np.array([len(own.breaks) for own in further])
+    return bool(hoped.min() < values[:known].min())
 
 
 def _at(task: Task, unbroken: WeightedResiduals, breaks: np.ndarray) -> WeightedResiduals:
