@@ -125,3 +125,38 @@ def test_noise_that_the_rows_of_one_x_share_is_named_alike_everywhere():
     x, y = np.repeat(X[:30], 4), np.repeat(noise(3, n=30), 4) + 0.2 * noise(4)
     text = vj.bootstrap(vj.fit(x, y), 64).summary()
     assert "correlated among the rows of one x" in text and "no serial correlation" not in text
+
+
+def test_a_median_finds_many_short_segments():
+    switches = np.cumsum(np.random.default_rng(0).integers(6, 10, 14))
+    y = 20 * (np.searchsorted(switches, X, "right") % 2) + noise(0)
+    assert levels(X, y, family="quantile").break_indices.tolist() == switches.tolist()
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_few_doses_that_differ_clearly_are_no_shared_noise(family):
+    dose = np.repeat(np.arange(3), 20)
+    y = np.random.default_rng(0).poisson(np.where(dose == 1, 60, 20))
+    fit = levels(dose, y, family=family)
+    assert fit.evidence.stands_out.tolist() == [True, True] and not any("min_size" in own for own in fit.warnings)
+    assert vj.test_break(dose, y, degree=0, family=family, replicates=99).p_value == 0.01
+
+
+def test_too_few_doses_for_a_break_are_named_as_the_cause():
+    assert "3 distinct x are too few" in vj.fit(X // 40, noise(0)).warnings[0]
+
+
+def test_a_fill_value_does_not_silence_a_shared_response():
+    y = np.column_stack([4 * (X >= 40) + noise(1), 4 * (X >= 80) + noise(2)])
+    y[20, 0] = 1e9
+    assert np.abs(levels(X, y).break_indices - [40, 80]).max() <= 1
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_few_rows_of_great_exposure_get_no_segments_of_their_own():
+    def has_a_break(rng):
+        exposure = rng.lognormal(0, 1.8, len(X))
+        counts = rng.poisson(exposure * rng.gamma(4, 1 / 4, len(X)))
+        return levels(X, counts, family="poisson", exposure=exposure).n_segments > 1
+
+    assert sum(has_a_break(np.random.default_rng(seed)) for seed in range(40)) <= 4

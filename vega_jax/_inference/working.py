@@ -15,6 +15,7 @@ from vega_jax._series.task import Task
 _CERTAIN = 1e-6  # the variance of a count, below which its row says nothing about the noise
 _SNAP = 1e-7  # of y's range: residuals that differ by less are equal
 _GROWTH_STEPS = 40
+_SEEN = 2 * 2**0.5  # two standard errors of α, times the length of the growths
 
 
 def about(task: Task, curve: Curve) -> tuple[Task, Curve]:
@@ -103,20 +104,20 @@ def dispersions(task: Task, eta: Vector, parameters: int, presumption: float = 0
     growth = task.glm.growth(eta, np.broadcast_to(task.series.multipliers, task.n))
     if growth is not None and not growth.any():  # one trial cannot vary more than its chance says
         return np.full(task.n, least)
-    if growth is None or even == least or not np.ptp(growth):
+    if growth is None or not np.ptp(growth):
         return np.full(task.n, even)
-    squares, free = pearson(task, eta)[open_] ** 2, max(open_.sum() - parameters, 1)
-    rate = 0.0
-    for _ in range(_GROWTH_STEPS):  # Newton's steps rise to where Pearson's statistic is as it should be
-        own = least + rate * growth[open_]
-        total = np.sum(squares / own)
-        rate += (total / free - 1) * total / max(np.sum(squares * growth[open_] / own**2), 1e-300)
-        if total < 1.001 * free:
+    # Small counts say little of α, and one event among few trials has a vast residual. So rows count by their growth.
+    squares = pearson(task, eta)[open_] ** 2 * open_.sum() / max(open_.sum() - parameters, 1)
+    rate, own = 0.0, growth[open_]
+    for _ in range(_GROWTH_STEPS):  # Fisher scoring
+        shares = own / (least + rate * own) / (least + rate * own)
+        last, rate = rate, max(shares @ (squares - least) / max(shares @ own, 1e-300), 0)
+        if abs(rate - last) <= 1e-3 * rate:
             break
-    growing = least + rate * growth
-    if not np.isfinite(growing).all():
+    growing, deviances = least + rate * growth, task.row_losses(eta)[open_]
+    if not np.isfinite(growing).all() or (even == least and rate * np.linalg.norm(own) < _SEEN * least):
         return np.full(task.n, even)
-    gain = np.sum(np.log(even / growing[open_]) + squares / even - squares / growing[open_])
+    gain = np.sum(np.log(even / growing[open_]) + deviances / even - deviances / growing[open_])
     return growing if gain > -presumption else np.full(task.n, even)
 
 

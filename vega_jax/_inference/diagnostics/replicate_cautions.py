@@ -40,6 +40,7 @@ def of_bootstrap(boot: Replicates) -> list[str]:
         model = boot.curves.model
         exact = model.separable and (model.plain or model.has_scales) and not boot.estimate.task.known
         fix = 'Fit with method="exact"' if exact else "Try fewer segments, or a larger min_size"
+        fix = fix if exact or boot.estimate.curve.segments > 2 else "Take their ends as approximate"
         notes.append(
             f"Only {audit.at_optimum:.0%} of the {audit.checked:,} audited replicates were at their optimum. "
             f"The others may have breaks far from the best ones, which distorts the intervals. {fix}."

@@ -111,8 +111,7 @@ def best_shape(
 ) -> Shape:
     """What has the lowest BIC: a size that is level, trending, by segment or in equal parts; and heavy tails or not.
 
-    Values that were rounded to a `grain` as large as the noise are mostly equal. That is no heavy tail, and a run of
-    them is no quiet stretch.
+    Values that were rounded to a `grain` as large as the noise are mostly equal, but that is no heavy tail.
     """
     rows = len(innovations)
     thinning = -(-rows // LONG)  # so many rows are enough to see a shape
@@ -123,7 +122,6 @@ def best_shape(
     if not possible(xp, visible):
         return Shape(xp.ones(rows))
     is_fine = (squares > grain**2 / 12).sum() > count / 2
-    squares = squares + grain**2 / 12 * counted
     squares = squares * (count / xp.where(visible, squares.sum(), 1))
     normal_kurtosis, its_error = 3, xp.sqrt(24 / count)
     may_be_heavy = is_fine & (products(xp, squares, squares) / count > normal_kurtosis + its_error)

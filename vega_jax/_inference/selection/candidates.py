@@ -22,6 +22,7 @@ from vega_jax._series.design import Design, design_at
 from vega_jax._series.task import Task
 
 _PRESUMPTIONS = np.inf, np.inf, 4.0  # in turn: by how much an even dispersion must beat one that grows
+_WARY = 2 / 3  # of a deviance: among uneven sizes, the generous fit pays three quarters of the penalty
 _FURTHEST = 200  # on the link's scale, where one of two means is all but 0
 _TIED = 0.01  # of the mean residual, within which a row lies on a fit
 _CLEAR = 2  # standard deviations, which keep the rows about one fit clear of another
@@ -65,9 +66,10 @@ def compared(task: Task, trials: Sequence[Trial], generous: int | None = None) -
     """The residuals of fits in order of their breaks; or in any order, if the generous one is named."""
     series, family = task.series, task.model.family
     if generous is None:
-        deviances = np.array([own.loss for own in trials]) / unit(task, trials[-1])
         counts = np.array([len(own.breaks) for own in trials])
-        generous = int(rule.generous(np, deviances, counts, task.model.added_coefficients, task.n))
+        generous = int(
+            rule.generous(np, _as_if_independent(task, trials), counts, task.model.added_coefficients, task.n)
+        )
     if family.least_squares:
         root = np.sqrt(series.weights)
         resids = [_resid(task, own, (series.y - own.eta) * root, own.loss) for own in trials]
@@ -84,6 +86,18 @@ def compared(task: Task, trials: Sequence[Trial], generous: int | None = None) -
 def unit(task: Task, trial: Trial) -> float:
     """The fall in the loss that is worth a χ² of 1, if the residuals of this fit are independent."""
     return max(working.unit(task, trial.eta, _parameters(task, trial)), task.negligible_loss / task.n)
+
+
+def _as_if_independent(task: Task, trials: Sequence[Trial]) -> Vector:
+    """Their deviances, in the unit of the last one's noise.
+
+    But a few rows of great exposure can each be given a segment, which hides that they vary too much. So where sizes
+    differ, each fit has its own dispersions, in the extended quasi-likelihood of Nelder and Pregibon (1987).
+    """
+    if not np.ptp(task.series.multipliers):
+        return np.array([own.loss for own in trials]) / unit(task, trials[-1])
+    each = ((task.row_losses(own.eta), working.dispersions(task, own.eta, _parameters(task, own))) for own in trials)
+    return _WARY * np.array([np.sum(losses / dispersions + np.log(dispersions)) for losses, dispersions in each])
 
 
 def _parameters(task: Task, trial: Trial) -> int:
