@@ -97,11 +97,11 @@ def test_replicates_beside_a_run_of_zeros_let_a_steep_line_take_the_first_counts
 
 
 def test_replicates_move_two_knots_at_once():
-    """These replicates have local optima that neither knot can leave alone. SciPy starts near R's segmented's."""
+    """These replicates have local optima that neither knot can leave alone. SciPy starts at the best of a fine grid."""
     x = np.arange(200.0)
     y = np.random.default_rng(0).poisson(np.exp(np.interp(x, [0, 60, 130, 199], [1.5, 3, 2, 2.8])))
-    boot = vj.bootstrap(vj.fit(x, y, 3, family="poisson", continuous=True), 230, audit=False)
-    for i, knots in {89: [62.449688, 124.373099], 229: [62.591285, 129.442331]}.items():
+    boot = vj.bootstrap(vj.fit(x, y, 3, family="poisson", continuous=True), 64, audit=False)
+    for i, knots in {15: [58.0, 135.0], 50: [56.0, 138.0]}.items():
         loss = functools.partial(loss_at, x, boot.sample(i), family="poisson", continuous=True)
         assert boot.loss[i] == pytest.approx(optimize.minimize(loss, knots, method="Nelder-Mead").fun, rel=1e-6)
 
