@@ -39,6 +39,13 @@ def test_a_machine_that_is_silent_when_off_is_no_random_walk():
     assert np.isin(switches, found).all() and len(found) <= 26
 
 
+def test_a_strong_cycle_hides_no_breaks_in_a_long_series():
+    x = np.arange(60_000)
+    y = np.array([0, 2, -1, 1])[x // 15_000] + 4 * np.sin(2 * np.pi * x / 1000) + noise(0, n=len(x))
+    found = levels(x, y).break_indices
+    assert len(found) == 3 and np.abs(found - [15_000, 30_000, 45_000]).max() <= 500
+
+
 def test_a_cap_holds_and_says_so():
     y = staircase(np.random.default_rng(0), 2000, 40)[0] + noise(0, n=2000)
     fit = levels(np.arange(2000), y, max_segments=3, errors="iid")

@@ -11,10 +11,11 @@ from collections.abc import Callable
 import numpy as np
 
 from vega_jax._inference.estimate import Method
-from vega_jax._inference.noise import host
-from vega_jax._inference.selection import candidates, rule
+from vega_jax._inference.noise import host, noise
+from vega_jax._inference.selection import candidates, rule, screening
 from vega_jax._inference.selection.candidates import Trial
 from vega_jax._inference.selection.choice import Curves
+from vega_jax._inference.selection.criteria import USUAL_MOST
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.model import LONG
 from vega_jax._regression.settings import Settings
@@ -27,6 +28,7 @@ _RATIO = 2.5  # of one rung's penalty to that of the rung below
 _FINEST, _FINEST_IF_LONG = 1.15, 1.6  # the same, beside the best
 _PLATEAU = 0.9  # of the segments that the rung below has
 _MOST_RUNGS = 40
+_LEAST_DECAY, _MOST_INFLATION = 1e-3, 1e3  # of a correlation, and of a variance by it
 
 
 class Ladder:
@@ -55,10 +57,13 @@ class Ladder:
             self.methods[segments] = method
         return segments
 
-    def climb(self) -> None:
-        """From the curves at hand, which tell what is generous."""
-        lowest = math.inf
-        while (penalty := _generous(self.task, self.curves[max(self.curves)])) < lowest / 2 and self.add(penalty):
+    def climb(self, iid: bool) -> None:
+        """From the curves at hand, which tell what is generous. `iid` is whether the criterion takes the noise so."""
+        lowest, is_long = math.inf, self.task.n > LONG
+        while True:
+            penalty = _generous(self.task, self.curves[max(self.curves)], in_the_long_run=is_long and not iid)
+            if not (penalty < lowest / 2 and self.add(penalty)):
+                break
             lowest = penalty
         penalty, ratio = lowest, _RATIO
         while self.counts and (below := self.counts[penalty]) > self.covered:
@@ -66,25 +71,32 @@ class Ladder:
             if (segments := self.counts.get(penalty) or self.add(penalty)) is None:
                 return
             on_a_plateau = segments > _PLATEAU * below and 2 * segments * self.task.min_size < self.task.n
-            if on_a_plateau and self.task.n > LONG:  # the breaks that are left are clear
+            if on_a_plateau and is_long and screening.looks_independent(self.task):  # the breaks left are clear
                 return
             ratio = ratio * _RATIO if segments > _PLATEAU * below else _RATIO
 
     def refine(self, best: Callable[[Curves], int]) -> None:
-        """Until the rungs beside the `best` number of segments are close to it."""
+        """Until the rungs beside the `best` number of segments are close to it, and so are those of a few segments.
+
+        A strong cycle can hide a few true breaks in a wide gap below its own many.
+        """
         finest = _FINEST_IF_LONG if self.task.n > LONG else _FINEST
         while self.counts:
             chosen, wanted = best(self.curves), []
             rungs = sorted(self.counts.items())
             for (low, more), (high, fewer) in zip(rungs, rungs[1:]):
-                if fewer <= chosen <= more and more > max(fewer + 1, self.covered) and high > finest * low:
+                matters = fewer <= chosen <= more or self.covered <= fewer < USUAL_MOST
+                if matters and more > max(fewer + 1, self.covered) and high > finest * low:
                     wanted.append(math.sqrt(low * high))
             if not wanted or None in map(self.add, wanted):
                 return
 
 
-def _generous(task: Task, curve: Curve) -> float:
-    """A generous penalty, for noise of the size that the steps between this curve's residuals show."""
+def _generous(task: Task, curve: Curve, in_the_long_run: bool) -> float:
+    """A generous penalty, for noise of the size that the steps between this curve's residuals show.
+
+    Its variance `in_the_long_run` spares a long series the vast numbers of breaks that would follow correlated noise.
+    """
     deviance = rule.GENEROUS * (rule.PLACE + task.model.added_coefficients) * math.log(task.n)
     if task.model.has_scales:
         return deviance
@@ -92,6 +104,9 @@ def _generous(task: Task, curve: Curve) -> float:
     for part, own, importance in zip(task.parts, curve.parts, task.importances):
         scores = part.standardised(own)
         share = min(host.step_variance(scores) / max(np.mean(scores**2), 1e-300), 1)
+        if in_the_long_run:
+            correlation = noise.of_steps(np, host.timeline(task.series), scores, np.zeros(task.n, bool), 0)
+            share = min(share * (1 + correlation) / max(1 - correlation, _LEAST_DECAY) ** 2, _MOST_INFLATION)
         units.append(
             importance * max(share * candidates.unit(part, Trial.of(part, own)), part.negligible_loss / task.n)
         )

@@ -62,15 +62,10 @@ class Uncapped:
         return Chosen(estimate, curves)
 
     def _of_a_long_series(self, task: Task) -> Chosen | None:
-        """There the ladder is quicker than the search for a few, and needs less memory, so it serves for those too.
-
-        Other noise than independent would give its lower rungs vast numbers of breaks.
-        """
+        """There the ladder is quicker than the search for a few, and needs less memory, so it serves for those too."""
         if not (self._is_capped(task) and task.n > LONG and task.model.closed_form):
             return None
         self._prepared()
-        if not screening.looks_independent(task):
-            return None
         return self._climbed(task, self._each_count([dataclasses.replace(task, most=1)])[0])
 
     def _is_capped(self, task: Task) -> bool:
@@ -97,7 +92,7 @@ class Uncapped:
         """Unless the searches for many cannot serve this model."""
         roomy = dataclasses.replace(task, most=self.selection.most)
         ladder = Ladder(roomy, self.settings, self.stream, self.progress and self._alone, searched.curves)
-        ladder.climb()
+        ladder.climb(self.selection.iid)
         ladder.refine(lambda curves: self._best(task, curves).curve.segments)
         if not ladder.counts:
             return None

@@ -49,7 +49,7 @@ def may_have_more(task: Task, selection: Selection, curves: Curves, best: int) -
 
 
 def looks_independent(task: Task) -> bool:
-    """Whether the noise seems so, with no cycle, wherever the breaks are. That says which search to try first."""
+    """Whether the noise seems so, with no cycle, wherever the breaks are."""
     starts = np.zeros(task.n, bool)
     if noise.of_steps(np, host.timeline(task.series), task.series.y, starts, 0) > _SLIGHT:
         return False
