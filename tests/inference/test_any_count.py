@@ -46,6 +46,13 @@ def test_a_strong_cycle_hides_no_breaks_in_a_long_series():
     assert len(found) == 3 and np.abs(found - [15_000, 30_000, 45_000]).max() <= 500
 
 
+def test_the_rung_that_a_long_series_chooses_is_searched_in_full():
+    x = np.arange(60_000)
+    y = np.cumsum(np.random.default_rng(0).choice([-0.6, 0.6], 120))[x // 500] + noise(0, n=len(x))
+    fit = levels(x, y)
+    assert fit.n_segments > 100 and fit.search.proved
+
+
 def test_a_cap_holds_and_says_so():
     y = staircase(np.random.default_rng(0), 2000, 40)[0] + noise(0, n=2000)
     fit = levels(np.arange(2000), y, max_segments=3, errors="iid")

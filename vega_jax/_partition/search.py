@@ -17,11 +17,12 @@ from vega_jax._partition import counted, pelt, shortlist
 from vega_jax._partition.problem import Marks, Problem, Segments, listed, look_up
 
 Strengths = Float[Array, " positions"]
+Turns = Int[Array, ""] | int
 
 # A generous penalty goes first. Its breaks include those that will pay in full only once they are well placed.
 _GENEROUS, _GENEROUS_TURNS = 0.6, 2
 _SCREENED = 2 / 3  # of a penalty, which a place must gain in some window
-_MOST_TURNS = 30
+MOST_TURNS = 30
 _DOUBLINGS = 5  # of what a proof may take
 _NO_GAIN = 1e-4  # of a penalty
 
@@ -45,9 +46,13 @@ class _Turn(NamedTuple):
     going: Bool[Array, ""]
 
 
-def penalised(problem: Problem, penalty: Float[Array, ""], affordable: float) -> Best:
-    """The least loss plus `penalty` for each break. It is proved if that takes about `affordable` losses or fewer."""
-    return jax.tree.map(lambda leaf: leaf[0], path(problem, penalty[None], affordable))
+def penalised(problem: Problem, penalty: Float[Array, ""], affordable: float, turns: Turns = MOST_TURNS) -> Best:
+    """The least loss plus `penalty` for each break. It is proved if that takes about `affordable` losses or fewer.
+
+    The shortlist grows for at most so many `turns`, and a proof takes two.
+    """
+    found = _path(problem, shortlist.strengths(problem), penalty[None], affordable, turns)
+    return jax.tree.map(lambda leaf: leaf[0], found)
 
 
 def path(problem: Problem, penalties: Float[Array, " penalties"], affordable: float) -> Best:
@@ -55,7 +60,13 @@ def path(problem: Problem, penalties: Float[Array, " penalties"], affordable: fl
     return _path(problem, shortlist.strengths(problem), penalties, affordable)
 
 
-def _path(problem: Problem, strengths: Strengths, penalties: Float[Array, " penalties"], affordable: float) -> Best:
+def _path(
+    problem: Problem,
+    strengths: Strengths,
+    penalties: Float[Array, " penalties"],
+    affordable: float,
+    most_turns: Turns = MOST_TURNS,
+) -> Best:
     exact = problem.tie is None
     if len(problem.up) ** 2 / 2 <= affordable:
         every = listed(problem.everywhere(), problem.n)
@@ -78,7 +89,7 @@ def _path(problem: Problem, strengths: Strengths, penalties: Float[Array, " pena
             found = pelt.best_among(problem, places, penalty)
             gain = current.loss - found.loss + penalty * (current.size - found.size)
             unfinished = (gain > _NO_GAIN * abs(penalty)) | can_prove(found, now.number)
-            going = unfinished & ~proving & (now.number + 1 < jnp.where(generous, _GENEROUS_TURNS, _MOST_TURNS))
+            going = unfinished & ~proving & (now.number + 1 < jnp.where(generous, _GENEROUS_TURNS, most_turns))
             if not exact:
                 found = jax.tree.map(lambda *own: jnp.where((gain >= 0) | (now.number == 0), *own), found, current)
             return _Turn(Best(found, proving & exact), current, marks, now.number + 1, going)

@@ -20,7 +20,7 @@ from vega_jax._partition.problem import MOST_SEGMENTS
 from vega_jax._regression import kernels, memory
 from vega_jax._regression.choice.request import Request
 from vega_jax._regression.choice.rules import choose, is_penalised, suits_many
-from vega_jax._regression.choice.thresholds import THOROUGH
+from vega_jax._regression.choice.thresholds import THOROUGH, Effort
 from vega_jax._regression.cuts import Cuts, most_segments
 from vega_jax._regression.model import FEW_SEGMENTS, LONG, Data, are_many
 from vega_jax._regression.searches.interface import Plan
@@ -111,9 +111,9 @@ def _capped(task: Task, segments: int) -> Task:
     return dataclasses.replace(task, penalty=None, fewest=1 if each else task.most)
 
 
-def plan_for(task: Task, settings: Settings, spare: bool = True) -> Plan:
+def plan_for(task: Task, settings: Settings, spare: bool = True, effort: Effort = THOROUGH) -> Plan:
     """How a task is searched."""
-    model, request = task.model, _request(task, settings, spare)
+    model, request = task.model, _request(task, settings, spare)._replace(effort=effort)
     if task.most > FEW_SEGMENTS and not suits_many(request):
         raise ValueError(f"y spans too many orders of magnitude to be cut into over {FEW_SEGMENTS} segments; {_FEWER}")
     may_exchange = not (model.separable and model.straight)

@@ -1,7 +1,8 @@
 """Candidates with any number of breaks: the best curves along a ladder of penalties.
 
 It starts at a generous penalty and climbs until few breaks are left. Rungs are then added beside the one that scores
-best. All of them share one compiled program.
+best. All of them share one compiled program. In a long series the rungs are rough, but for the one that is chosen:
+low ones would take many turns to fit steps to a cycle or a curve.
 """
 
 import dataclasses
@@ -17,6 +18,7 @@ from vega_jax._inference.selection.candidates import Trial
 from vega_jax._inference.selection.choice import Curves
 from vega_jax._inference.selection.criteria import USUAL_MOST
 from vega_jax._optimize.streams import Stream
+from vega_jax._regression.choice.thresholds import ROUGH, THOROUGH
 from vega_jax._regression.model import LONG
 from vega_jax._regression.settings import Settings
 from vega_jax._series.curve import Curve
@@ -40,38 +42,48 @@ class Ladder:
         self.curves = curves  # replaced, and never changed
         self.covered = max(curves)  # the segments up to which every number has its curve already
         self.methods: dict[int, Method] = {}  # of the curves that it added
+        self.is_long = task.n > LONG
+        self.rough: set[float] = set()  # the penalties whose search was cut short
 
     def add(self, penalty: float) -> int | None:
-        """The segments at this penalty, unless the searches for many cannot serve it."""
+        """The segments at this penalty, unless the searches for many cannot serve it. A second call is thorough."""
         task = dataclasses.replace(self.task, penalty=penalty)
-        if len(self.counts) >= _MOST_RUNGS or not takes_any_number(task, self.settings):
+        is_new = penalty not in self.counts
+        if is_new and (len(self.counts) >= _MOST_RUNGS or not takes_any_number(task, self.settings)):
             return None
-        segments, curve, method = single_curves.search(
-            {0: (task, plan_for(task, self.settings))}, self.stream, self.progress
-        )[0]
+        is_rough = is_new and self.is_long
+        plan = plan_for(task, self.settings, effort=ROUGH if is_rough else THOROUGH)
+        segments, curve, method = single_curves.search({0: (task, plan)}, self.stream, self.progress)[0]
+        self.rough = self.rough | {penalty} if is_rough else self.rough - {penalty}
+        earlier = self.counts.get(penalty, 0)
         self.counts[penalty] = segments
+        if earlier in self.methods and earlier > self.covered and earlier not in self.counts.values():
+            self.curves = {k: own for k, own in self.curves.items() if k != earlier}
         leaves_rows = task.model.free_coefficients(segments) + segments <= task.n
         known = self.curves.get(segments)
         if curve is not None and leaves_rows and (known is None or task.loss(curve) < (1 - 1e-9) * task.loss(known)):
             self.curves = self.curves | {segments: curve}
             self.methods[segments] = method
+        elif method.proved and segments in self.methods:
+            self.methods[segments] = method
         return segments
 
     def climb(self, iid: bool) -> None:
         """From the curves at hand, which tell what is generous. `iid` is whether the criterion takes the noise so."""
-        lowest, is_long = math.inf, self.task.n > LONG
+        lowest = math.inf
         while True:
-            penalty = _generous(self.task, self.curves[max(self.curves)], in_the_long_run=is_long and not iid)
+            penalty = _generous(self.task, self.curves[max(self.curves)], in_the_long_run=self.is_long and not iid)
             if not (penalty < lowest / 2 and self.add(penalty)):
                 break
             lowest = penalty
         penalty, ratio = lowest, _RATIO
+        ends_on_a_plateau = self.is_long and screening.looks_independent(self.task)  # the breaks left there are clear
         while self.counts and (below := self.counts[penalty]) > self.covered:
             penalty *= ratio
             if (segments := self.counts.get(penalty) or self.add(penalty)) is None:
                 return
             on_a_plateau = segments > _PLATEAU * below and 2 * segments * self.task.min_size < self.task.n
-            if on_a_plateau and is_long and screening.looks_independent(self.task):  # the breaks left are clear
+            if on_a_plateau and ends_on_a_plateau:
                 return
             ratio = ratio * _RATIO if segments > _PLATEAU * below else _RATIO
 
@@ -80,7 +92,7 @@ class Ladder:
 
         A strong cycle can hide a few true breaks in a wide gap below its own many.
         """
-        finest = _FINEST_IF_LONG if self.task.n > LONG else _FINEST
+        finest = _FINEST_IF_LONG if self.is_long else _FINEST
         while self.counts:
             chosen, wanted = best(self.curves), []
             rungs = sorted(self.counts.items())
@@ -88,8 +100,14 @@ class Ladder:
                 matters = fewer <= chosen <= more or self.covered <= fewer < USUAL_MOST
                 if matters and more > max(fewer + 1, self.covered) and high > finest * low:
                     wanted.append(math.sqrt(low * high))
-            if not wanted or None in map(self.add, wanted):
+            added = [self.add(penalty) for penalty in [*wanted, *self._to_finish(chosen)]]
+            if not any(added):
                 return
+
+    def _to_finish(self, segments: int) -> list[float]:
+        """The lowest penalty that gave so many, if all that did are rough."""
+        penalties = {penalty for penalty, own in self.counts.items() if own == segments}
+        return [min(penalties)] if penalties and penalties <= self.rough else []
 
 
 def _generous(task: Task, curve: Curve, in_the_long_run: bool) -> float:

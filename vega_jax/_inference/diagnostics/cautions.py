@@ -49,7 +49,7 @@ def _limits(estimate: Estimate) -> Iterator[str]:
     """Where `max_segments` or `min_size` decided."""
     task, curve, selection = estimate.task, estimate.curve, estimate.selection
     distinct = host.timeline(task.series).distinct
-    every_x_is_used = distinct < min(task.n, task.model.fewest_x(task.most + 1).sum())
+    every_x_is_used = distinct < task.n and distinct < task.model.fewest_x(task.most + 1).sum()
     if selection.automatic and task.most == 1 < selection.most and every_x_is_used:
         yield (
             f"No break was searched for: {distinct} distinct x are too few for two segments of this model. Lower the "

@@ -10,6 +10,7 @@ import scipy
 
 from vega_jax._inference import weighted_residuals
 from vega_jax._inference.weighted_residuals import WeightedResiduals
+from vega_jax._regression.model import Model
 from vega_jax._regression.waves import waves
 from vega_jax._series.axis import is_grid, typical_step
 from vega_jax._series.columns import Vector
@@ -40,17 +41,17 @@ class Cycles(NamedTuple):
     columns: Matrix  # their weighted waves
 
 
-_known: weakref.WeakKeyDictionary[Task, Cycles] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Series, dict[Model, Cycles]] = weakref.WeakKeyDictionary()
 
 
 def of(task: Task) -> Cycles:
     """A task's cycles. They are found once, since the choice, the evidence and the warnings all ask."""
-    if task not in _known:
-        series = task.series
+    series, known = task.series, _known.setdefault(task.series, {})
+    if task.model not in known:
         periods = periods_in(task) if is_grid(series.x) else ()
         waves = season_of(series.axis, series.x, periods).columns(series.axis, series.x)
-        _known[task] = Cycles(periods, waves * np.sqrt(series.weights))
-    return _known[task]
+        known[task.model] = Cycles(periods, waves * np.sqrt(series.weights))
+    return known[task.model]
 
 
 def why_unseen(series: Series) -> str | None:

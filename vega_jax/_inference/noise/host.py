@@ -2,8 +2,9 @@
 
 import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from vega_jax._series.design import regress
 from vega_jax._series.series import Series
 from vega_jax._series.task import Task
 
+S = TypeVar("S")
+T = TypeVar("T")
+
 _MOST_DENSE = 64  # columns
 _THREADS = 2
 _MEDIAN_SQUARED_STEP = 0.91  # in normal noise of size 1
@@ -31,6 +35,14 @@ def timeline(series: Series) -> Timeline:
     if series not in _timelines:
         _timelines[series] = Timeline.of(series.x)
     return _timelines[series]
+
+
+def for_each(series: Series, function: Callable[[S], T], items: Iterable[S]) -> list[T]:
+    """In threads, if the series is long enough to repay them."""
+    if series.n <= LONG:
+        return [*map(function, items)]
+    with ThreadPoolExecutor(_THREADS) as pool:
+        return [*pool.map(function, items)]
 
 
 def plain_deviance(rss: float, n: int) -> float:
@@ -66,8 +78,7 @@ def about_each(
 
     if series.n <= LONG:
         return about_some(resids)
-    with ThreadPoolExecutor(_THREADS) as pool:
-        each = [own[:-1] for own in pool.map(about_some, ([own] for own in resids))]
+    each = [own[:-1] for own in for_each(series, lambda own: about_some([own]), resids)]
     return Noise._make([*map(np.concatenate, zip(*each)), shape])
 
 

@@ -70,7 +70,7 @@ def verdict(found: Compared, pilot: int | None = None) -> tuple[rule.Candidates,
     columns = np.zeros(len(resids), int)
     if len(waves):
         generous, columns = generous + len(resids), np.repeat([0, len(waves)], len(resids))
-        resids = [*resids, *(cycles.residuals_beside(task, own, waves) for own in resids)]
+        resids = [*resids, *host.for_each(task.series, lambda own: cycles.residuals_beside(task, own, waves), resids)]
     starts = np.zeros((len(resids), task.n), bool)
     for row, own in zip(starts, resids):
         row[own.breaks] = True

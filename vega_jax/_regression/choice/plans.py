@@ -9,6 +9,7 @@ from vega_jax._families._base import Robust
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.paper import Vega
 from vega_jax._partition.problem import MOST_SEGMENTS
+from vega_jax._partition.search import MOST_TURNS
 from vega_jax._regression.choice import thresholds
 from vega_jax._regression.choice.request import Request
 from vega_jax._regression.costs import table
@@ -65,7 +66,8 @@ def scales(request: Request) -> Plan:
 
 
 def penalised(request: Request) -> Plan:
-    search = Penalised(np.float64(request.penalty), _affordable(request))
+    turns = 1 if request.effort.rough else MOST_TURNS
+    search = Penalised(np.float64(request.penalty), np.int32(turns), _affordable(request))
     shortest = 1 if request.model.closed_form else min(table.block_size(request.min_size), 4)  # spare ones cost time
     return _for_many(request, search, min(request.shared_rows // shortest, MOST_SEGMENTS))
 

@@ -42,12 +42,14 @@ class Effort(NamedTuple):
     band: int | None = None  # for replicates alone: that of the GA's grid, or 0 to go without
     local: bool = False  # whether, among many breaks, each stays between its neighbours
     shortlist: int = 256  # places that give a change of variance its start
+    rough: bool = False  # whether a penalised search stops at its first shortlist
 
 
-# One answer, and a layer of a model.
+# One answer, one of many candidates for it, and a layer of a model.
 THOROUGH = Effort(
     grid=2048, tries=128, exhaustive=8192, descents=24, patience=10, spare_rows=True, refits=6, reach=24, shortlist=2048
 )
+ROUGH = THOROUGH._replace(rough=True)
 EMBEDDED = Effort(grid=256, tries=64, exhaustive=256, patience=6, refits=2, reach=8)
 # One replicate of thousands. These differ only in what is traced, and so share a program.
 CLEAR = Effort(grid=8192, tries=64, exhaustive=1024, descents=4, patience=4, band=0, local=True)

@@ -61,10 +61,11 @@ class Penalised(ForMany):
 
     description = "penalised dynamic programming"
     penalty: Float[Any, ""]
+    turns: Int[Any, ""]
     affordable: float = static()  # losses, for a proof
 
     def best(self, problem: Problem) -> Best:
-        return search.penalised(problem, self.penalty, self.affordable)
+        return search.penalised(problem, self.penalty, self.affordable, self.turns)
 
 
 @value
