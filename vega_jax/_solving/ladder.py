@@ -6,8 +6,10 @@ low ones would take many turns to fit steps to a cycle or a curve.
 """
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +33,14 @@ _FINEST, _FINEST_IF_LONG = 1.15, 1.6  # the same, beside the best
 _PLATEAU = 0.9  # of the segments that the rung below has
 _MOST_RUNGS = 40
 _LEAST_DECAY, _MOST_INFLATION = 1e-3, 1e3  # of a correlation, and of a variance by it
+
+
+class _Gap(NamedTuple):
+    """Between two neighbouring rungs, where another could give a new number of segments."""
+
+    fewer: int
+    more: int
+    penalty: float  # halfway
 
 
 class Ladder:
@@ -88,21 +98,25 @@ class Ladder:
             ratio = ratio * _RATIO if segments > _PLATEAU * below else _RATIO
 
     def refine(self, best: Callable[[Curves], int]) -> None:
-        """Until the rungs beside the `best` number of segments are close to it, and so are those of a few segments.
+        """Until the rungs of a few segments are close together, and then those beside the `best` number of them.
 
         A strong cycle can hide a few true breaks in a wide gap below its own many.
         """
-        finest = _FINEST_IF_LONG if self.is_long else _FINEST
         while self.counts:
-            chosen, wanted = best(self.curves), []
-            rungs = sorted(self.counts.items())
-            for (low, more), (high, fewer) in zip(rungs, rungs[1:]):
-                matters = fewer <= chosen <= more or self.covered <= fewer < USUAL_MOST
-                if matters and more > max(fewer + 1, self.covered) and high > finest * low:
-                    wanted.append(math.sqrt(low * high))
-            added = [self.add(penalty) for penalty in [*wanted, *self._to_finish(chosen)]]
+            wanted = [gap.penalty for gap in self._gaps() if self.covered <= gap.fewer < USUAL_MOST]
+            if not wanted:  # choosing takes longer than a rung does
+                chosen = best(self.curves)
+                wanted = [gap.penalty for gap in self._gaps() if gap.fewer <= chosen <= gap.more]
+                wanted += self._to_finish(chosen)
+            added = [self.add(penalty) for penalty in wanted]
             if not any(added):
                 return
+
+    def _gaps(self) -> Iterator[_Gap]:
+        finest = _FINEST_IF_LONG if self.is_long else _FINEST
+        for (low, more), (high, fewer) in itertools.pairwise(sorted(self.counts.items())):
+            if more > max(fewer + 1, self.covered) and high > finest * low and len(self.counts) < _MOST_RUNGS:
+                yield _Gap(fewer, more, math.sqrt(low * high))
 
     def _to_finish(self, segments: int) -> list[float]:
         """The lowest penalty that gave so many, if all that did are rough."""
