@@ -57,3 +57,24 @@ def test_auto_finds_the_year_in_uneven_dates_or_says_what_it_could_not_try():
     assert "a season of 365.25 days" in vj.fit(dates, y + cycle, 1, season="auto").summary()
     assert any("only a day, a week and a year" in note for note in vj.fit(dates, y, 1, season="auto").warnings)
     assert any("no period could be tried" in note for note in vj.fit(days, y + cycle, 1, season="auto").warnings)
+
+
+@pytest.mark.parametrize("n, period", [(60_000, 288), (60_000, 1440), (60_000, 5000), (300_000, 1234.5)])
+def test_a_period_keeps_its_phase_to_the_end_of_a_long_series(n, period):
+    (found,) = periods(np.arange(n), wave(n, period, 1.5) + noise(0, n=n))
+    assert abs(n / found - n / period) < 0.05
+
+
+def test_the_years_of_hourly_data_are_a_cycle_and_neither_breaks_nor_a_walk():
+    n = 40_000
+    fit = vj.fit(pd.date_range("2010", periods=n, freq="h"), wave(n, 8766) + noise(0, n=n), degree=0)
+    assert fit.n_segments == 1
+    assert "season=365.25" in fit.summary()
+    assert "random walk" not in " ".join(fit.warnings)
+
+
+def test_steps_in_a_long_series_are_no_cycle():
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        steps = np.searchsorted(np.sort(rng.integers(50_000, size=5)), np.arange(50_000)) % 2
+        assert periods(np.arange(50_000), 3 * steps + rng.normal(size=50_000)) == ()

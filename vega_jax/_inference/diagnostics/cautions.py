@@ -23,6 +23,7 @@ _UNEQUAL, _VERY_UNEQUAL = 1.5, 50  # ratios of two sizes of noise
 _UNEVEN = 3  # a ratio of two dispersions
 _LARGE_SHARE = 0.25  # of the loss, from which breaks that were passed over are worth a warning
 _CYCLE_SHARE = 0.05  # the same for a cycle
+_MAINLY = 1 / 3  # from which a cycle is why the noise seems to wander
 
 
 def of_fit(estimate: Estimate) -> list[str]:
@@ -217,13 +218,20 @@ def _weak_breaks(estimate: Estimate) -> Iterator[str]:
             f"The series could be a random walk. Its path turns at {numbered(walks)}, but a walk can make "
             "such turns: read them as a description, and not as proof that something changed."
         )
-    elif autocorrelation > NEAR_UNIT_ROOT:
+    elif autocorrelation > NEAR_UNIT_ROOT and all(_cycles_share(part.gaussian) < _MAINLY for part in estimate.parts):
         yield (
             f"The noise is near a unit root (its autoregression sums to {autocorrelation:.2f}), so the series could be "
             "a random walk about this fit. Consider fitting its differences too."
         )
     if weak:
         yield f"The evidence for {numbered(weak)} is weak: noise like this can do as much."
+
+
+def _cycles_share(estimate: Estimate) -> float:
+    """Of the loss, that cycles which the model leaves out would remove."""
+    if estimate.perfect or estimate.task.model.on_rows or not estimate.cycles:
+        return 0.0
+    return 1 - estimate.weighted_residuals.without(cycles.of(estimate.task).columns).rss / float(estimate.curve.loss)
 
 
 def _model(estimate: Estimate) -> Iterator[str]:
@@ -240,13 +248,11 @@ def _model(estimate: Estimate) -> Iterator[str]:
         yield 'The residuals are correlated, and errors="iid" then finds too many breaks. Use errors="auto".'
     if estimate.noise.dependent and model.on_rows:
         yield "The residuals are correlated, which the intervals of percent changes ignore. A bootstrap allows for it."
-    if estimate.cycles and not model.on_rows:
-        share = 1 - estimate.weighted_residuals.without(cycles.of(estimate.task).columns).rss / curve.loss
-        if share > _CYCLE_SHARE:
-            yield (
-                f"The residuals have a cycle that the model leaves out, and that is {share:.0%} of the loss; "
-                f"try {readings.season_option(estimate)}."
-            )
+    if (share := _cycles_share(estimate)) > _CYCLE_SHARE:
+        yield (
+            f"The residuals have a cycle that the model leaves out, and that is {share:.0%} of the loss; "
+            f"try {readings.season_option(estimate)}."
+        )
     if (
         curve.segments > 1
         and model.degree

@@ -1,12 +1,15 @@
 """Cycles in a series, found without knowing its breaks."""
 
 import dataclasses
+import itertools
 import math
 import weakref
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy
+from jaxtyping import Int
 
 from vega_jax._inference import weighted_residuals
 from vega_jax._inference.weighted_residuals import WeightedResiduals
@@ -14,21 +17,23 @@ from vega_jax._regression.model import Model
 from vega_jax._regression.waves import waves
 from vega_jax._series.axis import is_grid, typical_step
 from vega_jax._series.columns import Vector
-from vega_jax._series.design import Matrix, projected_out
+from vega_jax._series.design import Matrix, projected_out, regress
 from vega_jax._series.season import YEAR, cycle_time, is_period, months_per_step, season_of
 from vega_jax._series.series import Series
 from vega_jax._series.task import Task
 
 _FEWEST_TIMES = 20
-_MOST_TIMES = 20_000  # enough to see a cycle
+_MOST_TIMES = 1_000_000
+_TESTED_TIMES = 20_000  # enough to confirm a cycle, if they are scattered over the series
 _MOST_CYCLES = 2  # such as a week and a year
 _FEWEST_REPEATS, _FEWEST_CALENDAR_REPEATS = 6, 2.5
 _APART = 4.5  # the least ratio of two periods
 _LAGS = 3
 _FINE = 8  # frequencies of the periodogram for each of the usual ones
-_PEAKS = 3
+_PEAKS, _HIGHEST = 3, 100  # those that are tried, from among so many
 _MULTIPLES = (1, 2, 3, 4)  # a peak may be a harmonic
-_DRIFT = 0.25  # of a cycle over the whole series, within which a period is rounded
+_DRIFT = 0.25  # of a cycle over the whole series, within which a period may be rounded
+_LEEWAY = 1.6  # four standard errors of that drift, times the root of the peak's power over the mean
 _SLIDE = 2  # rows
 _CLIP = 6  # median steps, beyond which a step is a jump or a spike
 _FALSE_ALARMS = 1e-3
@@ -84,7 +89,8 @@ def periods_in(task: Task) -> tuple[float, ...]:
     even = is_grid(series.x)
     while len(found) < _MOST_CYCLES and (period := _strongest(time, values, calendar, [*known, *found], even)):
         found.append(period)
-    return tuple(period for period in found if is_period(series.axis, series.x[which < _MOST_TIMES], period))
+    enough = max(_TESTED_TIMES, int(np.searchsorted(time, 2 * max(found, default=0))))
+    return tuple(period for period in found if is_period(series.axis, series.x[which < enough], period))
 
 
 def residuals_beside(task: Task, resid: WeightedResiduals, cycles: Matrix) -> WeightedResiduals:
@@ -122,29 +128,33 @@ def _strongest(time: Vector, values: Vector, calendar: list[float], known: list[
     step = typical_step(time)
     span = time[-1]
 
-    def wave_columns(period: float) -> Matrix:
-        return np.array([wave.at(np, time[_LAGS:]) for wave in waves(period, period / step)])
+    def wave_columns(period: float, rows: Int[np.ndarray, " rows"]) -> Matrix:
+        return np.array([wave.at(np, time[rows]) for wave in waves(period, period / step)])
 
-    target = values[_LAGS:]
-    count = len(values) - _LAGS
-    lagged = [values[_LAGS - lag : -lag] for lag in range(1, _LAGS + 1)]
-    base = np.vstack([np.ones(count), time[_LAGS:] / span, *lagged, *map(wave_columns, known)])
-    innovations = projected_out(base, target)
+    def base_columns(rows: Int[np.ndarray, " rows"]) -> Matrix:
+        lagged = [values[rows - lag] for lag in range(1, _LAGS + 1)]
+        return np.vstack([np.ones(len(rows)), time[rows] / span, *lagged, *(wave_columns(p, rows) for p in known)])
+
+    every = np.arange(_LAGS, len(values))
+    tested = np.sort(np.random.default_rng(0).choice(every, min(len(every), _TESTED_TIMES), replace=False))
+    base, target = base_columns(tested), values[tested]
+    coefficients = regress(base, target, np.ones(len(tested)))
+    innovations = target - coefficients @ base
     if innovations @ innovations <= 1e-16 * (target @ target):
         return None
 
     def log_p(period: float) -> float:
         """Of the F test, counting the frequencies among which a period off the calendar was chosen."""
-        columns = wave_columns(period)
-        spare = count - len(base) - len(columns)
+        columns = wave_columns(period, tested)
+        spare = len(tested) - len(base) - len(columns)
         if spare < len(columns) / 2:
             return 0.0
         rest = projected_out(np.vstack([base, columns]), innovations)
         share = min(max(rest @ rest / (innovations @ innovations), 1e-16), 1)
-        return _log_beta_tail(spare / 2, len(columns) / 2, share) + (0 if period in calendar else math.log(count))
+        return _log_beta_tail(spare / 2, len(columns) / 2, share) + (0 if period in calendar else math.log(len(every)))
 
     natural = [p for p in calendar if 1.9 * step < p <= span / _FEWEST_CALENDAR_REPEATS]
-    peaks = _peaks(time[_LAGS:], innovations, step) if even else []
+    peaks = _peaks(time[every], values[every] - coefficients @ base_columns(every), step) if even else []
     others = [p for p in peaks if 1.9 * step < p <= span / _FEWEST_REPEATS]
     scores = {period: log_p(period) for period in [*natural, *others] if _is_new(period, known)}
     best = min(scores, key=scores.__getitem__, default=None)
@@ -168,23 +178,42 @@ def _peaks(time: Vector, innovations: Vector, step: float) -> list[float]:
     slots = np.append(0, np.cumsum(np.round(np.diff(time) / step))).astype(int)
     if slots[-1] > 4 * len(time):
         return []
-    length = 2 * (_FINE * (slots[-1] + 1) // 2)
+    length = 2 * scipy.fft.next_fast_len(_FINE * (slots[-1] + 1) // 2, real=True)
     power = np.abs(np.fft.rfft(np.bincount(slots, innovations), length)) ** 2
-    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(power, _FINE // 2, "reflect"), _FINE + 1)
-    tops = np.flatnonzero(power == nearby.max(1))
-    chance = math.log(len(time)) * power.mean()  # about the highest peak of noise alone
-    tops = tops[(tops >= _FEWEST_REPEATS * _FINE) & (power[tops] > chance)]
+    power /= power.mean()
     periods = []
     time_step = (time[-1] - time[0]) / slots[-1]
-    for top in tops[np.argsort(-power[tops])[:_PEAKS]]:
+    for top in itertools.islice(_tops(power, chance=math.log(len(time))), _PEAKS):
+        peak = length / _summit(power, top) * time_step
+        tolerance = min(_DRIFT, _LEEWAY / math.sqrt(power[top])) * _FINE / top
         for multiple in _MULTIPLES:
-            period = multiple * length / top * time_step
-            if len(waves(period, period / step)) < len(waves(period / multiple, period / multiple / step)):
-                break  # a longer cycle has only a few harmonics, and would win by being cheaper
-            tolerance = _DRIFT * _FINE / top
+            period = multiple * peak
+            if multiple > 1 and len(waves(period, period / step)) <= len(waves(peak, peak / step)):
+                break  # a long cycle has only a few harmonics, so its multiples would win by chance
             simple = [float(f"{period:.2g}"), round(period / step) * step]
-            periods.append(float(f"{next((p for p in simple if abs(p / period - 1) < tolerance), period):.6g}"))
+            periods.append(float(f"{next((p for p in simple if abs(p / period - 1) < tolerance), period):.7g}"))
     return periods
+
+
+def _tops(power: Vector, chance: float) -> Iterator[int]:
+    """The peaks, highest first, that are over `chance` times the mean power, both overall and an octave either side.
+
+    Breaks and wandering noise raise all the low frequencies, where a cycle raises one.
+    """
+    high = np.flatnonzero(power > chance)
+    nearby = np.clip(high[:, None] + np.arange(-_FINE // 2, _FINE // 2 + 1), 0, len(power) - 1)
+    tops = high[(high >= _FEWEST_REPEATS * _FINE) & (power[high] == power[nearby].max(1))]
+    for top in tops[np.argsort(-power[tops])[:_HIGHEST]]:
+        if power[top] > chance * np.median(power[top // 2 : 2 * top : _FINE // 2]) / math.log(2):
+            yield top
+
+
+def _summit(power: Vector, top: int) -> float:
+    """Where a parabola through a peak and its neighbours is highest."""
+    if top == len(power) - 1:
+        return top
+    left, centre, right = power[top - 1 : top + 2]
+    return top + (right - left) / max(2 * (2 * centre - left - right), 1e-300)
 
 
 def _log_beta_tail(a: float, b: float, share: float) -> float:
