@@ -72,3 +72,8 @@ def test_the_papers_analysis_and_a_given_k_keep_bic():
     y = steps([0, 3]) + noise(0, 0.5)
     assert vj.fit(X, y, errors="iid").criteria.equals(vj.fit(X, y, errors="iid", criterion="bic").criteria)
     assert [vj.fit(X, y, 2).criteria.name, vj.fit(X, y).criteria.name] == ["bic", "auto"]
+
+
+def test_the_odd_row_of_whole_numbers_earns_no_break_under_hubers_loss():
+    rows = [np.round(steps([10, 11]) + 0.2 * noise(seed)) for seed in range(20)]
+    assert (chosen(rows, degree=0, family="huber") == 2).all()

@@ -213,9 +213,10 @@ class Robust(Family):
         """Where the user gives none: from what least squares with no break leave of the counted rows."""
         raise NotImplementedError(f"{self.tuning_option} has no default")
 
-    def score_variance(self, seen: float, tuning: Any) -> float:
-        """About the true curve, given that `seen` about a fitted one."""
-        return seen
+    def score_variance(self, seen: float, tuning: Any, grain: float) -> float:
+        """About the true curve, given that `seen` about a fitted one; at least that of rounding to `grain`."""
+        errors = grain * np.linspace(-0.5, 0.5, 101)
+        return max(seen, float(self.scores(np, errors, np.zeros_like(errors), tuning).var()))
 
     def divergence(self, means: Vector, variance: float, tuning: Any) -> Vector:
         """The χ² of each row, where the scores have these means and not 0."""

@@ -26,7 +26,7 @@ class Quantile(Robust):
     def scores(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
         return xp.where(y < eta, tuning - 1, tuning)
 
-    def score_variance(self, seen: float, tuning: Any) -> float:
+    def score_variance(self, seen: float, tuning: Any, grain: float) -> float:
         return float(tuning * (1 - tuning))
 
     def divergence(self, means: Vector, variance: float, tuning: Any) -> Vector:

@@ -188,8 +188,8 @@ def _of_scores(task: Task, trials: Sequence[Trial], generous: Trial) -> tuple[li
 
     own = design.projected_out(scores(generous.eta))
     free = task.n - _parameters(task, generous)
-    variance = max(family.score_variance(own @ own / max(free, 1), tuning), (1e-9 * high) ** 2)
-    noise = _topped_up(own / np.sqrt(variance), free * (not family.bend))
+    variance = max(family.score_variance(own @ own / max(free, 1), tuning, task.resolution), (1e-9 * high) ** 2)
+    noise = _topped_up(own / np.sqrt(variance), free)
 
     def misfit(eta: Vector) -> Vector:
         own = scores(eta)
