@@ -1,5 +1,7 @@
 """The default choice where there are many breaks, or the noise is far from normal."""
 
+import re
+
 import numpy as np
 import pytest
 from oracle import noise
@@ -174,3 +176,11 @@ def test_a_few_rows_of_great_exposure_get_no_segments_of_their_own():
         return levels(X, counts, family="poisson", exposure=exposure).n_segments > 1
 
     assert sum(has_a_break(np.random.default_rng(seed)) for seed in range(40)) <= 4
+
+
+def test_faint_breaks_that_pass_for_correlated_noise_are_named_as_the_other_reading():
+    rng = np.random.default_rng(0)
+    mean = np.repeat(1.2 * (np.arange(150) % 2), rng.integers(50, 150, 150))
+    fit = vj.fit(np.arange(len(mean)), mean + rng.normal(size=len(mean)), degree=0)
+    named = re.findall(r"(\d+) breaks, in noise that wanders less", " ".join(fit.warnings))
+    assert any(abs(int(breaks) - 149) <= 10 for breaks in [fit.n_segments - 1, *named])

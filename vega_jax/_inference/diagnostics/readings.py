@@ -43,7 +43,7 @@ def _of_the_noise(estimate: Estimate, kind: str, segments: int) -> str:
         "cycle": f"a cycle, with {breaks}",
         "steps": f"{breaks}, with no cycle",
         "wandering": f"noise that wanders, with {breaks}",
-        "breaks": f"{breaks}, in noise that does not wander",
+        "breaks": f"{breaks}, in noise that wanders less",
     }[kind]
     return f"Another reading fits about as well: {account}. Use {option} to see it."
 

@@ -19,6 +19,7 @@ Curves = dict[int, Curve]  # by number of segments
 
 _UNCHANGED = 1.4  # the deviance of one bit: that a quantity does not change at a break
 _SEVERAL = 2  # breaks, which a short change would take
+_MANY = 10  # faint breaks, which together pass for correlated noise
 _CLOSE, _CLOSE_SHARE = 6.0, 0.25  # in a score, and of the penalty for the breaks that two readings differ by
 
 
@@ -101,14 +102,14 @@ def _other_reading(given: rule.Candidates, judged: rule.Verdict, n: int) -> Read
     """The best that differs by several breaks, and in whether there is a cycle or the noise wanders; if it is close."""
     best = judged.by_noise.argmin()
     more = given.breaks - given.breaks[judged.scores.argmin()]
-    cyclic, wanders = given.waves > 0, judged.own.autocorrelation > PERSISTENT
+    cyclic, dependent, wanders = given.waves > 0, judged.own.dependent, judged.own.autocorrelation > PERSISTENT
     penalties = rule.penalties(np, given.breaks, given.fits.parameters, given.added, n)
     close = judged.jointly - judged.jointly[best] < _CLOSE + _CLOSE_SHARE * abs(penalties - penalties[best])
     kinds = {
         "cycle": (more < -_SEVERAL) & cyclic & ~cyclic[best],
         "steps": (more > _SEVERAL) & ~cyclic & cyclic[best] & ~wanders,
+        "breaks": ((more > _SEVERAL) & ~wanders & wanders[best]) | ((more > _MANY) & ~dependent & dependent[best]),
         "wandering": (more < -_SEVERAL) & wanders & ~wanders[best],
-        "breaks": (more > _SEVERAL) & ~wanders & wanders[best],
     }
     for kind, fits in kinds.items():
         if (fits & close).any():
