@@ -78,3 +78,16 @@ def test_steps_in_a_long_series_are_no_cycle():
         rng = np.random.default_rng(seed)
         steps = np.searchsorted(np.sort(rng.integers(50_000, size=5)), np.arange(50_000)) % 2
         assert periods(np.arange(50_000), 3 * steps + rng.normal(size=50_000)) == ()
+
+
+def test_a_timer_in_a_long_series_is_steps_but_can_still_be_asked_for_as_a_season():
+    x = np.arange(60_000)
+    y = 3 * (x // 500 % 2) + noise(0, n=len(x))
+    assert periods(x, y) == ()
+    assert 24 in periods(x, y + wave(len(x), 24))
+    assert cycles.periods_in(task_of(series_of(x, y), Model(), 1, 1, None)) == (1000,)
+
+
+def test_sunshine_in_a_long_series_is_a_cycle_though_the_nights_are_flat():
+    n = 60_000
+    assert periods(np.arange(n), np.maximum(wave(n, 1440, 100) - 30, 0) + noise(0, n=n))[0] == 1440

@@ -13,7 +13,7 @@ from jaxtyping import Int
 
 from vega_jax._inference import weighted_residuals
 from vega_jax._inference.weighted_residuals import WeightedResiduals
-from vega_jax._regression.model import Model
+from vega_jax._regression.model import LONG, Model
 from vega_jax._regression.waves import waves
 from vega_jax._series.axis import is_grid, typical_step
 from vega_jax._series.columns import Vector
@@ -37,6 +37,8 @@ _LEEWAY = 1.6  # four standard errors of that drift, times the root of the peak'
 _SLIDE = 2  # rows
 _CLIP = 6  # median steps, beyond which a step is a jump or a spike
 _FALSE_ALARMS = 1e-3
+_STRETCHES, _FEWEST_STRETCHES = 50, 4  # of the longest cycle, whose means show it; and of any other
+_SUDDEN = 3  # times the steps two stretches away
 
 
 class Cycles(NamedTuple):
@@ -54,6 +56,8 @@ def of(task: Task) -> Cycles:
     series, known = task.series, _known.setdefault(task.series, {})
     if task.model not in known:
         periods = periods_in(task) if is_grid(series.x) else ()
+        if periods and task.n > LONG:  # where scoring each fit with cycles too would double the time
+            periods = _gradual(task, periods)
         waves = season_of(series.axis, series.x, periods).columns(series.axis, series.x)
         known[task.model] = Cycles(periods, waves * np.sqrt(series.weights))
     return known[task.model]
@@ -121,6 +125,24 @@ def _without_jumps(values: Vector) -> Vector:
     steps = np.diff(values)
     limit = _CLIP * np.median(np.abs(steps))
     return np.append(0, np.cumsum(np.clip(steps, -limit, limit))) if limit else values
+
+
+def _gradual(task: Task, periods: tuple[float, ...]) -> tuple[float, ...]:
+    """Without those that get most of their size from sudden steps, as when a machine is switched by a timer."""
+    series = task.series
+    time = cycle_time(series.axis, series.x, months_per_step(series.axis, series.x))
+    width = max(max(periods) / _STRETCHES, typical_step(time))
+    stretches, which = np.unique(np.round(time / width), return_inverse=True)
+    steps = np.diff(np.bincount(which, weighted_residuals.unbroken(series, task.model).values) / np.bincount(which))
+    sizes = abs(steps)
+    nearby = np.maximum(np.roll(sizes, 2), np.roll(sizes, -2))
+    sudden = (sizes > _CLIP * np.median(sizes)) & (sizes > _SUDDEN * nearby)
+
+    def is_gradual(period: float) -> bool:
+        in_phase = steps * np.exp(2j * np.pi * stretches[1:] * width / period)
+        return period < _FEWEST_STRETCHES * width or abs(in_phase[~sudden].sum()) > abs(in_phase.sum()) / 2
+
+    return tuple(filter(is_gradual, periods))
 
 
 def _strongest(time: Vector, values: Vector, calendar: list[float], known: list[float], even: bool) -> float | None:
