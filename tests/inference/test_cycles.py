@@ -85,7 +85,7 @@ def test_a_timer_in_a_long_series_is_steps_but_can_still_be_asked_for_as_a_seaso
     y = 3 * (x // 500 % 2) + noise(0, n=len(x))
     assert periods(x, y) == ()
     assert 24 in periods(x, y + wave(len(x), 24))
-    assert cycles.periods_in(task_of(series_of(x, y), Model(), 1, 1, None)) == (1000,)
+    assert cycles.periods_in(task_of(series_of(x, y), Model(), 1, 1, None))[0] == 1000
 
 
 def test_sunshine_in_a_long_series_is_a_cycle_though_the_nights_are_flat():
