@@ -6,6 +6,7 @@ import importlib.metadata
 import os
 import shutil
 import tempfile
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -65,6 +66,24 @@ def small():
     import vega_jax as vj
 
     return vj.EliteWeighted(population_size=20)
+
+
+@pytest.fixture
+def shaped_for_a_gpu(monkeypatch):
+    """Plans, loops and batches as a GPU would get them, though a CPU runs them. They stay out of every cache."""
+    import jax
+
+    from vega_jax._common import contexts
+    from vega_jax._runtime import batches, programs
+
+    layout_for = batches.layout_for
+    monkeypatch.setattr(contexts, "default_device", lambda: SimpleNamespace(platform="gpu"))
+    monkeypatch.setattr(batches, "layout_for", lambda count, size, _, *rest: layout_for(count, size, 60 * size, *rest))
+    monkeypatch.setattr(programs, "_in_memory", {})
+    monkeypatch.setenv("VEGA_JAX_CACHE", "")
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture

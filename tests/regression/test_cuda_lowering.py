@@ -26,7 +26,7 @@ def bootstrap_program(rows, **options):
     data = vj.datasets.simulate(rows, 3, noise=0.4)
     shared = prepare(vj.fit(data.x, np.round(data.y + 9), 3, **options), 5000, "sieve", 0)[1].population(FAINT)
     program = programs.build(kernels.replicate, programs.Layout(5000, 1))
-    return program, shared, [np.zeros((1, 5000), "i4")], np.ones(1, "i4")
+    return program, shared, [kernels.Replicate(*np.zeros((2, 1, 5000), "i4"))], np.ones(1, "i4")
 
 
 def constrained(key):
@@ -42,6 +42,7 @@ PROGRAMS = {
     "segment": lambda: (jax.jit(lambda y: vj.segment(0, X, y, 3, continuous=True, fixed_covariates=DX)), Y),
     "robust segment": lambda: (jax.jit(lambda y: vj.segment(0, X, y, 3, family="huber")), Y),
     "bootstrap": lambda: bootstrap_program(1100),
+    "exact bootstrap": lambda: bootstrap_program(600),
     "short bootstrap": lambda: bootstrap_program(300),
     "minimize": lambda: (jax.jit(lambda key: vj.minimize(jnp.sum, X - 1, X, key)), 0),
     "constraints, integers and logs": lambda: (jax.jit(jax.vmap(constrained)), np.arange(3)),
@@ -56,24 +57,33 @@ PROGRAMS = {
 }
 
 
+@pytest.fixture
+def lowered(request):
+    """The text of a program for CUDA. It raises on a host callback."""
+
+    def text(program, *arguments):
+        request.getfixturevalue("shaped_for_a_gpu")
+        return program.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+
+    return text
+
+
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_cuda_lowering_is_clean(name):
-    program, *arguments = PROGRAMS[name]()
-    text = program.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()  # raises on a host callback
+def test_cuda_lowering_is_clean(lowered, name):
+    text = lowered(*PROGRAMS[name]())
     assert "stablehlo.while" in text and not re.search(r"[<x]f64|triangular_solve|cholesky", text)
     assert set(re.findall(r"custom_call @([\w.]+)", text)) <= {"mhlo.topk"}
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_joined_replicates_lower_too_though_in_float64(x64, family):
-    program, *arguments = bootstrap_program(100, continuous=True, family=family)
-    text = program.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+def test_joined_replicates_lower_too_though_in_float64(lowered, x64, family):
+    text = lowered(*bootstrap_program(100, continuous=True, family=family))
     assert "stablehlo.while" in text and not re.search("custom_call|triangular_solve|cholesky", text)
 
 
 @pytest.mark.parametrize("options", [{"continuous": True, "season": 7}, {"family": "huber"}, {"change": "both"}])
-def test_searches_for_many_breaks_lower_as_a_batch(x64, options):
+def test_searches_for_many_breaks_lower_as_a_batch(lowered, x64, options):
     chosen = checked(with_defaults("auto", {"penalty": 9.0, **options}))
     x = np.arange(2000.0)
     task = chosen.task_of_columns(Unchecked(x, np.sin(x * x), None, None, None), options.get("season"))
@@ -81,5 +91,5 @@ def test_searches_for_many_breaks_lower_as_a_batch(x64, options):
     item = plan, padding.all_data(task, plan.rows, np.float64), task.cuts(plan.rows, 1)
     items = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (1, 3, *np.shape(leaf))), item)
     program = programs.build(kernels.once, programs.Layout(3, 1))
-    text = program.trace(chosen.stream, [items], np.ones(1, "i4")).lower(lowering_platforms=("cuda",)).as_text()
+    text = lowered(program, chosen.stream, [items], np.ones(1, "i4"))
     assert "stablehlo.while" in text and not re.search("custom_call|triangular_solve|cholesky", text)

@@ -10,9 +10,17 @@ SCALED = (lambda k, i: k * i,)
 
 
 def test_batches_follow_the_devices_memory():
-    assert batches.layout_for(5000, 10**6, 60 * 10**9, 1) == (5000, 1)
-    assert batches.layout_for(5000, 10**6, 4 * 10**9, 1) == (1667, 3)
-    assert batches.layout_for(5001, 10**6, 60 * 10**9, 4) == (1251, 1)
+    assert batches.layout_for(5000, 10**6, 60 * 10**9, 1) == (5120, 1)
+    assert batches.layout_for(5000, 10**6, 4 * 10**9, 1) == (1280, 1)
+    assert batches.layout_for(5001, 10**6, 60 * 10**9, 4) == (1280, 1)
+    assert batches.layout_for(5000, 10**10, 10**9, 1) == (1, 1)
+
+
+def test_a_gpu_compiles_for_few_sizes_and_pads_only_what_is_small():
+    sizes = {count: batches.layout_for(count, 10**6, 60 * 10**9, 1).batch for count in range(1, 100_000)}
+    assert len(set(sizes.values())) == 5 and sizes[1] == 1
+    assert sizes[16] == sizes[288] < 5000 / 10  # a pilot and an audit
+    assert batches.layout_for(2, 10**8, 60 * 10**9, 1).batch == 5
 
 
 def test_hosts_agree_on_the_smallest_memory(monkeypatch):

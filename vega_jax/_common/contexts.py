@@ -26,6 +26,11 @@ def default_device() -> Any:
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
+def on_cpu() -> bool:
+    """Whether to shape a program for a CPU. Either shape runs anywhere, so a wrong guess costs only time."""
+    return bool(default_device().platform == "cpu")
+
+
 def with_auto_axes(function: Callable[..., T], *arguments: Any) -> T:
     """Call it with explicit mesh axes left to the compiler: JAX cannot infer how a batched gather is sharded."""
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]

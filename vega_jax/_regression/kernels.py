@@ -40,6 +40,13 @@ class Restart(NamedTuple):
     number: Int[Any, ""]
 
 
+class Replicate(NamedTuple):
+    """One search of a resampled series."""
+
+    number: Int[Any, ""]
+    attempt: Int[Any, ""]  # another gives the same series another random search
+
+
 class _Job(NamedTuple):
     """One item's series, and its numbers of segments: from the fewest to the most, or else the plan's capacity."""
 
@@ -86,16 +93,15 @@ class Population(NamedTuple):
     data: Data
     cuts: Cuts
     scheme: Scheme
-    attempt: Int[Any, ""] = np.int32(0)  # another gives the same replicates other random searches
 
-    def resample(self, number: Int[Array, ""]) -> Ys:
+    def resample(self, item: Replicate) -> Ys:
         def noise(scheme: Scheme) -> Float[Array, " rows"]:
-            return _noise((self.stream, scheme), number)
+            return _noise((self.stream, scheme), item.number)
 
         return self.data.y + (jax.vmap(noise) if self.plan.model.responses > 1 else noise)(self.scheme)
 
-    def job(self, number: Int[Array, ""], y: Ys) -> _Job:
-        stream = streams.fold(streams.fold(self.stream, number), 1 + self.attempt)
+    def job(self, item: Replicate, y: Ys) -> _Job:
+        stream = streams.fold(streams.fold(self.stream, item.number), 1 + item.attempt)
         return _Job(self.plan, stream, self.data._replace(y=y), self.cuts, None)
 
 
@@ -132,9 +138,9 @@ def _solve(shared: Restarts | Population, item: Any, *earlier: Any) -> Found:
     return Found(answer.partition, shared.job(item, y).each(Plan.solver, answer))
 
 
-def _search_both(shared: Population, number: Int[Array, ""], y: Ys) -> list[Answer]:
+def _search_both(shared: Population, item: Replicate, y: Ys) -> list[Answer]:
     """For one segment fewer than the capacity, and for all."""
-    plan, stream, data, cuts, _ = shared.job(number, y)
+    plan, stream, data, cuts, _ = shared.job(item, y)
     search = plan.whole_search(lax.optimization_barrier(stream), data, cuts)
     capacity = plan.capacity
     if capacity == 2:
@@ -143,7 +149,7 @@ def _search_both(shared: Population, number: Int[Array, ""], y: Ys) -> list[Answ
     return [jax.tree.map(operator.itemgetter(index), both) for index in range(2)]
 
 
-def _compare(shared: Population, number: Int[Array, ""], y: Ys, both: list[Answer]) -> Float[Array, " 3"]:
+def _compare(shared: Population, item: Replicate, y: Ys, both: list[Answer]) -> Float[Array, " 3"]:
     """The two losses, and the lag-1 correlation of the second fit's residuals."""
     plan = shared.plan
     data = shared.data._replace(y=y)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from vega_jax._common import loops
 from vega_jax._common.contexts import varying_like
 
 
@@ -159,4 +160,4 @@ def swept(
         row = jnp.where(kept, row / jnp.where(kept, size, 1), 0)
         return jnp.where(rows == index, row, products - column * row)
 
-    return lax.fori_loop(np.int32(0), np.int32(len(products)) if used is None else used, pivot, products)
+    return loops.counted(used, len(products), pivot, products)

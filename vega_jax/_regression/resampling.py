@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from vega_jax._optimize import streams
@@ -119,7 +120,13 @@ class ValuesAt(NamedTuple):
     thresholds: Float[Array, "rows values-1"]  # the scores from which the next of them is
 
     def draw(self, stream: Stream) -> Rows:
-        passed = (self.thresholds < self.scores.draw(stream)[:, None]).sum(1, dtype=np.int32)
+        scores = self.scores.draw(stream)
+
+        def count(passed: Int[Array, " rows"], thresholds: Rows) -> tuple[Array, None]:
+            return passed + (thresholds < scores), None
+
+        # For one sum over all the comparisons, XLA can pick a GPU kernel that takes over a minute to compile.
+        passed = lax.scan(count, jnp.zeros_like(scores, np.int32), self.thresholds.T)[0]
         return jnp.take_along_axis(self.values, passed[:, None], 1, mode="clip")[:, 0]
 
 

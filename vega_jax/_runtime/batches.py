@@ -25,6 +25,10 @@ _CPU_BATCH_BYTES = 1 << 24  # about what stays in cache
 _CPU_STEPS = 8
 _BRIEF_ITEMS = 64  # in a call at least, since the call itself takes as long as one or two of them
 _UNKNOWN_DEVICE_BYTES = 4 << 30
+# Items at once on each GPU. A program takes far longer to compile there than to run, so there are few sizes. The usual
+# 1000 and 5000 replicates all but fill one.
+_DEVICE_BATCHES = 1, 5, 20, 80, 320, 1280, 5120, 20_480
+_SMALL_BATCH, _SMALL_BYTES = 320, 1 << 29  # up to which counts share one size, as a pilot and an audit then do
 
 
 def layout_for(
@@ -38,8 +42,9 @@ def layout_for(
         batch = min(1 << (fitting.bit_length() - 1), cpu_batch)
         return Layout(batch, max(_CPU_STEPS, _BRIEF_ITEMS // batch) if brief else _CPU_STEPS)
     share = -(-count // devices)
-    steps = -(-share // max(device_bytes // 2 // item_bytes, 1))
-    return Layout(-(-share // steps), steps)
+    wanted = max(share, min(_SMALL_BATCH, _SMALL_BYTES // item_bytes)) if count > 1 else 1
+    sizes = [size for size in _DEVICE_BATCHES if size == 1 or size * item_bytes <= device_bytes // 2]
+    return Layout(next((size for size in sizes if size >= wanted), sizes[-1]), 1)
 
 
 def run(
@@ -51,7 +56,6 @@ def run(
     *,
     wide: bool,
     cpu_batch: int = CPU_BATCH,
-    room: int = 0,
     local: bool = False,
     brief: bool = False,
     progress: tuple[str, str] | None = None,
@@ -59,15 +63,14 @@ def run(
     """The kernel's result for each item, as NumPy arrays with a leading axis of `count`.
 
     `items(indices)` stacks some of the items. `wide` turns float64 on, for this call alone. `cpu_batch` is the
-    most items that gain from moving in step on a CPU; 0 gives each a call of its own. Calls of up to `room` items
-    share one program. `local` keeps to one device of this host, so that other hosts need not make the same call.
-    `brief` says that compiling will take longer than running. `progress` names the job and its unit.
+    most items that gain from moving in step on a CPU; 0 gives each a call of its own. `local` keeps to one device of
+    this host, so that other hosts need not make the same call. `brief` says that compiling will take longer than
+    running. `progress` names the job and its unit.
     """
     refuse_if_forked()
-    room = max(room, count)
-    devices = _devices(spread=room > 1 and not local)
+    devices = _devices(spread=count > 1 and not local)
     on_cpu = devices[0].platform == "cpu"
-    layout = layout_for(room, item_bytes, None if on_cpu else _device_bytes(devices), len(devices), cpu_batch, brief)
+    layout = layout_for(count, item_bytes, None if on_cpu else _device_bytes(devices), len(devices), cpu_batch, brief)
     mesh = Mesh(np.array(devices), ("items",)) if len(devices) > 1 else None
     batches = -(-count // layout.batch)
     workers = max(min(cores(), batches, _CPU_BYTES // (item_bytes * layout.batch)), 1) if on_cpu and not mesh else 1

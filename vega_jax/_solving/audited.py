@@ -40,9 +40,8 @@ class Job(NamedTuple):
         plan = replicates.plan_for(estimate, self.settings, estimate.curve.segments, effort)
         return replicates.population(estimate, estimate.curve, self.settings, plan, self.scheme, self.stream)
 
-    def run(self, shared: Population, numbers: range, name: str) -> Curve:
-        room = max(self.replicates, _PILOT_BATCHES * _batch(shared.plan.search))
-        found = replicates.run(kernels.replicate, shared, numbers, room, name if self.progress else None)
+    def run(self, shared: Population, numbers: range, name: str, attempts: range = range(1)) -> Curve:
+        found = replicates.run(kernels.replicate, shared, numbers, name if self.progress else None, attempts)
         return padding.curve_of(self.estimate.task, found)
 
 
@@ -71,11 +70,11 @@ def audit(job: Job, used: Population, found: Curve) -> Audit:
     cost = attempts * thorough.plan.search.work(plan.capacity) / plan.search.work(plan.capacity)
     unit = _AUDIT_BATCHES * _batch(plan.search)
     numbers = range(min(max(int(_SHARE * job.replicates / cost) // unit, 1) * unit, job.replicates))
-    others = [job.run(thorough._replace(attempt=np.int32(1 + i)), numbers, "audit") for i in range(attempts)]
+    others = job.run(thorough, numbers, "audit", range(1, 1 + attempts))
     task = job.estimate.task
     own = task.loss(found)[: len(numbers)]
     floor = task.negligible_loss
-    best = np.min([own, *map(task.loss, others)], 0)
+    best = np.min([own, *task.loss(others).reshape(attempts, -1)], 0)
     excess = np.where(own - best > floor + _SAME_LOSS * best, (own - best) / np.maximum(best, floor), 0)
     return Audit(len(numbers), float(np.mean(excess == 0)), float(excess.max()), exact)
 

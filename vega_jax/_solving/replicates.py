@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from vega_jax._common.contexts import on_cpu
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.resampling import marginals, schemes
 from vega_jax._inference.resampling.schemes import Resampling
@@ -16,7 +17,7 @@ from vega_jax._regression.choice.request import Request
 from vega_jax._regression.choice.rules import choose
 from vega_jax._regression.choice.thresholds import Effort
 from vega_jax._regression.cuts import Cuts
-from vega_jax._regression.kernels import Population
+from vega_jax._regression.kernels import Population, Replicate
 from vega_jax._regression.resampling import Scheme
 from vega_jax._regression.searches.interface import Plan
 from vega_jax._regression.settings import Settings
@@ -36,7 +37,7 @@ def plan_for(estimate: Estimate, settings: Settings, segments: int, effort: Effo
     """How replicates are searched for up to `segments` segments."""
     task, breaks = estimate.task, estimate.curve.breaks
     rows = padding.rows_for(task.n, replicates=True)
-    request = Request(settings, task.model, segments, rows, task.min_size, effort)
+    request = Request(settings, task.model, segments, rows, task.min_size, effort, on_cpu=on_cpu())
     if segments == estimate.curve.segments and estimate.has_many and not for_test:
         request = request._replace(alone=True, prefixes_resolve=padding.prefixes_resolve(task))
     plan = choose(request._replace(sums_resolve=padding.sums_resolve(task), known=padding.known(task)))
@@ -76,18 +77,17 @@ def item_bytes(shared: Population) -> int:
     return memory.working_bytes(shared.plan, shared.data.y.dtype.itemsize, shares_x=True)
 
 
-def run(kernel: Kernel, shared: Population, numbers: range, room: int = 0, job: str | None = None) -> Any:
-    """A kernel's result for each of these replicates. Runs of up to `room` share a program; a `job` shows a bar."""
+def run(kernel: Kernel, shared: Population, numbers: range, job: str | None = None, attempts: range = range(1)) -> Any:
+    """A kernel's result for each of these replicates, in one attempt after another. A `job` shows a bar."""
     search = shared.plan.search
     return batches.run(
         kernel,
         shared,
-        lambda indices: numbers.start + indices,
-        len(numbers),
+        lambda indices: Replicate(numbers.start + indices % len(numbers), attempts.start + indices // len(numbers)),
+        len(attempts) * len(numbers),
         item_bytes(shared),
         wide=shared.data.y.dtype == np.float64,
         cpu_batch=search.cpu_batch,
-        room=room,
         brief=shared.plan.rows <= (_BRIEF_ROWS if search.proved else 2 * _BRIEF_ROWS),
         progress=(job, "replicates") if job else None,
     )

@@ -23,6 +23,7 @@ class Request(NamedTuple):
     alone: bool = False  # whether no smaller number of segments is wanted too
     penalty: float | None = None  # in a kernel's units, where that chooses the number of segments
     prefixes_resolve: bool = False  # whether float64 is at hand, and `sums.resolves` holds
+    on_cpu: bool = True
 
     @property
     def capacity(self) -> int:

@@ -75,7 +75,8 @@ def _has_one_break(request: Request) -> bool:
 
 
 def _has_straight_jumps(request: Request) -> bool:
-    return request.model.separable and request.model.straight and request.rows <= request.effort.exhaustive
+    most = max(request.effort.exhaustive, 0 if request.on_cpu else thresholds.DEVICE_EXACT_ROWS)
+    return request.model.separable and request.model.straight and request.rows <= most
 
 
 def _suits_exchange(request: Request) -> bool:

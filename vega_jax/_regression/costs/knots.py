@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from vega_jax._common import loops
 from vega_jax._common.contexts import varying_like
 from vega_jax._regression import lstsq
 from vega_jax._regression.model import Data, Partition
@@ -19,6 +19,7 @@ Losses = Float[Array, "*batch"]
 Newton = Callable[[Shares, Mask], tuple[Losses, Shares, Losses]]
 
 _OPTIMISM = 2  # times the gain that a step promises
+_USUAL_STEPS = 4
 
 
 def places(x: Float[Array, " rows"], partition: Partition) -> Float[Array, " breaks"]:
@@ -80,5 +81,5 @@ def settle(newton: Newton, shares: Shares, to_beat: Array, rounding: Array, most
 
     unknown = jnp.full_like(shares[0], jnp.inf)
     first = _Descent(shares, shares, unknown, jnp.zeros(shares.shape, bool), jnp.int32(0), jnp.asarray(True))
-    last = lax.while_loop(lambda now: now.going, descend, varying_like(first, to_beat, rounding))
+    last = loops.in_strides(lambda now: now.going, descend, varying_like(first, to_beat, rounding), _USUAL_STEPS)
     return last.best, last.loss

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from vega_jax._common.contexts import on_cpu
 from vega_jax._optimize.operators import lowest_at
 from vega_jax._regression import lstsq
 from vega_jax._regression.costs import moments, table
@@ -87,6 +88,11 @@ def _from_near(blocks: _Blocks, cuts: Cuts, before: Losses, band: Band) -> Losse
     """The losses with one more segment, which starts within the band."""
     block = blocks.rows.shape[1]
     rows = blocks.rows.ravel()
+    if (
+        band is None and not on_cpu()
+    ):  # a GPU has no cache to stay within, and would ask the host for each tile's length
+        prefixes, own = jax.tree.map(jnp.ravel, blocks.prefixes), np.arange(len(rows), dtype=np.int32) // block
+        return _best_blocks(blocks, before, prefixes, rows, own, np.int32(0))[0].reshape(before.shape)
     places = np.arange(len(rows), dtype=np.int32).reshape(-1, _ENDS)
     lowest: Any = np.zeros(len(places), np.int32)
     if band is not None:
@@ -120,7 +126,7 @@ def _from_far(blocks: _Blocks, before: Losses, band: Int[ArrayLike, ""]) -> Loss
 
 
 def _best_blocks(
-    blocks: _Blocks, before: Losses, prefixes: Line, ends: Int[Array, " ends"], own: Int[Any, " ends"], lowest: Array
+    blocks: _Blocks, before: Losses, prefixes: Line, ends: Int[Array, " ends"], own: Int[Any, " ends"], lowest: Any
 ) -> tuple[Float[Array, " ends"], Int[Array, " ends"]]:
     """For ends with these `prefixes` in their `own` blocks: the least loss, and the block of its last break.
 

@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Int
 
-from vega_jax._common.contexts import default_device, varying_like
+from vega_jax._common.contexts import on_cpu, varying_like
 from vega_jax._optimize import streams
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.costs.interface import Cache, Local
@@ -77,7 +77,7 @@ class LocalSearch(Search[Local]):
         def best_of(search: LocalSearch, *given: Any) -> Iterate:
             return search._best_of_descents(cost, *given)
 
-        if self.cpu_batch > 1 and default_device().platform == "cpu":  # in step, a batch would wait for its slowest
+        if self.cpu_batch > 1 and on_cpu():  # in step, a batch would wait for its slowest
             best_of = sequential_vmap(best_of)
 
         def find(segments: Array, *starts: Array) -> Answer:
