@@ -23,7 +23,7 @@ class Request(NamedTuple):
     alone: bool = False  # whether no smaller number of segments is wanted too
     penalty: float | None = None  # in a kernel's units, where that chooses the number of segments
     prefixes_resolve: bool = False  # whether float64 is at hand, and `sums.resolves` holds
-    on_cpu: bool = True
+    on_cpu: bool = True  # for replicates, which a GPU can afford to solve exactly in more rows
 
     @property
     def capacity(self) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 ALWAYS_EXACT_ROWS = 128  # in which it costs less than any other search
 CURVED_PLACES = 512  # the most where segments have curves or covariates, since their summaries merge more slowly
 UNTILED_PLACES = 512  # up to which tiles take longer to compile than they save a thousand replicates
-DEVICE_EXACT_ROWS = 4096  # in which a GPU solves every replicate in fewer kernels than a search and its audit
+DEVICE_EXACT_ROWS = 4096  # in which solving every replicate is less work for a GPU than a search and its audit
 REPLICATE_START_PLACES = 128  # of one that only gives a replicate's local search its start
 # Where a level is one of the observed values, it takes time in the number of levels too.
 FEWEST_START_LEVELS = 32  # below which least squares give the better start

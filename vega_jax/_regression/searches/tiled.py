@@ -88,9 +88,7 @@ def _from_near(blocks: _Blocks, cuts: Cuts, before: Losses, band: Band) -> Losse
     """The losses with one more segment, which starts within the band."""
     block = blocks.rows.shape[1]
     rows = blocks.rows.ravel()
-    if (
-        band is None and not on_cpu()
-    ):  # a GPU has no cache to stay within, and would ask the host for each tile's length
+    if band is None and not on_cpu():  # one tile for all ends, since a GPU would ask the host for the length of each
         prefixes, own = jax.tree.map(jnp.ravel, blocks.prefixes), np.arange(len(rows), dtype=np.int32) // block
         return _best_blocks(blocks, before, prefixes, rows, own, np.int32(0))[0].reshape(before.shape)
     places = np.arange(len(rows), dtype=np.int32).reshape(-1, _ENDS)
