@@ -24,10 +24,11 @@ def verdict(xp, times, y):
         fits = xp.linalg.pinv(weighted @ white.swapaxes(1, 2)) @ (weighted @ innovations[..., None])
         return values - (fits * columns).sum(1)
 
-    def refit(now):
+    def refit(now, needed):
         own = columns / now.noise.shape.sizes
         white = times.whiten(xp, own, now.noise.partials[:, None])[0]
-        return less_fit(now.residuals, now.innovations, white, now.weights, own)
+        refitted = less_fit(now.residuals, now.innovations, white, now.weights, own)
+        return xp.where(needed[:, None], refitted, now.residuals)
 
     each, counts = xp.tile(y, (4, 1)), starts.sum(1)
     residuals = less_fit(each, each, columns, xp.ones_like(each), columns)

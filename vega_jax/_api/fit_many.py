@@ -1,11 +1,14 @@
 """`fit_many`: many series in one batch, and one table out."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from vega_jax._api import cubes
 from vega_jax._api.fit import fit_tasks, with_defaults
 from vega_jax._api.fit_result import Fit, estimate_of
 from vega_jax._api.options import Options, checked, is_auto
@@ -13,46 +16,47 @@ from vega_jax._regression import waves
 from vega_jax._regression.model import Unchecked
 from vega_jax._regression.settings import sizes_for
 from vega_jax._report import tables
-from vega_jax._series.collection import EXTRAS, each_series
+from vega_jax._series.collection import EXTRAS, Collection, collection_of
+from vega_jax._series.series import no_usable_rows
 from vega_jax._series.task import Task
+from vega_jax._solving import stacked
 
 Outcome = tuple[Any, Fit | str]  # a series' name, and its fit or why it has none
+
+_AT_ONCE = 4096  # series whose whole fits are held in memory
 
 
 def fit_many(
     data: Any, x: Any = None, y: Any = None, *, by: Any = None, segments: int | str = "auto", **options: Any
-) -> pd.DataFrame:
+) -> Any:
     """Fit many series, batched on the device though their lengths differ. Other keywords are those of `fit`.
 
-    `data` is a DataFrame, or a 2-D array with a row for each series and NaN where one has no value. For a
-    DataFrame, `x` names a column (by default, the index), `y` one or several (by default, the others),
-    `by` a column of labels in a long table, and `weights`, `exposure`, `trials` and the covariates name columns too.
-    `exposure` and `trials` may instead be one number that is no column's name.
-    For an array, `x` is one row or has the array's shape.
+    `data` is a DataFrame; an array with the series along its last axis, and NaN where one has no value; or an
+    xarray `DataArray`. For a DataFrame, `x` names a column (by default, the index), `y` one or several (by default,
+    the others), `by` a column of labels in a long table, and `weights`, `exposure`, `trials` and the covariates name
+    columns too. `exposure` and `trials` may instead be one number that is no column's name.
+    For an array, `x` is one row or has the array's shape. For a `DataArray`, it names a dimension or a coordinate.
 
-    Returns a row for each segment; `outliers` counts a series' isolated outliers. A series
-    that cannot be fitted gets one row, with the reason in `error`.
+    Returns a DataFrame with a row for each segment; `outliers` counts a series' isolated outliers. A series
+    that cannot be fitted gets one row, with the reason in `error`. A `DataArray` gives a `Dataset` instead, with at
+    most 10 segments unless `max_segments` says otherwise. If Dask holds the data, that is lazy too.
     """
-    outcomes = fit_all(data, x, y, by, segments, options)
-    if dropped := sum(estimate_of(fit).series.given - fit.n for _, fit in outcomes if isinstance(fit, Fit)):
+    keywords = with_defaults(segments, options)
+    if cubes.is_cube(data):
+        return cubes.fitted(data, x, y, by, keywords, _checked, _table_of_block)
+    table, dropped = _table(_collection(data, x, y, by, keywords), keywords, stacked.FEWEST_SERIES)
+    if dropped:
         cause = "a missing value, or no weight, exposure or trials"
         warnings.warn(f"dropped {dropped} rows with {cause}; the column n counts those used", stacklevel=2)
-    return tidy(outcomes)
+    return table
 
 
 def fit_all(
     data: Any, x: Any, y: Any, by: Any, segments: int | str, keywords: dict[str, Any], together: bool = False
 ) -> list[Outcome]:
-    """Each series' outcome. Options that no series could use raise at once."""
+    """Each series' whole fit."""
     keywords = with_defaults(segments, keywords)
-    options = checked(keywords)
-    season = keywords["season"]
-    periods = () if is_auto(season) else waves.periods(season)
-    has_fixed = bool(periods) or keywords["fixed_covariates"] is not None
-    options.settings.model(covariates=0, fixed=int(has_fixed))
-    sizes_for(options.settings.family, keywords["exposure"], keywords["trials"])
-    named = each_series(data, x, y, by, [keywords[name] for name in EXTRAS], together)
-    return outcomes_of(named, lambda columns: options.task_of_columns(columns, season), options, keywords["progress"])
+    return _one_by_one(_collection(data, x, y, by, keywords, together), keywords)
 
 
 def outcomes_of(
@@ -65,8 +69,6 @@ def outcomes_of(
             prepared.append((name, task_of(columns)))
         except ValueError as error:
             prepared.append((name, str(error)))
-    if not prepared:
-        raise ValueError("there is no series to fit; give data with at least one numeric column besides x")
     fits = iter(fit_tasks([task for _, task in prepared if isinstance(task, Task)], options, progress))
     return [(name, next(fits) if isinstance(task, Task) else task) for name, task in prepared]
 
@@ -74,3 +76,66 @@ def outcomes_of(
 def tidy(outcomes: list[Outcome], level: float = 0.95) -> pd.DataFrame:
     """A row for each segment of each series."""
     return tables.of_many([(name, fit if isinstance(fit, str) else estimate_of(fit)) for name, fit in outcomes], level)
+
+
+def _checked(keywords: dict[str, Any]) -> Options:
+    """Options that no series could use raise at once."""
+    options, season = checked(keywords), keywords["season"]
+    has_fixed = (not is_auto(season) and bool(waves.periods(season))) or keywords["fixed_covariates"] is not None
+    options.settings.model(covariates=0, fixed=int(has_fixed))
+    sizes_for(options.settings.family, keywords["exposure"], keywords["trials"])
+    return options
+
+
+def _collection(data: Any, x: Any, y: Any, by: Any, keywords: dict[str, Any], together: bool = False) -> Collection:
+    _checked(keywords)
+    return collection_of(data, x, y, by, [keywords[name] for name in EXTRAS], together)
+
+
+def _one_by_one(named: Iterable[tuple[Any, Unchecked]], keywords: dict[str, Any]) -> list[Outcome]:
+    options = checked(keywords)
+    task_of = functools.partial(options.task_of_columns, season=keywords["season"])
+    return outcomes_of(named, task_of, options, keywords["progress"])
+
+
+def _table_of_block(values: np.ndarray, x: Any, keywords: dict[str, Any], total: int) -> pd.DataFrame:
+    """For some of a `total` of series, which settles how they are fitted."""
+    fewest = 1 if total >= stacked.FEWEST_SERIES else stacked.FEWEST_SERIES
+    return _table(_collection(values, x, None, None, keywords), keywords, fewest)[0]
+
+
+def _table(given: Collection, keywords: dict[str, Any], fewest: int) -> tuple[pd.DataFrame, int]:
+    """With the number of rows that were dropped. What the compiled fit does not settle is fitted one by one."""
+    parts, waiting, dropped = [], np.ones(len(given.names), bool), 0
+    for numbers, table, its_dropped in _compiled(given, keywords, fewest) if len(waiting) >= fewest else ():
+        parts.append(table)
+        waiting[numbers] = False
+        dropped += its_dropped
+    rest = np.flatnonzero(waiting).tolist()
+    for start in range(0, len(rest), _AT_ONCE):
+        outcomes = _one_by_one(((i, given.one(i)) for i in rest[start : start + _AT_ONCE]), keywords)
+        parts.append(tidy(outcomes))
+        dropped += sum(estimate_of(fit).series.given - fit.n for _, fit in outcomes if isinstance(fit, Fit))
+    return tables.joined(parts, given.names), dropped
+
+
+def _compiled(given: Collection, keywords: dict[str, Any], fewest: int) -> Iterable[tuple[Any, pd.DataFrame, int]]:
+    """Some series' numbers, their table, and the rows that they dropped."""
+    options = checked(keywords)
+    model = options.settings.model(covariates=0, fixed=0)
+    is_bare = all(keywords[name] is None for name in ("covariates", "fixed_covariates", "season", "breaks"))
+    if not (is_bare and stacked.serves(options.settings, options.selection, model)):
+        return
+    try:
+        stack = given.stack()
+    except (ValueError, TypeError):  # each series then tells what is wrong with it
+        return
+    for numbers, fitted in stacked.solve(
+        stack, model, options.selection, options.min_size, fewest, keywords["progress"]
+    ):
+        has_rows = fitted.n > 0
+        table = tables.of_stack(numbers, fitted, stack.axis, model)
+        yield numbers[has_rows], table, int((stack.lengths[numbers] - fitted.n)[has_rows].sum())
+        if not has_rows.all():
+            empty = numbers[~has_rows]
+            yield empty, tables.of_errors(empty, stack.lengths[empty], no_usable_rows), 0

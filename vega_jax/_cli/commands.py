@@ -20,7 +20,7 @@ from vega_jax._common import progress as bars
 from vega_jax._files import shipped
 from vega_jax._inference.resampling import schemes
 from vega_jax._report.text import printable
-from vega_jax._series.collection import EXTRAS, each_series
+from vega_jax._series.collection import EXTRAS, collection_of
 
 if TYPE_CHECKING:
     from vega_jax._cli.selection import Selection
@@ -86,7 +86,7 @@ def _joinpoint_file(flags: Namespace, progress: bool) -> list[Outcome]:
 
     def fit(chosen: "Selection", ys: list[str]) -> list[Outcome]:
         extras = [chosen.others["standard_errors"], *[None] * (len(EXTRAS) - 1)]
-        named = each_series(chosen.frame, chosen.x, ys, chosen.by, extras)
+        named = collection_of(chosen.frame, chosen.x, ys, chosen.by, extras)
         return outcomes_of(named, functools.partial(joinpoint.task_for, options), options, progress)
 
     return _from_file(flags, ("standard_errors",), fit, progress)

@@ -1,31 +1,81 @@
-"""Steps that suit both NumPy and a traced batch, where no branch may depend on the data. `xp` is the array module."""
+"""Steps that suit both NumPy and a traced program, where shapes are fixed. `xp` is the array module.
+
+A traced branch or loop skips work as NumPy's does. Under `vmap` every series pays for the dearest.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
+from vega_jax._common import loops
+from vega_jax._common.contexts import cond, varying_like
+
 T = TypeVar("T")
 
 
-def possible(xp: Any, condition: Bool[Any, "*shape"]) -> bool:
-    """Whether it may hold anywhere. NumPy can tell, and so skips work that would change nothing."""
-    return xp is not np or bool(np.count_nonzero(condition))
+def module_of(values: Any) -> Any:
+    """The `xp` of an array."""
+    return jnp if isinstance(values, jax.Array) else np
+
+
+def when(condition: Bool[Any, "*shape"], then: Callable[[], T], otherwise: T) -> T:
+    """What `then` gives, if the condition holds anywhere. Traced, it must have the shapes of `otherwise`."""
+    if module_of(condition) is np:
+        return then() if np.count_nonzero(condition) else otherwise
+    otherwise = jax.tree.map(jnp.asarray, otherwise)
+    return cond(condition.any(), lambda: _like(then(), otherwise), lambda: otherwise)
+
+
+def either(condition: Bool[Any, ""], if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """The same, where both are worth skipping. Traced, they must agree in types too."""
+    if module_of(condition) is np:
+        return if_true() if condition else if_false()
+    return cond(condition, if_true, if_false)
 
 
 def chosen(xp: Any, index: Int[Any, ""], options: Sequence[Callable[[], Any]]) -> Any:
-    """The array that one of these gives. NumPy works out that one alone."""
+    """The array that one of these cheap options gives. NumPy works out that one alone."""
     return options[index]() if xp is np else xp.stack([option() for option in options])[index]
 
 
-def looped(xp: Any, step: Callable[[Any, T], T], first: T, count: int) -> T:
-    """`step(number, state)` so many times. Unrolled, a traced loop would take minutes to compile."""
+def looped(xp: Any, step: Callable[[Any, T], T], first: T, most: int, count: Int[Any, ""] | None = None) -> T:
+    """`step(number, state)` `count` times, or the `most`. Unrolled, a traced loop would take minutes to compile."""
+    if count is not None and module_of(count) is np:
+        most, count = min(most, int(count)), None
+    if xp is np or not most:
+        return functools.reduce(lambda state, number: step(number, state), range(most), first)
+    first = varying_like(jax.tree.map(jnp.asarray, first), count)
+    count = None if count is None else jnp.minimum(count, most).astype(np.int32)
+    return loops.counted(count, most, lambda number, state: _like(step(number, state), state), first)
+
+
+def until_done(xp: Any, step: Callable[[Any, T], tuple[T, Bool[Any, ""]]], first: T, most: int) -> T:
+    """`step(number, state)` gives the next state, and whether that is the last."""
     if xp is np:
-        return functools.reduce(lambda state, number: step(number, state), range(count), first)
-    return lax.fori_loop(0, count, step, first) if count else first
+        for number in range(most):
+            first, done = step(number, first)
+            if done:
+                break
+        return first
+
+    def onward(now: tuple[Any, T, Any]) -> tuple[Any, T, Any]:
+        return _like((now[0] + 1, *step(now[0], now[1])), now)
+
+    start = varying_like(jax.tree.map(jnp.asarray, (np.int32(0), first, False)))
+    return lax.while_loop(lambda now: (now[0] < most) & ~now[2], onward, start)[1]
+
+
+def _like(values: T, pattern: Any) -> T:
+    def one(own: Any, other: Any) -> Any:
+        return jnp.broadcast_to(jnp.asarray(own, other.dtype), other.shape)
+
+    return varying_like(jax.tree.map(one, values, pattern), pattern)
 
 
 def sums_between(xp: Any, values: Float[Any, "*batch n"], bounds: Int[Any, " parts+1"]) -> Float[Any, "*batch parts"]:
@@ -36,9 +86,43 @@ def sums_between(xp: Any, values: Float[Any, "*batch n"], bounds: Int[Any, " par
 
 def spread_over(xp: Any, values: Float[Any, " parts"], bounds: Int[Any, " parts+1"], rows: int) -> Float[Any, " rows"]:
     """Each part's value at its rows, and the last one's beyond."""
-    return values[xp.searchsorted(bounds[1:-1], xp.arange(rows), "right")]
+    if xp is np:
+        return values[np.searchsorted(bounds[1:-1], np.arange(rows), "right")]
+    spread = xp.full(rows, values[0])
+    for part in range(1, len(values)):
+        spread = xp.where(xp.arange(rows) < bounds[part], spread, values[part])
+    return spread
+
+
+def marked(marks: Bool[Any, "kinds n"], rows: Int[Any, " some"], wanted: Bool[Any, "kinds some"]) -> Any:
+    """With the wanted ones of these rows too."""
+    if module_of(marks) is not np:
+        return marks.at[:, rows].max(wanted)
+    kinds, which = np.nonzero(wanted)
+    marks = marks.copy()
+    marks[kinds, rows[which]] = True
+    return marks
 
 
 def products(xp: Any, one: Float[Any, "*batch n"], other: Float[Any, "*batch n"]) -> Float[Any, "*batch"]:
     """Summed along the rows."""
     return np.einsum("...n,...n->...", one, other) if xp is np else (one * other).sum(-1)
+
+
+def in_order(xp: Any, values: Float[Any, " n"], counted: Bool[Any, "#n"]) -> Float[Any, " n"]:
+    """The counted values from the least, and then infinities. Traced, those that agree to seven digits may swap."""
+    values = xp.where(counted, values, np.inf)
+    if xp is np:
+        return np.sort(values)
+    above = values - values.min()
+    furthest = xp.where(counted, above, 0).max()
+    keys = (above / xp.where(furthest > 0, furthest, 1)).astype(np.float32)
+    return values[lax.top_k(-keys, len(values))[1]]  # a CPU sorts at a third of this speed
+
+
+def median(xp: Any, values: Float[Any, " n"], counted: Bool[Any, " n"]) -> Float[Any, ""]:
+    """Of the counted values."""
+    if xp is np:
+        return np.median(values[counted])
+    ordered, count = in_order(xp, values, counted), counted.sum()
+    return (ordered[xp.maximum(count - 1, 0) // 2] + ordered[count // 2]) / 2

@@ -70,7 +70,12 @@ def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     """`lax.cond`. JAX cannot batch one whose predicate varies under `shard_map`, so there both sides run."""
     if not varying_axes(predicate):
         return lax.cond(predicate, if_true, if_false)
-    return jax.tree.map(lambda one, other: jnp.where(predicate, one, other), if_true(), if_false())
+    return select(predicate, if_true(), if_false())
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    """`jnp.where` of every leaf."""
+    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
 
 
 def _vary(axes: frozenset[Any], leaf: Any) -> Any:

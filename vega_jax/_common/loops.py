@@ -3,17 +3,14 @@
 A GPU asks the host before every trip of such a loop, which takes longer than a cheap step does.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from vega_jax._common.contexts import on_cpu, varying_like
+from vega_jax._common.contexts import on_cpu, select, varying_like
 
 T = TypeVar("T")
 
@@ -26,7 +23,7 @@ def counted(count: Int[Any, ""] | None, most: int, step: Callable[[Array, T], T]
         return lax.fori_loop(np.int32(0), np.int32(most) if count is None else count, step, first)
 
     def if_wanted(index: Array, state: T) -> T:
-        return step(index, state) if count is None else _where(index < count, step(index, state), state)
+        return step(index, state) if count is None else select(index < count, step(index, state), state)
 
     return lax.fori_loop(np.int32(0), np.int32(most), if_wanted, varying_like(first, count), unroll=_MOST_UNROLLED)
 
@@ -37,10 +34,6 @@ def in_strides(going: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], fi
         return lax.while_loop(going, step, first)
 
     def onward(state: T) -> T:  # unrolled, it can take minutes to compile
-        return lax.fori_loop(np.int32(0), np.int32(stride), lambda _, now: _where(going(now), step(now), now), state)
+        return lax.fori_loop(np.int32(0), np.int32(stride), lambda _, now: select(going(now), step(now), now), state)
 
     return lax.while_loop(going, onward, onward(first))
-
-
-def _where(condition: Bool[Array, ""], one: T, other: T) -> T:
-    return jax.tree.map(functools.partial(jnp.where, condition), one, other)

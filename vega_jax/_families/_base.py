@@ -96,7 +96,7 @@ class Family(abc.ABC):
         """Checks of y as the user gave it, in NumPy or JAX."""
         return []
 
-    def likely_mistakes(self, y: Vector) -> list[Fault]:
+    def likely_mistakes(self, xp: Any, y: Rows) -> list[Fault]:
         """What could be fitted, and is by `segment`, but that `fit` takes for a slip."""
         return []
 
@@ -174,7 +174,7 @@ class GLM(Smooth):
         """The one that suits this fit."""
         raise NotImplementedError(f"{self.name} has no shape")
 
-    def growth(self, eta: Vector, sizes: Vector) -> Vector | None:
+    def growth(self, xp: Any, eta: Rows, sizes: Rows) -> Rows | None:
         """What a row's dispersion beyond 1 is in proportion to, if its mean is itself random; None if nothing."""
         return None
 

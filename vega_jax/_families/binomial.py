@@ -27,8 +27,8 @@ class Binomial(Counts):
         too_many = Fault(y > sizes, "y has more successes than trials", "give each row's total as trials")
         return [*super().faults(y, sizes), too_many]
 
-    def likely_mistakes(self, y: Vector) -> list[Fault]:
-        shares = (y % 1 > 0) & (np.nanmax(y, initial=0) <= 1)
+    def likely_mistakes(self, xp: Any, y: Rows) -> list[Fault]:
+        shares = (y % 1 > 0) & (xp.nanmax(y, initial=0) <= 1)
         return [Fault(shares, "y is a share", "give the number of successes, and their total as trials")]
 
     def mean(self, xp: Any, eta: Rows) -> Rows:
@@ -60,8 +60,8 @@ class Binomial(Counts):
         low, high = (_logit(xp, xp.minimum(least, share / 4 + 1e-6)) for share in (overall, 1 - overall))
         return low, -high
 
-    def growth(self, eta: Vector, sizes: Vector) -> Vector:
-        return np.maximum(sizes - 1, 0)
+    def growth(self, xp: Any, eta: Rows, sizes: Rows) -> Rows:
+        return xp.maximum(sizes - 1, 0)
 
     def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, seen: Observed) -> Distribution:
         """Where the counts are overdispersed: beta-binomial, or negative binomial if they stay far below the trials."""

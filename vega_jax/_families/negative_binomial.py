@@ -102,7 +102,7 @@ class NegativeBinomial(Poisson):
         share = slopes[first] / xp.where(slopes[first] > slopes[first + 1], slopes[first] - slopes[first + 1], 1)
         return xp.exp(low + xp.clip(share, 0, 1) * (high - low))
 
-    def growth(self, eta: Vector, sizes: Vector) -> None:
+    def growth(self, xp: Any, eta: Rows, sizes: Rows) -> None:
         return None
 
     def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, seen: Observed) -> Distribution:

@@ -43,8 +43,8 @@ class Poisson(Counts):
     def _from_limits(self, xp: Any, least: Rows, overall: Any) -> tuple[Rows, Rows | None]:
         return xp.log(xp.minimum(least, overall / 4 + 1e-6 * least)), None
 
-    def growth(self, eta: Vector, sizes: Vector) -> Vector | None:
-        return np.exp(eta) * sizes
+    def growth(self, xp: Any, eta: Rows, sizes: Rows) -> Rows | None:
+        return xp.exp(eta) * sizes
 
     def distribution(self, means: Vector, dispersions: Vector, sizes: Vector, seen: Observed) -> Distribution:
         """Negative binomial, where the counts are overdispersed."""

@@ -176,7 +176,8 @@ class Estimate:
         """Among the usable rows: those set aside under the rule "auto", and otherwise those that were fitted."""
         if self.selection.rule == "auto" or not self.task.model.family.least_squares:
             return ~self.series.kept
-        return outliers.suspects(self.task).confirmed(self.residuals * np.sqrt(self.series.weights), fitted=True)
+        residuals = self.residuals * np.sqrt(self.series.weights)
+        return outliers.suspects(self.task).confirmed(self.task, residuals, fitted=True)
 
     @functools.cached_property
     def scores(self) -> dict[int, float]:

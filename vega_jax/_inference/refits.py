@@ -4,14 +4,17 @@ The kernels would give it too, but each number of breaks would wait for the comp
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
+from vega_jax._common.arrays import until_done
 from vega_jax._families._base import Robust, Smooth
 from vega_jax._inference import working
 from vega_jax._regression.model import LONG
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
+from vega_jax._series.dense import Dense
 from vega_jax._series.design import Design, design_at
 from vega_jax._series.task import Task
 
@@ -23,24 +26,27 @@ _LENGTHS = (8.0, 2.0, 1.0, 0.3, 0.03, 1e-3)  # of a step: a robust one is too sh
 _LEAST_RESIDUAL = 1e-6  # of the mean residual
 
 
-def best_mean(task: Task, design: Design, offset: Vector | float = 0.0, start: Vector | None = None) -> Vector:
+def best_mean(task: Task, design: Design | Dense, offset: Vector | float = 0.0, start: Vector | None = None) -> Vector:
     """η, of which this part stays. Its loss has about five digits."""
-    series, family = task.series, task.model.family
+    series, family, xp = task.series, task.model.family, task.xp
     y, weights = series.y, series.weights
-    losses = family.losses(np, y, task.row_tuning)
-    eta = working.overall(task) + offset - np.mean(offset) if start is None else start
-    loss = weights @ losses(eta)
-    for _ in range(_MOST_STEPS):
-        roots = np.sqrt(_curvatures(task, eta))
-        wanted = np.sqrt(weights) * family.scores(np, y, eta, task.row_tuning) / roots
-        step = (wanted - design.weighted(roots).projected_out(wanted)) / (roots * np.sqrt(weights))
+    losses = family.losses(xp, y, task.row_tuning)
+
+    def descent(_: Any, now: tuple[Vector, Any]) -> tuple[tuple[Vector, Any], Any]:
+        eta, loss = now
+        roots = xp.sqrt(_curvatures(task, eta))
+        wanted = xp.sqrt(weights) * family.scores(xp, y, eta, task.row_tuning) / roots
+        step = wanted - design.weighted(roots).projected_out(wanted)
+        step /= roots * xp.sqrt(xp.where(series.real, weights, 1))
         with np.errstate(over="ignore", invalid="ignore"):
-            trials = np.nan_to_num([weights @ losses(eta + length * step) for length in _LENGTHS], nan=np.inf)
+            trials = xp.stack([(weights * losses(eta + length * step)).sum() for length in _LENGTHS])
+        trials = xp.nan_to_num(trials, nan=np.inf)
         gain, loss = loss - trials.min(), trials.min()
-        eta = eta + _LENGTHS[trials.argmin()] * step if gain > 0 else eta
-        if gain <= _TOLERANCE * loss + task.negligible_loss:
-            break
-    return eta
+        eta = xp.where(gain > 0, eta + xp.asarray(_LENGTHS)[trials.argmin()] * step, eta)
+        return (eta, loss), gain <= _TOLERANCE * loss + task.negligible_loss
+
+    first = working.overall(task) + offset - np.mean(offset) if start is None else start
+    return until_done(xp, descent, (first, (weights * losses(first)).sum()), _MOST_STEPS)[0]
 
 
 def reshaped(task: Task, curve: Curve) -> Task | None:
@@ -61,7 +67,7 @@ def _curvatures(task: Task, eta: Vector) -> Vector:
     """Of each row's loss; or for a robust one, of a parabola that touches it from above (Hunter and Lange, 2000)."""
     family = task.model.family
     if isinstance(family, Smooth):
-        return family.curvatures(np, task.series.y, eta, task.row_tuning) + 1e-300
+        return family.curvatures(task.xp, task.series.y, eta, task.row_tuning) + 1e8 * np.finfo(eta.dtype).tiny
     assert isinstance(family, Robust)
     low, high = family.limits(task.tuning)
     sizes = abs(task.series.y - eta)

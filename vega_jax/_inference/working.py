@@ -1,11 +1,16 @@
-"""A family near a fit: its dispersion, and the working response of IRLS, which the model of the noise can take."""
+"""A family near a fit: its dispersion, and the working response of IRLS, which the model of the noise can take.
+
+What concerns least squares or a link serves a traced series too.
+"""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import scipy
 from jaxtyping import Bool
 
+from vega_jax._common.arrays import until_done, when
 from vega_jax._families import gaussian
 from vega_jax._families._base import GLM, SPIKE
 from vega_jax._series.columns import Vector
@@ -15,6 +20,7 @@ from vega_jax._series.task import Task
 _CERTAIN = 1e-6  # the variance of a count, below which its row says nothing about the noise
 _SNAP = 1e-7  # of y's range: residuals that differ by less are equal
 _GROWTH_STEPS = 40
+_TINY = 1e-37
 _SEEN = 2 * 2**0.5  # two standard errors of α, times the length of the growths
 
 
@@ -27,98 +33,116 @@ def about(task: Task, curve: Curve) -> tuple[Task, Curve]:
 
 def task_about(task: Task, eta: Vector, parameters: int) -> Task:
     """The working response near this mean. Its residuals are Pearson's under a link, and otherwise normal scores."""
-    sizes = np.ones(task.n)
+    xp = task.xp
+    sizes = xp.ones(len(eta))
     if isinstance(task.model.family, GLM):
         values, own = pearson(task, eta), weights(task, eta)
-        if np.ptp(each := dispersions(task, eta, parameters)):
-            sizes = np.sqrt(each / each.mean())
+        each = dispersions(task, eta, parameters)
+        sizes = when(xp.ptp(each) > 0, lambda: xp.sqrt(each / _mean(task, each)), sizes)
     else:
         values, own = _normal_scores(task, eta, parameters), task.series.weights
+    y = eta + values / xp.sqrt(xp.where(task.series.real, own, 1))
     model = dataclasses.replace(task.model, family=gaussian.FAMILY)
-    series = dataclasses.replace(
-        task.series, y=eta + values / np.sqrt(own), weights=own, sizes=None, centred=True, precision=2.0**-52
-    )
+    precision = float(np.finfo(y.dtype).eps)
+    series = dataclasses.replace(task.series, y=y, weights=own, sizes=None, centred=True, precision=precision)
     return dataclasses.replace(task, series=series, model=model, tuning=None, fences=None, noise_sizes=sizes)
 
 
-def unit(task: Task, eta: Vector, parameters: int) -> float:
+def unit(task: Task, eta: Vector, parameters: int) -> Any:
     """The fall in the loss that is worth 1 in deviance, for independent noise about this mean."""
     series, family = task.series, task.model.family
     if family.least_squares:
-        return float(series.weights @ (series.y - eta) ** 2 / task.n)
+        return (series.weights * (series.y - eta) ** 2).sum() / task.n
     if isinstance(family, GLM):
-        return max(_pearsons(task, eta, 0), _least(task))
+        return series.xp.maximum(_pearsons(task, eta, 0), _least(task))
     assert task.tuning is not None
     return float(task.robust.efficiency(exact_residuals(task, eta), series.weights, task.tuning, parameters)[1])
 
 
 def is_certain(task: Task, eta: Vector) -> Bool[np.ndarray, " n"]:
-    """The rows whose counts a fit leaves in no doubt, as in a segment of zeros."""
-    return task.series.multipliers * task.glm.information(np, eta, task.row_tuning) < _CERTAIN
+    """The rows whose counts a fit leaves in no doubt, as in a segment of zeros; and any padding."""
+    series = task.series
+    return (series.multipliers * task.glm.information(series.xp, eta, task.row_tuning) < _CERTAIN) | ~series.real
 
 
 def pearson(task: Task, eta: Vector) -> Vector:
     """Pearson's residuals."""
-    series = task.series
-    return np.where(is_certain(task, eta), 0, task.glm.standardised(np, series.y, series.weights, eta, task.row_tuning))
+    series, xp = task.series, task.xp
+    return xp.where(is_certain(task, eta), 0, task.glm.standardised(xp, series.y, series.weights, eta, task.row_tuning))
 
 
 def overall(task: Task) -> Vector:
     """The one level of all the rows."""
-    series = task.series
+    series, xp = task.series, task.xp
     total = series.weights.sum()
-    return np.full(task.n, task.model.family.start(np, series.weights @ series.y / total, total, task.row_tuning))
+    mean = (series.weights * series.y).sum() / total
+    return xp.full(len(series.y), task.model.family.start(xp, mean, total, task.row_tuning))
 
 
 def weights(task: Task, eta: Vector) -> Vector:
     """Of IRLS. A certain row would have none, and gets that at which a step to the overall level costs what it does."""
-    level = overall(task)
-    secants = np.maximum(task.row_losses(level), 1e-30) / (1 + np.square(eta - level))
-    return np.where(
-        is_certain(task, eta), secants, task.series.weights * task.glm.information(np, eta, task.row_tuning)
-    )
+    series, xp, certain = task.series, task.xp, is_certain(task, eta)
+
+    def with_secants() -> Vector:
+        level = overall(task)
+        secants = xp.maximum(task.row_losses(level), 1e-30) / (1 + xp.square(eta - level))
+        return xp.where(certain & series.real, secants, own)
+
+    own = series.weights * task.glm.information(xp, eta, task.row_tuning)
+    return when(certain & series.real, with_secants, own)
 
 
 def dispersion(task: Task, curve: Curve) -> float:
     """The variance of y, as a multiple of its variance function: Pearson's statistic over its degrees of freedom."""
-    return _pearsons(task, curve.fitted(task.series), curve.parameters - len(task.known))
+    return float(_pearsons(task, curve.fitted(task.series), curve.parameters - len(task.known)))
 
 
-def _pearsons(task: Task, eta: Vector, parameters: int) -> float:
-    values = pearson(task, eta)
-    return float(values @ values / max((~is_certain(task, eta)).sum() - parameters, 1))
+def _pearsons(task: Task, eta: Vector, parameters: int) -> Any:
+    return (pearson(task, eta) ** 2).sum() / task.xp.maximum((~is_certain(task, eta)).sum() - parameters, 1)
 
 
-def _least(task: Task) -> float:
+def _mean(task: Task, values: Vector) -> Any:
+    return (values * task.series.real).sum() / task.n
+
+
+def _least(task: Task) -> Any:
     """Counts vary at least as their family says."""
-    return float(task.glm.least_dispersion * np.mean(task.series.weights / task.series.multipliers))
+    return task.glm.least_dispersion * _mean(task, task.series.weights / task.series.multipliers)
 
 
-def dispersions(task: Task, eta: Vector, parameters: int, presumption: float = 0.0) -> Vector:
+def dispersions(task: Task, eta: Vector, parameters: int, presumption: Any = 0.0) -> Vector:
     """Each row's: the same for all, or 1 + α times the family's `growth`, whichever suits the residuals.
 
     The first must win by the `presumption`, in deviance.
     """
-    least, open_ = _least(task), ~is_certain(task, eta)
-    even = max(_pearsons(task, eta, parameters), least, task.negligible_loss / task.n)
-    growth = task.glm.growth(eta, np.broadcast_to(task.series.multipliers, task.n))
-    if growth is not None and not growth.any():  # one trial cannot vary more than its chance says
-        return np.full(task.n, least)
-    if growth is None or not np.ptp(growth):
-        return np.full(task.n, even)
-    # Small counts say little of α, and one event among few trials has a vast residual. So rows count by their growth.
-    squares = pearson(task, eta)[open_] ** 2 * open_.sum() / max(open_.sum() - parameters, 1)
-    rate, own = 0.0, growth[open_]
-    for _ in range(_GROWTH_STEPS):  # Fisher scoring
-        shares = own / (least + rate * own) / (least + rate * own)
-        last, rate = rate, max(shares @ (squares - least) / max(shares @ own, 1e-300), 0)
-        if abs(rate - last) <= 1e-3 * rate:
-            break
-    growing, deviances = least + rate * growth, task.row_losses(eta)[open_]
-    if not np.isfinite(growing).all() or (even == least and rate * np.linalg.norm(own) < _SEEN * least):
-        return np.full(task.n, even)
-    gain = np.sum(np.log(even / growing[open_]) + deviances / even - deviances / growing[open_])
-    return growing if gain > -presumption else np.full(task.n, even)
+    xp, least, open_ = task.xp, _least(task), ~is_certain(task, eta)
+    even = xp.maximum(xp.maximum(_pearsons(task, eta, parameters), least), task.negligible_loss / task.n)
+    growth = task.glm.growth(xp, eta, xp.broadcast_to(task.series.multipliers, eta.shape))
+    if growth is None:
+        return xp.full(len(eta), even)
+    growth = xp.where(task.series.real, growth, growth[0])
+
+    def unless_even_suits() -> Vector:
+        # Small counts say little of α, and one event among few trials has a vast residual. So rows count by growth.
+        squares, own = pearson(task, eta) ** 2 * open_.sum() / xp.maximum(open_.sum() - parameters, 1), growth * open_
+
+        def scoring_step(_: Any, last: Any) -> tuple[Any, Any]:
+            shares = own / (least + last * own) / (least + last * own)
+            rate = xp.maximum((shares * (squares - least)).sum() / xp.maximum((shares * own).sum(), _TINY), 0)
+            return rate, abs(rate - last) <= 1e-3 * rate
+
+        rate = until_done(xp, scoring_step, 0 * even, _GROWTH_STEPS)
+        growing = least + rate * growth
+        unseen = (even == least) & (rate * xp.sqrt((own**2).sum()) < _SEEN * least)
+
+        def gain() -> Any:
+            deviances = task.row_losses(eta)
+            return ((xp.log(even / growing) + deviances / even - deviances / growing) * open_).sum()
+
+        return xp.where(when(xp.isfinite(growing).all() & ~unseen, gain, -np.inf) > -presumption, growing, even)
+
+    # One trial cannot vary more than its chance says.
+    return when(xp.ptp(growth) > 0, unless_even_suits, xp.full(len(eta), xp.where(growth.any(), even, least)))
 
 
 def exact_residuals(task: Task, eta: Vector) -> Vector:

@@ -9,6 +9,8 @@ from jaxtyping import Float
 _MOST_PHASES = 31  # a cycle of up to this many steps gets a free effect at each
 _HARMONICS = 6  # of a longer cycle
 
+MOST_WAVES = _MOST_PHASES - 1
+
 
 class Wave(NamedTuple):
     """One column of a season."""
@@ -35,5 +37,9 @@ def periods(season: Any) -> tuple[float, ...]:
 
 def waves(period: float, steps: float) -> list[Wave]:
     """The columns of a cycle that is `steps` observations long."""
-    count = round(steps) - 1 if steps < _MOST_PHASES + 0.5 else 2 * _HARMONICS
-    return [Wave(period, 1 + i // 2, bool(i % 2)) for i in range(count)]
+    return [Wave(period, 1 + i // 2, bool(i % 2)) for i in range(count(np, steps))]
+
+
+def count(xp: Any, steps: Any) -> Any:
+    """How many those are."""
+    return xp.where(steps < _MOST_PHASES + 0.5, xp.round(steps) - 1, 2 * _HARMONICS).astype(np.int32)

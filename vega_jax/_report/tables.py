@@ -1,5 +1,6 @@
 """Results as the rows of a table."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,10 @@ from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.resampling import known_breaks
 from vega_jax._inference.resampling.intervals import Replicates, quantiles_of, quantity
 from vega_jax._inference.selection import joinpoint
+from vega_jax._regression.model import Model
 from vega_jax._series import labels
+from vega_jax._series.axis import Axis
+from vega_jax._series.stack import Fitted
 
 _LEADING = ["series", "n", "n_segments", "rss", "segment", "breakpoint", "start", "end", "rows", "slope", "intercept"]
 _TRAILING = ["outliers", "error"]
@@ -58,7 +62,41 @@ def of_many(outcomes: list[tuple[Any, Estimate | str]], level: float = 0.95) -> 
             whole |= {} if part.task.model.least_squares else {"loss": part.loss}
             whole |= {"response": part.series.name} if outcome.task.others else {}
             rows += [whole | row for row in segment_rows(part, level)]
-    frame = pd.DataFrame(rows)
+    return _in_columns(pd.DataFrame(rows))
+
+
+def of_stack(numbers: np.ndarray, fitted: Fitted, axis: Axis, model: Model) -> pd.DataFrame:
+    """The same for the fits of a stack, whose series have these numbers. Those with no rows are left out."""
+    which, segment = np.nonzero(np.arange(fitted.rows.shape[1]) < (fitted.segments * (fitted.n > 0))[:, None])
+    rows, starts, ends, levels, slopes = (own[which, segment] for own in fitted[-5:])
+    origins = fitted.starts[which, 0] if axis.dated else 0
+    start, end = (pd.Series(axis.values(own)).infer_objects() for own in (starts, ends))
+    whole = {"series": numbers, "n": fitted.n, "n_segments": fitted.segments, "rss": fitted.rss}
+    whole |= {"outliers": fitted.outliers.sum(1)} | ({} if model.least_squares else {"loss": fitted.loss})
+    own = {"segment": segment + 1, "breakpoint": start.where(segment > 0), "start": start, "end": end, "rows": rows}
+    own |= {"slope": slopes, "intercept": levels - slopes * (starts - origins)}
+    return _in_columns(pd.DataFrame({name: values[which] for name, values in whole.items()} | own))
+
+
+def of_errors(numbers: np.ndarray, causes: np.ndarray, message: Callable[[Any], str]) -> pd.DataFrame:
+    """The same for series with no fit, of which many share a cause."""
+    distinct, which = np.unique(causes, return_inverse=True)
+    return _in_columns(pd.DataFrame({"series": numbers, "error": np.array([*map(message, distinct)], object)[which]}))
+
+
+def joined(parts: list[pd.DataFrame], names: Sequence[Any]) -> pd.DataFrame:
+    """Such tables of numbered series as one, in order and with their names."""
+    frame = parts[0]
+    if len(parts) > 1:  # a column that a part leaves blank has no say in the type
+        frame = pd.concat([own.dropna(axis=1, how="all") for own in parts if len(own)], ignore_index=True)
+        for name in frame.columns.symmetric_difference(pd.Index([c for own in parts for c in own]).unique()):
+            frame[name] = next(own[name] for own in parts if name in own).iloc[:0].reindex(frame.index)
+        frame = _in_columns(frame.sort_values("series", kind="stable", ignore_index=True))
+    numbers = frame["series"].to_numpy()
+    return frame.assign(series=numbers if isinstance(names, range) else pd.Series(list(names)).array[numbers])
+
+
+def _in_columns(frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.reindex(columns=[*_LEADING, *frame.columns.difference(_LEADING + _TRAILING, sort=False), *_TRAILING])
     return frame.astype(dict.fromkeys(("n", "n_segments", "segment", "rows", "outliers"), "Int64") | {"error": object})
 

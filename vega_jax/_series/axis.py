@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from vega_jax._common.arrays import median, module_of, when
 from vega_jax._series.calendars import as_dates, as_seconds, days_since
 from vega_jax._series.columns import Vector, as_numbers, name_of
 
@@ -20,6 +21,11 @@ class Axis:
     origin: pd.Timestamp | None = None
     name: str = "x"
     elapsed: bool = False  # whether x holds durations
+
+    @classmethod
+    def of_some_dates(cls) -> "Axis":
+        """For a traced series, of which it matters only that x holds dates."""
+        return cls(pd.Timestamp(0))
 
     @property
     def dated(self) -> bool:
@@ -100,13 +106,19 @@ def axis_of(x: Any) -> tuple[Axis, Vector]:
     return axis, axis.numbers(dates)
 
 
-def typical_step(x: Vector) -> float:
+def typical_step(x: Vector) -> Any:
     """The median gap between distinct values of sorted x."""
-    gaps = np.diff(x)
-    return float(np.median(gaps[gaps > 0]))
+    xp = module_of(x)
+    gaps = xp.diff(x)
+    if xp is np:
+        return float(median(np, gaps, gaps > 0))
+    least = xp.where(gaps > 0, gaps, np.inf).min()  # which is usually the median too, and needs no sorting
+    return when(2 * (gaps > least * (1 + 1e-9)).sum() >= (gaps > 0).sum(), lambda: median(xp, gaps, gaps > 0), least)
 
 
-def is_grid(x: Vector) -> bool:
+def is_grid(x: Vector) -> Any:
     """Whether sorted x keep to a regular step, as days, trading days and months do, gaps and ties aside."""
-    steps = np.diff(np.unique(x)) / typical_step(x)
-    return bool(steps.min() > 0.85 and np.mean(np.abs(steps - np.round(steps)) < 0.15) > 0.95)
+    xp = module_of(x)
+    steps = xp.diff(x) / typical_step(x)
+    whole = (steps > 0) & (abs(steps - xp.round(steps)) < 0.15)
+    return ((steps == 0) | (steps > 0.85)).all() & (whole.sum() > 0.95 * (steps > 0).sum())

@@ -1,7 +1,8 @@
-"""A table or an array of many series, one series at a time."""
+"""A table or an array of many series: each on its own, or all as flat columns."""
 
+import abc
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from numbers import Real
 from typing import Any
 
@@ -9,81 +10,206 @@ import numpy as np
 import pandas as pd
 
 from vega_jax._regression.model import Unchecked
+from vega_jax._series.axis import axis_of
+from vega_jax._series.columns import precision_of
 from vega_jax._series.containers import as_pandas
+from vega_jax._series.stack import Flat, Stack, real_numbers
 
 EXTRAS = ("weights", "covariates", "fixed_covariates", "exposure", "trials")
 SIZES = EXTRAS[3:]  # of counts: a column, or one number for every row
 
 
-def each_series(
-    data: Any, x: Any, y: Any, by: Any, extras: list[Any], together: bool = False
-) -> Iterator[tuple[Any, Unchecked]]:
-    """Each series' name and columns. The arguments are those of `fit_many`, with `extras` in the order of `EXTRAS`.
+class Collection(abc.ABC):
+    """The user's series, unchecked."""
+
+    names: Sequence[Any]
+
+    def __iter__(self) -> Iterator[tuple[Any, Unchecked]]:
+        return ((name, self.one(number)) for number, name in enumerate(self.names))
+
+    @abc.abstractmethod
+    def one(self, number: int) -> Unchecked:
+        """The columns of a series."""
+
+    @abc.abstractmethod
+    def stack(self) -> Stack:
+        """All of them, without any covariates; or a ValueError, if some column needs a closer look."""
+
+
+def collection_of(data: Any, x: Any, y: Any, by: Any, extras: list[Any], together: bool = False) -> Collection:
+    """The arguments are those of `fit_many`, with `extras` in the order of `EXTRAS`.
 
     With `together`, the columns of y are the responses of one series.
     """
     data = as_pandas(data)
-    return (
-        _of_frame(data, x, y, by, extras, together)
-        if isinstance(data, pd.DataFrame)
-        else _of_array(data, x, y, by, extras)
-    )
+    if isinstance(data, pd.DataFrame):
+        found: Collection = _Table(data, x, y, by, extras, together)
+    elif y is not None or by is not None:
+        raise ValueError("y and by name columns of a DataFrame; with an array, pass fit_many(array, x)")
+    else:
+        found = _Array(data, x, extras)
+    if not len(found.names):
+        raise ValueError("there is no series to fit; give data with at least one numeric column besides x")
+    return found
 
 
-def _of_frame(
-    data: pd.DataFrame, x: Any, y: Any, by: Any, extras: list[Any], together: bool
-) -> Iterator[tuple[Any, Unchecked]]:
-    def named(option: str, labels: Any) -> list[Any]:
-        labels = [] if labels is None else [labels] if np.ndim(labels) == 0 else list(labels)
-        for label in labels:
-            if label not in data.columns:
-                raise ValueError(
-                    f"{option} names no column: {label!r}; the columns are {', '.join(map(repr, data.columns[:60]))}"
-                )
-        return labels
+class _Table(Collection):
+    """A series for each group of rows and each column of y, in that order."""
 
-    if not data.columns.is_unique:
-        raise ValueError("data has two columns of the same name; rename one")
-    given = dict(zip(EXTRAS, extras))
-    for_all = {size: given.pop(size) for size in SIZES if isinstance(given[size], Real) and given[size] not in data}
-    weights, breaking, shared, exposure, trials = (named(option, given.get(option)) for option in EXTRAS)
-    used = {*named("x", x), *named("by", by), *weights, *breaking, *shared, *exposure, *trials}
-    targets = named("y", y) or [
-        label for label in data if label not in used and (by is None or data[label].dtype.kind in "biuf")
-    ]
-    if by is not None and (unlabelled := int(data[named("by", by)].isna().any(axis=1).sum())):
-        warnings.warn(f"dropped {unlabelled} rows with no label in {by!r}", stacklevel=4)
-    for group, part in [(None, data)] if by is None else data.groupby(by, sort=False, dropna=True, observed=True):
-        columns = Unchecked(
-            x=part.index if x is None else part[x],
+    def __init__(self, data: pd.DataFrame, x: Any, y: Any, by: Any, extras: list[Any], together: bool) -> None:
+        if not data.columns.is_unique:
+            raise ValueError("data has two columns of the same name; rename one")
+        self.data, self.x = data, x
+        given = dict(zip(EXTRAS, extras))
+        self.for_all = {
+            size: given.pop(size) for size in SIZES if isinstance(given[size], Real) and given[size] not in data
+        }
+        self.extras = {option: self._named(option, given.get(option)) for option in EXTRAS}
+        used = {*self._named("x", x), *self._named("by", by)}.union(*self.extras.values())
+        targets = self._named("y", y) or [
+            label for label, kind in data.dtypes.items() if label not in used and (by is None or kind.kind in "biuf")
+        ]
+        self.ys = [targets] if together else targets
+        self.order, self.bounds = np.arange(len(data)), np.array([0, len(data)])
+        if by is None:
+            self.names = [" and ".join(map(str, targets))] if together else targets
+            return
+        codes = data.groupby(by, sort=False, dropna=True, observed=True).ngroup().fillna(-1).to_numpy(int)
+        if unlabelled := int((codes < 0).sum()):
+            warnings.warn(f"dropped {unlabelled} rows with no label in {by!r}", stacklevel=4)
+        self.order = np.argsort(codes, kind="stable")[unlabelled:]
+        self.bounds = np.append(0, np.cumsum(np.bincount(codes[self.order])))
+        labels = data[by].iloc[self.order[self.bounds[:-1]]]
+        groups = list(labels.itertuples(index=False, name=None) if labels.ndim > 1 else labels)
+        self.names = groups if len(self.ys) == 1 else [f"{group}: {label}" for group in groups for label in targets]
+
+    def one(self, number: int) -> Unchecked:
+        group, which = divmod(number, len(self.ys))
+        rows = self.order[self.bounds[group] : self.bounds[group + 1]]
+        part = self.data if len(rows) == len(self.data) else self.data.iloc[rows]
+        return self._columns(part)._replace(y=part[self.ys[which]])
+
+    def stack(self) -> Stack:
+        given, table = self._columns(self.data), self.data[self.ys]
+        groups, which = np.divmod(np.arange(len(self.names)), len(self.ys))
+        starts = self.bounds[groups]
+
+        def flat(values: np.ndarray) -> Flat:
+            if not values.ndim:
+                return Flat(np.full(np.diff(self.bounds).max(), values))
+            return Flat(values[self.order], starts if len(self.bounds) > 2 else None)
+
+        axis, x = axis_of(given.x)
+        kinds, of_each = table.dtypes.astype(str).factorize()[::-1]
+        firsts = np.unique(of_each, return_index=True)[1]
+        precisions = np.array([precision_of(given.x, x, table.iloc[:, first]) for first in firsts])
+        is_numeric = np.array([table.dtypes.iloc[first].kind in "biuf" for first in firsts])[of_each]
+        ys = np.full((len(self.ys), len(self.order)), np.inf)  # a fault, which `one` then shows in full
+        ys[is_numeric] = table.loc[:, is_numeric].to_numpy(float, na_value=np.nan)[self.order].T
+        sizes = given.trials if given.exposure is None else given.exposure
+        others = (None if own is None else flat(real_numbers(own)) for own in (given.weights, sizes))
+        y = Flat(ys.ravel(), which * len(self.order) + starts)
+        return Stack(axis, np.diff(self.bounds)[groups], precisions[of_each][which], flat(x), y, *others)
+
+    def _columns(self, part: pd.DataFrame) -> Unchecked:
+        """All but y."""
+        weights, breaking, shared, exposure, trials = self.extras.values()
+        return Unchecked(
+            x=part.index if self.x is None else part[self.x],
             y=None,
             weights=part[weights[0]] if weights else None,
             covariates=part[breaking] if breaking else None,
             fixed=part[shared] if shared else None,
-            exposure=part[exposure[0]] if exposure else for_all.get("exposure"),
-            trials=part[trials[0]] if trials else for_all.get("trials"),
+            exposure=part[exposure[0]] if exposure else self.for_all.get("exposure"),
+            trials=part[trials[0]] if trials else self.for_all.get("trials"),
         )
-        if together:
-            yield " and ".join(map(str, targets)) if by is None else group, columns._replace(y=part[targets])
-            continue
-        for label in targets:
-            name = label if by is None else group if len(targets) == 1 else f"{group}: {label}"
-            yield name, columns._replace(y=part[label])
+
+    def _named(self, option: str, labels: Any) -> list[Any]:
+        labels = [] if labels is None else [labels] if np.ndim(labels) == 0 else list(labels)
+        for label in labels:
+            if label not in self.data.columns:
+                columns = ", ".join(map(repr, self.data.columns[:60]))
+                raise ValueError(f"{option} names no column: {label!r}; the columns are {columns}")
+        return labels
 
 
-def _of_array(data: Any, x: Any, y: Any, by: Any, extras: list[Any]) -> Iterator[tuple[Any, Unchecked]]:
-    if y is not None or by is not None:
-        raise ValueError("y and by name columns of a DataFrame; with an array, pass fit_many(array, x)")
-    if not all(np.ndim(row) == 1 for row in data):
-        raise ValueError("data must be a DataFrame, or a 2-D array with a row for each series; for one series use fit")
-    x = as_pandas(x)
-    own_x = x is not None and np.ndim(next(iter(x))) == 1
-    if x is not None and len(x) != (len(data) if own_x else len(data[0])):
-        raise ValueError(
-            f"data has {len(data)} series of {len(data[0])} values, and x has length {len(x)}; each row is a series"
+class _Array(Collection):
+    """A series along the last axis, or in each item of a list. x, weights and sizes are one row, or have its shape."""
+
+    def __init__(self, data: Any, x: Any, extras: list[Any]) -> None:
+        if isinstance(data, list | tuple) and len(data) and np.ndim(data[0]) > 1:
+            data = np.asarray(data)
+        shape = getattr(data, "shape", None) or (len(data), 0)
+        if len(shape) < 2 or (not hasattr(data, "shape") and not all(np.ndim(row) == 1 for row in data)):
+            raise ValueError(
+                "data must be a DataFrame, or an array with a series along its last axis; for one series use fit"
+            )
+        self.leading = shape[:-1]
+        self.names = range(shape[0]) if len(shape) == 2 else list(np.ndindex(self.leading))
+        self.y = self._rows("data", data, shape)
+        self.covariates, self.fixed = extras[1:3]
+        named = zip(("x", "weights", *SIZES), (x, extras[0], *extras[3:]))
+        self.others = [self._rows(name, as_pandas(own), shape) for name, own in named]
+        x = self.others[0]
+        if x is not None and len(self.names) and len(x) != (len(self.y) if _is_own(x) else len(self.y[0])):
+            raise ValueError(
+                f"data has {len(self.y)} series of {len(self.y[0])} values, and x has length {len(x)}; "
+                "each row is a series"
+            )
+
+    def one(self, number: int) -> Unchecked:
+        y = self.y[number]
+        x, weights, exposure, trials = (own[number] if _is_own(own) else own for own in self.others)
+        return Unchecked(
+            np.arange(len(y)) if x is None else x, y, weights, self.covariates, self.fixed, exposure, trials
         )
-    weights, covariates, fixed, exposure, trials = extras
-    for i, row in enumerate(data):
-        places = np.arange(len(row)) if x is None else x[i] if own_x else x
-        own = [column[i] if np.ndim(column) == 2 else column for column in (weights, exposure, trials)]
-        yield i, Unchecked(places, row, own[0], covariates, fixed, *own[1:])
+
+    def stack(self) -> Stack:
+        is_even = isinstance(self.y, np.ndarray)
+        lengths = np.full(len(self.y), self.y.shape[1]) if is_even else np.array([*map(len, self.y)])
+
+        def flat(own: Any) -> Flat:
+            if not _is_own(own):
+                if np.ndim(own) and (lengths != len(own)).any():
+                    raise ValueError("the lengths differ")
+                return Flat(own if np.ndim(own) else np.full(lengths.max(), own))
+            is_array = isinstance(own, np.ndarray)
+            if not np.array_equal(np.full(len(own), own.shape[1]) if is_array else [*map(len, own)], lengths):
+                raise ValueError("the lengths differ")
+            return Flat(own.reshape(-1) if is_array else np.ma.concatenate(own), np.cumsum(lengths) - lengths)
+
+        x, weights, exposure, trials = self.others
+        given = Flat(np.arange(lengths.max())) if x is None else flat(x)
+        axis, places = axis_of(given.values.filled(np.nan) if np.ma.is_masked(given.values) else _plain(given.values))
+        each = (
+            None if own is None else flat(own) for own in (self.y, weights, trials if exposure is None else exposure)
+        )
+        y, weights, sizes = (own and own._replace(values=real_numbers(own.values)) for own in each)
+        assert y is not None
+        precisions = np.full(len(lengths), precision_of(given.values, places, y.values))
+        return Stack(axis, lengths, precisions, given._replace(values=places), y, weights, sizes)
+
+    @staticmethod
+    def _rows(name: str, values: Any, shape: tuple[int, ...]) -> Any:
+        """With one axis for the series, if it has any."""
+        if isinstance(values, pd.DataFrame) or (hasattr(values, "shape") and values.ndim > 1):
+            values = np.asanyarray(values)
+        if len(shape) == 2 or np.ndim(values) < 2:
+            return values
+        try:
+            return (values if np.shape(values) == shape else np.broadcast_to(values, shape)).reshape(-1, shape[-1])
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {np.shape(values)}; give one row, or the data's shape {shape}"
+            ) from None
+
+
+def _is_own(values: Any) -> bool:
+    """Whether there is a row for each series."""
+    if isinstance(values, list | tuple):
+        return bool(values) and np.ndim(values[0]) == 1
+    return np.ndim(values) == 2
+
+
+def _plain(values: Any) -> Any:
+    return values.data if isinstance(values, np.ma.MaskedArray) else values

@@ -21,7 +21,7 @@ Levels = dict[str, list[str]]
 _SPARE_BITS = 2
 _NARROW_BITS = {"float32": 23, "float[": 23, "float16": 10 + _SPARE_BITS, "halffloat": 10 + _SPARE_BITS}
 _WIDE_BITS = 52
-_LARGEST, _WHOLE = 1e100, 2.0**53  # that can be squared; up to which float64 holds every whole number
+LARGEST, _WHOLE = 1e100, 2.0**53  # that can be squared; up to which float64 holds every whole number
 _NUMERAL = r"\W*\d[\d\W]*(?:[eE][-+]?\d+)?"  # however it is punctuated
 
 
@@ -51,7 +51,7 @@ def as_numbers(name: str, values: Any) -> Vector:
     elif array.dtype.kind not in "biuf":
         raise ValueError(f"{name} holds {array.dtype} values; convert them to real numbers")
     result = array.astype(np.float64)
-    if (huge := np.flatnonzero((result > _LARGEST) | (result < -_LARGEST))).size:
+    if (huge := np.flatnonzero((result > LARGEST) | (result < -LARGEST))).size:
         if (infinite := huge[np.isinf(result[huge])]).size:
             raise ValueError(
                 f"{name} is infinite at position {infinite[0]}; remove that row, or set it to NaN to drop it"
@@ -94,7 +94,10 @@ def checked_sizes(family: Family, y: Any, given: Any) -> Vector | None:
         sizes = for_each_row(name, 1 if given is None else given, len(values))
         sizes = np.where((sizes == 0) & ~(values > 0), np.nan, sizes)  # nothing was observed, so the row is missing
         refuse_rows(sizes <= 0, given, f"{name} is 0 or less", "correct it, or set it to NaN to drop that row")
-    for rows, cause, fix in [*family.faults(values, 1 if sizes is None else sizes), *family.likely_mistakes(values)]:
+    for rows, cause, fix in [
+        *family.faults(values, 1 if sizes is None else sizes),
+        *family.likely_mistakes(np, values),
+    ]:
         refuse_rows(rows, y, cause, fix)
     return sizes
 
@@ -110,9 +113,9 @@ def name_of(column: Any, default: str) -> str:
     return default if name is None else str(name)
 
 
-def stacked(columns: Named, n: int) -> Float[np.ndarray, "columns n"]:
+def stacked(columns: Named, n: int, xp: Any = np) -> Float[np.ndarray, "columns n"]:
     """Named columns as one array."""
-    return np.array(list(columns.values())).reshape(len(columns), n)
+    return xp.array(list(columns.values())).reshape(len(columns), n)
 
 
 def labelled(name: str, values: Any, n: int) -> dict[str, Any]:

@@ -3,15 +3,16 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from vega_jax._regression.costs.splines import carried
 from vega_jax._regression.model import FEW_SEGMENTS, Model, are_many
 from vega_jax._regression.model import columns as own_columns
 from vega_jax._series.columns import Vector
+from vega_jax._series.dense import Dense, dense_at
 from vega_jax._series.series import Series
 
 Matrix = Float[np.ndarray, "columns n"]
@@ -87,6 +88,11 @@ class Design(NamedTuple):
                 values[rows] -= local @ self.own[:, rows]
         return values
 
+    def less_fit_to(self, values: Vector, counted: Bool[np.ndarray, " n"]) -> Vector:
+        """The values less a fit in which only some rows count."""
+        columns = self.dense()
+        return values - regress(columns, values, 1.0 * counted) @ columns
+
     @property
     def _are_tied(self) -> bool:
         """Whether the segments' terms are not each free."""
@@ -148,6 +154,13 @@ def design_at(series: Series, model: Model, breaks: Int[np.ndarray, " breaks"], 
     along = (series.x - np.repeat(knots[:-1], lengths)) / np.repeat(widths, lengths)
     own = own_columns(model, along, series.scaled.covariates, np) * root
     return Design(model, own, bounds, series.scaled.fixed * root)
+
+
+def any_design_at(series: Series, model: Model, breaks: Int[Any, " breaks"], places: Vector) -> Design | Dense:
+    """The same, for a series that may be traced."""
+    if series.xp is np:
+        return design_at(series, model, breaks, places)
+    return dense_at(series, model, breaks, places, _links(model, len(breaks) + 1))
 
 
 def projected_out(columns: Matrix, values: Vector) -> Vector:

@@ -12,6 +12,7 @@ from vega_jax._series.calendars import days_since
 from vega_jax._series.columns import Vector
 
 YEAR = 365.25
+MONTHLY = 27.5  # days between rows, from which periods count months
 
 _REPEATS = 10  # the start of a long series shows which waves are independent, if it holds so many cycles
 
@@ -93,7 +94,7 @@ def is_period(axis: Axis, x: Vector, period: float) -> bool:
 
 def months_per_step(axis: Axis, x: Vector) -> int:
     """The months between rows where dates are monthly or sparser; otherwise 0."""
-    if axis.origin is None or typical_step(x) < 27.5:
+    if axis.origin is None or typical_step(x) < MONTHLY:
         return 0
     steps = np.diff(cycle_time(axis, np.unique(x), 1)).astype(int)
     return int(np.gcd.reduce(steps)) if steps.min() > 0 else 0

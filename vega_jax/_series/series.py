@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sized
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from vega_jax._common.arrays import module_of
 from vega_jax._families import gaussian
 from vega_jax._families._base import Family
 from vega_jax._regression.model import Columns, among_ties
@@ -34,7 +35,16 @@ from vega_jax._series.columns import (
 from vega_jax._series.containers import as_pandas
 from vega_jax._series.season import Season, season_of
 
+T = TypeVar("T")
+
 MOST_ROWS = 20_000_000
+
+
+class kept_unless_traced(functools.cached_property[T]):
+    """For a class with an `xp`. A value that was traced inside a branch or a loop does not exist outside it."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return super().__get__(instance, owner) if instance is None or instance.xp is np else self.func(instance)
 
 
 class Points(NamedTuple):
@@ -47,7 +57,10 @@ class Points(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Series:
-    """The usable rows, sorted by x."""
+    """The usable rows, sorted by x.
+
+    Inside a traced program its columns end in padding: copies of the last row, with a weight of 0.
+    """
 
     axis: Axis
     name: str
@@ -65,26 +78,37 @@ class Series:
     sizes: Vector | None = None  # the exposures or trials of counts: y has been divided by them, and weights multiplied
     sizes_name: str = ""
     centred: bool = True  # whether a kernel's y may be; under a link it may not
+    unpadded: Any = None  # how many rows come before that
 
-    @functools.cached_property
+    @kept_unless_traced
     def columns(self) -> Columns:
         """The numbers that are fitted."""
-        fixed = np.concatenate([stacked(self.fixed_covariates, self.n), self.season.columns(self.axis, self.x)])
-        return Columns(self.x, self.y, self.weights, stacked(self.covariates, self.n), fixed)
+        xp, rows = self.xp, len(self.x)
+        fixed = xp.concatenate([stacked(self.fixed_covariates, rows, xp), self.season.columns(self.axis, self.x)])
+        return Columns(self.x, self.y, self.weights, stacked(self.covariates, rows, xp), fixed)
 
-    @functools.cached_property
+    @kept_unless_traced
     def scale(self) -> Scale:
         """Units in which those numbers are near 1."""
-        return find_scale(np, self.columns, self.centred)
+        return find_scale(self.xp, self.columns, self.centred)
 
-    @functools.cached_property
+    @kept_unless_traced
     def scaled(self) -> Columns:
         """The numbers in those units."""
-        return self.scale.apply(np, self.columns)
+        return self.scale.apply(self.xp, self.columns)
 
     @property
     def n(self) -> int:
-        return len(self.x)
+        return len(self.x) if self.unpadded is None else self.unpadded
+
+    @property
+    def xp(self) -> Any:
+        return module_of(self.x)
+
+    @property
+    def real(self) -> Bool[Any, " rows"]:
+        """The rows before any padding."""
+        return np.ones(self.n, bool) if self.unpadded is None else self.xp.arange(len(self.x)) < self.n
 
     @property
     def usable(self) -> "Series":
@@ -194,6 +218,11 @@ def _with_ties_in_order(each: list[Series]) -> list[Series]:
     return [own.taken(order) for own in each]
 
 
+def no_usable_rows(given: int) -> str:
+    """What to tell the user then."""
+    return f"there are no usable rows: of {given} given, none has all its values; check for an empty column"
+
+
 def series_of(
     x: Any,
     y: Any,
@@ -232,7 +261,7 @@ def series_of(
     missing = [np.isnan(column) for column in (places, values, *breaking.values(), *shared.values())]
     usable = np.flatnonzero(~np.any(missing, 0) & (precisions > 0))
     if not usable.size:
-        raise ValueError(f"there are no usable rows: of {n} given, none has all its values; check for an empty column")
+        raise ValueError(no_usable_rows(n))
     in_order = len(usable) == n and (places[1:] >= places[:-1]).all()
     rows = usable if in_order else usable[np.argsort(places[usable], kind="stable")]
     taken = slice(None) if in_order else rows  # the columns are our own copies already

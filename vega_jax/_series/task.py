@@ -16,10 +16,9 @@ from vega_jax._regression.settings import flat_fault
 from vega_jax._series import labels, rounding
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
-from vega_jax._series.series import Series
+from vega_jax._series.series import Series, kept_unless_traced
 
 _LEAST_SCALE = 1e-5  # of a typical step from one row to the next
-_ON_A_LATTICE = 1e-3  # of its step
 _BLUR = 1e-14  # of a loss, which a search may lose to rounding
 _MOST_GROSS = 0.25  # of the rows; more are the series itself
 
@@ -44,6 +43,10 @@ class Task:
     @property
     def n(self) -> int:
         return self.series.n
+
+    @property
+    def xp(self) -> Any:
+        return self.series.xp
 
     @property
     def known_rows(self) -> Int[np.ndarray, " known"]:
@@ -92,13 +95,14 @@ class Task:
         """The same, with one variance."""
         return dataclasses.replace(self, model=self.model.of_the_mean) if self.model.has_scales else self
 
-    @functools.cached_property
-    def resolution(self) -> float:
+    @kept_unless_traced
+    def resolution(self) -> Any:
         """What y was rounded to; 0 if it was not."""
-        gaps = np.diff(np.unique(self.series.y))
-        steps = gaps / gaps.min(initial=np.inf)
-        on_a_lattice = gaps.size and (abs(steps - np.round(steps)) < _ON_A_LATTICE).all()
-        return float(gaps.min()) if on_a_lattice else rounding.grain(self.series.y)
+        return rounding.resolution(self.series)
+
+    def weighted_resolution(self) -> Any:
+        """The same, in the units of weighted residuals."""
+        return self.resolution * self.xp.sqrt(self.series.weights.sum() / self.n)
 
     @functools.cached_property
     def least_variance(self) -> float:
@@ -152,14 +156,14 @@ class Task:
         assert isinstance(family, GLM)
         return family
 
-    @functools.cached_property
+    @kept_unless_traced
     def row_tuning(self) -> Any:
         """`tuning`, as the family's methods take it for these rows."""
         return self.model.family.row_tuning(self.tuning, self.series.multipliers)
 
     def row_losses(self, eta: Vector) -> Vector:
         """Each row's weighted loss at this mean."""
-        return self.series.weights * self.model.family.losses(np, self.series.y, self.row_tuning)(eta)
+        return self.series.weights * self.model.family.losses(self.xp, self.series.y, self.row_tuning)(eta)
 
     def standardised(self, curve: Curve) -> Vector:
         """A curve's scores, brought to one size."""
@@ -173,25 +177,30 @@ class Task:
         cuts = find_cuts(np, x, self.n, min(self.min_size, self.n), model, capacity)
         return around(cuts, self.known_rows) if self.known else cuts
 
-    @functools.cached_property
-    def negligible_loss(self) -> float:
+    @kept_unless_traced
+    def negligible_loss(self) -> Any:
         """The loss below which a fit is perfect but for rounding."""
-        series, family = self.series, self.model.family
+        series, family, xp = self.series, self.model.family, self.xp
         if self.others:
             return float(self.importances @ [part.negligible_loss for part in self.parts])
         if self.model.has_scales:
             return 1e-9 * self.n
         if not self.model.family.least_squares:  # where its iteration stops
             if isinstance(family, GLM):
-                return 1e-9 * float(np.sum(series.weights / series.multipliers))
-            slope = min(1e-3 * np.ptp(series.y), self.tuning or np.inf) if self.robust.bend else 1
-            return max(float(1e-11 * series.weights.sum() * np.ptp(series.y) * slope), 1e-290)
-        spread = np.ptp(series.y)
-        largest = np.abs(series.y).max()
+                return 1e-9 * (series.weights / series.multipliers).sum()
+            slope = xp.minimum(1e-3 * xp.ptp(series.y), self.tuning) if self.robust.bend else 1
+            return xp.maximum(1e-11 * series.weights.sum() * xp.ptp(series.y) * slope, _least_float(series))
+        spread = xp.ptp(series.y)
+        largest = abs(series.y).max()
         if self.model.degree:  # a slope passes x's rounding on to y
-            largest = max(largest, spread * (np.abs(series.x).max() / np.ptp(series.x)))
-        error = max(2 * series.precision * largest, 1e-10 * spread)
-        return max(float(series.weights.sum() * error**2), 1e-290)
+            largest = xp.maximum(largest, spread * (abs(series.x).max() / xp.ptp(series.x)))
+        error = xp.maximum(2 * series.precision * largest, 1e-10 * spread)
+        return xp.maximum(series.weights.sum() * error**2, _least_float(series))
+
+
+def _least_float(series: Series) -> float:
+    """That can still be divided by the number of rows."""
+    return 1e-290 if series.y.dtype == np.float64 else 1e-28
 
 
 def task_of(

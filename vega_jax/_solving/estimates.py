@@ -123,4 +123,4 @@ def _confirmed(task: Task, suspects: list[Suspects], curve: Curve) -> Mask:
     """The rows that are outliers of any response."""
     each = zip(task.parts, suspects, curve.parts)
     root = np.sqrt(task.series.weights)
-    return np.any([own.confirmed(fitted.residuals(part.series) * root) for part, own, fitted in each], 0)
+    return np.any([own.confirmed(part, fitted.residuals(part.series) * root) for part, own, fitted in each], 0)

@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from vega_jax._common.arrays import looped, possible, products, sums_between
+from vega_jax._common.arrays import looped, products, sums_between
 from vega_jax._series.axis import typical_step
 from vega_jax._series.columns import Vector
 
 Partials = Float[Any, "*batch order"]  # zeros at the end change nothing
 
 HIGHEST_ORDER = 14  # two weekly cycles
+LONG_GAP = 10  # typical steps, after which the noise has forgotten its past
 
 _TIMES_A_LAG = 7
 _FEWEST_TIMES, _FEWEST_FREE = 12, 5  # for an autoregression: in all, and beyond the fit's parameters
 _FILTERED = 500  # times, beyond which NumPy is quicker with one filter than with a pass for each lag
 _LONG = 100_000  # times, beyond which the two ends no longer matter
-_LONG_GAP = 10  # typical steps, after which the noise has forgotten its past
 _LARGEST = 0.9999  # of a partial autocorrelation
 
 
@@ -36,7 +36,7 @@ class Timeline(NamedTuple):
         """With no padding."""
         firsts = np.flatnonzero(np.diff(x, prepend=-np.inf))
         bounds, time = np.append(firsts, len(x)), np.arange(len(firsts))
-        fresh = np.diff(x[firsts], prepend=-np.inf) > _LONG_GAP * typical_step(x)
+        fresh = np.diff(x[firsts], prepend=-np.inf) > LONG_GAP * typical_step(x)
         return cls(np.repeat(time, np.diff(bounds)), bounds, time - np.maximum.accumulate(np.where(fresh, time, 0)))
 
     @property
@@ -64,6 +64,11 @@ class Timeline(NamedTuple):
         """Whether the rows are replicates at a few x, as in an experiment."""
         return (self.distinct < _FEWEST_TIMES) & (self.distinct < self.n)
 
+    @property
+    def most_lags(self) -> int:
+        """That an autoregression could have, if there were no padding."""
+        return min(HIGHEST_ORDER, len(self.age) // _TIMES_A_LAG)
+
     def real(self, xp: Any) -> Bool[Any, " rows"]:
         """The rows before the padding."""
         return xp.arange(len(self.index)) < self.n
@@ -83,30 +88,30 @@ class Timeline(NamedTuple):
     def partials(self, xp: Any, series: Float[Any, "*batch times"], most: int = HIGHEST_ORDER) -> Partials:
         """Burg's estimates, which are always stationary. They are 0 at lags that so few times cannot show."""
         highest = xp.where(self.distinct >= _FEWEST_TIMES, self.distinct // _TIMES_A_LAG, 0)
-        most = sum(lag < len(self.age) and possible(xp, lag <= highest) for lag in range(1, most + 1))
-        if len(self.age) > _LONG and not possible(xp, self.age[1:] <= 0):
+        most = min(most, highest if xp is np else self.most_lags)
+        if xp is np and len(self.age) > _LONG and (self.age[1:] > 0).all():
             return _from_products(series, most)
 
         def at_lag(number: Any, state: tuple[Any, Any, Partials]) -> tuple[Any, Any, Partials]:
-            linked = (self.age > number) & (number < highest)
+            linked = self.age > number
             forward, backward = state[0] * linked, _lagged(xp, state[1]) * linked
             squares = products(xp, forward, forward) + products(xp, backward, backward)
             k = 2 * products(xp, forward, backward) / xp.where(squares > 0, squares, 1)
             k = xp.clip(k, -_LARGEST, _LARGEST)[..., None]
             return forward - k * backward, backward - k * forward, state[2] + k * (xp.arange(most) == number)
 
-        return looped(xp, at_lag, (series, series, xp.zeros((*series.shape[:-1], most), series.dtype)), most)[2]
+        none = xp.zeros((*series.shape[:-1], most), series.dtype)
+        return looped(xp, at_lag, (series, series, none), most, highest)[2]
 
     def whiten(
         self, xp: Any, values: Float[Any, "*batch rows"], partials: Partials
     ) -> tuple[Float[Any, "*batch rows"], Float[Any, "*batch"]]:
         """Innovations in each time's first row and contrasts in its others, and the log determinant of doing so."""
         series = self.between(xp, values)
-        order = max((lag + 1 for lag in range(partials.shape[-1]) if possible(xp, partials[..., lag] != 0)), default=0)
-        partials = partials[..., :order]
-        young = (xp.arange(1, order + 1)[:, None] > self.age) & (self.age >= 0)
+        partials = partials[..., : _order(np, partials)] if xp is np else partials
+        young = (xp.arange(1, partials.shape[-1] + 1)[:, None] > self.age) & (self.age >= 0)
         log_determinant = (young.sum(-1) * xp.log(1 - partials**2)).sum(-1) / 2
-        if xp is np and order and len(self.age) > _FILTERED:
+        if xp is np and len(young) and len(self.age) > _FILTERED:
             forward = _filtered(series, partials)
             forward[..., young[-1]] = _lattice(np, series[..., young[-1]], partials, self.age[young[-1]])
         else:
@@ -126,7 +131,12 @@ def _lattice(xp: Any, series: Float[Any, "*batch times"], partials: Partials, ag
         k, forward, earlier = partials[..., number][..., None], state[0], _lagged(xp, state[1])
         return xp.where(age > number, forward - k * earlier, xp.sqrt(1 - k**2) * forward), earlier - k * forward
 
-    return looped(xp, at_lag, (series, series), partials.shape[-1])[0]
+    return looped(xp, at_lag, (series, series), partials.shape[-1], _order(xp, partials))[0]
+
+
+def _order(xp: Any, partials: Partials) -> Int[Any, ""]:
+    """The highest of any."""
+    return xp.where(partials != 0, xp.arange(1, partials.shape[-1] + 1), 0).max(initial=0)
 
 
 def _lagged(xp: Any, series: Float[Any, "*batch times"]) -> Float[Any, "*batch times"]:

@@ -5,7 +5,7 @@ import itertools
 import math
 import weakref
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -22,21 +22,21 @@ from vega_jax._series.season import YEAR, cycle_time, is_period, months_per_step
 from vega_jax._series.series import Series
 from vega_jax._series.task import Task
 
-_FEWEST_TIMES = 20
+FEWEST_TIMES = 20
 _MOST_TIMES = 1_000_000
 _TESTED_TIMES = 20_000  # enough to confirm a cycle, if they are scattered over the series
-_MOST_CYCLES = 2  # such as a week and a year
-_FEWEST_REPEATS, _FEWEST_CALENDAR_REPEATS = 6, 2.5
-_APART = 4.5  # the least ratio of two periods
-_LAGS = 3
-_FINE = 8  # frequencies of the periodogram for each of the usual ones
-_PEAKS, _HIGHEST = 3, 100  # those that are tried, from among so many
-_MULTIPLES = (1, 2, 3, 4)  # a peak may be a harmonic
-_DRIFT = 0.25  # of a cycle over the whole series, within which a period may be rounded
-_LEEWAY = 1.6  # four standard errors of that drift, times the root of the peak's power over the mean
+MOST_CYCLES = 2  # such as a week and a year
+FEWEST_REPEATS, FEWEST_CALENDAR_REPEATS = 6, 2.5
+APART = 4.5  # the least ratio of two periods
+LAGS = 3
+FINE = 8  # frequencies of the periodogram for each of the usual ones
+PEAKS, HIGHEST = 3, 100  # those that are tried, from among so many
+MULTIPLES = (1, 2, 3, 4)  # a peak may be a harmonic
+DRIFT = 0.25  # of a cycle over the whole series, within which a period may be rounded
+LEEWAY = 1.6  # four standard errors of that drift, times the root of the peak's power over the mean
 _SLIDE = 2  # rows
-_CLIP = 6  # median steps, beyond which a step is a jump or a spike
-_FALSE_ALARMS = 1e-3
+CLIP = 6  # median steps, beyond which a step is a jump or a spike
+FALSE_ALARMS = 1e-3
 _STRETCHES, _FEWEST_STRETCHES = 50, 4  # of the longest cycle, whose means show it; and of any other
 _SUDDEN = 3  # times the steps two stretches away
 
@@ -65,8 +65,8 @@ def of(task: Task) -> Cycles:
 
 def why_unseen(series: Series) -> str | None:
     """What kept `periods_in` from looking for every cycle, if anything did."""
-    if len(np.unique(series.x)) < _FEWEST_TIMES:
-        return f"it needs {_FEWEST_TIMES} distinct x"
+    if len(np.unique(series.x)) < FEWEST_TIMES:
+        return f"it needs {FEWEST_TIMES} distinct x"
     if is_grid(series.x):
         return None
     if series.axis.dated:
@@ -77,21 +77,21 @@ def why_unseen(series: Series) -> str | None:
 def periods_in(task: Task) -> tuple[float, ...]:
     """The cycles that the model leaves out, strongest first. Where x is uneven, only the calendar's can be found."""
     series = task.series
-    if task.n < _FEWEST_TIMES:
+    if task.n < FEWEST_TIMES:
         return ()
     months = months_per_step(series.axis, series.x)
     resid = weighted_residuals.unbroken(series, task.model)
     time, which = np.unique(cycle_time(series.axis, series.x, months), return_inverse=True)
-    if len(time) < _FEWEST_TIMES or resid.rss <= task.negligible_loss:
+    if len(time) < FEWEST_TIMES or resid.rss <= task.negligible_loss:
         return ()
     values = (np.bincount(which, resid.values) / np.bincount(which))[:_MOST_TIMES]
     time = time[:_MOST_TIMES] - time[0]
-    calendar = _calendar(months) if series.axis.dated else []
+    calendar = calendar_of(months) if series.axis.dated else []
     known = series.season.periods
     values = _without_jumps(values)
     found: list[float] = []
     even = is_grid(series.x)
-    while len(found) < _MOST_CYCLES and (period := _strongest(time, values, calendar, [*known, *found], even)):
+    while len(found) < MOST_CYCLES and (period := _strongest(time, values, calendar, [*known, *found], even)):
         found.append(period)
     enough = max(_TESTED_TIMES, int(np.searchsorted(time, 2 * max(found, default=0))))
     return tuple(period for period in found if is_period(series.axis, series.x[which < enough], period))
@@ -104,26 +104,34 @@ def residuals_beside(task: Task, resid: WeightedResiduals, cycles: Matrix) -> We
     series, breaks, steady = task.series, resid.breaks, resid.without(cycles)
     if not len(cycles) or not len(breaks) or task.model.continuous or task.noise_sizes is not None:
         return steady
-    if np.diff([0, *breaks, task.n]).min() <= 2 * _SLIDE:
-        return steady
-    root, near = np.sqrt(series.weights), breaks[:, None] + np.arange(-_SLIDE, _SLIDE)
-    jumps = np.diff(series.y - resid.values / root)[breaks - 1, None] * root[near]
-    if_right = steady.values[near] - np.where(near < breaks[:, None], jumps, 0)
-    costs = np.cumsum((if_right + jumps) ** 2 - if_right**2, 1)  # of rows that go left instead
-    moved = np.searchsorted(series.x, series.x[breaks - _SLIDE + np.pad(costs, [(0, 0), (1, 0)]).argmin(1)])
+    eta = series.y - resid.values / np.sqrt(series.weights)
+    moved = np.searchsorted(series.x, series.x[slid(task, breaks, eta, steady.values)])
     if (moved == breaks).all() or np.diff([0, *moved]).min() < 1:
         return steady
     other = weighted_residuals.at_breaks(series, task.model, moved, series.x[moved]).without(cycles)
     return min(steady, dataclasses.replace(other, parameters=steady.parameters), key=lambda own: own.rss)
 
 
-def _calendar(months: int) -> list[float]:
+def slid(task: Task, breaks: Int[Any, " breaks"], eta: Vector, steady: Vector) -> Int[Any, " breaks"]:
+    """The rows near a fit's jumps that suit what it leaves beside the cycles. The series may be traced."""
+    xp = task.xp
+    lengths = xp.diff(breaks, prepend=0, append=task.n)
+    near = xp.clip(breaks[:, None] + np.arange(-_SLIDE, _SLIDE), 0, task.n - 1)
+    jumps = xp.diff(eta)[breaks - 1, None] * xp.sqrt(task.series.weights)[near]
+    if_right = steady[near] - xp.where(near < breaks[:, None], jumps, 0)
+    costs = xp.cumsum((if_right + jumps) ** 2 - if_right**2, 1)  # of rows that go left instead
+    may_move = ((lengths == 0) | (lengths > 2 * _SLIDE)).all() & (breaks < task.n)
+    return xp.where(may_move, breaks - _SLIDE + xp.pad(costs, [(0, 0), (1, 0)]).argmin(1), breaks)
+
+
+def calendar_of(months: int) -> list[float]:
+    """The periods that dates suggest."""
     return [12 / months] if months else [1.0, 7.0, YEAR]
 
 
 def _without_jumps(values: Vector) -> Vector:
     steps = np.diff(values)
-    limit = _CLIP * np.median(np.abs(steps))
+    limit = CLIP * np.median(np.abs(steps))
     return np.append(0, np.cumsum(np.clip(steps, -limit, limit))) if limit else values
 
 
@@ -136,7 +144,7 @@ def _gradual(task: Task, periods: tuple[float, ...]) -> tuple[float, ...]:
     steps = np.diff(np.bincount(which, weighted_residuals.unbroken(series, task.model).values) / np.bincount(which))
     sizes = abs(steps)
     nearby = np.maximum(np.roll(sizes, 2), np.roll(sizes, -2))
-    sudden = (sizes > _CLIP * np.median(sizes)) & (sizes > _SUDDEN * nearby)
+    sudden = (sizes > CLIP * np.median(sizes)) & (sizes > _SUDDEN * nearby)
 
     def is_gradual(period: float) -> bool:
         in_phase = steps * np.exp(2j * np.pi * stretches[1:] * width / period)
@@ -154,10 +162,10 @@ def _strongest(time: Vector, values: Vector, calendar: list[float], known: list[
         return np.array([wave.at(np, time[rows]) for wave in waves(period, period / step)])
 
     def base_columns(rows: Int[np.ndarray, " rows"]) -> Matrix:
-        lagged = [values[rows - lag] for lag in range(1, _LAGS + 1)]
+        lagged = [values[rows - lag] for lag in range(1, LAGS + 1)]
         return np.vstack([np.ones(len(rows)), time[rows] / span, *lagged, *(wave_columns(p, rows) for p in known)])
 
-    every = np.arange(_LAGS, len(values))
+    every = np.arange(LAGS, len(values))
     tested = np.sort(np.random.default_rng(0).choice(every, min(len(every), _TESTED_TIMES), replace=False))
     base, target = base_columns(tested), values[tested]
     coefficients = regress(base, target, np.ones(len(tested)))
@@ -175,24 +183,25 @@ def _strongest(time: Vector, values: Vector, calendar: list[float], known: list[
         share = min(max(rest @ rest / (innovations @ innovations), 1e-16), 1)
         return _log_beta_tail(spare / 2, len(columns) / 2, share) + (0 if period in calendar else math.log(len(every)))
 
-    natural = [p for p in calendar if 1.9 * step < p <= span / _FEWEST_CALENDAR_REPEATS]
+    natural = [p for p in calendar if 1.9 * step < p <= span / FEWEST_CALENDAR_REPEATS]
     peaks = _peaks(time[every], values[every] - coefficients @ base_columns(every), step) if even else []
-    others = [p for p in peaks if 1.9 * step < p <= span / _FEWEST_REPEATS]
+    others = [p for p in peaks if 1.9 * step < p <= span / FEWEST_REPEATS]
     scores = {period: log_p(period) for period in [*natural, *others] if _is_new(period, known)}
     best = min(scores, key=scores.__getitem__, default=None)
-    if best is None or scores[best] > math.log(_FALSE_ALARMS):
+    if best is None or scores[best] > math.log(FALSE_ALARMS):
         return None
-    wholes = [p for p in natural if _is_new(p, known) and _divides(best, p)]  # half a year is part of a yearly cycle
+    wholes = [p for p in natural if _is_new(p, known) and divides(best, p)]  # half a year is part of a yearly cycle
     return wholes[0] if wholes else best
 
 
 def _is_new(period: float, known: list[float]) -> bool:
     """A period near a known one is that cycle, changing its size."""
-    return all(max(period / other, other / period) > _APART for other in known)
+    return all(max(period / other, other / period) > APART for other in known)
 
 
-def _divides(part: float, whole: float) -> bool:
-    return any(abs(count * part / whole - 1) < 0.02 for count in (*_MULTIPLES, 6))
+def divides(part: Any, whole: Any) -> Any:
+    """Whether one period is a harmonic of another."""
+    return (abs(np.array([*MULTIPLES, 6]) * part / whole - 1) < 0.02).any()
 
 
 def _peaks(time: Vector, innovations: Vector, step: float) -> list[float]:
@@ -200,15 +209,15 @@ def _peaks(time: Vector, innovations: Vector, step: float) -> list[float]:
     slots = np.append(0, np.cumsum(np.round(np.diff(time) / step))).astype(int)
     if slots[-1] > 4 * len(time):
         return []
-    length = 2 * scipy.fft.next_fast_len(_FINE * (slots[-1] + 1) // 2, real=True)
+    length = 2 * scipy.fft.next_fast_len(FINE * (slots[-1] + 1) // 2, real=True)
     power = np.abs(np.fft.rfft(np.bincount(slots, innovations), length)) ** 2
     power /= power.mean()
     periods = []
     time_step = (time[-1] - time[0]) / slots[-1]
-    for top in itertools.islice(_tops(power, chance=math.log(len(time))), _PEAKS):
+    for top in itertools.islice(_tops(power, chance=math.log(len(time))), PEAKS):
         peak = length / _summit(power, top) * time_step
-        tolerance = min(_DRIFT, _LEEWAY / math.sqrt(power[top])) * _FINE / top
-        for multiple in _MULTIPLES:
+        tolerance = min(DRIFT, LEEWAY / math.sqrt(power[top])) * FINE / top
+        for multiple in MULTIPLES:
             period = multiple * peak
             if multiple > 1 and len(waves(period, period / step)) <= len(waves(peak, peak / step)):
                 break  # a long cycle has only a few harmonics, so its multiples would win by chance
@@ -223,10 +232,10 @@ def _tops(power: Vector, chance: float) -> Iterator[int]:
     Breaks and wandering noise raise all the low frequencies, where a cycle raises one.
     """
     high = np.flatnonzero(power > chance)
-    nearby = np.clip(high[:, None] + np.arange(-_FINE // 2, _FINE // 2 + 1), 0, len(power) - 1)
-    tops = high[(high >= _FEWEST_REPEATS * _FINE) & (power[high] == power[nearby].max(1))]
-    for top in tops[np.argsort(-power[tops])[:_HIGHEST]]:
-        if power[top] > chance * np.median(power[top // 2 : 2 * top : _FINE // 2]) / math.log(2):
+    nearby = np.clip(high[:, None] + np.arange(-FINE // 2, FINE // 2 + 1), 0, len(power) - 1)
+    tops = high[(high >= FEWEST_REPEATS * FINE) & (power[high] == power[nearby].max(1))]
+    for top in tops[np.argsort(-power[tops])[:HIGHEST]]:
+        if power[top] > chance * np.median(power[top // 2 : 2 * top : FINE // 2]) / math.log(2):
             yield top
 
 

@@ -4,10 +4,11 @@ import math
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from vega_jax._common.arrays import median, module_of
 from vega_jax._inference import weighted_residuals
 from vega_jax._inference.noise import noise
 from vega_jax._inference.noise.autoregression import Partials, Timeline
@@ -45,9 +46,9 @@ def for_each(series: Series, function: Callable[[S], T], items: Iterable[S]) -> 
         return [*pool.map(function, items)]
 
 
-def plain_deviance(rss: float, n: int) -> float:
+def plain_deviance(rss: Any, n: Any) -> Any:
     """Under independent normal noise of one size."""
-    return n * (math.log(rss / n) + 1 + math.log(2 * math.pi))
+    return n * (module_of(rss).log(rss / n) + 1 + math.log(2 * math.pi))
 
 
 def stacked(resids: Sequence[WeightedResiduals], negligible_loss: float) -> Fits:
@@ -62,8 +63,7 @@ def shape_beside(task: Task, resid: WeightedResiduals, negligible_loss: float) -
     if given is not None and not times.are_few:
         return Shape(given)
     fits, bounds = stacked([resid], negligible_loss), np.array([0, *resid.breaks, task.n])
-    grain = task.resolution * np.sqrt(task.series.weights.mean())
-    found = noise.shape_beside(np, times, fits, np.int32(0), bounds, grain)
+    found = noise.shape_beside(np, times, fits, np.int32(0), bounds, task.weighted_resolution)
     return found if given is None else Shape(given, may_share=found.may_share)
 
 
@@ -89,12 +89,13 @@ def about(task: Task, resid: WeightedResiduals) -> Noise:
     return found._replace(partials=np.trim_zeros(found.partials, "b"))
 
 
-def step_variance(values: Vector) -> float:
-    """The variance of independent noise, from the steps between neighbours, which few breaks disturb."""
-    steps = np.diff(values)
-    squares = (steps - np.median(steps)) ** 2
-    typical, mean = np.median(squares) / _MEDIAN_SQUARED_STEP, squares.mean() / 2
-    return float(typical if typical > 1e-12 * mean else mean)
+def step_variance(values: Vector, n: Any = None) -> Any:
+    """The variance of independent noise, from the steps between the first `n` values, which few breaks disturb."""
+    xp, n = module_of(values), len(values) if n is None else n
+    steps, counted = xp.diff(values), xp.arange(1, len(values)) < n
+    squares = (steps - median(xp, steps, counted)) ** 2 * counted
+    typical, mean = median(xp, squares, counted) / _MEDIAN_SQUARED_STEP, squares.sum() / (n - 1) / 2
+    return xp.where(typical > 1e-12 * mean, typical, mean)[()]
 
 
 def rough_variance(task: Task) -> float:
@@ -125,12 +126,11 @@ def _refit(series: Series, resids: Sequence[WeightedResiduals]) -> Refit:
         roots = np.ones(series.n) if found.shared else np.sqrt(weights)
         return design.weighted(roots).projected_out(roots * values) / roots
 
-    def step(now: Whitened) -> Stack:
+    def step(now: Whitened, needed: np.ndarray) -> Stack:
         each = enumerate(zip(resids, now.residuals, now.innovations, now.weights))
-        uneven = now.noise.shape.heavy or (now.noise.shape.sizes != 1).any()
         return np.array(
             [
-                one(resid, values, now.noise.at(i), *white) if uneven or now.noise.dependent[i] else values
+                one(resid, values, now.noise.at(i), *white) if needed[i] else values
                 for i, (resid, values, *white) in each
             ]
         )

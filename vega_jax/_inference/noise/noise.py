@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from vega_jax._common.arrays import looped, possible
+from vega_jax._common.arrays import until_done, when
 from vega_jax._inference.noise import autoregression
 from vega_jax._inference.noise.autoregression import Partials, Timeline
-from vega_jax._inference.noise.noise_shape import FEWEST, Shape, Student, best_shape
+from vega_jax._inference.noise.noise_shape import FEWEST, Grain, Shape, Student, best_shape
 
 Stack = Float[Any, "fits rows"]
 
@@ -65,13 +65,13 @@ class Fits(NamedTuple):
     least_variance: Float[Any, ""]  # below which all is rounding
 
 
-Refit = Callable[[Whitened], Stack]  # the residuals after that step
+Refit = Callable[[Whitened, Bool[Any, " fits"]], Stack]  # the residuals, after that step for the fits that need it
 
 
 def shape_beside(
-    xp: Any, times: Timeline, fits: Fits, which: Int[Any, ""], bounds: Int[Any, " segments+1"], grain: Any = 0.0
+    xp: Any, times: Timeline, fits: Fits, which: Int[Any, ""], bounds: Int[Any, " segments+1"], grain: Grain = float
 ) -> Shape:
-    """The size and tails of the innovations about one of the fits, which has these bounds. y was rounded to `grain`.
+    """The size and tails of the innovations about one of the fits, which has these bounds.
 
     Among few x, noise that their rows share could stand in for any break. So it must show beside this fit.
     """
@@ -90,16 +90,14 @@ def about_each(xp: Any, times: Timeline, fits: Fits, shape: Shape, refit: Refit,
     # Sizes that step at the breaks would let a refit use a walk's offset in place of those, at no charge.
     may_refit = is_level | shape.drifts | (found.noise.autocorrelation < NEAR_UNIT_ROOT)
 
-    def step(number: Any, found: Whitened) -> Whitened:
-        needed = may_refit & xp.where(number == 0, ~is_plain, shape.heavy)  # heavy tails change the weights: two steps
-        if not possible(xp, needed):
-            return found
-        residuals = xp.where(needed[:, None], refit(found), found.residuals)
-        if not possible(xp, residuals != found.residuals):
-            return found
-        return _whitened(xp, times, fits._replace(residuals=residuals), shape, held)
+    def step(number: Any, found: Whitened) -> tuple[Whitened, Bool[Any, ""]]:
+        needed = may_refit & ~is_plain
+        residuals = when(needed, lambda: refit(found, needed), found.residuals)
+        moved = residuals != found.residuals
+        found = when(moved, lambda: _whitened(xp, times, fits._replace(residuals=residuals), shape, held), found)
+        return found, ~shape.heavy  # heavy tails change the weights, and so take a second step
 
-    return looped(xp, step, found, 2).noise
+    return until_done(xp, step, found, 2).noise
 
 
 def of_steps(xp: Any, times: Timeline, residuals: Float[Any, " rows"], starts: Bool[Any, " rows"], degree: Any) -> Any:
@@ -136,17 +134,21 @@ def _whitened(xp: Any, times: Timeline, fits: Fits, shape: Shape, held: Partials
     def judged(innovations: Stack, counted: Bool[Any, " rows"], floor: Any) -> tuple[Any, Stack, Any]:
         squares, presence = innovations**2 * counted, counted * shape.presence
         student = Student.of(xp, squares, presence, shape.tails, floor)
-        weights = student.weights(xp, squares) if possible(xp, shape.heavy) else 1
+        weights = 1 if xp is np and not shape.heavy else student.weights(xp, squares)
         return student.deviance(xp, squares, presence), weights * counted / student.variance, student.variance
 
     def form(partials: Partials, order: Any, shared: Any, innovations: Stack, log_determinant: Any) -> Whitened:
         deviance, weights, _ = judged(innovations, real, fits.least_variance)
-        if possible(xp, shared):  # then the contrasts have one variance, and the times' means another
+
+        def in_two_parts() -> tuple[Any, Stack]:
+            """The contrasts have one variance, and the times' means another."""
             within, of_contrasts, variance = judged(innovations, real & ~leading, fits.least_variance)
             floor = xp.where(times.shows_its_noise(fits.parameters)[:, None], fits.least_variance, variance)
             between, of_means, _ = judged(innovations, leading, floor)
-            deviance = xp.where(shared, within + between, deviance)
-            weights = xp.where(shared[:, None], of_contrasts + of_means, weights)
+            both = xp.where(shared[:, None], of_contrasts + of_means, weights)
+            return xp.where(shared, within + between, deviance), both
+
+        deviance, weights = when(times.has_ties and shared, in_two_parts, (deviance, weights))
         count = order + shared + shape.parameters
         noise = Noise(deviance + of_sizes - 2 * log_determinant, count, partials, shared, shape)
         return Whitened(residuals, noise, innovations, weights)
@@ -160,13 +162,13 @@ def _whitened(xp: Any, times: Timeline, fits: Fits, shape: Shape, held: Partials
         noise = Noise._make([*map(either, one.noise[:-1], other.noise[:-1]), shape])
         return Whitened(residuals, noise, *map(either, one[2:], other[2:]))
 
+    def rival(best: Whitened, partials: Partials, order: Any, shared: Any) -> Callable[[], Whitened]:
+        return lambda: better(best, form(partials, order, shared, *times.whiten(xp, residuals, partials)))
+
     none = 0 * partials
-    best = form(none, 0 * order, may_share & np.False_, residuals, 0)
-    if times.has_ties and possible(xp, may_share):
-        best = better(best, form(none, 0 * order, may_share, *times.whiten(xp, residuals, none)))
-    if possible(xp, order > 0):
-        best = better(best, form(partials, order, may_share & (order > 0), *times.whiten(xp, residuals, partials)))
-    return best
+    best = form(none, 0 * order, np.zeros(len(order), bool), residuals, 0)
+    best = when(times.has_ties and may_share, rival(best, none, 0 * order, may_share), best)
+    return when(order > 0, rival(best, partials, order, may_share & (order > 0)), best)
 
 
 def bic(xp: Any, times: Timeline, noise: Noise) -> Float[Any, "*fits"]:

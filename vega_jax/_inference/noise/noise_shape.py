@@ -1,6 +1,5 @@
 """The size of the noise along x, and the weight of its tails."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
-from vega_jax._common.arrays import chosen, looped, possible, products, spread_over, sums_between
+from vega_jax._common.arrays import chosen, either, looped, products, spread_over, sums_between, when
 from vega_jax._regression.model import LONG
 
 Rows = Float[Any, "*batch rows"]
 Counted = Real[Any, " rows"]  # how much each counts, from 0 to 1; one that does not has a value of 0
+Grain = Callable[[], Any]  # what the values were rounded to, which is seldom worth working out
 
 FEWEST = 20  # rows from which to estimate a variance of their own
 _FEWEST_FOR_SHAPE = 25
@@ -78,7 +78,7 @@ class Student(NamedTuple):
             mean = products(xp, weights, squares) / xp.maximum((weights * counted).sum(-1), _TINY)
             return cls(tails, xp.maximum(mean[..., None], floor))
 
-        return looped(xp, step, own, _SCALE_STEPS * possible(xp, tails > 0))
+        return looped(xp, step, own, _SCALE_STEPS, _SCALE_STEPS * (tails > 0))
 
     def weights(self, xp: Any, squares: Rows) -> Rows:
         """In a step of least squares, times the variance."""
@@ -88,8 +88,11 @@ class Student(NamedTuple):
     def of_each(self, xp: Any, squares: Rows) -> Rows:
         """The deviance of each value, less that of a 0."""
         degrees = xp.asarray(_DEGREES)[xp.maximum(self.tails, 1)]
-        options = lambda: squares / self.variance, lambda: (degrees + 1) * xp.log1p(squares / (degrees * self.variance))
-        return chosen(xp, xp.minimum(self.tails, 1), options)
+        return either(
+            self.tails > 0,
+            lambda: (degrees + 1) * xp.log1p(squares / (degrees * self.variance)),
+            lambda: squares / self.variance,
+        )
 
     def deviance(self, xp: Any, squares: Rows, counted: Counted) -> Float[Any, "*batch"]:
         """Of them all. Where a floor holds the variance up, their fit is taken to be no better than it says."""
@@ -107,7 +110,7 @@ class _Option(NamedTuple):
 
 
 def best_shape(
-    xp: Any, innovations: Float[Any, " rows"], counted: Counted, bounds: Int[Any, " segments+1"], grain: Any = 0.0
+    xp: Any, innovations: Float[Any, " rows"], counted: Counted, bounds: Int[Any, " segments+1"], grain: Grain = float
 ) -> Shape:
     """What has the lowest BIC: a size that is level, trending, by segment or in equal parts; and heavy tails or not.
 
@@ -119,30 +122,41 @@ def best_shape(
     count = counted.sum()
     squares = innovations[::thinning] ** 2 * counted
     visible = (count >= _FEWEST_FOR_SHAPE) & (squares.sum() > 0)
-    if not possible(xp, visible):
-        return Shape(xp.ones(rows))
-    is_fine = (squares > grain**2 / 12).sum() > count / 2
-    squares = squares * (count / xp.where(visible, squares.sum(), 1))
-    normal_kurtosis, its_error = 3, xp.sqrt(24 / count)
-    may_be_heavy = is_fine & (products(xp, squares, squares) / count > normal_kurtosis + its_error)
-    tried = functools.partial(_options, xp, squares, counted, bounds, rows, thinning)
-    options = tried(np.int32(0))
-    if possible(xp, may_be_heavy):
-        each = [_deviance(xp, squares, counted, np.int32(tails)) for tails in range(1, len(_DEGREES))]
-        heavy = tried(1 + xp.stack(each).argmin())
-        options += [own._replace(bic=xp.where(may_be_heavy, own.bic, np.inf)) for own in heavy]
-    bics, sizes, *others = zip(*options)
-    best = xp.where(visible, xp.stack(bics).argmin(), 0)
-    shape = Shape(chosen(xp, best, sizes), *(xp.asarray(own)[best] for own in others))
+
+    def seen() -> Shape:
+        scaled = squares * (count / xp.where(visible, squares.sum(), 1))
+
+        def best_with(tails: Int[Any, ""]) -> tuple[Float[Any, ""], Shape]:
+            bics, sizes, *others = zip(*_options(xp, scaled, counted, bounds, rows, thinning, tails))
+            best = xp.stack(bics).argmin()
+            return xp.stack(bics)[best], Shape(chosen(xp, best, sizes), *(xp.asarray(own)[best] for own in others))
+
+        def unless_heavy_is_better() -> Shape:
+            each = [_deviance(xp, scaled, counted, np.int32(tails)) for tails in range(1, len(_DEGREES))]
+            its_bic, heavy = best_with(1 + xp.stack(each).argmin())
+            return when(its_bic < bic, lambda: _beside_quiet_rows(xp, heavy, scaled, counted, thinning), normal)
+
+        bic, normal = best_with(np.int32(0))
+        normal_kurtosis, its_error = 3, xp.sqrt(24 / count)
+        is_peaked = products(xp, scaled, scaled) / count > normal_kurtosis + its_error
+        is_fine = when(is_peaked, lambda: (squares > grain() ** 2 / 12).sum() > count / 2, np.False_)
+        return when(is_fine, unless_heavy_is_better, normal)
+
+    return when(visible, seen, Shape(xp.ones(rows)))
+
+
+def _beside_quiet_rows(xp: Any, shape: Shape, squares: Rows, counted: Counted, thinning: int) -> Shape:
+    """Rows that hardly vary, as in a constant run, would make any others look heavy-tailed."""
     floored = shape._replace(sizes=shape.sizes[::thinning]).for_comparing(xp, counted)
-    has_quiet_rows = ((floored.presence < 1) & (counted > 0)).any()
-    if not possible(xp, shape.heavy & has_quiet_rows):
-        return shape
-    # Rows that hardly vary, as in a constant run, would make any others look heavy-tailed.
-    squares, counted = squares / floored.sizes**2, counted * floored.presence
-    each = [_deviance(xp, squares, counted, np.int32(own)) + (own > 0) * xp.log(count) for own in range(len(_DEGREES))]
-    tails = xp.where(has_quiet_rows, xp.minimum(xp.stack(each).argmin(), shape.tails), shape.tails)
-    return shape._replace(tails=tails, parameters=shape.parameters - (shape.heavy & (tails == 0)))
+
+    def of_the_others() -> Int[Any, ""]:
+        values = squares / floored.sizes**2, counted * floored.presence
+        charge = xp.log(counted.sum())
+        each = [_deviance(xp, *values, np.int32(own)) + (own > 0) * charge for own in range(len(_DEGREES))]
+        return xp.minimum(xp.stack(each).argmin(), shape.tails)
+
+    tails = when((floored.presence < 1) & (counted > 0), of_the_others, shape.tails)
+    return shape._replace(tails=tails, parameters=shape.parameters - (tails == 0))
 
 
 def _deviance(xp: Any, squares: Rows, counted: Counted, tails: Int[Any, ""]) -> Float[Any, "*batch"]:
@@ -199,7 +213,7 @@ def _variances(
         at_rows = spread_over(xp, variances, bounds, len(squares))
         return weighted(Student(tails, at_rows).weights(xp, squares) * counted)
 
-    variances = looped(xp, step, weighted(1.0 * counted), (_PART_STEPS - 1) * possible(xp, tails > 0))
+    variances = looped(xp, step, weighted(1.0 * counted), _PART_STEPS - 1, _PART_STEPS * (tails > 0))
     return variances * counts.sum() / (variances * counts).sum(), xp.maximum((~short).sum() - joins_in, 0)
 
 
@@ -214,4 +228,4 @@ def _trend(xp: Any, along: Rows, squares: Rows, counted: Counted, tails: Int[Any
         score = products(xp, along, student.weights(xp, scaled) * scaled / student.variance)
         return xp.clip(slope + score / information, -_STEEPEST, _STEEPEST)
 
-    return looped(xp, step, xp.zeros((), squares.dtype), _TREND_STEPS)
+    return looped(xp, step, 0 * information, _TREND_STEPS)

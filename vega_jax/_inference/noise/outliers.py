@@ -1,16 +1,19 @@
 """Isolated outliers: up to three rows far from their neighbours on both sides. No break needs to be known."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 from jaxtyping import Bool
 
+from vega_jax._common.arrays import either, in_order, median, until_done, when
 from vega_jax._families import gaussian
+from vega_jax._inference.noise.windows import running_median
 from vega_jax._series import rounding
 from vega_jax._series.columns import Vector
-from vega_jax._series.design import design_at, regress
+from vega_jax._series.design import any_design_at
 from vega_jax._series.task import Task
 
 Mask = Bool[np.ndarray, " n"]
@@ -24,6 +27,7 @@ _MOST_SHARE = 0.07  # more spikes than this, as in every December, are part of t
 _APART = 3  # how many times larger than the ordinary an outlier is
 # In normal noise of size 1: its median size, its median step, and the root mean square of the smaller steps.
 _MEDIAN_SIZE, _MEDIAN_STEP, _TRIMMED_STEP = 0.674, 0.954, 0.859
+_THIRD_QUARTILE = 1.44  # of the sizes of normal values, over their mean
 _PASSES = 2
 _MOST_TOGETHER = 2
 _SPIKE = 2  # times its neighbours, at least
@@ -36,36 +40,45 @@ class Suspects(NamedTuple):
 
     found: Mask
     departures: Vector
-    limits: Vector  # what each row's departure had to pass
+    limits: Vector  # what each row's departure had to pass; if none came near, a bound below that
 
-    def confirmed(self, residuals: Vector, fitted: bool = False) -> Mask:
+    def confirmed(self, task: Task, residuals: Vector, fitted: bool = False) -> Mask:
         """Those that a fit, with these weighted residuals, neither explains nor dwarfs by its own misfit."""
-        misfit = np.median(np.abs(residuals)) / _MEDIAN_SIZE
-        limits = _LEFT_IF_FITTED * self.limits if fitted else self.limits
-        return self.found & (np.abs(residuals) > limits) & (self.departures > _APART * misfit)
+
+        def far_enough() -> Mask:
+            misfit = median(task.xp, abs(residuals), task.series.real) / _MEDIAN_SIZE
+            limits = _LEFT_IF_FITTED * self.limits if fitted else self.limits
+            return self.found & (abs(residuals) > limits) & (self.departures > _APART * misfit)
+
+        return when(self.found, far_enough, self.found)
 
 
 def suspects(task: Task) -> Suspects:
-    """Compare each row with its neighbours, after taking out the covariates and the season."""
-    series = task.series
-    found = np.zeros(task.n, bool)
-    if task.n < _FEWEST_ROWS:
-        return Suspects(found, np.zeros(task.n), np.zeros(task.n))
-    root = np.sqrt(series.weights)
-    design = design_at(series, task.model.of_the_mean, np.zeros(0, int), np.zeros(0)).dense()
-    centred = (series.y - np.median(series.y)) * root
-    least = max(np.sqrt(task.of_the_mean.negligible_loss / task.n), rounding.grain(series.y) * np.median(root) / 2)
-    is_long = task.n >= _LONG_SERIES
-    for _ in range(_PASSES):  # a spike leaks into other rows through the covariates, until it is left out
-        values = centred - regress(design, centred, 1.0 - found) @ design
-        departures, limits = _departures(values, least, run=3 if is_long and task.min_size > 3 else 2)
-        before = found
-        found = departures > limits
-        if (before == found).all():
-            break
+    """Compare each row with its neighbours, after taking out the covariates and the season. It may be traced."""
+    series, xp, rows = task.series, task.xp, len(task.series.x)
+    none = Suspects(xp.zeros(rows, bool), xp.zeros(rows), xp.zeros(rows))
+    root, exact = xp.sqrt(series.weights), xp.sqrt(task.of_the_mean.negligible_loss / task.n)
+    centred = (series.y - (np.median(series.y) if xp is np else series.y[0])) * root
+    takes_three = rows >= _LONG_SERIES and (task.n >= _LONG_SERIES) & (task.min_size > 3)
+
+    def least() -> Any:
+        return xp.maximum(exact, rounding.grain(series.y) * median(xp, root, series.real) / 2)
+
+    def one_pass(_: Any, before: Suspects) -> tuple[Suspects, Any]:
+        """A spike leaks into other rows through the covariates, until it is left out."""
+        design = any_design_at(series, task.model.of_the_mean, np.zeros(0, np.int32), np.zeros(0, root.dtype))
+        values = design.less_fit_to(centred, ~before.found)
+        own = either(takes_three, lambda: _among(task, values, least, 3), lambda: _among(task, values, least, 2))
+        return own, (own.found == before.found).all()
+
+    own = when(task.n >= _FEWEST_ROWS, lambda: until_done(xp, one_pass, none, _PASSES), none)
     if task.model.has_scales:  # several close together are a burst of variance
-        found &= np.convolve(found, np.ones(_SLOPE_WINDOW), "same") <= _MOST_TOGETHER
-    return Suspects(found, departures, limits)
+        return own._replace(found=own.found & (_neighbours(own.found) <= _MOST_TOGETHER))
+    return own
+
+
+def _neighbours(found: Mask) -> Vector:
+    return scipy.ndimage.convolve1d(1.0 * found, np.ones(_SLOPE_WINDOW), mode="constant")
 
 
 def spikes(task: Task) -> Mask:
@@ -84,30 +97,39 @@ def spikes(task: Task) -> Mask:
     return found & (series.y > _SPIKE * scipy.ndimage.median_filter(series.y, _SLOPE_WINDOW, mode="mirror"))
 
 
-def _departures(values: Vector, least: float, run: int) -> tuple[Vector, Vector]:
-    """How far each row is from its neighbours, and how far an outlier must be.
+def _among(task: Task, values: Vector, least: Callable[[], Any], run: int) -> Suspects:
+    """How far each row is from its neighbours, and how far an outlier must be. The noise's size has a `least`.
 
     A running median follows a jump, and ignores up to `run` rows.
     """
-    n = len(values)
-    steps = np.diff(values)
-    steps = steps - scipy.ndimage.median_filter(steps, _SLOPE_WINDOW, mode="mirror")
-    level = np.append(0, np.cumsum(steps))
-    departures = np.abs(level - scipy.ndimage.median_filter(level, 2 * run + 1, mode="mirror"))
-    nearby = scipy.ndimage.median_filter(np.abs(steps), min(_SIZE_WINDOW, n - 1), mode="mirror")
-    sizes = np.maximum(np.append(nearby, nearby[-1]), np.median(np.abs(steps))) / _MEDIAN_STEP
-    sizes = np.maximum(sizes, max(_trimmed_size(steps), least))
-    most = max(int(_MOST_SHARE * n), 2)
-    ordinary = np.partition(departures, -most - 1)[-most - 1]
-    quantile = -scipy.special.stdtrit(n / 2, _FALSE_ALARMS / (2 * n))
-    limits = np.maximum(quantile * sizes, _APART * ordinary)
-    for side, inwards in ((limits, np.diff(values)), (limits[::-1], np.diff(values)[::-1])):
-        for row in range(run):  # at an end, a steepening curve leaves its neighbours behind too
-            side[row] = max(side[row], _APART * np.abs(inwards[row + 1 : row + 1 + run]).max())
-    return departures, limits
+    xp, n, real = task.xp, task.n, task.series.real
+    rises = xp.diff(values)
+    steps = (rises - running_median(rises, n - 1, _SLOPE_WINDOW)) * real[1:]
+    level = xp.append(0, xp.cumsum(steps))
+    departures = abs(level - running_median(level, n, 2 * run + 1)) * real
+    lengths = n if xp is np else np.arange(1, len(values) + 1)
+    quantile = -scipy.special.stdtrit(lengths / 2, _FALSE_ALARMS / (2 * lengths))
+    quantile = quantile if xp is np else xp.asarray(quantile)[n - 1]
+    smaller = xp.maximum(3 * (n - 1) // 4, 1)
 
+    def in_full() -> Vector:
+        nearby = running_median(abs(steps), n - 1, _SIZE_WINDOW)
+        sizes = xp.maximum(xp.append(nearby, nearby[-1]), median(xp, abs(steps), real[1:])) / _MEDIAN_STEP
+        sizes = xp.where(row < n - 1, sizes, sizes[n - 2])
+        # The smaller three quarters of the steps give a steadier size than their median does.
+        squares = xp.where(row[:-1] < smaller, in_order(xp, steps**2, real[1:]), 0).sum()
+        sizes = xp.maximum(sizes, xp.maximum(xp.sqrt(squares / smaller) / _TRIMMED_STEP, least()))
+        ordinary = in_order(xp, departures, real)[n - 1 - xp.maximum(xp.floor(_MOST_SHARE * n).astype(int), 2)]
+        limits = xp.maximum(quantile * sizes, _APART * ordinary)
+        for end in range(run):  # at an end, a steepening curve leaves its neighbours behind too
+            inwards = end + 1 + np.arange(run)
+            for own, others in ((end, inwards), (n - 1 - end, n - 2 - inwards)):
+                limits = xp.where(row == own, xp.maximum(limits, _APART * abs(rises[others]).max()), limits)
+        return limits
 
-def _trimmed_size(steps: Vector) -> float:
-    """The noise's size from the smaller three quarters of its steps, which is steadier than their median."""
-    smaller = np.sort(np.abs(steps))[: max(3 * len(steps) // 4, 1)]
-    return float(np.sqrt(np.mean(smaller**2)) / _TRIMMED_STEP)
+    # Whatever the cap, the smaller steps' squares are at least this. Usually no row comes near the limit that gives.
+    row, cap = xp.arange(len(values)), (_THIRD_QUARTILE * abs(steps).sum() / (n - 1)) ** 2
+    bound = xp.minimum(steps**2, cap).sum() - (n - 1 - smaller) * cap
+    low = xp.full(len(values), quantile * xp.sqrt(xp.maximum(bound, 0) / smaller) / _TRIMMED_STEP)
+    limits = when(departures > low, in_full, low)
+    return Suspects(departures > limits, departures, limits)

@@ -2,15 +2,18 @@
 
 Each family's are its own scores about a generous fit, plus the signed root of the deviance between that fit and the
 candidate. So their squares sum to the family's own χ², and a break that is left out shows in them as a run.
+
+The functions that take one `Trial`, or a `Mapped` over them, serve a traced series too.
 """
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
+from vega_jax._common.arrays import until_done, when
 from vega_jax._families._base import GLM
 from vega_jax._inference import refits, weighted_residuals, working
 from vega_jax._inference.selection import rule
@@ -18,9 +21,12 @@ from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series import rounding
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
-from vega_jax._series.design import Design, design_at
+from vega_jax._series.design import Design, any_design_at, design_at
 from vega_jax._series.task import Task
 
+NEGLIGIBLE = 1e-12  # a variance of these residuals, under another loss than squares
+
+_TINY = 1e-37
 _PRESUMPTIONS = np.inf, np.inf, 4.0  # in turn: by how much an even dispersion must beat one that grows
 _WARY = 2 / 3  # of a deviance: among uneven sizes, the generous fit pays three quarters of the penalty
 _FURTHEST = 200  # on the link's scale, where one of two means is all but 0
@@ -52,6 +58,17 @@ class Trial(NamedTuple):
         return cls(breaks, places, eta, float(task.row_losses(eta).sum()))
 
 
+Mapped = Callable[[Callable[[Trial], Any]], Any]  # a function's value for each trial, as one array
+
+
+class Left(NamedTuple):
+    """What a fit of another family than least squares leaves."""
+
+    values: Vector
+    rss: Any
+    roots: Vector | None = None  # of what its weights are multiplied by
+
+
 class Compared(NamedTuple):
     """What some fits leave."""
 
@@ -66,104 +83,142 @@ def compared(task: Task, trials: Sequence[Trial], generous: int | None = None) -
     """The residuals of fits in order of their breaks; or in any order, if the generous one is named."""
     series, family = task.series, task.model.family
     if generous is None:
-        counts = np.array([len(own.breaks) for own in trials])
-        generous = int(
-            rule.generous(np, _as_if_independent(task, trials), counts, task.model.added_coefficients, task.n)
-        )
+        generous = int(generous_among(task, lambda function: np.array([*map(function, trials)]), trials[-1]))
     if family.least_squares:
         root = np.sqrt(series.weights)
-        resids = [_resid(task, own, (series.y - own.eta) * root, own.loss) for own in trials]
-        spread = np.cov(series.y, aweights=series.weights, ddof=0) * series.weights.mean()
-        floor = max(task.negligible_loss, rounding.rounding_rss(series) if task.model.degree else 0)
-        return Compared(task, resids, generous, float(spread), floor)
-    first = trials[0]
-    gaussian = working.task_about(task, first.eta, _parameters(task, first))
-    gaussian = dataclasses.replace(gaussian, noise_sizes=np.ones(task.n))
-    resids, spread = (_of_deviances if isinstance(family, GLM) else _of_scores)(task, trials, trials[generous])
-    return Compared(gaussian, resids, generous, spread, 1e-12 * task.n)
+        resids = [_resid(task, own, Left((series.y - own.eta) * root, own.loss)) for own in trials]
+        return Compared(task, resids, generous, spread_of(task), floor_of(task))
+    if isinstance(family, GLM):
+        left_by, spread = of_deviances(task, trials[generous])
+        lefts = [left_by(own, i == generous) for i, own in enumerate(trials)]
+    else:
+        lefts, spread = _of_scores(task, trials, trials[generous])
+    resids = [_resid(task, *own) for own in zip(trials, lefts)]
+    return Compared(working_task(task, trials[0]), resids, generous, spread, NEGLIGIBLE * task.n)
 
 
-def unit(task: Task, trial: Trial) -> float:
+def spread_of(task: Task) -> Any:
+    """Under least squares: y's variance, in the units of the weighted residuals."""
+    y, weights = task.series.y, task.series.weights
+    return (weights * (y - (weights * y).sum() / weights.sum()) ** 2).sum() / task.n
+
+
+def floor_of(task: Task) -> Any:
+    """Under least squares: the loss below which there is no noise to judge."""
+    return task.xp.maximum(task.negligible_loss, rounding.rounding_rss(task.series) if task.model.degree else 0)
+
+
+def working_task(task: Task, first: Trial) -> Task:
+    """Under another loss: what stands for the task in the model of the noise."""
+    gaussian = working.task_about(task, first.eta, parameters_of(task, first))
+    return dataclasses.replace(gaussian, noise_sizes=task.xp.ones(len(first.eta)))
+
+
+def unit(task: Task, trial: Trial) -> Any:
     """The fall in the loss that is worth a χ² of 1, if the residuals of this fit are independent."""
-    return max(working.unit(task, trial.eta, _parameters(task, trial)), task.negligible_loss / task.n)
+    own = working.unit(task, trial.eta, parameters_of(task, trial))
+    return task.xp.maximum(own, task.negligible_loss / task.n)
 
 
-def _as_if_independent(task: Task, trials: Sequence[Trial]) -> Vector:
-    """Their deviances, in the unit of the last one's noise.
+def generous_among(task: Task, mapped: Mapped, last: Trial) -> rule.Fit:
+    """By their deviances, in the unit of the last one's noise.
 
     But a few rows of great exposure can each be given a segment, which hides that they vary too much. So where sizes
     differ, each fit has its own dispersions, in the extended quasi-likelihood of Nelder and Pregibon (1987).
     """
-    if not np.ptp(task.series.multipliers):
-        return np.array([own.loss for own in trials]) / unit(task, trials[-1])
-    each = ((task.row_losses(own.eta), working.dispersions(task, own.eta, _parameters(task, own))) for own in trials)
-    return _WARY * np.array([np.sum(losses / dispersions + np.log(dispersions)) for losses, dispersions in each])
+    series, xp = task.series, task.xp
+
+    def extended(own: Trial) -> Any:
+        dispersions = working.dispersions(task, own.eta, parameters_of(task, own))
+        return _WARY * ((task.row_losses(own.eta) / dispersions + xp.log(dispersions)) * series.real).sum()
+
+    plain = mapped(lambda own: own.loss) / unit(task, last)
+    deviances = when(series.sizes is not None and xp.ptp(series.sizes) > 0, lambda: mapped(extended), plain)
+    return rule.generous(xp, deviances, mapped(lambda own: _breaks(task, own)), task.model.added_coefficients, task.n)
 
 
-def _parameters(task: Task, trial: Trial) -> int:
-    return task.model.free_coefficients(len(trial.breaks) + 1) + len(trial.breaks)
+def _breaks(task: Task, trial: Trial) -> Any:
+    return (trial.breaks < task.n).sum()
 
 
-def _resid(task: Task, trial: Trial, values: Vector, rss: float, roots: Vector | None = None) -> WeightedResiduals:
-    """`roots` are those of what its weights are multiplied by."""
+def parameters_of(task: Task, trial: Trial) -> Any:
+    """The coefficients and the breaks."""
+    breaks = _breaks(task, trial)
+    return task.model.free_coefficients(breaks + 1) + breaks
 
+
+def _resid(task: Task, trial: Trial, left: Left) -> WeightedResiduals:
     def design() -> Design:
         own = design_at(task.series, task.model, trial.breaks, trial.places)
-        return own if roots is None else own.weighted(roots)
+        return own if left.roots is None else own.weighted(left.roots)
 
-    return WeightedResiduals(values, rss, trial.breaks, _parameters(task, trial), task.model.fixed, design)
+    return WeightedResiduals(*left[:2], trial.breaks, int(parameters_of(task, trial)), task.model.fixed, design)
 
 
-def _sized(task: Task, trial: Trial, values: Vector, rss: float, roots: Vector | None = None) -> WeightedResiduals:
+def _sized(task: Task, trial: Trial, values: Vector, rss: Any, roots: Vector | None = None) -> Left:
     """Values like these that the fit's columns cannot explain, and whose squares sum to `rss`."""
-    resid = _resid(task, trial, values, rss, roots)
-    values = resid.build_design().projected_out(values)
-    return dataclasses.replace(resid, values=values * np.sqrt(rss / max(values @ values, 1e-300)))
+    xp, design = task.xp, any_design_at(task.series, task.model, trial.breaks, trial.places)
+    values = (design if roots is None else design.weighted(roots)).projected_out(values)
+    return Left(values * xp.sqrt(rss / xp.maximum((values**2).sum(), _TINY)), rss, roots)
 
 
-def _topped_up(scores: Vector, least: float) -> Vector:
+def _topped_up(task: Task, scores: Vector, least: Any) -> Vector:
     """With independent noise added until their squares sum to `least`, as where a run of zeros shows none."""
-    if (missing := least - scores @ scores) <= 0:
-        return scores
-    values = scores + np.sqrt(missing / len(scores)) * np.random.default_rng(0).standard_normal(len(scores))
-    return values * np.sqrt(least / (values @ values))
+    xp, missing = task.xp, least - (scores**2).sum()
+
+    def with_noise() -> Vector:
+        draws = np.random.default_rng(0).standard_normal(len(scores)) * task.series.real
+        values = scores + xp.sqrt(missing / task.n) * draws
+        return values * xp.sqrt(least / (values**2).sum())
+
+    return when(missing > 0, with_noise, scores)
 
 
 def _refitted(task: Task, trial: Trial) -> Vector:
-    return refits.best_mean(task, design_at(task.series, task.model, trial.breaks, trial.places), start=trial.eta)
+    return refits.best_mean(task, any_design_at(task.series, task.model, trial.breaks, trial.places), start=trial.eta)
 
 
-def _of_deviances(task: Task, trials: Sequence[Trial], generous: Trial) -> tuple[list[WeightedResiduals], float]:
-    """Under a link. Each row is weighed by its dispersion, and where those differ each fit is made again."""
-    series, family, parameters = task.series, task.model.family, _parameters(task, generous)
-    centre = generous.eta
-    for presumption in _PRESUMPTIONS:  # an unweighted fit runs through the rows that vary most, and hides that
-        dispersions = working.dispersions(task, centre, parameters, presumption)
-        weighed = dataclasses.replace(task, series=dataclasses.replace(series, weights=series.weights / dispersions))
-        if not (uneven := np.ptp(dispersions) > 0):
-            break
-        centre = _refitted(weighed, generous)
-    least = (task.n - parameters) * bool(family.least_dispersion)
-    noise = _topped_up(working.pearson(weighed, centre), least)
-    noise *= np.sqrt((task.n - parameters) / max(noise @ noise, 1e-300)) if least else 1
-    offset = noise @ noise - weighed.row_losses(centre).sum()
+def of_deviances(task: Task, generous: Trial) -> tuple[Callable[[Trial, Any], Left], Any]:
+    """Under a link: what a fit leaves, given whether it is the generous one; and y's spread in those units.
+
+    Each row is weighed by its dispersion, and where those differ each fit is made again.
+    """
+    series, family, xp, parameters = task.series, task.model.family, task.xp, parameters_of(task, generous)
+
+    def weighed_by(dispersions: Vector) -> Task:
+        return dataclasses.replace(task, series=dataclasses.replace(series, weights=series.weights / dispersions))
+
+    def turn(number: Any, now: tuple[Vector, Vector]) -> tuple[tuple[Vector, Vector], Any]:
+        """An unweighted fit runs through the rows that vary most, and hides that."""
+        each = working.dispersions(task, now[0], parameters, xp.asarray(_PRESUMPTIONS)[number])
+        return (when(xp.ptp(each) > 0, lambda: _refitted(weighed_by(each), generous), now[0]), each), xp.ptp(each) == 0
+
+    centre, dispersions = until_done(xp, turn, (generous.eta, xp.ones_like(generous.eta)), len(_PRESUMPTIONS))
+    weighed, uneven = weighed_by(dispersions), xp.ptp(dispersions) > 0
+    noise = working.pearson(weighed, centre)
+    if family.least_dispersion:
+        noise = _topped_up(task, noise, task.n - parameters)
+        noise *= xp.sqrt((task.n - parameters) / xp.maximum((noise**2).sum(), _TINY))
+    offset = (noise**2).sum() - weighed.row_losses(centre).sum()
 
     def misfit(eta: Vector) -> Vector:
-        means = family.mean(np, np.clip(centre, eta - _FURTHEST, eta + _FURTHEST))
-        deviances = weighed.series.weights * family.losses(np, means, task.row_tuning)(eta)
-        return np.sign(centre - eta) * np.sqrt(np.maximum(deviances, 0))
+        furthest = _FURTHEST if eta.dtype == np.float64 else _FURTHEST / 5
+        means = family.mean(xp, xp.clip(centre, eta - furthest, eta + furthest))
+        deviances = weighed.series.weights * family.losses(xp, means, task.row_tuning)(eta)
+        return xp.sign(centre - eta) * xp.sqrt(xp.maximum(deviances, 0))
 
-    resids = []
-    for trial in trials:
-        eta = centre if trial is generous else _refitted(weighed, trial) if uneven else trial.eta
-        rss = max(offset + weighed.row_losses(eta).sum(), noise @ noise / 2)
-        roots = np.sqrt(working.weights(weighed, eta) / series.weights)
-        has_more = len(trial.breaks) > len(generous.breaks)  # then what differs is noise, and no run
-        resids.append(_sized(task, trial, noise if has_more else noise + misfit(eta), rss, roots))
-    return resids, float(np.mean(noise**2 + misfit(working.overall(weighed)) ** 2))
+    def left_by(trial: Trial, is_generous: Any) -> Left:
+        eta = xp.where(is_generous, centre, trial.eta)
+        eta = when(uneven & xp.logical_not(is_generous), lambda: _refitted(weighed_by(dispersions), trial), eta)
+        rss = xp.maximum(offset + weighed.row_losses(eta).sum(), (noise**2).sum() / 2)
+        roots = xp.sqrt(working.weights(weighed, eta) / xp.where(series.real, series.weights, 1))
+        has_runs = _breaks(task, trial) <= _breaks(task, generous)  # or else what differs is noise
+        return _sized(task, trial, when(has_runs, lambda: noise + misfit(eta), noise), rss, roots)
+
+    return left_by, (noise**2 + misfit(working.overall(weighed)) ** 2).sum() / task.n
 
 
-def _of_scores(task: Task, trials: Sequence[Trial], generous: Trial) -> tuple[list[WeightedResiduals], float]:
+def _of_scores(task: Task, trials: Sequence[Trial], generous: Trial) -> tuple[list[Left], float]:
     """Under a robust loss. A fit's misfit is in how far its scores lean one way within the generous segments.
 
     That is free of the noise's shape. Where every row lies on one side, the distance counts too.
@@ -187,9 +242,9 @@ def _of_scores(task: Task, trials: Sequence[Trial], generous: Trial) -> tuple[li
         return np.where(tied, np.repeat(np.clip(-sums / np.maximum(counts, 1), low, high), np.diff(bounds)), own)
 
     own = design.projected_out(scores(generous.eta))
-    free = task.n - _parameters(task, generous)
+    free = task.n - parameters_of(task, generous)
     variance = max(family.score_variance(own @ own / max(free, 1), tuning, task.resolution), (1e-9 * high) ** 2)
-    noise = _topped_up(own / np.sqrt(variance), free)
+    noise = _topped_up(task, own / np.sqrt(variance), free)
 
     def misfit(eta: Vector) -> Vector:
         own = scores(eta)
@@ -200,5 +255,5 @@ def _of_scores(task: Task, trials: Sequence[Trial], generous: Trial) -> tuple[li
         return np.sign(means) * np.where(one_sided, np.maximum(roots, clearance), roots)
 
     misfits = [misfit(trial.eta) for trial in trials]
-    resids = [_sized(task, trial, noise + own, noise @ noise + own @ own) for trial, own in zip(trials, misfits)]
-    return resids, float(1 + np.var(generous.eta) * series.weights.mean() / size**2)
+    lefts = [_sized(task, trial, noise + own, noise @ noise + own @ own) for trial, own in zip(trials, misfits)]
+    return lefts, float(1 + np.var(generous.eta) * series.weights.mean() / size**2)

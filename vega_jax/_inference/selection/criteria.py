@@ -1,11 +1,12 @@
 """The options for choosing the number of segments, and the named criteria."""
 
 import dataclasses
-import math
 import numbers
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from vega_jax._common.checks import check_choice, check_count
 from vega_jax._inference.noise import host
@@ -101,16 +102,33 @@ def of_residuals(selection: Selection, found: Compared) -> list[float]:
     ]
 
 
+def penalties(criterion: str, task: Task, starts: Bool[Any, "fits rows"]) -> Any:
+    """For the fits of a traced series, whose segments start at these rows and the first."""
+    xp, row = task.xp, np.arange(starts.shape[1])
+    breaks = starts.sum(1)
+
+    def of_lengths() -> Any:
+        latest = xp.maximum.accumulate(xp.where(starts, row, 0), 1)
+        lengths = xp.where(starts[:, 1:] | (row[1:] == task.n), row[1:] - latest[:, :-1], 1)
+        return xp.log(lengths).sum(1)
+
+    return _formula(criterion, task, breaks, task.model.free_coefficients(breaks + 1) + breaks, of_lengths)
+
+
 def _penalty(criterion: str, task: Task, breaks: Int[np.ndarray, " breaks"], parameters: int) -> float:
-    n, segments = task.n, len(breaks) + 1
+    return float(_formula(criterion, task, len(breaks), parameters, np.log(np.diff([0, *breaks, task.n])).sum))
+
+
+def _formula(criterion: str, task: Task, breaks: Any, parameters: Any, of_lengths: Callable[[], Any]) -> Any:
+    """`of_lengths` gives the sum of the logs of the segments' lengths."""
+    xp, n, segments = task.xp, task.n, breaks + 1
     count = parameters - len(task.known) + 1
     if criterion == "aic":
         return 2.0 * count
     if criterion == "lwz":
-        return n * math.log(n / max(n - count + 1, 1)) + (count - 1) * 0.299 * math.log(n) ** 2.1
+        return n * xp.log(n / xp.maximum(n - count + 1, 1)) + (count - 1) * 0.299 * xp.log(n) ** 2.1
     if criterion == "mdl":
         own = task.model.added_coefficients
-        shared = count - len(breaks) - own * segments
-        of_lengths = own * float(np.log(np.diff([0, *breaks, n])).sum())
-        return 2 * math.log(segments) + (2 * len(breaks) + shared) * math.log(n) + of_lengths
-    return count * math.log(n)
+        shared = count - breaks - own * segments
+        return 2 * xp.log(segments) + (2 * breaks + shared) * xp.log(n) + own * of_lengths()
+    return count * xp.log(n)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from vega_jax._common.arrays import possible, products, sums_between
+from vega_jax._common.arrays import products, sums_between, when
 from vega_jax._inference.noise import noise
 from vega_jax._inference.noise.autoregression import Partials, Timeline
 from vega_jax._inference.noise.noise import PERSISTENT, Fits, Noise
@@ -102,9 +102,7 @@ def judge(
     leniently = breaks[_best_of(xp, jointly, allowed)]
     rivals = (2 * breaks > leniently) | (breaks == leniently) if pilot is None else breaks == breaks[pilot]
     pilot = _best_of(xp, strictly, allowed & rivals)
-    held = own
-    if possible(xp, own.partials != 0):
-        held = about(shape, own.partials[pilot])
+    held = when(own.partials != 0, lambda: about(shape, own.partials[pilot]), own)
     by_noise = noise.bic(xp, times, held) + _charges(xp, given, times.n, _STRICT, surcharge(xp, shape))
     lost_already = by_noise[pilot] + abs(strictly - strictly[pilot])
     by_noise = xp.where(breaks > breaks[pilot], xp.maximum(by_noise, lost_already), by_noise)
@@ -113,11 +111,14 @@ def judge(
     best = by_noise.argmin()
     wanders = _wanders(xp, times, given, best, shape)
     persistent = wanders | (own.autocorrelation[pilot] > PERSISTENT)
-    if not possible(xp, persistent):
-        return Verdict(by_noise, persistent, wanders, by_noise, jointly, own)
-    as_shown = xp.where(breaks < _PLOT_SEGMENTS, _as_shown(xp, times, given), np.inf)
-    by_plot = (wanders | (persistent & (breaks[as_shown.argmin()] > breaks[best]))) & (breaks.min() < _PLOT_SEGMENTS)
-    return Verdict(xp.where(by_plot, as_shown, by_noise), by_plot, wanders, by_noise, jointly, own)
+    verdict = Verdict(by_noise, persistent, wanders, by_noise, jointly, own)
+
+    def beside_the_plot() -> Verdict:
+        as_shown = xp.where(breaks < _PLOT_SEGMENTS, _as_shown(xp, times, given), np.inf)
+        by_plot = (wanders | (breaks[as_shown.argmin()] > breaks[best])) & (breaks.min() < _PLOT_SEGMENTS)
+        return verdict._replace(scores=xp.where(by_plot, as_shown, by_noise), by_plot=by_plot)
+
+    return when(persistent, beside_the_plot, verdict)
 
 
 def _best_of(xp: Any, scores: Scores, among: Bool[Any, " fits"]) -> Fit:

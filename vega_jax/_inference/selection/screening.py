@@ -5,10 +5,12 @@ over a threshold (Baranowski, Chen and Fryzlewicz, 2019).
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float
 
+from vega_jax._common.arrays import marked, module_of
 from vega_jax._families import gaussian
 from vega_jax._families._base import Robust
 from vega_jax._inference import sizes, working
@@ -24,7 +26,7 @@ from vega_jax._series.task import Task
 
 _NARROWEST = 8  # rows
 _SLIGHT = 0.1  # an autocorrelation
-_NEAR_MOST = 2  # segments, which a short change would take
+NEAR_MOST = 2  # segments, which a short change would take
 _SCREENED = np.array([0.6, 2, 6])  # times the penalty, in the variance of the steps between rows
 _ROUGHNESS, _OF_KNOTS = 0.3, 0.6  # of its penalty, by which a proper search may beat a screening pass
 
@@ -34,7 +36,7 @@ def may_have_more(task: Task, selection: Selection, curves: Curves, best: int) -
     most = max(curves)
     if task.loss(curves[best]) <= task.negligible_loss:
         return False
-    if best >= most - _NEAR_MOST:
+    if best >= most - NEAR_MOST:
         return True
     if task.model.has_scales:
         return sizes.still_vary(task, curves[most]) or (
@@ -56,9 +58,22 @@ def looks_independent(task: Task) -> bool:
     return not (task.model.least_squares and not task.others and cycles.of(task).periods)
 
 
+def has_runs(scores: Vector, n: Any) -> Bool[Any, ""]:
+    """Whether a fit leaves any sign of further breaks."""
+    return (scores[1:] * scores[:-1]).sum() > (scores**2).sum() / n**0.5
+
+
+def allowance(task: Task) -> Any:
+    """For each break, by which a proper search may beat a screening pass."""
+    return (_OF_KNOTS if task.model.continuous else _ROUGHNESS) * _penalty(task)
+
+
+def _penalty(task: Task) -> Any:
+    return (rule.PLACE + task.model.added_coefficients) * task.xp.log(task.n)
+
+
 def _screens_more(task: Task, selection: Selection, curves: Curves) -> bool:
-    last = task.standardised(curves[max(curves)])
-    if last[1:] @ last[:-1] <= (last @ last) / np.sqrt(task.n):  # it leaves no runs
+    if not has_runs(task.standardised(curves[max(curves)]), task.n):
         return False
     if _finds_more(choice.compared(task, curves), selection):
         return True
@@ -77,11 +92,9 @@ def _by_least_squares(task: Task, curves: Curves) -> Compared:
 
 def _finds_more(found: Compared, selection: Selection) -> bool:
     known, most = len(found.resids), len(found.resids[-1].breaks) + 1
-    first, model = found.resids[0], found.task.model
-    penalty = (rule.PLACE + model.added_coefficients) * np.log(found.task.n)
-    thresholds = _SCREENED * penalty * host.step_variance(first.values)
-    each = {len(own): own for own in _breaks(first.values, model.degree > 0, thresholds)}
-    further = [_at(found.task, first, each[count]) for count in sorted(each) if most - _NEAR_MOST <= count]
+    first = found.resids[0]
+    each = {own.sum(): np.flatnonzero(own) for own in screened(found.task, first.values)}
+    further = [_at(found.task, first, each[count]) for count in sorted(each) if most - NEAR_MOST <= count]
     if not further:
         return False
     found = found._replace(resids=[*found.resids, *further], generous=known)
@@ -92,8 +105,7 @@ def _finds_more(found: Compared, selection: Selection) -> bool:
         values = choice.jointly(judged, len(found.resids))
     else:
         values = np.array(criteria.of_residuals(selection, found))
-    allowance = (_OF_KNOTS if model.continuous else _ROUGHNESS) * penalty
-    hoped = values[known:] - allowance * np.array([len(own.breaks) for own in further])
+    hoped = values[known:] - allowance(found.task) * np.array([len(own.breaks) for own in further])
     return bool(hoped.min() < values[:known].min())
 
 
@@ -110,30 +122,31 @@ def _at(task: Task, unbroken: WeightedResiduals, breaks: np.ndarray) -> Weighted
     return WeightedResiduals(values, values @ values, breaks, parameters, unbroken.fixed, design)
 
 
-def _breaks(values: Vector, sloped: bool, thresholds: Vector) -> list[Int[np.ndarray, " breaks"]]:
-    """Those of levels or lines in the order of the rows, for each least fall in the sum of squares."""
-    n, width = len(values), _NARROWEST
-    taken = np.zeros((len(thresholds), n + 1), bool)
-    while width <= n:
-        starts = np.minimum(np.arange(0, n - width // 2, width // 2), n - width)
-        windows = np.lib.stride_tricks.sliding_window_view(values, width)[starts]
+def screened(task: Task, values: Vector) -> Bool[Any, "thresholds n"]:
+    """The rows at which levels or lines start, for each least fall in the sum of squares. The series may be traced."""
+    xp, n, rows, sloped = task.xp, task.n, len(values), task.model.degree > 0
+    thresholds = _SCREENED * _penalty(task) * host.step_variance(values, n)
+    taken, width = xp.zeros((len(thresholds), rows), bool), _NARROWEST
+    while width <= rows:
+        starts = np.arange(0, rows - width // 2, width // 2)
+        is_inside, starts = (starts < n - width // 2) & (width <= n), xp.clip(starts, 0, xp.maximum(n - width, 0))
+        windows = values[starts[:, None] + np.arange(width)]
         left, right = _explained(windows, sloped), _explained(windows[:, ::-1], sloped)
         gains = left[:, :-1] + right[:, -2::-1] - left[:, -1:]
-        rows = gains.argmax(1) + 1
-        central = (rows > width // 4) & (rows <= 3 * width // 4)  # or else a neighbouring window sees it better
-        before = np.cumsum(taken, 1)
+        splits = gains.argmax(1) + 1
+        central = (splits > width // 4) & (splits <= 3 * width // 4)  # or else a neighbouring window sees it better
+        before = xp.cumsum(taken, 1)
         empty = before[:, starts + width - 1] == before[:, starts]
-        which, window = np.nonzero(empty & central & (gains.max(1) > thresholds[:, None]))
-        taken[which, (starts + rows)[window]] = True
+        taken = marked(taken, starts + splits, empty & central & is_inside & (gains.max(1) > thresholds[:, None]))
         width *= 2
-    return [np.flatnonzero(own) for own in taken]
+    return taken
 
 
-def _explained(windows: Float[np.ndarray, "windows width"], sloped: bool) -> Float[np.ndarray, "windows width"]:
+def _explained(windows: Float[Any, "windows width"], sloped: bool) -> Float[Any, "windows width"]:
     """The squares that a level or a line explains of the rows up to each."""
-    count = np.arange(1.0, windows.shape[1] + 1)
-    sums = np.cumsum(windows, 1)
+    xp, count = module_of(windows), np.arange(1.0, windows.shape[1] + 1)
+    sums = xp.cumsum(windows, 1)
     if not sloped:
         return sums**2 / count
-    moments = np.cumsum(windows * count, 1) - sums * (count + 1) / 2
+    moments = xp.cumsum(windows * count, 1) - sums * (count + 1) / 2
     return sums**2 / count + moments**2 / np.maximum(count * (count**2 - 1) / 12, 0.5)

@@ -23,7 +23,7 @@ _EPS = float(np.finfo(np.float64).eps)
 _COLLINEAR = 1e-13  # of a column's size, which rounding alone may leave of it
 _SEEN = 1e-4  # of a gain that matters, which rounding may hide
 _LEAST_AMOUNT = 1e-24  # of the sum of all
-_NO_EVENTS = 1e-12  # that stand for none, so that η is finite
+NO_EVENTS = 1e-12  # that stand for none, so that η is finite
 
 _Products = dict[tuple[int, int], Any]  # of two terms, where the one after the last is y
 
@@ -99,7 +99,7 @@ def solve_apart(model: Model, data: Data, partition: Partition, exactly: bool = 
         for later, term in itertools.combinations(reversed(range(terms)), 2):
             fits[term] -= ratio(products[term, later], products[term, term]) * fits[later]
     else:
-        slight = None if data.tuning is None else _NO_EVENTS * data.tuning
+        slight = None if data.tuning is None else NO_EVENTS * data.tuning
         fits = [model.family.start(jnp, _mean(products), products[0, 0], slight)]
     eta = jnp.where(data.weights > 0, sum(fit[segment] * column for fit, column in zip(fits, design)), 0)
     loss = (data.weights * model.family.losses(jnp, data.y, data.tuning)(eta)).sum()
