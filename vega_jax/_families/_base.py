@@ -174,6 +174,10 @@ class GLM(Smooth):
         """The one that suits this fit."""
         raise NotImplementedError(f"{self.name} has no shape")
 
+    def level_losses(self, xp: Any, means: Rows, eta: Any) -> Rows:
+        """Where the `best_level` is the mean: the losses of some means at one η, for a table of every segment."""
+        return self.losses(xp, means, None)(eta)
+
     def growth(self, xp: Any, eta: Rows, sizes: Rows) -> Rows | None:
         """What a row's dispersion beyond 1 is in proportion to, if its mean is itself random; None if nothing."""
         return None

@@ -34,6 +34,10 @@ class Poisson(Counts):
 
         return at
 
+    def level_losses(self, xp: Any, means: Rows, eta: Any) -> Rows:
+        """With fewer digits, in half the time."""
+        return 2 * (means * (xp.log(xp.where(means > 0, means, 1)) - eta - 1) + xp.exp(eta))
+
     def information(self, xp: Any, eta: Rows, tuning: Any) -> Rows:
         return xp.exp(eta)
 

@@ -121,10 +121,7 @@ def _whitened(xp: Any, times: Timeline, fits: Fits, shape: Shape, held: Partials
     present = (leading * shape.presence).sum()
     is_noise = (residuals**2).sum(-1, keepdims=True) > times.n * fits.least_variance
     if held is None:
-        partials = times.partials(xp, times.between(xp, residuals))
-        # Spare breaks leave residuals that alternate, and an autoregression that believed them would call for more.
-        bias = 2 * (fits.parameters - fits.fixed)[:, None] / times.distinct
-        partials = xp.where(partials < 0, xp.minimum(partials + bias * (1 + partials), 0), partials)
+        partials = unbiased(xp, times, fits, times.partials(xp, times.between(xp, residuals)))
         partials, order = autoregression.of_best_order(xp, partials * is_noise, present)
     else:
         partials, order = held * is_noise, (held != 0).sum() * is_noise[:, 0]
@@ -169,6 +166,12 @@ def _whitened(xp: Any, times: Timeline, fits: Fits, shape: Shape, held: Partials
     best = form(none, 0 * order, np.zeros(len(order), bool), residuals, 0)
     best = when(times.has_ties and may_share, rival(best, none, 0 * order, may_share), best)
     return when(order > 0, rival(best, partials, order, may_share & (order > 0)), best)
+
+
+def unbiased(xp: Any, times: Timeline, fits: Fits, partials: Partials) -> Partials:
+    """Spare breaks leave residuals that alternate, and an autoregression that believed them would call for more."""
+    bias = 2 * (fits.parameters - fits.fixed)[:, None] / times.distinct
+    return xp.where(partials < 0, xp.minimum(partials + bias * (1 + partials), 0), partials)
 
 
 def bic(xp: Any, times: Timeline, noise: Noise) -> Float[Any, "*fits"]:

@@ -4,6 +4,7 @@ Losses are counted in whole grains, and a start's row rides along as a fraction 
 a minimum names its own start, and no `argmin` is needed. A CPU takes several times as long over one.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from vega_jax._families._base import GLM
 from vega_jax._regression.lstsq import ratio
 from vega_jax._regression.model import Model
 
@@ -18,11 +20,20 @@ BLOCK = 16  # starts that one pass takes; the rows are a multiple of it
 MOST_ROWS = 1024  # before any padding
 RESOLUTION = 1e-8  # of the loss with no break: a smaller loss is blurred by the grain
 
+_PARTS = 3  # of the ends
 _GRAINS = 2.0**40  # in the loss with no break
 _FRACTIONS = 2048  # of a grain
 _BARRED = 2.0**60
 
 Rows = Float[Array, " rows"]
+
+
+class Line(NamedTuple):
+    level: Array  # at an x of 0
+    slope: Array | None = None
+
+    def at(self, x: Rows) -> Array:
+        return self.level if self.slope is None else self.level + self.slope * x
 
 
 class Sums(NamedTuple):
@@ -51,9 +62,9 @@ class Sums(NamedTuple):
     def slope(self) -> Array:
         return ratio(self.w * self.xy - self.x * self.y, self.w * self.xx - self.x**2)
 
-    def fitted(self, x: Rows) -> Array:
+    def fit(self) -> "Line":
         """By least squares."""
-        return self.mean if self.x is None else self.mean + self.slope * (x - ratio(self.x, self.w))
+        return Line(self.mean) if self.x is None else Line(self.mean - self.slope * ratio(self.x, self.w), self.slope)
 
     def explained(self) -> Array:
         """Of the sum of squares."""
@@ -66,28 +77,35 @@ class Sums(NamedTuple):
 def best_breaks(
     model: Model, sums: Sums, overall: Array, whole_loss: Array, n: Array, shortest: Array, capacity: int
 ) -> tuple[Int[Array, "capacity capacity-1"], Float[Array, "capacity rows"]]:
-    """For 1 to `capacity` segments of at least `shortest` rows, with spare breaks at n; or any, where so many do not fit.
+    """For 1 to `capacity` segments of at least `shortest` rows, as far as those fit. Spare breaks stand at n.
 
     `overall` is the η of one level for all the rows, and `whole_loss` its loss. With the breaks come the least
     losses up to each row, less those at that level.
     """
     row = np.arange(len(sums.w), dtype=np.int32)
-    each = sums.between(np.s_[:, None], np.s_[None, :])
-    if model.family.least_squares:
-        gains = each.explained()
-    else:
-        gains = each.w * model.family.losses(jnp, jnp.maximum(each.y / each.w, 0), None)(overall)
-    gains = jnp.round(gains * ratio(_GRAINS, whole_loss))
-    losses = jnp.where((row[None] - row[:, None] >= shortest) & (gains < 2 * _GRAINS), -gains, _BARRED)
-    blocks = losses.reshape(-1, BLOCK, len(row))
+    grains = ratio(jnp.asarray(_GRAINS), whole_loss)
+
+    def table(starts: Any, ends: Any) -> Array:
+        each = sums.between(starts, ends)
+        if isinstance(model.family, GLM):
+            gains = each.w * model.family.level_losses(jnp, jnp.maximum(each.y / each.w, 0), overall)
+        else:
+            gains = each.explained()
+        return jnp.where(row[ends] - row[starts] >= shortest, -jnp.round(gains * grains), _BARRED)
+
+    # A segment starts before it ends, so early ends need only a few blocks of starts.
+    limits = np.unique(np.arange(_PARTS + 1) * (len(row) // BLOCK) // _PARTS) * BLOCK
+    parts = [table(np.s_[:high, None], np.s_[None, low:high]) for low, high in itertools.pairwise(limits)]
+    parts = [part.reshape(-1, BLOCK, part.shape[1]) for part in parts]
+    alone = table(np.s_[:1], np.s_[:])
 
     def extend(before: Rows, _: None) -> tuple[Rows, Rows]:
-        starts = (before + row / _FRACTIONS).reshape(-1, BLOCK, 1)
-        of_blocks = _least([starts[:, i] + blocks[:, i] for i in range(BLOCK)])
-        best = _least([*lax.optimization_barrier(of_blocks)])
-        return jnp.floor(best), best
+        starts = (jnp.floor(before) + row / _FRACTIONS).reshape(-1, BLOCK, 1)
+        of_blocks = [_least([starts[: len(part), i] + part[:, i] for i in range(BLOCK)]) for part in parts]
+        best = jnp.concatenate([_least([*own]) for own in lax.optimization_barrier(of_blocks)])
+        return best, best
 
-    later = lax.scan(extend, losses[0], length=capacity - 1)[1]
+    later = lax.scan(extend, alone, length=capacity - 1)[1]
     previous = ((later - jnp.floor(later)) * _FRACTIONS).astype(np.int32)
 
     def back(ends: Array, layer: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -95,7 +113,7 @@ def best_breaks(
         return starts, starts
 
     breaks = lax.scan(back, jnp.full(capacity, n, np.int32), (np.arange(capacity - 1), previous), reverse=True)[1].T
-    layers = jnp.concatenate([losses[:1], later])
+    layers = jnp.concatenate([alone[None], later])
     return breaks, jnp.where((layers < _GRAINS) & (row <= n), layers * whole_loss / _GRAINS, np.inf)
 
 

@@ -28,7 +28,7 @@ from vega_jax._series.dense import Dense, Matrix
 from vega_jax._series.design import any_design_at
 from vega_jax._series.task import Task
 from vega_jax._solving.compiled import periods
-from vega_jax._solving.compiled.periods import Clock
+from vega_jax._solving.compiled.periods import Clock, Periods
 
 _HOPELESS = (
     15.0  # in a score: a refit will not bring a fit from so far behind one whose noise is independent and normal
@@ -74,7 +74,7 @@ def timeline(task: Task, ties: bool) -> Timeline:
 def left_by(task: Task, trials: Trial) -> Left:
     """Of least squares, or of a family with a link."""
     series = task.series
-    generous = candidates.generous_among(task, lambda function: lax.map(function, trials), nth(trials, -1))
+    generous = candidates.generous_among(task, lambda function: jax.vmap(function)(trials), nth(trials, -1))
     if task.model.family.least_squares:
         residuals = (series.y - trials.eta) * jnp.sqrt(series.weights)
         return Left(
@@ -85,18 +85,24 @@ def left_by(task: Task, trials: Trial) -> Left:
     return Left(residuals, roots, generous, spread, *[candidates.NEGLIGIBLE * task.n] * 2)
 
 
-def twins_of(task: Task, times: Timeline, clock: Clock, trials: Trial, left: Left) -> Twins:
+def periods_of(task: Task, times: Timeline, clock: Clock, trials: Trial) -> Periods:
+    """Of the cycles that the model leaves out."""
+    return periods.found_in(_gaussian(task, trials), times, clock)
+
+
+def _gaussian(task: Task, trials: Trial) -> Task:
+    return task if task.model.family.least_squares else candidates.working_task(task, nth(trials, 0))
+
+
+def twins_of(task: Task, times: Timeline, clock: Clock, found: Periods, trials: Trial, left: Left) -> Twins:
     """A cycle pulls least squares' jumps off their rows, so those of a twin may move."""
-    series, model = task.series, task.model
-    gaussian = task if model.family.least_squares else candidates.working_task(task, nth(trials, 0))
-    found = periods.found_in(gaussian, times, clock)
-    rows = len(series.x)
+    series, model, rows = task.series, task.model, len(task.series.x)
 
     def with_cycles() -> tuple[Any, ...]:
         time = clock.time - clock.time[0]
         columns = jnp.concatenate([periods.wave_columns(time, own, typical_step(time)) for own in found])
         waves, count = _independent(columns * times.leading(jnp), columns, series.real)
-        waves *= jnp.sqrt(gaussian.series.weights)
+        waves *= jnp.sqrt(_gaussian(task, trials).series.weights)
 
         def steady(breaks: Array, places: Array, roots: Array | None, values: Array) -> Array:
             design = design_of(task, breaks, places, roots)

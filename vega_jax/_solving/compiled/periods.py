@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy import special
 from jaxtyping import Array, Bool, Float, Int
 
-from vega_jax._common.arrays import median, until_done, when
+from vega_jax._common.arrays import until_done, when
 from vega_jax._inference.noise import cycles
 from vega_jax._inference.noise.autoregression import Timeline
 from vega_jax._regression import lstsq, waves
@@ -24,8 +25,8 @@ from vega_jax._series.task import Task
 Times = Float[Array, " times"]
 Periods = Float[Array, " periods"]  # 0 stands for none
 
-_HOPE = 1.0  # standard deviations, by which the periodogram may understate a regression's evidence
-_STANDS_OUT, _STANDS_OUT_IN_CALENDAR = 3.1, 2.0  # the z of `FALSE_ALARMS`, and the least that is tested
+_HOPE = 0.8  # standard deviations, by which the periodogram may understate a regression's evidence
+_STANDS_OUT = 3.1  # the normal score of `FALSE_ALARMS`
 
 
 class Clock(NamedTuple):
@@ -63,7 +64,7 @@ def found_in(task: Task, times: Timeline, clock: Clock) -> Periods:
         time = clock.time[jnp.minimum(times.firsts, task.n - 1)] if times.has_ties else clock.time
         values = times.between(jnp, resid) / jnp.sqrt(jnp.maximum(times.counts, 1))
         steps, linked = jnp.diff(values), times.age[1:] >= 0
-        limit = cycles.CLIP * median(jnp, abs(steps), linked)
+        limit = cycles.CLIP * _rough_median(abs(steps), linked)
         steps = jnp.where(limit > 0, jnp.clip(steps, -limit, limit), steps)
         own = _Cycle(time - time[0], jnp.append(0, jnp.cumsum(steps)), times.distinct, typical_step(time))
         known = jnp.asarray(clock.known, root.dtype)
@@ -76,11 +77,26 @@ def found_in(task: Task, times: Timeline, clock: Clock) -> Periods:
     return when(is_grid(series.x) & (times.distinct >= cycles.FEWEST_TIMES) & has_noise, sought, none)
 
 
+def _rough_median(sizes: Times, counted: Bool[Array, " times"]) -> Float[Array, ""]:
+    """To a part in 500, by halving the range of its logarithm. A sort would take six times as long."""
+    largest = jnp.where(counted, sizes, 0).max()
+    shares = jnp.where(counted, lstsq.ratio(sizes, largest), 1).astype(np.float32)
+    bits, low = lax.bitcast_convert_type(shares, np.int32), jnp.int32(0)  # which are in the same order
+    for shift in (26, 22, 18, 14):
+        below = (bits < low + (np.arange(1, 16, dtype=np.int32) << shift)[:, None]).sum(1, dtype=np.int32)
+        low += (2 * below <= counted.sum()).sum(dtype=np.int32) << shift
+    return largest * lax.bitcast_convert_type(low, np.float32)
+
+
 def wave_columns(time: Times, period: Any, step: Any) -> Matrix:
     """Those of `waves.waves`, and then zeros."""
-    harmonics = np.arange(1, waves.MOST_WAVES // 2 + 1)[:, None]
-    angles = (2 * np.pi * harmonics * (time / jnp.where(period > 0, period, 1) % 1) % (2 * np.pi)).astype(np.float32)
-    both = jnp.stack([jnp.cos(angles), jnp.sin(angles)], 1).reshape(-1, len(time)).astype(time.dtype)
+    angles = 2 * np.pi * (time / jnp.where(period > 0, period, 1) % 1)
+    first = jnp.stack([jnp.cos(angles), jnp.sin(angles)])
+
+    def next_harmonic(own: Array, _: None) -> tuple[Array, Array]:  # far quicker than more sines
+        return jnp.stack([own[0] * first[0] - own[1] * first[1], own[0] * first[1] + own[1] * first[0]]), own
+
+    both = lax.scan(next_harmonic, first, length=waves.MOST_WAVES // 2)[1].reshape(-1, len(time))
     return both * (np.arange(len(both)) < wave_count(period, step))[:, None]
 
 
@@ -163,7 +179,8 @@ class _Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, own: _Cycle, innovations: Times) -> "_Spectrum":
-        length, lags = cycles.FINE * len(own.time), cycles.LAGS
+        wanted, lags = (cycles.FINE - 1) * len(own.time), cycles.LAGS
+        length = min(factor << (wanted // factor).bit_length() for factor in (1, 3, 5))  # for a quick transform
         slots = jnp.append(0, jnp.cumsum(jnp.round(jnp.diff(own.time[lags:]) / own.step))).astype(np.int32)
         values = (innovations[lags:] / abs(innovations).max()).astype(np.float32)
         waves = jnp.fft.rfft(jnp.zeros(length, np.float32).at[slots].add(values, mode="drop", indices_are_sorted=True))

@@ -4,6 +4,7 @@ It takes the steps of `Solver.estimates`. A series that it cannot settle as `fit
 """
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.arrays import spread_over, until_done, when
 from vega_jax._inference.noise import host, outliers
-from vega_jax._inference.noise.noise_shape import Shape
 from vega_jax._inference.noise.outliers import Suspects
 from vega_jax._inference.selection import criteria, screening
 from vega_jax._inference.selection.candidates import Trial
@@ -31,9 +31,9 @@ from vega_jax._series.season import MONTHLY, Season
 from vega_jax._series.series import Series
 from vega_jax._series.stack import Fitted
 from vega_jax._series.task import Task
-from vega_jax._solving.compiled import choice
-from vega_jax._solving.compiled.choice import Left, Twins, nth
-from vega_jax._solving.compiled.periods import Clock
+from vega_jax._solving.compiled import choice, glance
+from vega_jax._solving.compiled.choice import nth
+from vega_jax._solving.compiled.periods import Clock, Periods
 
 Column = Float[Any, " rows"]
 
@@ -132,6 +132,13 @@ class _Searched(NamedTuple):
     wants_more: Bool[Array, ""]  # under a penalty
 
 
+class _Glanced(NamedTuple):
+    periods: Periods
+    suffices: Bool[Array, ""]
+    best: Int[Array, ""]
+    wants_more: Bool[Array, ""]
+
+
 def _prepare(job: Job, item: Item) -> _Prepared:
     """Check the rows, drop the missing, and set outliers aside."""
     model, family = job.model, job.model.family
@@ -184,10 +191,11 @@ def _search(job: Job, item: Item, prepared: _Prepared) -> _Searched:
     bounds = edges(breaks.T, task.n).T
     own = sums.between(bounds[:, :-1], bounds[:, 1:])
     if family.least_squares:
-        eta = centre + _at_rows(task, own, bounds).fitted(_along(series))
+        eta = centre + _at_rows(task, own.fit(), bounds).at(_along(series))
     else:
         events = None if task.row_tuning is None else NO_EVENTS * task.row_tuning / weight
         eta = _at_rows(task, family.start(jnp, jnp.maximum(own.mean, 0), own.w, events), bounds)
+    eta = lax.optimization_barrier(eta)
     trials = Trial(breaks, series.x[breaks], eta, task.row_losses(eta).sum(-1))
     is_close = trials.loss < square.RESOLUTION * whole_loss
     if family.least_squares and model.degree:  # a second pass restores the digits of a close fit
@@ -219,29 +227,29 @@ def _corrected(task: Task, trial: Trial) -> Trial:
     return trial._replace(eta=series.y - left / jnp.where(series.real, root, 1), loss=(left**2).sum())
 
 
-def _compare(job: Job, item: Item, prepared: _Prepared, searched: _Searched) -> tuple[Left, Twins | None]:
-    task = prepared.task(job)
-    left = choice.left_by(task, searched.trials)
-    if job.selection.rule != "auto":
-        return left, None
-    clock = Clock(prepared.kept.columns.time, job.calendar)
-    return left, choice.twins_of(task, choice.timeline(task, ties=False), clock, searched.trials, left)
+def _glance(job: Job, item: Item, prepared: _Prepared, searched: _Searched) -> _Glanced:
+    task, trials = prepared.task(job), searched.trials
+    times, left = choice.timeline(task, ties=False), choice.left_by(task, trials)
+    periods = choice.periods_of(task, times, Clock(prepared.kept.columns.time, job.calendar), trials)
+    breaks = (trials.breaks < task.n).sum(1)
+    fits = choice.fits_of(task, left, left.residuals, breaks, 0)
+    best, is_plain = glance.plain_choice(times, fits, breaks, job.model.added_coefficients, left.generous)
+    wants_more, may_want_more = _prospects(job, task, searched, best)
+    return _Glanced(periods, is_plain & ~may_want_more & ~(periods > 0).any(), best, wants_more)
 
 
-def _shape(job: Job, item: Item, prepared: _Prepared, searched: _Searched, compared: tuple[Left, Twins]) -> Shape:
-    task = prepared.task(job)
-    return choice.shape_of(task, choice.timeline(task, ties=False), *compared)
+def _choose(job: Job, item: Item, prepared: _Prepared, searched: _Searched, glanced: _Glanced) -> tuple[Array, Array]:
+    """By the default rule: the best fit, and whether one with more segments may be better."""
+    in_full = functools.partial(_judged, job, prepared, searched, glanced.periods)
+    return when(~glanced.suffices, in_full, (glanced.best, glanced.wants_more))
 
 
-def _choose(
-    job: Job, item: Item, prepared: _Prepared, searched: _Searched, compared: tuple[Left, Twins], shape: Shape
-) -> tuple[Array, Array]:
-    """By the default rule: the best fit, and whether one with more segments may be better.
-
-    The second turn asks that, of a screening pass's fits. Both turns are one loop, so that the rule compiles once.
-    """
-    task, (left, twins), capacity = prepared.task(job), compared, job.capacity
-    times = choice.timeline(task, ties=False)
+def _judged(job: Job, prepared: _Prepared, searched: _Searched, periods: Periods) -> tuple[Array, Array]:
+    """A second turn judges a screening pass's fits. Both turns are one loop, so that the rule compiles once."""
+    task, trials, capacity = prepared.task(job), searched.trials, job.capacity
+    times, left = choice.timeline(task, ties=False), choice.left_by(task, trials)
+    twins = choice.twins_of(task, times, Clock(prepared.kept.columns.time, job.calendar), periods, trials, left)
+    shape = choice.shape_of(task, times, left, twins)
 
     def turn(number: Any, now: tuple[Any, ...]) -> tuple[tuple[Any, ...], Array]:
         residuals, starts, shape, best, _ = now
@@ -261,11 +269,10 @@ def _choose(
     return until_done(jnp, turn, first, 2)[3:]
 
 
-def _choose_by_formula(
-    job: Job, item: Item, prepared: _Prepared, searched: _Searched, compared: tuple[Left, None]
-) -> tuple[Array, Array]:
+def _choose_by_formula(job: Job, item: Item, prepared: _Prepared, searched: _Searched) -> tuple[Array, Array]:
     """The same, by a named criterion for independent noise."""
-    task, left = prepared.task(job), compared[0]
+    task = prepared.task(job)
+    left = choice.left_by(task, searched.trials)
 
     def scores(residuals: Array, starts: Array) -> Array:
         deviances = host.plain_deviance(jnp.maximum((residuals**2).sum(-1), left.exact), task.n)
@@ -287,7 +294,7 @@ def _choose_by_formula(
 def _prospects(job: Job, task: Task, searched: _Searched, best: Array) -> tuple[Array, Array]:
     """Whether a search for more segments is called for; or else whether a screening pass is."""
     trials = searched.trials
-    has_room = (searched.most == job.capacity) & (trials.loss[best] > task.negligible_loss)
+    has_room = job.is_capped & (searched.most == job.capacity) & (trials.loss[best] > task.negligible_loss)
     is_near = best + 1 >= job.capacity - screening.NEAR_MOST
     last = task.model.family.standardised(jnp, task.series.y, task.series.weights, trials.eta[-1], task.row_tuning)
     return has_room & is_near, has_room & ~is_near & screening.has_runs(last, task.n)
@@ -304,7 +311,7 @@ def _rivals(task: Task, residuals: Array, starts: Array, best: Array) -> tuple[A
     def less_pieces(values: Array) -> Array:
         root = jnp.sqrt(weights)
         sums = Sums.before_each(task.model.degree, _along(series), values / jnp.where(series.real, root, 1), weights)
-        return values - sums.between(firsts, stops).fitted(_along(series)) * root
+        return values - sums.between(firsts, stops).fit().at(_along(series)) * root
 
     spare = jnp.where(best > len(screened), 1, capacity - 1 - len(screened)) + np.arange(len(screened))
     is_further = (screened.sum(-1) >= capacity - screening.NEAR_MOST)[:, None]
@@ -372,5 +379,5 @@ def kernel(selection: Selection) -> tuple[Any, ...]:
     if not selection.automatic or selection.penalty is not None:
         return _prepare, _search, _choose_by_loss, _tabulate
     if selection.rule == "auto":
-        return _prepare, _search, _compare, _shape, _choose, _tabulate
-    return _prepare, _search, _compare, _choose_by_formula, _tabulate
+        return _prepare, _search, _glance, _choose, _tabulate
+    return _prepare, _search, _choose_by_formula, _tabulate
