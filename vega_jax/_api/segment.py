@@ -20,7 +20,7 @@ from vega_jax._regression.choice.rules import choose
 from vega_jax._regression.choice.thresholds import EMBEDDED
 from vega_jax._regression.cuts import default_min_size
 from vega_jax._regression.given import Given, padded_rows
-from vega_jax._regression.model import FEW_SEGMENTS, Columns, Unchecked
+from vega_jax._regression.model import FEW_SEGMENTS, Columns, Model, Unchecked
 from vega_jax._regression.settings import Settings, flat_fault, sizes_for
 from vega_jax._regression.traced import Solution
 
@@ -30,8 +30,10 @@ def segment(
     key: Key,
     x: ArrayLike,
     y: ArrayLike,
-    segments: int,
+    segments: int | str,
     *,
+    max_segments: int = 10,
+    penalty: ArrayLike | None = None,
     min_size: int | None = None,
     degree: int = 1,
     continuous: bool = False,
@@ -55,8 +57,11 @@ def segment(
 ) -> Solution:
     """The best fit with `segments` segments to sorted x. Pure, and differentiable at the solution.
 
-    The options are those of `fit`; all but the arrays and the algorithm's rates are static. Rows outside the mask
-    `where`, or of weight 0, may hold anything: the fit is that of the others alone.
+    The options are those of `fit`; all but the arrays, `penalty` and the algorithm's rates are static. Rows outside
+    the mask `where`, or of weight 0, may hold anything: the fit is that of the others alone.
+
+    With `segments="auto"`, `fit`'s default rule or else the `penalty` chooses `Solution.n_segments`, and the arrays
+    are padded to `max_segments`.
     """
     settings = Settings(
         degree, continuous, method, fitness, algorithm, max_generations, restarts, refine, family, tau, delta, flat
@@ -65,19 +70,47 @@ def segment(
     given = _given(settings, rows, season, where)
     model = settings.model(len(given.columns.covariates), len(given.columns.fixed))
     n = len(given.real)
-    segments = check_count("segments", segments, 1, FEW_SEGMENTS)
     min_size = None if min_size is None else check_count("min_size", min_size)
     shortest = min_size or int(default_min_size(np, np.arange(_fewest_real(n, weights, where), n + 1), model).min())
-    if segments > (most := max(n // max(shortest, 1 if model.flat else degree + 1), 1)):
+    most = max(n // max(shortest, 1 if model.flat else degree + 1), 1)
+    chooses = _chooses(segments, penalty, model)
+    wanted = check_count(*(("max_segments", max_segments) if chooses else ("segments", segments)), 1, FEW_SEGMENTS)
+    if wanted > most and not chooses:
         raise ValueError(
             f"{n} rows hold at most {most} segments of min_size={shortest}, not {segments}; lower one of them"
         )
-    if fault := flat_fault(model, segments):
+    if fault := flat_fault(model, min(wanted, most)):
         raise ValueError(fault)
-    plan = choose(Request(settings, model, segments, padded_rows(n), shortest, EMBEDDED))
+    plan = choose(Request(settings, model, min(wanted, most), padded_rows(n), shortest, EMBEDDED))
     restarts = 1 if plan.search.proved else restarts
-    solve = functools.partial(traced.search_and_solve, min_size, restarts)
-    return with_auto_axes(solve, plan, streams.as_stream(key), given)
+    if not chooses:
+        solve = functools.partial(traced.search_and_solve, min_size, restarts)
+        return with_auto_axes(solve, plan, streams.as_stream(key), given)
+    from vega_jax._solving.compiled import embedded  # which loads pandas
+
+    options = embedded.Options(wanted, min_size, restarts, waves.periods(season))
+    penalty = None if penalty is None else jnp.asarray(penalty, given.columns.y.dtype)
+    solve = functools.partial(embedded.choose_and_solve, options)
+    return with_auto_axes(solve, plan, streams.as_stream(key), given, penalty)
+
+
+def _chooses(segments: int | str, penalty: Any, model: Model) -> bool:
+    """Whether the number of segments is to be chosen; or an error, if these options clash."""
+    if not isinstance(segments, str):
+        if penalty is not None:
+            raise ValueError('penalty chooses the number of segments; drop it, or give segments="auto"')
+        return False
+    if segments != "auto":
+        raise ValueError(f'segments must be a whole number or "auto", not {segments!r}')
+    if penalty is None and model.flat:
+        raise ValueError('flat takes no segments="auto" here without a penalty; give one, or a number, or use fit')
+    if penalty is not None and (np.shape(penalty) or not (is_traced(penalty) or _is_positive(penalty))):
+        raise ValueError(f"penalty must be one positive number, in the units of the loss, not {penalty!r}")
+    return True
+
+
+def _is_positive(number: Any) -> bool:
+    return np.asarray(number).dtype.kind in "iuf" and bool(0 < number < np.inf)
 
 
 @usual_promotion()

@@ -4,6 +4,7 @@ A traced branch or loop skips work as NumPy's does. Under `vmap` every series pa
 """
 
 import functools
+import importlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -22,6 +23,11 @@ T = TypeVar("T")
 def module_of(values: Any) -> Any:
     """The `xp` of an array."""
     return jnp if isinstance(values, jax.Array) else np
+
+
+def special_functions(xp: Any) -> Any:
+    """SciPy's, or JAX's. A short script would wait for either, and may need neither."""
+    return importlib.import_module("scipy.special" if xp is np else "jax.scipy.special")
 
 
 def when(condition: Bool[Any, "*shape"], then: Callable[[], T], otherwise: T) -> T:
@@ -120,9 +126,15 @@ def in_order(xp: Any, values: Float[Any, " n"], counted: Bool[Any, "#n"]) -> Flo
     return values[lax.top_k(-keys, len(values))[1]]  # a CPU sorts at a third of this speed
 
 
+def quantile(xp: Any, values: Float[Any, " n"], counted: Bool[Any, " n"], share: Any) -> Float[Any, ""]:
+    """Of the counted values, as NumPy interpolates it."""
+    if xp is np:
+        return np.quantile(values[counted], share)
+    last = xp.maximum(counted.sum() - 1, 0)
+    ordered, low = in_order(xp, values, counted), xp.floor(share * last).astype(int)
+    return ordered[low] + (share * last - low) * (ordered[xp.minimum(low + 1, last)] - ordered[low])
+
+
 def median(xp: Any, values: Float[Any, " n"], counted: Bool[Any, " n"]) -> Float[Any, ""]:
     """Of the counted values."""
-    if xp is np:
-        return np.median(values[counted])
-    ordered, count = in_order(xp, values, counted), counted.sum()
-    return (ordered[xp.maximum(count - 1, 0) // 2] + ordered[count // 2]) / 2
+    return np.median(values[counted]) if xp is np else quantile(xp, values, counted, 0.5)

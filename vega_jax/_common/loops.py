@@ -6,6 +6,7 @@ A GPU asks the host before every trip of such a loop, which takes longer than a 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
@@ -26,6 +27,11 @@ def counted(count: Int[Any, ""] | None, most: int, step: Callable[[Array, T], T]
         return step(index, state) if count is None else select(index < count, step(index, state), state)
 
     return lax.fori_loop(np.int32(0), np.int32(most), if_wanted, varying_like(first, count), unroll=_MOST_UNROLLED)
+
+
+def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
+    """Under `vmap` a CPU takes its items in turn, so that each skips the branches that it does not need."""
+    return jax.custom_batching.sequential_vmap(function) if on_cpu() else function
 
 
 def in_strides(going: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], first: T, stride: int) -> T:

@@ -217,20 +217,20 @@ class Robust(Family):
         """Where the user gives none: from what least squares with no break leave of the counted rows."""
         raise NotImplementedError(f"{self.tuning_option} has no default")
 
-    def score_variance(self, seen: float, tuning: Any, grain: float) -> float:
+    def score_variance(self, xp: Any, seen: Any, tuning: Any, grain: Any) -> Any:
         """About the true curve, given that `seen` about a fitted one; at least that of rounding to `grain`."""
         errors = grain * np.linspace(-0.5, 0.5, 101)
-        return max(seen, float(self.scores(np, errors, np.zeros_like(errors), tuning).var()))
+        return xp.maximum(seen, self.scores(xp, errors, xp.zeros_like(errors), tuning).var())
 
-    def divergence(self, means: Vector, variance: float, tuning: Any) -> Vector:
+    def divergence(self, xp: Any, means: Rows, variance: Any, tuning: Any) -> Rows:
         """The χ² of each row, where the scores have these means and not 0."""
         return means**2 / variance
 
     @abc.abstractmethod
-    def efficiency(self, residuals: Vector, weights: Vector, tuning: float, coefficients: int) -> tuple[float, float]:
+    def efficiency(self, xp: Any, residuals: Rows, weights: Rows, tuning: Any, coefficients: Any) -> tuple[Any, Any]:
         """The size of normal noise in which least squares would be as uncertain, and the fall in loss worth a χ² of 1.
 
-        The residuals are times the square root of their weights.
+        The residuals are times the square root of their weights. Rows of weight 0 do not count.
         """
 
     @abc.abstractmethod

@@ -36,10 +36,11 @@ class Huber(Robust):
         size = xp.where(median > 1e-9 * mean, median, mean)
         return _DELTA * xp.where(size > 0, size, 1) / _MEDIAN_STEP
 
-    def efficiency(self, residuals: Vector, weights: Vector, tuning: float, coefficients: int) -> tuple[float, float]:
-        inside = max(np.mean(abs(residuals) <= tuning * np.sqrt(weights)), _LEAST_INSIDE)
-        power = np.mean(np.minimum(residuals**2, tuning**2 * weights))
-        return np.sqrt(power) / inside, power / inside / 2
+    def efficiency(self, xp: Any, residuals: Rows, weights: Rows, tuning: Any, coefficients: Any) -> tuple[Any, Any]:
+        n = (weights > 0).sum()
+        inside = xp.maximum(((abs(residuals) <= tuning * xp.sqrt(weights)) & (weights > 0)).sum() / n, _LEAST_INSIDE)
+        power = xp.minimum(residuals**2, tuning**2 * weights).sum() / n
+        return xp.sqrt(power) / inside, power / inside / 2
 
     def pool(self, residuals: Vector, tuning: float, parameters: int) -> Vector:
         """With the size that the fit took from them restored, by at most √2."""

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 import scipy
+from jaxtyping import Bool
 
+from vega_jax._common.arrays import median, quantile, special_functions, when
 from vega_jax._families._base import SPIKE, Robust, Rows, Vector, Words
 
 _KERNEL_POINTS = 15
@@ -26,26 +28,27 @@ class Quantile(Robust):
     def scores(self, xp: Any, y: Rows, eta: Rows, tuning: Any) -> Rows:
         return xp.where(y < eta, tuning - 1, tuning)
 
-    def score_variance(self, seen: float, tuning: Any, grain: float) -> float:
-        return float(tuning * (1 - tuning))
+    def score_variance(self, xp: Any, seen: Any, tuning: Any, grain: Any) -> Any:
+        return tuning * (1 - tuning)
 
-    def divergence(self, means: Vector, variance: float, tuning: Any) -> Vector:
+    def divergence(self, xp: Any, means: Rows, variance: Any, tuning: Any) -> Rows:
         """The likelihood ratio of the share of rows above the curve, which holds far out in a tail too."""
-        above = np.clip(means + 1 - tuning, 0, 1)
-        halves = scipy.special.rel_entr(above, 1 - tuning) + scipy.special.rel_entr(1 - above, tuning)
-        return 2 * np.maximum(halves, 0)
+        above, entropy = xp.clip(means + 1 - tuning, 0, 1), special_functions(xp).rel_entr
+        return 2 * xp.maximum(entropy(above, 1 - tuning) + entropy(1 - above, tuning), 0)
 
-    def efficiency(self, residuals: Vector, weights: Vector, tuning: float, coefficients: int) -> tuple[float, float]:
-        sparsity = _sparsity(_off_the_fit(residuals, coefficients), tuning)
+    def efficiency(self, xp: Any, residuals: Rows, weights: Rows, tuning: Any, coefficients: Any) -> tuple[Any, Any]:
+        n = (weights > 0).sum()
+        ranks = xp.argsort(xp.argsort(xp.where(weights > 0, abs(residuals), np.inf)))
+        sparsity = _sparsity(xp, residuals, (ranks >= _on_the_fit(xp, n, coefficients)) & (weights > 0), tuning)
         variance = tuning * (1 - tuning)
-        return np.sqrt(variance) * sparsity, variance * sparsity * np.sqrt(weights).mean() / 2
+        return xp.sqrt(variance) * sparsity, variance * sparsity * xp.sqrt(weights).sum() / n / 2
 
     def pool(self, residuals: Vector, tuning: float, parameters: int) -> Vector:
         """Each spread over a normal kernel, with Silverman's bandwidth.
 
         A quantile's error depends on the noise's density there, of which a few residuals give a ragged picture.
         """
-        residuals = _off_the_fit(residuals, parameters)
+        residuals = residuals[np.argsort(abs(residuals))[_on_the_fit(np, len(residuals), parameters) :]]
         spread = min(residuals.std(), np.ptp(np.quantile(residuals, [0.25, 0.75])) / 1.349)
         kernel = scipy.special.ndtri((np.arange(_KERNEL_POINTS) + 0.5) / _KERNEL_POINTS)
         smoothed = np.add.outer(residuals, 1.06 * spread * len(residuals) ** -0.2 * kernel).ravel()
@@ -55,19 +58,22 @@ class Quantile(Robust):
 FAMILY = Quantile()
 
 
-def _off_the_fit(residuals: Vector, parameters: int) -> Vector:
+def _on_the_fit(xp: Any, n: Any, parameters: Any) -> Any:
     """A fit passes through a row for each parameter."""
-    return residuals[np.argsort(abs(residuals))[min(parameters, len(residuals) // 2) :]]
+    return xp.minimum(parameters, n // 2)
 
 
-def _sparsity(residuals: Vector, tau: float) -> float:
+def _sparsity(xp: Any, residuals: Rows, counted: Bool[Any, " n"], tau: Any) -> Any:
     """One over the noise's density at its quantile, with Hall and Sheather's bandwidth."""
-    score = scipy.special.ndtri(tau)
-    width = (1.96**2 * 1.5 * np.exp(-(score**2)) / (2 * np.pi) / (2 * score**2 + 1) / len(residuals)) ** (1 / 3)
-    low = max(tau - width, 0)
-    high = min(tau + width, 1)
-    sparsity = np.ptp(np.quantile(residuals, [low, high])) / (high - low)
-    sizes = abs(residuals)
-    if (sparsity := max(sparsity, 2 * np.median(sizes))) or not sizes.any():
-        return float(sparsity)
-    return float(np.pi * sizes[sizes <= SPIKE * np.median(sizes[sizes > 0])].mean())  # most rows are tied on the fit
+    score, sizes = special_functions(xp).ndtri(tau), abs(residuals) * counted
+    width = (1.96**2 * 1.5 * xp.exp(-(score**2)) / (2 * np.pi) / (2 * score**2 + 1) / counted.sum()) ** (1 / 3)
+    low, high = xp.maximum(tau - width, 0), xp.minimum(tau + width, 1)
+    sparsity = (quantile(xp, residuals, counted, high) - quantile(xp, residuals, counted, low)) / (high - low)
+    sparsity = xp.maximum(sparsity, 2 * median(xp, sizes, counted))
+
+    def among_ties() -> Any:
+        """Most rows lie on the fit."""
+        ordinary = counted & (sizes <= SPIKE * median(xp, sizes, sizes > 0))
+        return np.pi * (sizes * ordinary).sum() / ordinary.sum()
+
+    return when((sparsity == 0) & sizes.any(), among_ties, sparsity)

@@ -1,16 +1,15 @@
 """A family near a fit: its dispersion, and the working response of IRLS, which the model of the noise can take.
 
-What concerns least squares or a link serves a traced series too.
+What takes a mean, and not a curve, serves a traced series too.
 """
 
 import dataclasses
 from typing import Any
 
 import numpy as np
-import scipy
 from jaxtyping import Bool
 
-from vega_jax._common.arrays import until_done, when
+from vega_jax._common.arrays import median, quantile, special_functions, until_done, when
 from vega_jax._families import gaussian
 from vega_jax._families._base import GLM, SPIKE
 from vega_jax._series.columns import Vector
@@ -19,6 +18,7 @@ from vega_jax._series.task import Task
 
 _CERTAIN = 1e-6  # the variance of a count, below which its row says nothing about the noise
 _SNAP = 1e-7  # of y's range: residuals that differ by less are equal
+_ROUNDING = 100  # in the last digit, for floats that cannot show so little
 _GROWTH_STEPS = 40
 _TINY = 1e-37
 _SEEN = 2 * 2**0.5  # two standard errors of α, times the length of the growths
@@ -55,8 +55,7 @@ def unit(task: Task, eta: Vector, parameters: int) -> Any:
         return (series.weights * (series.y - eta) ** 2).sum() / task.n
     if isinstance(family, GLM):
         return series.xp.maximum(_pearsons(task, eta, 0), _least(task))
-    assert task.tuning is not None
-    return float(task.robust.efficiency(exact_residuals(task, eta), series.weights, task.tuning, parameters)[1])
+    return task.robust.efficiency(task.xp, exact_residuals(task, eta), series.weights, task.tuning, parameters)[1]
 
 
 def is_certain(task: Task, eta: Vector) -> Bool[np.ndarray, " n"]:
@@ -147,24 +146,28 @@ def dispersions(task: Task, eta: Vector, parameters: int, presumption: Any = 0.0
 
 def exact_residuals(task: Task, eta: Vector) -> Vector:
     """Residuals times the square root of their weights, rounded so that those on the fit are 0."""
-    series = task.series
+    series, xp = task.series, task.xp
     residuals = series.y - eta
-    grain = _SNAP * (np.quantile(abs(residuals), 0.9) + 1e-3 * np.ptp(series.y)) or 1.0
-    return np.round(residuals / grain) * grain * np.sqrt(series.weights)
+    snap = max(_SNAP, _ROUNDING * np.finfo(residuals.dtype).eps)
+    grain = snap * (quantile(xp, abs(residuals), series.real, 0.9) + 1e-3 * xp.ptp(series.y))
+    grain = xp.where(grain > 0, grain, 1)
+    return xp.round(residuals / grain) * grain * xp.sqrt(series.weights)
 
 
-def spike_size(task: Task, residuals: Vector) -> float:
+def spike_size(task: Task, residuals: Vector) -> Any:
     """The residual of a robust fit beyond which its size says nothing more about the noise."""
-    sizes = abs(residuals)
-    ordinary = sizes[sizes > _SNAP * sizes.mean()]
-    return float(max(SPIKE * np.median(ordinary) if ordinary.size else 0, task.robust.quadratic_within(task.tuning)))
+    xp, sizes = task.xp, abs(residuals)
+    ordinary = sizes > max(_SNAP, _ROUNDING * np.finfo(sizes.dtype).eps) * sizes.sum() / task.n
+    typical = when(ordinary, lambda: median(xp, sizes, ordinary), 0.0)
+    return xp.maximum(SPIKE * typical, task.robust.quadratic_within(task.tuning))
 
 
 def _normal_scores(task: Task, eta: Vector, parameters: int) -> Vector:
     """Of the size at which least squares would be as uncertain as this loss is."""
-    residuals = exact_residuals(task, eta)
-    assert task.tuning is not None
-    size = task.robust.efficiency(residuals, task.series.weights, task.tuning, parameters)[0]
-    _, which, counts = np.unique(residuals, return_inverse=True, return_counts=True)
-    scores = scipy.special.ndtri((np.cumsum(counts) - counts / 2) / task.n)[which]
-    return size * (scores - scores.mean())
+    xp, real, residuals = task.xp, task.series.real, exact_residuals(task, eta)
+    size = task.robust.efficiency(xp, residuals, task.series.weights, task.tuning, parameters)[0]
+    order = xp.argsort(xp.where(real, residuals, np.inf))
+    ordered = xp.where(real, residuals[order], np.inf)
+    ranks = (xp.searchsorted(ordered, ordered, "left") + xp.searchsorted(ordered, ordered, "right"))[xp.argsort(order)]
+    scores = special_functions(xp).ndtri(xp.where(real, ranks / 2 / task.n, 0.5))
+    return size * (scores - _mean(task, scores)) * real

@@ -18,7 +18,7 @@ from vega_jax._optimize.streams import Stream
 from vega_jax._regression import implicit, scale
 from vega_jax._regression.costs import knots, masked
 from vega_jax._regression.costs.iterated import Iterated
-from vega_jax._regression.cuts import default_min_size, find_cuts
+from vega_jax._regression.cuts import Cuts, default_min_size, find_cuts
 from vega_jax._regression.fences import Fences, first_fences
 from vega_jax._regression.given import Given, Packed, packed, scaled
 from vega_jax._regression.model import Data, Model, Partition, Theta, edges
@@ -29,7 +29,10 @@ _SHAPE_TURNS = 3
 
 
 class Solution(NamedTuple):
-    """A segmented fit. Unless `status` is 0, the floats are NaN and `break_indices` are -1."""
+    """A segmented fit. Unless `status` is 0, the floats are NaN and `break_indices` are -1.
+
+    Where the number of segments was chosen, arrays are padded: `break_indices` with n, and the others with NaN.
+    """
 
     break_indices: Int[Array, " breaks"]
     breakpoints: Float[Array, " breaks"]
@@ -46,6 +49,11 @@ class Solution(NamedTuple):
         """What was minimised."""
         return self.rss
 
+    @property
+    def n_segments(self) -> Int[Array, ""]:
+        """0 unless `status` is 0."""
+        return (~jnp.isnan(self.intercepts)).sum(-1, dtype=np.int32)
+
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def search_and_solve(min_size: int | None, restarts: int, plan: Plan, stream: Stream, given: Given) -> Solution:
@@ -57,18 +65,31 @@ def search_and_solve(min_size: int | None, restarts: int, plan: Plan, stream: St
     fewest_rows = 1 if plan.capacity == 1 else min_size or default_min_size(jnp, rows.n, model)
     cuts = find_cuts(jnp, lax.stop_gradient(rows.raw.x), rows.n, fewest_rows, model, plan.capacity)
 
-    def best_of_restarts(data: Data) -> tuple[Partition, Theta]:
-        def search(restart: Array) -> tuple[Partition, Theta]:
-            found = plan.whole_search(streams.fold(stream, restart), data, cuts)(jnp.int32(plan.capacity))
+    def best(_: Scale, data: Data) -> tuple[Partition, Theta]:
+        return best_of_restarts(plan, stream, cuts, restarts, jnp.int32(plan.capacity), data)
+
+    partition, _, _, fences = within_fences(model, rows, best)
+    return solution(model, given, rows.failing(cuts.room[-1] < 0, Status.INFEASIBLE), fences, partition, None)
+
+
+def best_of_restarts(
+    plan: Plan, stream: Stream, cuts: Cuts, restarts: int, segments: Int[Array, "*counts"], data: Data
+) -> tuple[Partition, Theta]:
+    """For one number of segments, or for each of several."""
+
+    def search(restart: Array) -> tuple[Partition, Theta]:
+        find = plan.whole_search(streams.fold(stream, restart), data, cuts)
+
+        def solved(count: Array) -> tuple[Partition, Theta]:
+            found = find(count)
             return found.partition, plan.cost.solve(data, found.partition, found.eta)
 
-        each = jax.vmap(search) if model.plain else functools.partial(lax.map, search)  # descents differ in length
-        found, thetas = each(jnp.arange(restarts))
-        return jax.tree.map(lambda leaf: leaf[thetas.loss.argmin() if restarts > 1 else 0], (found, thetas))
+        return lax.map(solved, segments) if segments.ndim else solved(segments)
 
-    best, fences = _within_fences(model, rows, best_of_restarts)
-    rows = rows.failing(cuts.room[-1] < 0, Status.INFEASIBLE)
-    return _solution(model, given, rows, fences, best, None)
+    each = jax.vmap(search) if plan.model.plain else functools.partial(lax.map, search)  # descents differ in length
+    found, thetas = each(jnp.arange(restarts))
+    best = (thetas.loss.argmin(0), *np.indices(segments.shape)) if restarts > 1 else 0
+    return jax.tree.map(lambda leaf: leaf[best], (found, thetas))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -89,42 +110,49 @@ def solve_at(model: Model, given: Given, places: Float[Array, " breaks"]) -> Sol
     still = lax.stop_gradient(partition)
     fences = None
     if isinstance(model.family, Robust):
-        _, fences = _within_fences(model, rows, lambda data: (still, Iterated(model).solve(data, still)))
-    return _solution(model, given, rows.failing(~allowed, Status.INFEASIBLE), fences, partition, places)
+        fences = within_fences(model, rows, lambda _, data: (still, Iterated(model).solve(data, still)))[-1]
+    return solution(model, given, rows.failing(~allowed, Status.INFEASIBLE), fences, partition, places)
 
 
-def _within_fences(
-    model: Model, rows: Packed, fit: Callable[[Data], tuple[Partition, Theta]]
-) -> tuple[Partition, Fences | None]:
-    """The partition that `fit` gives, and for a robust loss the first fences that it stays clear of."""
+def opening_fences(model: Model, rows: Packed) -> Fences | None:
+    """Those that a robust loss starts with."""
+    return first_fences(jnp, rows.columns.y, rows.real) if isinstance(model.family, Robust) else None
+
+
+def within_fences(
+    model: Model, rows: Packed, fit: Callable[[Scale, Data], tuple[Partition, Theta]]
+) -> tuple[Partition, Theta, Scale, Fences | None]:
+    """What `fit` gives, its units, and for a robust loss the first fences that it stays clear of."""
     family = model.family
     rows = lax.stop_gradient(rows)
     if not isinstance(family, Robust):
-        return fit(scaled(model, rows, None)[1])[0], None
+        units, data = scaled(model, rows, None)
+        return *fit(units, data), units, None
     y = rows.columns.y
 
     @jax.jit  # so that it is traced once
-    def attempt(fences: Fences) -> tuple[Partition, Fences, Array]:
+    def attempt(fences: Fences) -> tuple[Any, Fences, Array]:
         units, data = scaled(model, rows, fences)
-        partition, theta = fit(data)
+        partition, theta = fit(units, data)
         fitted = masked.fitted(model, data, partition.breaks, theta)[: len(y)] * units.y_unit + units.centres[0]
         tuning = units.restore_tuning(model.family, data.tuning)
         wider = fences.widened(jnp, y, fences.followed(jnp, family, y, fitted, tuning))
-        return partition, wider, wider.reach > fences.reach
+        return (partition, theta, units), wider, wider.reach > fences.reach
 
     first = first_fences(jnp, y, rows.real)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), attempt.eval_shape(first)[0])
     start = varying_like((blank, first, jnp.asarray(True)), y)
-    return lax.while_loop(lambda last: last[2], lambda last: attempt(last[1]), start)[:2]
+    (partition, theta, units), fences, _ = lax.while_loop(lambda last: last[2], lambda last: attempt(last[1]), start)
+    return partition, theta, units, fences
 
 
-def _solution(
+def solution(
     model: Model, given: Given, rows: Packed, fences: Fences | None, partition: Partition, places: Array | None
 ) -> Solution:
-    """θ at the partition, in the user's units. Without `places`, the breaks were searched for."""
+    """θ at the partition, in the user's units. Without `places`, the breaks were searched for. Some may be spare."""
     family, raw = model.family, rows.raw
     if family.has_shape:
-        rows = rows._replace(tuning=_best_shape(model, *lax.stop_gradient((rows, partition))))
+        rows = rows._replace(tuning=best_shape(model, *lax.stop_gradient((rows, partition))))
     units, data = scaled(model, rows, fences)
     optimal_knots = places is None and model.continuous and len(partition.breaks) > 0
     partition, theta = implicit.differentiable(model, data, partition, optimal_knots)
@@ -138,15 +166,18 @@ def _solution(
         loss += fences.excess(jnp, family, rows.columns.y, rows.columns.weights, tuning)
     status = rows.failing(~jnp.isfinite(loss), Status.NOT_FINITE).status
 
+    has_rows = jnp.append(True, partition.breaks < raw.n)  # each segment
+    coefficients = jnp.where(has_rows[:, None], coefficients, jnp.nan)
+
     def if_solved(values: Array, otherwise: float = jnp.nan) -> Array:
         return jnp.where(status == 0, values, otherwise)
 
     return Solution(
-        break_indices=if_solved(rows.rows[partition.breaks], -1),
-        breakpoints=if_solved(places),
+        break_indices=if_solved(jnp.where(has_rows[1:], rows.rows[partition.breaks], len(rows.rows)), -1),
+        breakpoints=if_solved(jnp.where(has_rows[1:], places, jnp.nan)),
         slopes=if_solved(scale.slopes(model, coefficients)),
         intercepts=if_solved(coefficients[:, 0]),
-        fitted=if_solved(_fitted(model, given, units, theta, places)),
+        fitted=if_solved(_fitted(model, given, units, theta, jnp.where(has_rows[1:], places, jnp.inf))),
         rss=if_solved(loss),
         status=status,
         coefficients=if_solved(coefficients),
@@ -154,7 +185,7 @@ def _solution(
     )
 
 
-def _best_shape(model: Model, rows: Packed, partition: Partition) -> Float[Array, ""]:
+def best_shape(model: Model, rows: Packed, partition: Partition) -> Float[Array, ""]:
     """The coefficients and the shape are fitted in turn. Each hardly depends on the other."""
     family, (_, y, weights, _, _) = model.family, rows.columns
     assert isinstance(family, GLM)

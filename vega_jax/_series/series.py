@@ -80,6 +80,26 @@ class Series:
     centred: bool = True  # whether a kernel's y may be; under a link it may not
     unpadded: Any = None  # how many rows come before that
 
+    @classmethod
+    def traced(
+        cls,
+        axis: Axis,
+        x: Any,
+        y: Any,
+        weights: Any,
+        sizes: Any,
+        n: Any,
+        precision: Any,
+        family: Family,
+        *others: Named,
+    ) -> "Series":
+        """Of padded columns. Any `others` are the covariates and the fixed ones."""
+        covariates, fixed = others or ({}, {})
+        form = {"sizes": sizes, "centred": family.centred, "unpadded": n}
+        return cls(
+            axis, "y", x, y, weights, covariates, fixed, Season(), np.arange(len(x)), len(x), precision, {}, **form
+        )
+
     @kept_unless_traced
     def columns(self) -> Columns:
         """The numbers that are fitted."""
@@ -98,7 +118,7 @@ class Series:
         return self.scale.apply(self.xp, self.columns)
 
     @property
-    def n(self) -> int:
+    def n(self) -> Any:
         return len(self.x) if self.unpadded is None else self.unpadded
 
     @property

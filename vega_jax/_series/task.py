@@ -41,7 +41,7 @@ class Task:
     penalty: float | None = None  # for each break, where that chooses their number
 
     @property
-    def n(self) -> int:
+    def n(self) -> Any:
         return self.series.n
 
     @property

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
 from vega_jax._common.arrays import either, in_order, median, until_done, when
 from vega_jax._families import gaussian
@@ -79,6 +79,15 @@ def suspects(task: Task) -> Suspects:
 
 def _neighbours(found: Mask) -> Vector:
     return scipy.ndimage.convolve1d(1.0 * found, np.ones(_SLOPE_WINDOW), mode="constant")
+
+
+def placed(
+    xp: Any, misfits: Float[Any, "segments n"], between: Bool[Any, "breaks n"], firsts: Int[Any, " breaks"]
+) -> Int[Any, " breaks"]:
+    """The first row after each jump, once the outliers `between` two segments go to the one that is nearer to them."""
+    costs = xp.cumsum(xp.where(between, misfits[1:] - misfits[:-1], 0)[:, ::-1], 1)[:, ::-1]  # of starting at each
+    costs = xp.where(between, costs, np.inf)
+    return xp.where(costs.min(1) < 0, costs.argmin(1), firsts)
 
 
 def spikes(task: Task) -> Mask:

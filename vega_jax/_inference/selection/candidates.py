@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from vega_jax._common.arrays import until_done, when
+from vega_jax._common.arrays import spread_over, sums_between, until_done, when
 from vega_jax._families._base import GLM
 from vega_jax._inference import refits, weighted_residuals, working
 from vega_jax._inference.selection import rule
@@ -69,6 +69,9 @@ class Left(NamedTuple):
     roots: Vector | None = None  # of what its weights are multiplied by
 
 
+LeftBy = Callable[[Trial, Any], Left]  # of a fit, and whether it is the generous one
+
+
 class Compared(NamedTuple):
     """What some fits leave."""
 
@@ -88,11 +91,8 @@ def compared(task: Task, trials: Sequence[Trial], generous: int | None = None) -
         root = np.sqrt(series.weights)
         resids = [_resid(task, own, Left((series.y - own.eta) * root, own.loss)) for own in trials]
         return Compared(task, resids, generous, spread_of(task), floor_of(task))
-    if isinstance(family, GLM):
-        left_by, spread = of_deviances(task, trials[generous])
-        lefts = [left_by(own, i == generous) for i, own in enumerate(trials)]
-    else:
-        lefts, spread = _of_scores(task, trials, trials[generous])
+    left_by, spread = of_another_loss(task, trials[generous])
+    lefts = [left_by(own, i == generous) for i, own in enumerate(trials)]
     resids = [_resid(task, *own) for own in zip(trials, lefts)]
     return Compared(working_task(task, trials[0]), resids, generous, spread, NEGLIGIBLE * task.n)
 
@@ -178,11 +178,13 @@ def _refitted(task: Task, trial: Trial) -> Vector:
     return refits.best_mean(task, any_design_at(task.series, task.model, trial.breaks, trial.places), start=trial.eta)
 
 
-def of_deviances(task: Task, generous: Trial) -> tuple[Callable[[Trial, Any], Left], Any]:
-    """Under a link: what a fit leaves, given whether it is the generous one; and y's spread in those units.
+def of_another_loss(task: Task, generous: Trial) -> tuple[LeftBy, Any]:
+    """Beside the generous fit; with y's spread in the same units."""
+    return (_of_deviances if isinstance(task.model.family, GLM) else _of_scores)(task, generous)
 
-    Each row is weighed by its dispersion, and where those differ each fit is made again.
-    """
+
+def _of_deviances(task: Task, generous: Trial) -> tuple[LeftBy, Any]:
+    """Under a link. Each row is weighed by its dispersion, and where those differ each fit is made again."""
     series, family, xp, parameters = task.series, task.model.family, task.xp, parameters_of(task, generous)
 
     def weighed_by(dispersions: Vector) -> Task:
@@ -218,42 +220,42 @@ def of_deviances(task: Task, generous: Trial) -> tuple[Callable[[Trial, Any], Le
     return left_by, (noise**2 + misfit(working.overall(weighed)) ** 2).sum() / task.n
 
 
-def _of_scores(task: Task, trials: Sequence[Trial], generous: Trial) -> tuple[list[Left], float]:
+def _of_scores(task: Task, generous: Trial) -> tuple[LeftBy, Any]:
     """Under a robust loss. A fit's misfit is in how far its scores lean one way within the generous segments.
 
     That is free of the noise's shape. Where every row lies on one side, the distance counts too.
     """
-    series, family, tuning = task.series, task.robust, task.tuning
-    root, bounds = np.sqrt(series.weights), np.array([0, *generous.breaks, task.n])
-    design = design_at(dataclasses.replace(series, weights=np.ones(task.n)), task.model, *generous[:2])
+    series, family, tuning, xp, real = task.series, task.robust, task.tuning, task.xp, task.series.real
+    root, bounds = xp.sqrt(series.weights), xp.append(xp.append(0, generous.breaks), task.n)
+    design = any_design_at(dataclasses.replace(series, weights=1.0 * real), task.model, *generous[:2])
     residuals = (series.y - generous.eta) * root
     spike = working.spike_size(task, residuals)
-    residuals = np.clip(residuals, -spike, spike)
-    size = max(residuals.std(), task.negligible_loss / task.n)
+    residuals = xp.clip(residuals, -spike, spike)
+    size = xp.maximum(xp.sqrt(xp.var(residuals, where=real)), task.negligible_loss / task.n)
+    size = xp.maximum(size, np.finfo(root.dtype).tiny ** 0.25)  # so that it can be squared
     low, high = family.limits(tuning)
+    near = _TIED * abs(residuals).sum() / task.n + max(1e-9, 10 * np.finfo(root.dtype).eps) * xp.ptp(series.y)
 
     def scores(eta: Vector) -> Vector:
         """At a corner of the loss, a row takes the score that best balances its segment."""
-        tied = (abs(series.y - eta) * root <= _TIED * abs(residuals).mean() + 1e-9 * np.ptp(series.y)) & (
-            not family.bend
-        )
-        own = np.where(tied, 0, family.scores(np, series.y, eta, tuning))
-        sums, counts = np.add.reduceat([own, tied], bounds[:-1], -1)
-        return np.where(tied, np.repeat(np.clip(-sums / np.maximum(counts, 1), low, high), np.diff(bounds)), own)
+        tied = (abs(series.y - eta) * root <= near) & real & (not family.bend)
+        own = xp.where(tied | ~real, 0, family.scores(xp, series.y, eta, tuning))
+        sums, counts = sums_between(xp, xp.stack([own, tied]), bounds)
+        return xp.where(tied, spread_over(xp, xp.clip(-sums / xp.maximum(counts, 1), low, high), bounds, len(own)), own)
 
     own = design.projected_out(scores(generous.eta))
     free = task.n - parameters_of(task, generous)
-    variance = max(family.score_variance(own @ own / max(free, 1), tuning, task.resolution), (1e-9 * high) ** 2)
-    noise = _topped_up(task, own / np.sqrt(variance), free)
+    variance = family.score_variance(xp, (own**2).sum() / xp.maximum(free, 1), tuning, task.resolution)
+    variance = xp.maximum(variance, (1e-9 * high) ** 2)
+    noise = _topped_up(task, own / xp.sqrt(variance), free)
 
-    def misfit(eta: Vector) -> Vector:
-        own = scores(eta)
-        means = np.clip(own - design.projected_out(own), low, high)
-        roots = np.sqrt(family.divergence(means, variance, tuning))
+    def left_by(trial: Trial, _: Any) -> Left:
+        own = scores(trial.eta)
+        means = xp.clip(own - design.projected_out(own), low, high)
+        roots = xp.sqrt(family.divergence(xp, means, variance, tuning))
         one_sided = (means >= _ALL * high) | (means <= _ALL * low)
-        clearance = abs(generous.eta - eta) * root / size - _CLEAR
-        return np.sign(means) * np.where(one_sided, np.maximum(roots, clearance), roots)
+        clearance = abs(generous.eta - trial.eta) * root / size - _CLEAR
+        misfit = xp.sign(means) * xp.where(one_sided, xp.maximum(roots, clearance), roots)
+        return _sized(task, trial, noise + misfit, (noise**2).sum() + (misfit**2).sum())
 
-    misfits = [misfit(trial.eta) for trial in trials]
-    lefts = [_sized(task, trial, noise + own, noise @ noise + own @ own) for trial, own in zip(trials, misfits)]
-    return lefts, float(1 + np.var(generous.eta) * series.weights.mean() / size**2)
+    return left_by, 1 + xp.var(generous.eta, where=real) * series.weights.sum() / task.n / size**2

@@ -72,7 +72,7 @@ def timeline(task: Task, ties: bool) -> Timeline:
 
 
 def left_by(task: Task, trials: Trial) -> Left:
-    """Of least squares, or of a family with a link."""
+    """Of any family."""
     series = task.series
     generous = candidates.generous_among(task, lambda function: jax.vmap(function)(trials), nth(trials, -1))
     if task.model.family.least_squares:
@@ -80,7 +80,7 @@ def left_by(task: Task, trials: Trial) -> Left:
         return Left(
             residuals, None, generous, candidates.spread_of(task), candidates.floor_of(task), task.negligible_loss
         )
-    of_one, spread = candidates.of_deviances(task, nth(trials, generous))
+    of_one, spread = candidates.of_another_loss(task, nth(trials, generous))
     residuals, _, roots = lax.map(lambda own: of_one(*own), (trials, np.arange(len(trials.loss)) == generous))
     return Left(residuals, roots, generous, spread, *[candidates.NEGLIGIBLE * task.n] * 2)
 
@@ -111,7 +111,7 @@ def twins_of(task: Task, times: Timeline, clock: Clock, found: Periods, trials: 
         def twin(own: tuple[Trial, Array, Array | None]) -> tuple[Array, ...]:
             trial, values, roots = own
             held = steady(trial.breaks, trial.places, roots, values), trial.breaks, trial.places
-            if model.continuous or roots is not None:
+            if model.continuous or not model.family.least_squares:
                 return held
             moved = cycles.slid(task, trial.breaks, trial.eta, held[0])
             moved = jnp.where(moved < task.n, times.bounds[times.index[moved]], moved)
@@ -133,7 +133,7 @@ def twins_of(task: Task, times: Timeline, clock: Clock, found: Periods, trials: 
 
 
 def shape_of(task: Task, times: Timeline, left: Left, twins: Twins) -> Shape:
-    """The noise's size and tails, beside the generous fit. A family with a link gives its own."""
+    """The noise's size and tails, beside the generous fit. Another family than least squares gives its own."""
     twin = 1 * (twins.count > 0)
     given = Shape(jnp.ones(len(times.index), left.spread.dtype))
 

@@ -49,7 +49,9 @@ def _levinson(products: Float[Array, "fits lags+1"]) -> Partials:
     forward, backward, partials = products[:, 1:], products[:, :-1], []
     while forward.size:
         partials.append(k := forward[:, :1] / backward[:, :1])
-        forward, backward = lax.optimization_barrier(((forward - k * backward)[:, 1:], (backward - k * forward)[:, :-1]))
+        forward, backward = lax.optimization_barrier(
+            ((forward - k * backward)[:, 1:], (backward - k * forward)[:, :-1])
+        )
     return jnp.concatenate(partials, 1)
 
 

@@ -27,7 +27,7 @@ from vega_jax._regression.searches.interface import static, value
 from vega_jax._regression.searches.square import Sums
 from vega_jax._series.axis import Axis, typical_step
 from vega_jax._series.columns import LARGEST
-from vega_jax._series.season import MONTHLY, Season
+from vega_jax._series.season import MONTHLY
 from vega_jax._series.series import Series
 from vega_jax._series.stack import Fitted
 from vega_jax._series.task import Task
@@ -107,8 +107,7 @@ class _Rows(NamedTuple):
     def task(self, job: Job, min_size: Any) -> Task:
         x, y, weights, sizes, _ = self.columns
         axis = Axis.of_some_dates() if job.calendar else Axis()
-        traced: Any = x, y, weights, {}, {}, Season(), None, len(self.columns[0]), self.precision, {}
-        series = Series(axis, "y", *traced, sizes=sizes, centred=job.model.family.centred, unpadded=self.n)
+        series = Series.traced(axis, x, y, weights, sizes, self.n, self.precision, job.model.family)
         return Task(series, job.model, min_size, 1, job.capacity)
 
 
@@ -350,11 +349,9 @@ def _tabulate(job: Job, item: Item, prepared: _Prepared, searched: _Searched, *l
         return trial.eta[firsts[segment]] + slopes[segment] * (x - series.x[firsts[segment]])
 
     def among_usable() -> Array:
-        """Rows that were set aside just before a jump go to the segment that is nearer to them."""
-        old, new = (abs(usable.y - line(np.arange(job.capacity - 1)[:, None] + k, usable.x)) for k in (0, 1))
-        between = (usable.x > series.x[lasts[:-1], None]) & (usable.x < trial.places[:, None])
-        costs = jnp.where(between, lax.cumsum(jnp.where(between, new - old, 0), 1, reverse=True), np.inf)
-        rows = jnp.where(costs.min(1) < 0, costs.argmin(1), (usable.x < trial.places[:, None]).sum(1))
+        misfits = abs(usable.y - line(np.arange(job.capacity)[:, None], usable.x))
+        before = usable.x < trial.places[:, None]
+        rows = outliers.placed(jnp, misfits, before & (usable.x > series.x[lasts[:-1], None]), before.sum(1))
         return jnp.where(trial.breaks < task.n, rows, whole.n)
 
     placed = edges(when(job.capacity > 1 and prepared.aside, among_usable, trial.breaks), whole.n)
