@@ -19,7 +19,7 @@ from vega_jax._report import tables
 from vega_jax._series.collection import EXTRAS, Collection, collection_of
 from vega_jax._series.series import no_usable_rows
 from vega_jax._series.task import Task
-from vega_jax._solving import stacked
+from vega_jax._solving.stacks import batching
 
 Outcome = tuple[Any, Fit | str]  # a series' name, and its fit or why it has none
 
@@ -44,7 +44,7 @@ def fit_many(
     keywords = with_defaults(segments, options)
     if cubes.is_cube(data):
         return cubes.fitted(data, x, y, by, keywords, _checked, _table_of_block)
-    table, dropped = _table(_collection(data, x, y, by, keywords), keywords, stacked.FEWEST_SERIES)
+    table, dropped = _table(_collection(data, x, y, by, keywords), keywords, batching.FEWEST_SERIES)
     if dropped:
         cause = "a missing value, or no weight, exposure or trials"
         warnings.warn(f"dropped {dropped} rows with {cause}; the column n counts those used", stacklevel=2)
@@ -100,7 +100,7 @@ def _one_by_one(named: Iterable[tuple[Any, Unchecked]], keywords: dict[str, Any]
 
 def _table_of_block(values: np.ndarray, x: Any, keywords: dict[str, Any], total: int) -> pd.DataFrame:
     """For some of a `total` of series, which settles how they are fitted."""
-    fewest = 1 if total >= stacked.FEWEST_SERIES else stacked.FEWEST_SERIES
+    fewest = 1 if total >= batching.FEWEST_SERIES else batching.FEWEST_SERIES
     return _table(_collection(values, x, None, None, keywords), keywords, fewest)[0]
 
 
@@ -124,13 +124,13 @@ def _compiled(given: Collection, keywords: dict[str, Any], fewest: int) -> Itera
     options = checked(keywords)
     model = options.settings.model(covariates=0, fixed=0)
     is_bare = all(keywords[name] is None for name in ("covariates", "fixed_covariates", "season", "breaks"))
-    if not (is_bare and stacked.serves(options.settings, options.selection, model)):
+    if not (is_bare and batching.serves(options.settings, options.selection, model)):
         return
     try:
         stack = given.stack()
     except (ValueError, TypeError):  # each series then tells what is wrong with it
         return
-    for numbers, fitted in stacked.solve(
+    for numbers, fitted in batching.solve(
         stack, model, options.selection, options.min_size, fewest, keywords["progress"]
     ):
         has_rows = fitted.n > 0

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from vega_jax._common import loops
-from vega_jax._common.contexts import cond, varying_like
+from vega_jax._common.contexts import cond, varying_with_data
 
 T = TypeVar("T")
 
@@ -30,11 +30,11 @@ def special_functions(xp: Any) -> Any:
     return importlib.import_module("scipy.special" if xp is np else "jax.scipy.special")
 
 
-def when(condition: Bool[Any, "*shape"], then: Callable[[], T], otherwise: T) -> T:
+def when(condition: Bool[Any, "*shape"], then: Callable[[], T], otherwise: Any) -> T:
     """What `then` gives, if the condition holds anywhere. Traced, it must have the shapes of `otherwise`."""
     if module_of(condition) is np:
         return then() if np.count_nonzero(condition) else otherwise
-    otherwise = jax.tree.map(jnp.asarray, otherwise)
+    otherwise = varying_with_data(jax.tree.map(jnp.asarray, otherwise))
     return cond(condition.any(), lambda: _like(then(), otherwise), lambda: otherwise)
 
 
@@ -56,12 +56,12 @@ def looped(xp: Any, step: Callable[[Any, T], T], first: T, most: int, count: Int
         most, count = min(most, int(count)), None
     if xp is np or not most:
         return functools.reduce(lambda state, number: step(number, state), range(most), first)
-    first = varying_like(jax.tree.map(jnp.asarray, first), count)
+    first = varying_with_data(jax.tree.map(jnp.asarray, first))
     count = None if count is None else jnp.minimum(count, most).astype(np.int32)
     return loops.counted(count, most, lambda number, state: _like(step(number, state), state), first)
 
 
-def until_done(xp: Any, step: Callable[[Any, T], tuple[T, Bool[Any, ""]]], first: T, most: int) -> T:
+def until_done(xp: Any, step: Callable[[Any, T], tuple[T, Bool[Any, ""]]], first: Any, most: int) -> T:
     """`step(number, state)` gives the next state, and whether that is the last."""
     if xp is np:
         for number in range(most):
@@ -73,7 +73,7 @@ def until_done(xp: Any, step: Callable[[Any, T], tuple[T, Bool[Any, ""]]], first
     def onward(now: tuple[Any, T, Any]) -> tuple[Any, T, Any]:
         return _like((now[0] + 1, *step(now[0], now[1])), now)
 
-    start = varying_like(jax.tree.map(jnp.asarray, (np.int32(0), first, False)))
+    start = varying_with_data(jax.tree.map(jnp.asarray, (np.int32(0), first, False)))
     return lax.while_loop(lambda now: (now[0] < most) & ~now[2], onward, start)[1]
 
 
@@ -81,7 +81,7 @@ def _like(values: T, pattern: Any) -> T:
     def one(own: Any, other: Any) -> Any:
         return jnp.broadcast_to(jnp.asarray(own, other.dtype), other.shape)
 
-    return varying_like(jax.tree.map(one, values, pattern), pattern)
+    return varying_with_data(jax.tree.map(one, values, pattern))
 
 
 def sums_between(xp: Any, values: Float[Any, "*batch n"], bounds: Int[Any, " parts+1"]) -> Float[Any, "*batch parts"]:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +12,8 @@ from jax import lax
 from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
+
+_data_axes: ContextVar[frozenset[Any]] = ContextVar("data_axes", default=frozenset())
 
 
 @contextlib.contextmanager
@@ -63,6 +66,22 @@ def varying_axes(tree: Any) -> frozenset[Any]:
 def varying_like(tree: T, *others: Any) -> T:
     """The same values, marked as differing wherever they or the others do. `shard_map` asks that of a loop's start."""
     axes = varying_axes((tree, others))
+    return jax.tree.map(functools.partial(_vary, axes), tree) if axes else tree
+
+
+@contextlib.contextmanager
+def computing_from(data: Any) -> Iterator[None]:
+    """Within it, `varying_with_data` knows the axes of an enclosing `shard_map` along which the data differ."""
+    token = _data_axes.set(varying_axes(data))
+    try:
+        yield
+    finally:
+        _data_axes.reset(token)
+
+
+def varying_with_data(tree: T) -> T:
+    """`varying_like` the data, for a loop that only closes over them."""
+    axes = _data_axes.get() | varying_axes(tree)
     return jax.tree.map(functools.partial(_vary, axes), tree) if axes else tree
 
 

@@ -103,7 +103,7 @@ class Model:
                     columns[k, i, lowest] -= power / its_power
         return columns
 
-    def free_coefficients(self, segments: int) -> int:
+    def free_coefficients(self, segments: Any) -> Any:
         """How many coefficients a fit with this many segments estimates, for each response."""
         if self.flat:
             return int(self.freedom(segments).any(-1).sum()) + self.fixed

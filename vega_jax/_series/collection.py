@@ -176,11 +176,11 @@ class _Array(Collection):
             is_array = isinstance(own, np.ndarray)
             if not np.array_equal(np.full(len(own), own.shape[1]) if is_array else [*map(len, own)], lengths):
                 raise ValueError("the lengths differ")
-            return Flat(own.reshape(-1) if is_array else np.ma.concatenate(own), np.cumsum(lengths) - lengths)
+            return Flat(own.reshape(-1) if is_array else _joined(own), np.cumsum(lengths) - lengths)
 
         x, weights, exposure, trials = self.others
         given = Flat(np.arange(lengths.max())) if x is None else flat(x)
-        axis, places = axis_of(given.values.filled(np.nan) if np.ma.is_masked(given.values) else _plain(given.values))
+        axis, places = axis_of(given.values)
         each = (
             None if own is None else flat(own) for own in (self.y, weights, trials if exposure is None else exposure)
         )
@@ -204,12 +204,16 @@ class _Array(Collection):
             ) from None
 
 
+def _joined(rows: Any) -> np.ndarray:
+    """End to end, as long as that changes no value's kind."""
+    rows = [np.asanyarray(row) for row in rows]
+    if len({row.dtype for row in rows}) > 1 and any(row.dtype.kind not in "biuf" for row in rows):
+        raise ValueError("the kinds differ")
+    return np.ma.concatenate(rows) if any(map(np.ma.is_masked, rows)) else np.concatenate(rows)
+
+
 def _is_own(values: Any) -> bool:
     """Whether there is a row for each series."""
     if isinstance(values, list | tuple):
         return bool(values) and np.ndim(values[0]) == 1
     return np.ndim(values) == 2
-
-
-def _plain(values: Any) -> Any:
-    return values.data if isinstance(values, np.ma.MaskedArray) else values

@@ -13,7 +13,7 @@ from vega_jax._series.containers import as_pandas
 
 MOST_COLUMNS = 50
 
-Vector = Float[np.ndarray, " n"]
+Vector = Float[Any, " n"]  # in NumPy, unless its series is traced
 Named = dict[str, Vector]
 Levels = dict[str, list[str]]
 

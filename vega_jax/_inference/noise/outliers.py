@@ -16,7 +16,7 @@ from vega_jax._series.columns import Vector
 from vega_jax._series.design import any_design_at
 from vega_jax._series.task import Task
 
-Mask = Bool[np.ndarray, " n"]
+Mask = Bool[Any, " n"]
 
 _FEWEST_ROWS = 10
 _LONG_SERIES = 450  # rows, from which a run of three is isolated too, unless it could be a segment

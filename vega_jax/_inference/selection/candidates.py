@@ -38,10 +38,10 @@ _ALL = 0.98  # of the way to its limit, from which a mean score says that every 
 class Trial(NamedTuple):
     """A fit at some breaks."""
 
-    breaks: Int[np.ndarray, " breaks"]
+    breaks: Int[Any, " breaks"]
     places: Vector
     eta: Vector  # its mean at each row, on the link's scale
-    loss: float
+    loss: Any
 
     @classmethod
     def of(cls, task: Task, curve: Curve) -> "Trial":

@@ -108,7 +108,7 @@ def best_breaks(
     later = lax.scan(extend, alone, length=capacity - 1)[1]
     previous = ((later - jnp.floor(later)) * _FRACTIONS).astype(np.int32)
 
-    def back(ends: Array, layer: tuple[Array, Array]) -> tuple[Array, Array]:
+    def back(ends: Array, layer: tuple[Any, Array]) -> tuple[Array, Array]:
         starts = jnp.where(layer[0] < np.arange(capacity), layer[1][ends], ends)
         return starts, starts
 

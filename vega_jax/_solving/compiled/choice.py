@@ -54,7 +54,7 @@ class Twins(NamedTuple):
     breaks: Int[Array, "2 fits breaks"]
     places: Float[Array, "2 fits breaks"]
     waves: Matrix  # weighted; the independent ones come first, and then zeros
-    count: Int[Array, ""]  # of those
+    wave_count: Int[Array, ""]  # of those
 
 
 def timeline(task: Task, ties: bool) -> Timeline:
@@ -134,11 +134,11 @@ def twins_of(task: Task, times: Timeline, clock: Clock, found: Periods, trials: 
 
 def shape_of(task: Task, times: Timeline, left: Left, twins: Twins) -> Shape:
     """The noise's size and tails, beside the generous fit. Another family than least squares gives its own."""
-    twin = 1 * (twins.count > 0)
+    twin = 1 * (twins.wave_count > 0)
     given = Shape(jnp.ones(len(times.index), left.spread.dtype))
 
     def seen() -> Shape:
-        fits = fits_of(task, left, twins.residuals[twin], _counts(task, twins)[twin], twins.count)
+        fits = fits_of(task, left, twins.residuals[twin], _counts(task, twins)[twin], twins.wave_count)
         bounds = edges(twins.breaks[twin, left.generous], task.n)
         return noise.shape_beside(jnp, times, fits, left.generous, bounds, task.weighted_resolution)
 
@@ -147,7 +147,7 @@ def shape_of(task: Task, times: Timeline, left: Left, twins: Twins) -> Shape:
     return given._replace(may_share=when(times.has_ties and times.are_few, lambda: seen().may_share, np.True_))
 
 
-def fits_of(task: Task, left: Left, residuals: Stack, breaks: Int[Array, " fits"], waves: Array) -> Fits:
+def fits_of(task: Task, left: Left, residuals: Stack, breaks: Int[Array, " fits"], waves: Any) -> Fits:
     """As the model of the noise takes them."""
     parameters = task.model.free_coefficients(breaks + 1) + breaks + waves
     return Fits(residuals, parameters, jnp.full(len(breaks), task.model.fixed + waves), left.floor / task.n)
@@ -166,11 +166,11 @@ def verdict(
 ) -> rule.Verdict:
     """On the fits and then their twins. One whose `starts` are more than its breaks is judged without a refit."""
     counts, model = starts.sum(-1, dtype=np.int32), task.model
-    waves = jnp.stack([0 * twins.count, twins.count])
+    waves = jnp.stack([0 * twins.wave_count, twins.wave_count])
     has_columns = counts == _counts(task, twins)
 
     def about(shape: Shape, held: Partials | None) -> Noise:
-        def of_twin(twin: Any) -> Noise:
+        def of_twin(twin: Any) -> tuple[Array, ...]:
             fits = fits_of(task, left, twins.residuals[twin], counts[twin], waves[twin])
             charges = rule.penalties(jnp, counts[twin], fits.parameters, model.added_coefficients, task.n)
 
@@ -180,12 +180,12 @@ def verdict(
                 hopeless = is_plain & (scores > scores.min() + _HOPELESS)
                 return _refitted(task, times, left, twins, twin, now, needed & has_columns[twin] & ~hopeless)
 
-            return noise.about_each(jnp, times, fits, shape, refit, held)
+            return noise.about_each(jnp, times, fits, shape, refit, held)[:-1]
 
         def step(twin: Any, so_far: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
             return tuple(
                 both.at[twin].set(own.astype(both.dtype)) for both, own in zip(so_far, of_twin(twin))
-            ), twins.count == 0
+            ), twins.wave_count == 0
 
         zeros = jnp.zeros(counts.shape, left.spread.dtype)
         lags = times.most_lags
@@ -249,7 +249,7 @@ def _refitted(
 
         design = design_of(task, twins.breaks[twin, fit], twins.places[twin, fit], nth(left.roots, fit))
         values = either(
-            twin == 0, lambda: corrected(design), lambda: _beside(design, twins.waves, twins.count, corrected)
+            twin == 0, lambda: corrected(design), lambda: _beside(design, twins.waves, twins.wave_count, corrected)
         )
         waiting = waiting.at[fit].set(False)
         return (residuals.at[fit].set(values), waiting), ~waiting.any()

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Int
 
 from vega_jax._common import loops
 from vega_jax._common.arrays import until_done, when
-from vega_jax._common.contexts import varying_like
+from vega_jax._common.contexts import computing_from, varying_like
 from vega_jax._families._base import Robust
 from vega_jax._inference.noise import outliers
 from vega_jax._inference.selection.candidates import Trial
@@ -62,9 +62,9 @@ def choose_and_solve(options: Options, plan: Plan, stream: Stream, given: Given,
     """With at most `plan.capacity` segments."""
     plan, stream, given, penalty = varying_like((plan, stream, given, penalty))
     model, n = plan.model, len(given.real)
-    chosen = loops.one_at_a_time(functools.partial(_chosen, options))(
-        *lax.stop_gradient((plan, stream, given, penalty))
-    )
+    choose = loops.one_at_a_time(functools.partial(_chosen, options))
+    with computing_from(given):
+        chosen = choose(*lax.stop_gradient((plan, stream, given, penalty)))
     rows = packed(model, given._replace(real=given.real & ~chosen.aside))
     if penalty is not None:
         rows = rows.failing(jnp.isnan(penalty), Status.NOT_FINITE)
@@ -128,16 +128,16 @@ def _chosen(options: Options, plan: Plan, stream: Stream, given: Given, penalty:
     blank = _Chosen(
         Partition(none, none * given.columns.x[0]), traced.opening_fences(model, usable), aside, none, shape
     )
-    return until_done(jnp, turn, varying_like((blank, aside), given), 2 if sets_aside else _SHAPE_TURNS)[0]
+    return until_done(jnp, turn, (blank, aside), 2 if sets_aside else _SHAPE_TURNS)[0]
 
 
 def _best(
     options: Options, plan: Plan, stream: Stream, rows: Packed, min_size: Any, penalty: Any, units: Scale, data: Data
 ) -> tuple[Partition, Theta]:
     """The best partition into each number of segments, and the choice among them."""
-    model, counts = plan.model, np.arange(1, plan.capacity + 1, dtype=np.int32)
+    model, counts = plan.model, jnp.arange(1, plan.capacity + 1, dtype=np.int32)
     cuts = find_cuts(jnp, rows.raw.x, rows.n, jnp.minimum(min_size, rows.n), model, plan.capacity)
-    allowed = (cuts.room[1:] >= 0) & np.array([not flat_fault(model, count) for count in counts])
+    allowed = (cuts.room[1:] >= 0) & np.array([not flat_fault(model, k + 1) for k in range(plan.capacity)])
     if penalty is None:  # a parameter for every row would fit anything
         allowed &= (model.free_coefficients(counts) + counts <= rows.n) | (counts == 1)
     counts = jnp.where(allowed, counts, jnp.where(allowed, counts, 1).max())

@@ -42,12 +42,12 @@ class _Cycle(NamedTuple):
 
     time: Times
     values: Times
-    count: Int[Array, ""]
+    distinct: Int[Array, ""]
     step: Float[Array, ""]
 
     @property
-    def tested(self) -> Bool[Array, " times"]:
-        return (np.arange(len(self.time)) >= cycles.LAGS) & (np.arange(len(self.time)) < self.count)
+    def tested(self) -> Bool[Any, " times"]:
+        return (np.arange(len(self.time)) >= cycles.LAGS) & (np.arange(len(self.time)) < self.distinct)
 
     def waves(self, period: Any) -> Matrix:
         return wave_columns(self.time, period, self.step) * self.tested
@@ -185,7 +185,7 @@ class _Spectrum(NamedTuple):
         values = (innovations[lags:] / abs(innovations).max()).astype(np.float32)
         waves = jnp.fft.rfft(jnp.zeros(length, np.float32).at[slots].add(values, mode="drop", indices_are_sorted=True))
         power = waves.real**2 + waves.imag**2
-        power *= (slots[-1] <= 4 * (own.count - lags)) / power.mean()
+        power *= (slots[-1] <= 4 * (own.distinct - lags)) / power.mean()
         return cls(power, length / (slots[-1] + 1), length * (own.time[-1] - own.time[lags]) / slots[-1])
 
     def tops(self, chance: Array) -> Int[Array, " peaks"]:

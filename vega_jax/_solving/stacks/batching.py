@@ -1,8 +1,8 @@
-"""A stack of short series through one compiled fit, with no Python for each."""
+"""A stack of series, cut into batches for its kernel."""
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
@@ -15,8 +15,8 @@ from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
 from vega_jax._series.season import cycle_time, months_per_step
 from vega_jax._series.stack import Fitted, Flat, Stack
-from vega_jax._solving.compiled import short
-from vega_jax._solving.compiled.short import Columns, Item, Job, Outcome
+from vega_jax._solving.stacks import kernel
+from vega_jax._solving.stacks.preparing import Columns, Item, Job, Outcome
 
 Numbers = Int[np.ndarray, " some"]  # of series
 
@@ -78,7 +78,7 @@ def _run(job: Job, cut: "_Cutter", numbers: Numbers, aside: np.ndarray | None, p
         return Item(cut.own(numbers[some]), cut.stack.precisions[numbers[some]], outliers, is_told)
 
     return batches.run(
-        short.kernel(job.selection),
+        kernel.stages(job.selection),
         job,
         items,
         len(numbers),
@@ -127,9 +127,8 @@ class _Cutter:
 
     @property
     def shared(self) -> Columns:
-        return Columns(
-            *(own.cut(np.zeros(1, int), self.order)[0] if self._is_shared(own) else None for own in self.flats)
-        )
+        first = np.zeros(1, int)
+        return Columns(*(own.cut(first, self.order)[0] if own and self._is_shared(own) else None for own in self.flats))
 
     def own(self, numbers: Numbers) -> Columns:
         lengths = self.stack.lengths[numbers]
@@ -138,8 +137,8 @@ class _Cutter:
         inside = order < lengths[:, None]
         return Columns(*(None if own is None else np.where(inside, own, np.nan) for own in each))
 
-    def _is_shared(self, column: Any) -> bool:
-        return column is not None and column.starts is None and self.shares_x
+    def _is_shared(self, column: Flat) -> bool:
+        return column.starts is None and self.shares_x
 
     def _order(self, numbers: Numbers, lengths: Numbers) -> Int[np.ndarray, "#some rows"]:
         rows = np.arange(self.rows)[None]

@@ -1,0 +1,1 @@
+"""Many short series through one compiled fit, with no Python for each."""
