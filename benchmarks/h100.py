@@ -6,7 +6,6 @@ jax's own version. Run it with JAX_PLATFORMS=cpu.
 """
 
 import contextlib
-import sys
 from unittest import mock
 
 import jax
@@ -17,7 +16,7 @@ from hlo import Program
 from jax.experimental import topologies
 from trips import Trips
 
-from vega_jax._common.contexts import default_device
+from vega_jax._common import contexts
 from vega_jax._runtime import batches, programs
 
 MEMORY = 85_017_493_504
@@ -42,11 +41,10 @@ class Counter:
     @contextlib.contextmanager
     def in_place(self):
         """Within it, the package plans and traces for the H100."""
-        with contextlib.ExitStack() as patches:
-            patches.enter_context(mock.patch.object(batches, "run", self.run))
-            for name, module in list(sys.modules.items()):
-                if name.startswith("vega_jax._") and vars(module).get("default_device") is default_device:
-                    patches.enter_context(mock.patch.object(module, "default_device", lambda: self.device))
+        with (
+            mock.patch.object(batches, "run", self.run),
+            mock.patch.object(contexts, "default_device", lambda: self.device),
+        ):
             yield
 
     def run(self, kernel, shared, items, count, item_bytes, *, wide, **_):

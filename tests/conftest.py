@@ -30,7 +30,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 TINY = "segment", "losses", "contexts", "manual", "families", "quantile_regression", "constraints", "models"
-TINY += ("rule_in_a_batch",)
+TINY += "segment_choice", "stacks"
 
 
 @pytest.fixture(scope="session", autouse=True)

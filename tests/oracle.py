@@ -114,3 +114,23 @@ def optimal_partitioning(losses_to, n, penalty, min_size=1):
     for stop in range(min_size, n + 1):
         best[stop] = (best[:stop] + losses_to(stop))[: stop - min_size + 1].min() + penalty
     return best[n]
+
+
+def unkind_series(count, n, seed=0):
+    """Up to three shifts, under each kind of trouble in turn."""
+    rng, t = np.random.default_rng(seed), np.arange(n)
+    kinds = [
+        lambda e: e,
+        lambda e: signal.lfilter([0.8], [1, -0.6], e),
+        lambda e: rng.standard_t(2, n),
+        lambda e: e + 25 * np.isin(t, rng.choice(n, 2)),
+        lambda e: e * np.linspace(0.3, 2, n),
+        lambda e: e + 2 * np.resize(rng.normal(size=7), n),
+        lambda e: e + 4 * np.sin(t * 2 * np.pi / rng.uniform(5, n / 8)),
+        lambda e: e.cumsum(),
+        lambda e: np.where(rng.random(n) < 0.2, np.nan, e),
+        lambda e: np.where(t < rng.integers(3, n), e, np.nan),
+        lambda e: 0 * e,
+    ]
+    shifts = rng.choice([0, -3, 4], (count, 3, 1)) * (t >= rng.integers(10, n - 10, (count, 3, 1)))
+    return shifts.sum(1) + [kinds[i % len(kinds)](rng.normal(size=n)) for i in range(count)]

@@ -62,9 +62,13 @@ def choose_and_solve(options: Options, plan: Plan, stream: Stream, given: Given,
     """With at most `plan.capacity` segments."""
     plan, stream, given, penalty = varying_like((plan, stream, given, penalty))
     model, n = plan.model, len(given.real)
-    choose = loops.one_at_a_time(functools.partial(_chosen, options))
-    with computing_from(given):
-        chosen = choose(*lax.stop_gradient((plan, stream, given, penalty)))
+
+    @loops.one_at_a_time
+    def choose(*arguments: Any) -> _Chosen:
+        with computing_from(arguments):
+            return _chosen(options, *arguments)
+
+    chosen = choose(*lax.stop_gradient((plan, stream, given, penalty)))
     rows = packed(model, given._replace(real=given.real & ~chosen.aside))
     if penalty is not None:
         rows = rows.failing(jnp.isnan(penalty), Status.NOT_FINITE)
