@@ -58,5 +58,5 @@ BOOTSTRAPS = {
     "joined lines": (weak_breaks(continuous=True), 5000),
     "Poisson lines": (weak_breaks(family="poisson"), 5000),
 }
-BATCHED = BOOTSTRAPS | {"fit_many": (many_series, 5000)}
+BATCHED = BOOTSTRAPS | {"fit_many": (many_series, 20_000)}
 JOBS = BATCHED | {"segment under grad": (gradients, 1000), "minimize": (optimizers, 1000)}

@@ -11,7 +11,7 @@ from unittest import mock
 import jax
 import numpy as np
 from common import arguments, header, row, timed
-from device_jobs import BATCHED, BOOTSTRAPS
+from device_jobs import BATCHED
 from hlo import Program
 from jax.experimental import topologies
 from trips import Trips
@@ -31,7 +31,7 @@ JAX_SHARE = 0.75  # of the memory
 
 
 class Counter:
-    """Stands where `batches.run` does. With `lanes`, only so many items run, and their results fill in for the rest."""
+    """Stands where `batches.run` does. Only so many `lanes` of items run, and their results fill in for the rest."""
 
     def __init__(self, lanes):
         (self.device,) = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1").devices
@@ -47,9 +47,9 @@ class Counter:
         ):
             yield
 
-    def run(self, kernel, shared, items, count, item_bytes, *, wide, **_):
-        layout = batches.layout_for(count, item_bytes, int(JAX_SHARE * MEMORY), 1)
-        lanes = min(count, self.lanes or count)
+    def run(self, kernel, shared, items, count, item_bytes, *, wide, device_batch=0, **_):
+        layout = batches.layout_for(count, item_bytes, int(JAX_SHARE * MEMORY), 1, device_batch=device_batch)
+        lanes = self.lanes if device_batch else min(count, self.lanes)
         given = jax.tree.map(lambda leaf: leaf[None], items(np.arange(lanes, dtype=np.int32) * count // lanes))
         with jax.enable_x64(wide):
             program = self._once(self._for_h100, kernel, shared, given, layout.batch)
@@ -87,7 +87,7 @@ if __name__ == "__main__":
     header("job", "items in each call", "kernels", "host syncs", "estimated seconds", "memory GB", "compile s")
     for name in [name for name in BATCHED if flags.only in name][: 1 if flags.quick else None]:
         prepare, count = BATCHED[name]
-        call, counter = prepare(count), Counter(flags.lanes if name in BOOTSTRAPS else None)
+        call, counter = prepare(count), Counter(flags.lanes)
         with counter.in_place():
             call()
         sizes, each = zip(*counter.calls)

@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
-from oracle import bellman, noise, rss_at
+from oracle import bellman, noise, rss_at, unkind_series
 
 import vega_jax as vj
 from vega_jax._common import loops
+from vega_jax._solving.stacks import batching
 
 
 def test_loops_stop_where_each_item_does(shaped_for_a_gpu):
@@ -41,3 +43,13 @@ def test_local_searches_end_where_a_cpus_do(request, model):
     boot = vj.bootstrap(fit, 30)
     np.testing.assert_allclose(boot.loss, on_cpu.loss, rtol=1e-7)
     assert boot.audit[:2] == on_cpu.audit[:2]
+
+
+@pytest.mark.filterwarnings("ignore:dropped")
+def test_a_stack_that_is_sorted_by_kind_gives_what_fit_gives(request, monkeypatch):
+    ys, options = unkind_series(22, 104), {"degree": 0, "max_segments": 5}
+    alone = vj.fit_many(ys, **options)
+    request.getfixturevalue("shaped_for_a_gpu")
+    monkeypatch.setattr(batching, "FEWEST_SERIES", 1)
+    jax.config.update("jax_disable_most_optimizations", True)  # until this file ends
+    pd.testing.assert_frame_equal(vj.fit_many(ys, **options), alone, rtol=1e-6, atol=1e-8)

@@ -1,6 +1,7 @@
 """Steps that suit both NumPy and a traced program, where shapes are fixed. `xp` is the array module.
 
-A traced branch or loop skips work as NumPy's does. Under `vmap` every series pays for the dearest.
+A traced branch or loop skips work as NumPy's does. In a batch every series pays for what any of them needs; and under
+a caller's `vmap`, for every branch.
 """
 
 import functools
@@ -14,8 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from vega_jax._common import loops
-from vega_jax._common.contexts import cond, varying_with_data
+from vega_jax._common.contexts import cond, in_any_item, select, varying_with_data
 
 T = TypeVar("T")
 
@@ -35,7 +35,10 @@ def when(condition: Bool[Any, "*shape"], then: Callable[[], T], otherwise: Any) 
     if module_of(condition) is np:
         return then() if np.count_nonzero(condition) else otherwise
     otherwise = varying_with_data(jax.tree.map(jnp.asarray, otherwise))
-    return cond(condition.any(), lambda: _like(then(), otherwise), lambda: otherwise)
+    holds = condition.any()
+    if (anywhere := in_any_item(holds)) is None:
+        return cond(holds, lambda: _like(then(), otherwise), lambda: otherwise)
+    return cond(anywhere, lambda: select(holds, _like(then(), otherwise), otherwise), lambda: otherwise)
 
 
 def either(condition: Bool[Any, ""], if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
@@ -57,8 +60,8 @@ def looped(xp: Any, step: Callable[[Any, T], T], first: T, most: int, count: Int
     if xp is np or not most:
         return functools.reduce(lambda state, number: step(number, state), range(most), first)
     first = varying_with_data(jax.tree.map(jnp.asarray, first))
-    count = None if count is None else jnp.minimum(count, most).astype(np.int32)
-    return loops.counted(count, most, lambda number, state: _like(step(number, state), state), first)
+    trips = np.int32(most) if count is None else jnp.minimum(count, most).astype(np.int32)
+    return lax.fori_loop(np.int32(0), trips, lambda number, state: _like(step(number, state), state), first)
 
 
 def until_done(xp: Any, step: Callable[[Any, T], tuple[T, Bool[Any, ""]]], first: Any, most: int) -> T:

@@ -13,6 +13,8 @@ from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
 
+ITEMS = "batch of items"  # the axis of the `vmap` that runs a kernel
+
 _data_axes: ContextVar[frozenset[Any]] = ContextVar("data_axes", default=frozenset())
 
 
@@ -90,6 +92,14 @@ def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     if not varying_axes(predicate):
         return lax.cond(predicate, if_true, if_false)
     return select(predicate, if_true(), if_false())
+
+
+def in_any_item(predicate: Any) -> Any | None:
+    """Whether it holds for any item of a kernel's batch; or None, outside such a batch."""
+    try:
+        return lax.pmax(predicate.astype(jnp.int32), ITEMS) > 0
+    except NameError:  # the axis is unbound
+        return None
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:

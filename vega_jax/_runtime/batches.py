@@ -32,7 +32,13 @@ _SMALL_BATCH, _SMALL_BYTES = 320, 1 << 29  # up to which counts share one size, 
 
 
 def layout_for(
-    count: int, item_bytes: int, device_bytes: int | None, devices: int, cpu_batch: int = CPU_BATCH, brief: bool = False
+    count: int,
+    item_bytes: int,
+    device_bytes: int | None,
+    devices: int,
+    cpu_batch: int = CPU_BATCH,
+    brief: bool = False,
+    device_batch: int = 0,
 ) -> Layout:
     """How to run `count` items. `device_bytes` is None for a CPU, where the batch does not depend on the count."""
     if device_bytes is None and not cpu_batch:
@@ -43,6 +49,7 @@ def layout_for(
         return Layout(batch, max(_CPU_STEPS, _BRIEF_ITEMS // batch) if brief else _CPU_STEPS)
     share = -(-count // devices)
     wanted = max(share, min(_SMALL_BATCH, _SMALL_BYTES // item_bytes)) if count > 1 else 1
+    wanted = device_batch or wanted
     sizes = [size for size in _DEVICE_BATCHES if size == 1 or size * item_bytes <= device_bytes // 2]
     return Layout(next((size for size in sizes if size >= wanted), sizes[-1]), 1)
 
@@ -56,6 +63,7 @@ def run(
     *,
     wide: bool,
     cpu_batch: int = CPU_BATCH,
+    device_batch: int = 0,
     local: bool = False,
     brief: bool = False,
     progress: tuple[str, str] | None = None,
@@ -63,14 +71,16 @@ def run(
     """The kernel's result for each item, as NumPy arrays with a leading axis of `count`.
 
     `items(indices)` stacks some of the items. `wide` turns float64 on, for this call alone. `cpu_batch` is the
-    most items that gain from moving in step on a CPU; 0 gives each a call of its own. `local` keeps to one device of
+    most items that gain from moving in step on a CPU; 0 gives each a call of its own. A `device_batch` is a GPU's for
+    every count, where several calls should share one program. `local` keeps to one device of
     this host, so that other hosts need not make the same call. `brief` says that compiling will take longer than
     running. `progress` names the job and its unit.
     """
     refuse_if_forked()
     devices = _devices(spread=count > 1 and not local)
     on_cpu = devices[0].platform == "cpu"
-    layout = layout_for(count, item_bytes, None if on_cpu else _device_bytes(devices), len(devices), cpu_batch, brief)
+    device_bytes = None if on_cpu else _device_bytes(devices)
+    layout = layout_for(count, item_bytes, device_bytes, len(devices), cpu_batch, brief, device_batch)
     mesh = Mesh(np.array(devices), ("items",)) if len(devices) > 1 else None
     batches = -(-count // layout.batch)
     workers = max(min(cores(), batches, _CPU_BYTES // (item_bytes * layout.batch)), 1) if on_cpu and not mesh else 1

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
 from vega_jax._common import unstable
-from vega_jax._common.contexts import default_device
+from vega_jax._common.contexts import ITEMS, default_device
 from vega_jax._common.overlap import side_by_side
 from vega_jax._runtime import disk_cache
 
@@ -44,7 +44,7 @@ def build(kernel: Kernel, layout: Layout, mesh: Mesh | None = None) -> Any:
     @jax.jit
     def batch(shared: Any, items: Any) -> Any:
         if layout.batch > 1:
-            return jax.vmap(one, (None, 0))(shared, items)
+            return jax.vmap(one, (None, 0), axis_name=ITEMS)(shared, items)
         return jax.tree.map(lambda leaf: leaf[None], one(shared, jax.tree.map(lambda leaf: leaf[0], items)))
 
     def steps(shared: Any, items: Any, used: Int[Array, " 1"]) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from vega_jax._common.arrays import either, until_done, when
+from vega_jax._common.arrays import until_done, when
 from vega_jax._inference.noise import cycles, noise
 from vega_jax._inference.noise.autoregression import LONG_GAP, Partials, Timeline
 from vega_jax._inference.noise.noise import Fits, Noise, Stack, Whitened
@@ -215,10 +215,12 @@ def design_of(task: Task, breaks: Array, places: Array, roots: Array | None = No
 
 
 def _beside(design: Dense, waves: Matrix, count: Array, function: Callable[[Dense], Array]) -> Array:
-    """A function of the design with so many waves. Its work grows with the square of the columns, so few come apart."""
-    return either(
-        count <= _FEW_WAVES, lambda: function(design.beside(waves[:_FEW_WAVES])), lambda: function(design.beside(waves))
-    )
+    """A function of the design with so many waves. Its work grows with the square of the columns, so few come apart.
+
+    With no waves it is not called.
+    """
+    few = when((count > 0) & (count <= _FEW_WAVES), lambda: function(design.beside(waves[:_FEW_WAVES])), 0 * waves[0])
+    return when(count > _FEW_WAVES, lambda: function(design.beside(waves)), few)
 
 
 def _independent(sample: Matrix, columns: Matrix, real: Bool[Array, " rows"]) -> tuple[Matrix, Array]:
@@ -248,9 +250,8 @@ def _refitted(
             return residuals[fit] - lstsq.dot(dense.regress(white * roots, now.innovations[fit] * roots), columns)
 
         design = design_of(task, twins.breaks[twin, fit], twins.places[twin, fit], nth(left.roots, fit))
-        values = either(
-            twin == 0, lambda: corrected(design), lambda: _beside(design, twins.waves, twins.wave_count, corrected)
-        )
+        cyclic = _beside(design, twins.waves, twin * twins.wave_count, corrected)
+        values = when(twin == 0, lambda: corrected(design), cyclic)
         waiting = waiting.at[fit].set(False)
         return (residuals.at[fit].set(values), waiting), ~waiting.any()
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from vega_jax._common.contexts import on_cpu
 from vega_jax._inference.noise import cycles
 from vega_jax._inference.selection.criteria import USUAL_MOST, Selection
 from vega_jax._regression.model import FEW_SEGMENTS, Model
@@ -25,8 +26,9 @@ FEWEST_SERIES = 500  # for fewer, the program would take longer to compile than 
 _MOST_SEGMENTS = 32  # that it compares; its work grows with their square
 _FEWEST_WITH_MORE = 200  # series that need so many, and repay a second program
 _SHORTEST_SHARE = 1 / 3  # of the longest series that shares its program
+_DEVICE_BATCH = 1280  # series, whose fits keep a GPU's kernels busy for longer than they take to start
 _BYTES_A_CELL = 24  # of the table of segments
-_BYTES_A_ROW = 12_000  # for the rule, where a GPU takes every branch
+_BYTES_A_ROW = 12_000  # for the rule, with cycles
 
 
 class Settled(NamedTuple):
@@ -54,10 +56,7 @@ def solve(
         given = np.int32(min_size or 0), np.float64(selection.penalty or 0)
         for capacity in (_capacity(selection), _MOST_SEGMENTS):
             job = Job(cut.shared, *given, model, static, capacity, calendar)
-            fitted = _run(job, cut, numbers, None, progress)
-            if (again := np.flatnonzero(fitted.outcome == Outcome.AGAIN)).size:
-                for whole, part in zip(fitted, _run(job, cut, numbers[again], fitted.outliers[again], progress=False)):
-                    whole[again] = part
+            fitted = _settled(job, cut, numbers, progress)
             done = fitted.outcome == Outcome.SETTLED
             yield Settled(numbers[done], Fitted._make(own[done] for own in fitted))
             if len(numbers := numbers[fitted.outcome == Outcome.MORE]) < _FEWEST_WITH_MORE:
@@ -71,11 +70,24 @@ def _capacity(selection: Selection) -> int:
     return selection.most if selection.most <= FEW_SEGMENTS else USUAL_MOST
 
 
-def _run(job: Job, cut: "_Cutter", numbers: Numbers, aside: np.ndarray | None, progress: bool) -> Fitted:
+def _settled(job: Job, cut: "_Cutter", numbers: Numbers, progress: bool) -> Fitted:
+    """A GPU's batch takes every branch that any series does. So there, those that need the dear ones go together."""
+    fitted = _run(job, cut, numbers, None, not on_cpu(), progress)
+    for outcome in (Outcome.UNCLEAR, Outcome.CYCLIC, Outcome.AGAIN):
+        if (some := np.flatnonzero(fitted.outcome == outcome)).size:
+            aside = fitted.outliers[some] if outcome == Outcome.AGAIN else None
+            for whole, part in zip(fitted, _run(job, cut, numbers[some], aside, False, progress and aside is None)):
+                whole[some] = part
+    return fitted
+
+
+def _run(
+    job: Job, cut: "_Cutter", numbers: Numbers, aside: np.ndarray | None, may_wait: bool, progress: bool
+) -> Fitted:
     def items(some: np.ndarray) -> Item:
         outliers = np.zeros((len(some), cut.rows), bool) if aside is None else aside[some]
-        is_told = np.full(len(some), aside is not None)
-        return Item(cut.own(numbers[some]), cut.stack.precisions[numbers[some]], outliers, is_told)
+        flags = np.full(len(some), aside is not None), np.full(len(some), may_wait)
+        return Item(cut.own(numbers[some]), cut.stack.precisions[numbers[some]], outliers, *flags)
 
     return batches.run(
         kernel.stages(job.selection),
@@ -85,6 +97,7 @@ def _run(job: Job, cut: "_Cutter", numbers: Numbers, aside: np.ndarray | None, p
         cut.rows * (_BYTES_A_CELL * cut.rows + _BYTES_A_ROW),
         wide=True,
         cpu_batch=1,  # so that each series skips the branches that it does not need
+        device_batch=_DEVICE_BATCH,
         brief=True,
         progress=("fit", "series") if progress else None,
     )

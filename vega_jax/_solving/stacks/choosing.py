@@ -1,4 +1,4 @@
-"""The choice among the fits of one series of a stack. Each stage gives the best, and whether to try more segments."""
+"""The choice among the fits of one series of a stack."""
 
 import functools
 from typing import Any, NamedTuple
@@ -17,10 +17,16 @@ from vega_jax._series.task import Task
 from vega_jax._solving.compiled import choice
 from vega_jax._solving.compiled.periods import Clock, Periods
 from vega_jax._solving.stacks import glance
-from vega_jax._solving.stacks.preparing import Item, Job, Prepared
+from vega_jax._solving.stacks.preparing import Item, Job, Outcome, Prepared
 from vega_jax._solving.stacks.searching import Searched, along
 
 _UNREFITTED = 0.5  # for each break, in a score: what a fit may lose for lack of a refit
+
+
+class Chosen(NamedTuple):
+    best: Int[Any, ""]  # which of the fits
+    wants_more: Bool[Any, ""]  # segments
+    waiting: Int[Any, ""] = np.int32(0)  # the `Outcome`, if the choice was put off
 
 
 class Glanced(NamedTuple):
@@ -38,17 +44,23 @@ def take_a_glance(job: Job, item: Item, prepared: Prepared, searched: Searched) 
     fits = choice.fits_of(task, left, left.residuals, breaks, 0)
     best, is_plain = glance.plain_choice(times, fits, breaks, job.model.added_coefficients, left.generous)
     wants_more, may_want_more = _prospects(job, task, searched, best)
-    return Glanced(periods, is_plain & ~may_want_more & ~(periods > 0).any(), best, wants_more)
+    suffices = is_plain & ~may_want_more & ~(periods > 0).any()
+    return Glanced(periods, suffices | prepared.is_faulty | (prepared.n == 0), best, wants_more)
 
 
-def choose(job: Job, item: Item, prepared: Prepared, searched: Searched, glanced: Glanced) -> tuple[Array, Array]:
-    """By the default rule: the best fit, and whether one with more segments may be better."""
+def choose(job: Job, item: Item, prepared: Prepared, searched: Searched, glanced: Glanced) -> Chosen:
+    """By the default rule."""
     in_full = functools.partial(_judged, job, prepared, searched, glanced.periods)
-    return when(~glanced.suffices, in_full, (glanced.best, glanced.wants_more))
+    best, wants_more = when(~glanced.suffices & ~item.may_wait, in_full, (glanced.best, glanced.wants_more))
+    waiting = jnp.where((glanced.periods > 0).any(), Outcome.CYCLIC, Outcome.UNCLEAR)
+    return Chosen(best, wants_more, waiting * (~glanced.suffices & item.may_wait))
 
 
 def _judged(job: Job, prepared: Prepared, searched: Searched, periods: Periods) -> tuple[Array, Array]:
-    """A second turn judges a screening pass's fits. Both turns are one loop, so that the rule compiles once."""
+    """The best fit, and whether more segments may be better.
+
+    A second turn asks that of a screening pass's fits. Both turns are one loop, so that the rule compiles once.
+    """
     task, trials, capacity = prepared.task(job), searched.trials, job.capacity
     times, left = choice.timeline(task, ties=False), choice.left_by(task, trials)
     twins = choice.twins_of(task, times, Clock(prepared.kept.columns.time, job.calendar), periods, trials, left)
@@ -72,8 +84,8 @@ def _judged(job: Job, prepared: Prepared, searched: Searched, periods: Periods) 
     return until_done(jnp, turn, first, 2)[3:]
 
 
-def choose_by_formula(job: Job, item: Item, prepared: Prepared, searched: Searched) -> tuple[Array, Array]:
-    """The same, by a named criterion for independent noise."""
+def choose_by_formula(job: Job, item: Item, prepared: Prepared, searched: Searched) -> Chosen:
+    """By a named criterion for independent noise."""
     task = prepared.task(job)
     left = choice.left_by(task, searched.trials)
 
@@ -84,14 +96,14 @@ def choose_by_formula(job: Job, item: Item, prepared: Prepared, searched: Search
     starts = choice.starts_of(task, searched.trials.breaks)
     best = scores(left.residuals, starts).argmin()
     if not job.is_capped:
-        return best, jnp.asarray(False)
+        return Chosen(best, np.False_)
 
     def is_beaten() -> Array:
         residuals, rivals = _rivals(task, left.residuals[None], starts[None], best)
         return _is_beaten(task, scores(residuals[0], rivals[0]), rivals[0].sum(-1), 0)
 
     is_sure, is_open = _prospects(job, task, searched, best)
-    return best, when(is_open, is_beaten, is_sure)
+    return Chosen(best, when(is_open, is_beaten, is_sure))
 
 
 def _prospects(job: Job, task: Task, searched: Searched, best: Array) -> tuple[Array, Array]:
@@ -131,9 +143,9 @@ def _is_beaten(task: Task, scores: Array, breaks: Array, grace: float) -> Array:
     return jnp.where(is_screened, hoped, np.inf).min() < jnp.where(is_screened, np.inf, scores).min()
 
 
-def choose_by_loss(job: Job, item: Item, prepared: Prepared, searched: Searched) -> tuple[Array, Array]:
+def choose_by_loss(job: Job, item: Item, prepared: Prepared, searched: Searched) -> Chosen:
     """Under a penalty; or else the number that was given."""
     if job.selection.automatic:
         losses = searched.trials.loss + job.penalty * jnp.minimum(np.arange(job.capacity), searched.most)
-        return losses.argmin(), searched.wants_more
-    return jnp.asarray(job.capacity - 1), jnp.asarray(False)
+        return Chosen(losses.argmin(), searched.wants_more)
+    return Chosen(jnp.asarray(job.capacity - 1), np.False_)

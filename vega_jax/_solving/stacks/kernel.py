@@ -31,7 +31,7 @@ def stages(selection: Selection) -> tuple[Any, ...]:
 
 def tabulate(job: Job, item: Item, prepared: Prepared, searched: Searched, *later: Any) -> Fitted:
     """The chosen fit among all the usable rows."""
-    (best, wants_more), family = later[-1], job.model.family
+    (best, wants_more, waiting), family = later[-1], job.model.family
     task, whole = prepared.task(job), prepared.usable.task(job, prepared.min_size)
     series, usable, trial = task.series, whole.series, nth(searched.trials, best)
     bounds = edges(trial.breaks, task.n)
@@ -58,7 +58,9 @@ def tabulate(job: Job, item: Item, prepared: Prepared, searched: Searched, *late
     found = when(prepared.suspects.found & ~item.is_told, confirmed, prepared.aside)
     again = job.sets_aside & (found != prepared.aside).any()
     is_beyond = prepared.is_faulty | ((searched.is_blurred | (best >= searched.most)) & (prepared.n > 0))
-    outcome = jnp.where(is_beyond, Outcome.ALONE, jnp.where(again, Outcome.AGAIN, wants_more * Outcome.MORE))
+    outcome = jnp.select(
+        [is_beyond, waiting > 0, again], [Outcome.ALONE, waiting, Outcome.AGAIN], wants_more * Outcome.MORE
+    )
     rss = (series.weights * series.multipliers * (series.y - family.mean(jnp, trial.eta)) ** 2).sum()
     starts, ends = usable.x[placed[:-1]], usable.x[placed[1:] - 1]
     whole_fit = outcome, prepared.n, best + 1, found, rss, trial.loss

@@ -31,6 +31,8 @@ class Outcome(enum.IntEnum):
     AGAIN = 1  # with the outliers that its fit confirms
     MORE = 2  # segments should be tried
     ALONE = 3  # `fit` must take it, if only to say what is wrong
+    UNCLEAR = 4  # it needs the whole rule, and may wait for that
+    CYCLIC = 5  # the same, with cycles
 
 
 class Columns(NamedTuple):
@@ -70,6 +72,7 @@ class Item(NamedTuple):
     precision: Float[Any, ""]
     aside: Bool[Any, " rows"]  # the outliers, among the usable rows, if `is_told`
     is_told: Bool[Any, ""]
+    may_wait: Bool[Any, ""]  # for a batch of its own kind, if a glance does not settle it
 
 
 class Rows(NamedTuple):
