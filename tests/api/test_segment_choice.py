@@ -50,18 +50,18 @@ def test_a_median_follows_the_rule_too():
 
 
 def test_a_traced_penalty_gives_the_optimum_under_shard_map():
-    penalties, y = np.array([2, 10, 40, 1e4, np.nan], np.float32), YS[7]
+    penalties, y = np.array([2, 10, 40, 1e4, np.nan, -1, 1e-9], np.float32), YS[7]
     mesh, split = jax.make_mesh((1,), ("each",), axis_types=(AxisType.Auto,)), PartitionSpec("each")
     each = jax.vmap(lambda penalty: vj.segment(0, X, y, "auto", penalty=penalty, max_segments=14))
     found = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split))(penalties)
     losses = np.array([bellman(X * 1.0, y.astype(float), k, 5) for k in range(1, 13)]).ravel()
     best = (losses + penalties[:4, None] * np.arange(12)).argmin(1)
-    assert found.n_segments.tolist() == [*(best + 1), 0] and found.slopes.shape == (5, 14)
+    assert found.n_segments.tolist() == [*(best + 1), 0, 0, 0] and found.slopes.shape == (7, 14)
     np.testing.assert_allclose(found.loss[:4], losses[best], rtol=1e-4)
-    assert found.status[4] == vj.Status.NOT_FINITE
+    assert found.status[4:].tolist() == [vj.Status.NOT_FINITE, vj.Status.NOT_FINITE, vj.Status.IMPRECISE]
 
 
-def test_the_rule_traces_under_shard_map():
+def test_the_rule_traces_under_shard_map_and_in_float64_after_float32(x64):
     mesh, split = jax.make_mesh((1,), ("each",), axis_types=(AxisType.Auto,)), PartitionSpec("each")
     each = jax.vmap(lambda y: vj.segment(0, X, y, "auto", degree=0, max_segments=2).n_segments)
     assert jax.eval_shape(jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split), YS).shape == (32,)

@@ -150,6 +150,7 @@ def test_a_data_array_gives_a_dataset(cube):
     [
         ({"x": "day"}, "x must name a dimension"),
         ({"weights": np.ones(3)}, "weights must be a DataArray"),
+        ({"weights": "w"}, "weights must be a DataArray"),
         ({"by": "lat"}, "name columns"),
         ({"family": "gauss"}, "family"),
     ],
@@ -157,6 +158,26 @@ def test_a_data_array_gives_a_dataset(cube):
 def test_bad_options_for_a_lazy_cube_raise_at_once(cube, options, message):
     with pytest.raises(ValueError, match=message):
         vj.fit_many(cube.chunk(), **options)
+
+
+def test_x_is_the_dimension_with_dates_or_must_be_named(cube):
+    renamed = cube.rename(time="valid_time").assign_coords(w=("valid_time", np.ones(N)))
+    assert vj.fit_many(renamed, degree=0, weights="w").n_segments.dims == ("lat", "lon")
+    with pytest.raises(ValueError, match="x must name a dimension"):
+        vj.fit_many(renamed.drop_vars("valid_time"))
+
+
+def test_a_dataset_says_where_it_has_no_room_for_all_the_segments():
+    y = np.repeat(np.arange(14) % 2, [5, 9, 6, 12, 7, 5, 11, 8, 6, 10, 5, 13, 7, 6]) + RNG.normal(0, 0.05, 110)
+    found = vj.fit_many(xr.DataArray(y, dims="time"), degree=0)
+    assert found.n_segments == 14 and found.breakpoints[-1] == 69 and "first 10" in found.error.item()
+
+
+def test_a_list_says_that_it_ignores_an_index():
+    with pytest.warns(UserWarning, match="position, and not its index"):
+        vj.fit_many([pd.Series(STEPS[0, 0], DATES)], degree=0)
+    with pytest.raises(ValueError, match="segments is a keyword"):
+        vj.fit_many(STEPS, 3)
 
 
 def test_a_cube_in_dask_stays_lazy_and_runs_on_a_cluster(cube):

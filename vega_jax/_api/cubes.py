@@ -36,7 +36,7 @@ _VARIABLES = {
     "outliers": _Variable("outliers", None, "isolated outliers", np.int32),
     "rss": _Variable("rss", None, "residual sum of squares"),
     "loss": _Variable("loss", None, "what was minimised"),
-    "error": _Variable("error", None, "why there is no fit", object),
+    "error": _Variable("error", None, "why there is no fit, or only a part of it", object),
 }
 
 
@@ -58,16 +58,15 @@ def fitted(
     along, places = _x_of(cube, x)
     if clash := {"break", "segment", *_VARIABLES} & {*cube.dims, *cube.coords} - {along}:
         raise ValueError(f"the result needs the name {clash.pop()!r}; rename that dimension or coordinate")
-    if keywords["segments"] == "auto" and keywords["breaks"] is None:
-        keywords = keywords | {"max_segments": keywords["max_segments"] or USUAL_MOST}
     selection = check(keywords).selection
-    most = selection.most if selection.automatic else int(selection.segments)
+    most = (selection.max_segments or USUAL_MOST) if selection.automatic else int(selection.segments)
     if most > FEW_SEGMENTS:
         raise ValueError(f"a Dataset holds up to {FEW_SEGMENTS} segments, not {most:,}; pass an array for a table")
-    arrays = {name: keywords[name] for name in _BY_ROW if isinstance(keywords[name], xarray.DataArray)}
+    named = {name: cube[own] for name in _BY_ROW if isinstance(own := keywords[name], str) and own in cube.coords}
+    arrays = {name: keywords[name] for name in _BY_ROW if isinstance(keywords[name], xarray.DataArray)} | named
     for name in {*_BY_ROW} - {*arrays}:
-        if np.shape(keywords[name]) not in ((), places.shape):
-            raise ValueError(f"{name} must be a DataArray, one number, or {len(places)} of them, one for each {along}")
+        if isinstance(keywords[name], str) or np.shape(keywords[name]) not in ((), places.shape):
+            raise ValueError(f"{name} must be a DataArray, a coordinate's name, or a number for each {along}")
     if cube.dtype.kind not in "biuf":
         raise ValueError(f"data holds {cube.dtype} values; convert them to real numbers")
     axis = axis_of(places)[0]
@@ -87,17 +86,24 @@ def fitted(
         dask_gufunc_kwargs={"output_sizes": {"segment": most, "break": most - 1}},
         keep_attrs=False,
     )
-    named = {name: own.assign_attrs(long_name=_VARIABLES[name].meaning) for name, own in zip(_VARIABLES, results)}
-    dataset = xarray.Dataset(named).assign_coords({"segment": np.arange(1, most + 1), "break": np.arange(1, most)})
+    labelled = {name: own.assign_attrs(long_name=_VARIABLES[name].meaning) for name, own in zip(_VARIABLES, results)}
+    dataset = xarray.Dataset(labelled).assign_coords({"segment": np.arange(1, most + 1), "break": np.arange(1, most)})
     return dataset.assign_coords({name: own for name, own in cube.coords.items() if along not in own.dims})
 
 
 def _x_of(cube: Any, x: Any) -> tuple[Any, Any]:
     """The dimension along which the series run, and x."""
-    name = x if x is not None else "time" if "time" in cube.dims or not cube.ndim else cube.dims[-1]
-    if np.ndim(name) or name not in (*cube.dims, *cube.coords) or cube[name].ndim != 1:
+    if x is None:
+        dated = [name for name in cube.dims if name == "time" or cube[name].dtype.kind in "mM"]
+        x = "time" if "time" in dated else next(iter(dated or cube.dims)) if len(dated or cube.dims) == 1 else None
+    if np.ndim(x) or x not in (*cube.dims, *cube.coords) or cube[x].ndim != 1:
         raise ValueError(f"x must name a dimension, or a coordinate along one; the dimensions are {cube.dims}")
-    return cube[name].dims[0], pd.Index(cube[name].data)
+    places = pd.Index(cube[x].data)
+    if len(places) and type(places[0]).__module__.startswith("cftime"):
+        raise ValueError(
+            f'{x} holds cftime dates; use data.convert_calendar("standard"), or give a coordinate of years'
+        )
+    return cube[x].dims[0], places
 
 
 def _of_block(
@@ -114,6 +120,11 @@ def _of_block(
     leading = np.broadcast_shapes(*(own.shape for own in arrays))[:-1]
     values, *others = (np.broadcast_to(own, (*leading, len(x))).reshape(-1, len(x)) for own in arrays)
     table = tabulate(values, x, keywords | dict(zip(names, others)), total) if len(values) else None
+
+    if table is not None:
+        beyond = (table["n_segments"] > most).fillna(False)
+        table.loc[beyond, "error"] = f"only the first {most} segments are listed; give max_segments to make room"
+        table = table[table["segment"].fillna(1) <= most]
 
     def spread(variable: _Variable, dtype: Any) -> np.ndarray:
         blank = {"i": 0, "O": "", "f": np.nan}.get(np.dtype(dtype).kind, "NaT")

@@ -38,8 +38,8 @@ def fit_many(
     For an array, `x` is one row or has the array's shape. For a `DataArray`, it names a dimension or a coordinate.
 
     Returns a DataFrame with a row for each segment; `outliers` counts a series' isolated outliers. A series
-    that cannot be fitted gets one row, with the reason in `error`. A `DataArray` gives a `Dataset` instead, with at
-    most 10 segments unless `max_segments` says otherwise. If Dask holds the data, that is lazy too.
+    that cannot be fitted gets one row, with the reason in `error`. A `DataArray` gives a `Dataset` instead, with room
+    for `max_segments`, or else 10. If Dask holds the data, that is lazy too.
     """
     keywords = with_defaults(segments, options)
     if cubes.is_cube(data):

@@ -10,8 +10,9 @@ class Status(enum.IntEnum):
     STALLED = 1  # `minimize` ran out of patience
     MAX_EVALUATIONS = 2
     INFEASIBLE = -1  # no partition is allowed, or no point had a finite loss
-    NOT_FINITE = -2  # NaN or infinity in the data
+    NOT_FINITE = -2  # NaN or infinity in the data, or a penalty that is no positive number
     UNSORTED = -3
     BAD_WEIGHTS = -4
     BAD_BOUNDS = -5
     BAD_COUNTS = -6  # a y that the family cannot have, such as a negative count; or an exposure of 0 or less
+    IMPRECISE = -7  # the rounding of the loss could pay for a break

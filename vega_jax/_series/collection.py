@@ -150,11 +150,21 @@ class _Array(Collection):
         self.covariates, self.fixed = extras[1:3]
         named = zip(("x", "weights", *SIZES), (x, extras[0], *extras[3:]))
         self.others = [self._rows(name, as_pandas(own), shape) for name, own in named]
-        x = self.others[0]
-        if x is not None and len(self.names) and len(x) != (len(self.y) if _is_own(x) else len(self.y[0])):
+        self._check_x(self.others[0])
+
+    def _check_x(self, x: Any) -> None:
+        if not len(self.names):
+            return
+        if x is None:
+            if any(isinstance(row, pd.Series) and not _counts_rows(row.index) for row in _items(self.y)):
+                advice = "to use it, give x=[s.index for s in data], or pandas.concat(data, axis=1)"
+                warnings.warn(f"x is each row's position, and not its index; {advice}", stacklevel=5)
+        elif not hasattr(x, "__len__") or isinstance(x, str):
+            raise ValueError(f"with an array, x must hold a value for each row, not {x!r}; segments is a keyword")
+        elif len(x) != (len(self.y) if _is_own(x) else len(self.y[0])):
             raise ValueError(
-                f"data has {len(self.y)} series of {len(self.y[0])} values, and x has length {len(x)}; "
-                "each row is a series"
+                f"data has {len(self.y)} series, the first of {len(self.y[0])} values, and x has length {len(x)}; "
+                "each row is a series, and those of unequal lengths each need their own x"
             )
 
     def one(self, number: int) -> Unchecked:
@@ -210,6 +220,15 @@ def _joined(rows: Any) -> np.ndarray:
     if len({row.dtype for row in rows}) > 1 and any(row.dtype.kind not in "biuf" for row in rows):
         raise ValueError("the kinds differ")
     return np.ma.concatenate(rows) if any(map(np.ma.is_masked, rows)) else np.concatenate(rows)
+
+
+def _items(rows: Any) -> Any:
+    """Those of a list; an array's are of no interest."""
+    return rows if isinstance(rows, list | tuple) else ()
+
+
+def _counts_rows(index: pd.Index) -> bool:
+    return index.equals(pd.RangeIndex(len(index)))
 
 
 def _is_own(values: Any) -> bool:

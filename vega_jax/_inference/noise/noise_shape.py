@@ -17,9 +17,10 @@ Grain = Callable[[], Any]  # what the values were rounded to, which is seldom wo
 FEWEST = 20  # rows from which to estimate a variance of their own
 _FEWEST_FOR_SHAPE = 25
 
-_DEGREES = np.array([np.inf, 8, 4, 2.5])  # of freedom: normal noise, and the Student's that are tried
+# Not arrays, of which JAX would keep one precision for good.
+_DEGREES = (np.inf, 8.0, 4.0, 2.5)  # of freedom: normal noise, and the Student's that are tried
 # -2 ln of each one's density at 0
-_CONSTANTS = np.array(
+_CONSTANTS = tuple(
     [math.log(2 * math.pi)]
     + [math.log(math.pi * own) + 2 * (math.lgamma(own / 2) - math.lgamma((own + 1) / 2)) for own in _DEGREES[1:]]
 )
@@ -39,7 +40,7 @@ class Shape(NamedTuple):
     tails: Int[Any, ""] = np.int32(0)  # which of `_DEGREES`
     parameters: Int[Any, ""] = np.int32(0)
     drifts: Bool[Any, ""] = np.False_  # whether the size changes within a segment
-    presence: Float[Any, "#rows"] = np.ones(1)  # how much each row counts in the likelihood
+    presence: Float[Any, "#rows"] = 1.0  # how much each row counts in the likelihood
     may_share: Bool[Any, ""] = np.True_  # whether the rows of one x may have noise in common
 
     @property
@@ -82,7 +83,7 @@ class Student(NamedTuple):
 
     def weights(self, xp: Any, squares: Rows) -> Rows:
         """In a step of least squares, times the variance."""
-        share = xp.asarray(1 / _DEGREES)[self.tails]
+        share = 1 / xp.asarray(_DEGREES)[self.tails]
         return (1 + share) / (1 + squares * (share / self.variance))
 
     def of_each(self, xp: Any, squares: Rows) -> Rows:

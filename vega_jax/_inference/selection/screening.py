@@ -27,7 +27,7 @@ from vega_jax._series.task import Task
 _NARROWEST = 8  # rows
 _SLIGHT = 0.1  # an autocorrelation
 NEAR_MOST = 2  # segments, which a short change would take
-_SCREENED = np.array([0.6, 2, 6])  # times the penalty, in the variance of the steps between rows
+_SCREENED = 0.6, 2, 6  # times the penalty, in the variance of the steps between rows
 _ROUGHNESS, _OF_KNOTS = 0.3, 0.6  # of its penalty, by which a proper search may beat a screening pass
 
 
@@ -125,7 +125,7 @@ def _at(task: Task, unbroken: WeightedResiduals, breaks: np.ndarray) -> Weighted
 def screened(task: Task, values: Vector) -> Bool[Any, "thresholds n"]:
     """The rows at which levels or lines start, for each least fall in the sum of squares. The series may be traced."""
     xp, n, rows, sloped = task.xp, task.n, len(values), task.model.degree > 0
-    thresholds = _SCREENED * _penalty(task) * host.step_variance(values, n)
+    thresholds = np.array(_SCREENED) * _penalty(task) * host.step_variance(values, n)
     taken, width = xp.zeros((len(thresholds), rows), bool), _NARROWEST
     while width <= rows:
         starts = np.arange(0, rows - width // 2, width // 2)

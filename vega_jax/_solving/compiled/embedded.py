@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common import loops
 from vega_jax._common.arrays import until_done, when
@@ -37,6 +37,7 @@ from vega_jax._solving.compiled import choice
 from vega_jax._solving.compiled.choice import nth
 from vega_jax._solving.compiled.periods import Clock
 
+_BLUR = 10  # times the last digit of a loss, by which a search may be off
 _SHAPE_TURNS = 3  # searches, each with the shape that the last one showed
 
 
@@ -55,6 +56,7 @@ class _Chosen(NamedTuple):
     aside: Bool[Array, " n"]  # among the user's rows, like the next
     firsts: Int[Array, " breaks"]  # each jump's first row, which may be one of those
     shape: Any  # of a family that has one
+    loss: Float[Array, ""]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -71,7 +73,8 @@ def choose_and_solve(options: Options, plan: Plan, stream: Stream, given: Given,
     chosen = choose(*lax.stop_gradient((plan, stream, given, penalty)))
     rows = packed(model, given._replace(real=given.real & ~chosen.aside))
     if penalty is not None:
-        rows = rows.failing(jnp.isnan(penalty), Status.NOT_FINITE)
+        rows = rows.failing(~((penalty > 0) & (penalty < np.inf)), Status.NOT_FINITE)
+        rows = rows.failing(_BLUR * jnp.finfo(penalty.dtype).eps * chosen.loss > penalty, Status.IMPRECISE)
     rows = rows.failing(
         find_cuts(jnp, lax.stop_gradient(rows.raw.x), rows.n, 1, model, 1).room[-1] < 0, Status.INFEASIBLE
     )
@@ -107,8 +110,9 @@ def _chosen(options: Options, plan: Plan, stream: Stream, given: Given, penalty:
         )
         firsts = jnp.where(partition.breaks < rows.n, rows.rows[jnp.minimum(partition.breaks, n - 1)], n)
         shape = traced.best_shape(model, rows, partition) if model.family.has_shape else None
+        found = _Chosen(partition, fences, aside, firsts, shape, units.restore_loss(theta.loss, model.family.power))
         if suspects is None:
-            return (_Chosen(partition, fences, aside, firsts, shape), aside), shape is None
+            return (found, aside), shape is None
         x, y, weights, _, _ = given.columns
 
         def mean(segment: Array) -> Array:
@@ -124,14 +128,13 @@ def _chosen(options: Options, plan: Plan, stream: Stream, given: Given, penalty:
         residuals = (y - mean(((places[:, None] <= x) & (firsts < n)[:, None]).sum(0))) * jnp.sqrt(weights)
         unit = jnp.sqrt(whole.series.weights[0] / weights[usable.rows[order[0]]])
         confirmed = among_given(suspects.confirmed(whole, residuals[usable.rows[order]] * unit))
-        return (_Chosen(partition, fences, aside, firsts, shape), confirmed), (confirmed == aside).all()
+        return (found._replace(firsts=firsts), confirmed), (confirmed == aside).all()
 
     none = jnp.zeros(plan.capacity - 1, np.int32)
     aside = jnp.zeros(n, bool) if suspects is None else among_given(suspects.found)
     shape = usable.tuning if model.family.has_shape else None
-    blank = _Chosen(
-        Partition(none, none * given.columns.x[0]), traced.opening_fences(model, usable), aside, none, shape
-    )
+    zero = jnp.zeros((), given.columns.y.dtype)
+    blank = _Chosen(Partition(none, none * zero), traced.opening_fences(model, usable), aside, none, shape, zero)
     return until_done(jnp, turn, (blank, aside), 2 if sets_aside else _SHAPE_TURNS)[0]
 
 

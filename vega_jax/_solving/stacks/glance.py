@@ -13,6 +13,7 @@ from vega_jax._inference.noise.noise import Fits
 from vega_jax._inference.selection import rule
 
 _FEWEST_ROWS = 100  # from which Levinson's estimates are close to Burg's
+_FEWEST_A_SEGMENT = 25  # rows; shorter pieces of a walk can look like noise
 _SLACK = 1.0  # in a score, for what still differs
 _BEHIND = 10.0  # in a score: a fit so far behind under an autoregression stays behind after a refit
 _PEAKED = 2.3  # standard errors of the kurtosis
@@ -32,7 +33,10 @@ def plain_choice(
     is_independent = ((gains < -_SLACK) | (scores - gains > scores[best] + _BEHIND)).all()
     is_one_run = times.age[n - 1] == n - 1
     is_noise = products[:, 0].min() > n * fits.least_variance
-    return best, (n >= _FEWEST_ROWS) & is_one_run & is_noise & is_independent & _is_normal(fits.residuals[generous], n)
+    is_long = (n >= _FEWEST_ROWS) & (n >= _FEWEST_A_SEGMENT * (breaks[best] + 1))
+    # A generous fit can hide a heavy tail in short segments.
+    is_normal = _is_normal(fits.residuals[generous], n) & _is_normal(fits.residuals[best], n)
+    return best, is_long & is_one_run & is_noise & is_independent & is_normal
 
 
 def _lagged_products(residuals: Float[Array, "fits rows"], lags: int) -> Float[Array, "fits lags+1"]:

@@ -24,6 +24,7 @@ from vega_jax._series.task import Task
 Column = Float[Any, " rows"]  # which a `Job` holds if the series share it, and else an `Item`
 
 _CLOSE = 1e-6  # of x's range: segments so narrow lose their slopes in prefix sums
+_LIGHT = 1e-6  # of the largest weight: so do rows that are lighter
 
 
 class Outcome(enum.IntEnum):
@@ -130,6 +131,7 @@ def prepare(job: Job, item: Item) -> Prepared:
     x, n = usable.columns.x, usable.n
     gaps = jnp.where(np.arange(1, len(x)) < n, jnp.diff(x), np.inf)
     is_odd = (n < 2) | ~(gaps > model.degree * _CLOSE * (x[-1] - x[0])).all()
+    is_odd |= ((usable.columns.weights > 0) & (usable.columns.weights < _LIGHT * usable.columns.weights.max())).any()
     if job.calendar:  # the others' dates gave its periods their unit
         is_odd |= (typical_step(x) >= MONTHLY) != (len(job.calendar) == 1)
     is_faulty = jnp.stack(faults).any() | (is_odd & (n > 0))
