@@ -4,6 +4,7 @@ import pytest
 from oracle import brute_force
 
 import vega_jax as vj
+from vega_jax._runtime import batches
 
 X = np.arange(60.0)
 Y = np.where(X < 25, 0.1 * X, 8 - 0.05 * X) + 0.2 * np.random.default_rng(1).normal(size=60)
@@ -35,3 +36,15 @@ def test_one_number_of_trials_and_rows_with_none():
     with pytest.warns(UserWarning, match="dropped 12 rows"):
         found = vj.fit_many(table.assign(a=[3, 0] * 12), trials="n", **options)
     assert found.n[0] == 12 and found.intercept[0] == pytest.approx(np.log(3 / 7))
+
+
+def test_ragged_series_share_a_few_programs(monkeypatch):
+    shapes, run = set(), batches.run
+    monkeypatch.setattr(
+        batches,
+        "run",
+        lambda kernel, shared, *rest, **options: shapes.add(shared.plan.rows) or run(kernel, shared, *rest, **options),
+    )
+    ys = [np.random.default_rng(n).normal(size=n) for n in range(60, 500, 6)]
+    losses = vj.fit_many(ys, segments=2).groupby("series").rss.first()
+    assert shapes == {128, 512} and losses[20] == pytest.approx(brute_force(np.arange(180.0), ys[20], 2, 5))

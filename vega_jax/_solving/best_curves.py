@@ -59,10 +59,14 @@ def best_curves(
 
     `only` asks for one of the tasks' numbers of segments, from the program that serves them all.
     """
-    many = len(tasks) >= _BATCH_FROM
     most = max((task.most for task in tasks), default=0)
-    # A large batch gets a program of its own size; all else shares one with spare segments.
-    plans = [plan_for(task, settings, spare=not many or task.most < most) for task in tasks]
+    shapes = [padding.rows_for(task.n) for task in tasks]
+    alike = collections.Counter(shapes)
+    # A large batch gets a program of its own size. All else shares a few, with spare segments and rows.
+    plans = [
+        plan_for(task, settings, spare=alike[rows] < _BATCH_FROM or task.most < most, rows=shared)
+        for task, rows, shared in zip(tasks, shapes, map(_shared_rows(alike).get, shapes))
+    ]
     groups: dict[Any, list[int]] = collections.defaultdict(list)
     singles = {}
     for i, plan in enumerate(plans):
@@ -73,7 +77,9 @@ def best_curves(
     tasks = [dataclasses.replace(task, fewest=only, most=only) for task in tasks] if only else tasks
     tallies = [_Restarts(task) for task in tasks]
     for members in groups.values():
-        runner = _Runner(plans[members[0]], stream, many, alone=len(tasks) == 1, progress=progress)
+        runner = _Runner(
+            plans[members[0]], stream, len(members) >= _BATCH_FROM, alone=len(tasks) == 1, progress=progress
+        )
         runner.restart([tallies[i] for i in members], int(settings.restarts), chosen)
     methods = [Method(plan.search.description, plan.search.proved) for plan in plans]
     found = [Searched(tally.curves, method) for tally, method in zip(tallies, methods)]
@@ -86,6 +92,15 @@ def best_curves(
     for i, own in zip(again, best_curves([*again.values()], settings, stream, progress, chosen) if again else ()):
         found[i] = own
     return found
+
+
+def _shared_rows(alike: collections.Counter[int]) -> dict[int, int]:
+    """What each padded length is padded on to, given how many tasks have it.
+
+    A rare one joins the longest of its octave. Searches give way to each other at powers of two, so it keeps its own.
+    """
+    longest = {(rows - 1).bit_length(): rows for rows in sorted(alike)}
+    return {rows: rows if count >= _BATCH_FROM else longest[(rows - 1).bit_length()] for rows, count in alike.items()}
 
 
 def _with_few(task: Task, segments: int) -> Task | None:
@@ -111,9 +126,11 @@ def _capped(task: Task, segments: int) -> Task:
     return dataclasses.replace(task, penalty=None, fewest=1 if each else task.most)
 
 
-def plan_for(task: Task, settings: Settings, spare: bool = True, effort: Effort = THOROUGH) -> Plan:
-    """How a task is searched."""
-    model, request = task.model, _request(task, settings, spare)._replace(effort=effort)
+def plan_for(
+    task: Task, settings: Settings, spare: bool = True, effort: Effort = THOROUGH, rows: int | None = None
+) -> Plan:
+    """How a task is searched. It may be padded to more `rows` than it needs."""
+    model, request = task.model, _request(task, settings, spare, rows)._replace(effort=effort)
     if task.most > FEW_SEGMENTS and not suits_many(request):
         raise ValueError(f"y spans too many orders of magnitude to be cut into over {FEW_SEGMENTS} segments; {_FEWER}")
     may_exchange = not (model.separable and model.straight)
@@ -125,9 +142,9 @@ def takes_any_number(task: Task, settings: Settings) -> bool:
     return is_penalised(_request(task, settings, spare=True))
 
 
-def _request(task: Task, settings: Settings, spare: bool) -> Request:
+def _request(task: Task, settings: Settings, spare: bool, rows: int | None = None) -> Request:
     model = task.model
-    request = Request(settings, model, task.most, padding.rows_for(task.n), task.min_size, THOROUGH, spare)
+    request = Request(settings, model, task.most, rows or padding.rows_for(task.n), task.min_size, THOROUGH, spare)
     request = request._replace(known=padding.known(task), alone=task.fewest == task.most, penalty=padding.penalty(task))
     if model.is_local and (task.penalty is not None or are_many(model, task.most, request.rows)):
         request = request._replace(prefixes_resolve=padding.prefixes_resolve(task))
