@@ -173,6 +173,14 @@ def test_a_dataset_says_where_it_has_no_room_for_all_the_segments():
     assert found.n_segments == 14 and found.breakpoints[-1] == 69 and "first 10" in found.error.item()
 
 
+def test_columns_of_rows_and_a_data_array_with_no_name_for_x_give_a_table(cube):
+    table = vj.fit_many(STEPS[1], degree=0)
+    assert_same(vj.fit_many(pd.Series([*STEPS[1]]), degree=0), table)
+    assert_same(vj.fit_many(cube[:, 1].T, degree=0), table)
+    with pytest.warns(UserWarning, match="run along 'lon'"):
+        vj.fit_many(cube[:, 1], segments=1, degree=0)
+
+
 def test_a_list_says_that_it_ignores_an_index():
     with pytest.warns(UserWarning, match="position, and not its index"):
         vj.fit_many([pd.Series(STEPS[0, 0], DATES)], degree=0)

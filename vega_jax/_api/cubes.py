@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -40,12 +41,21 @@ _VARIABLES = {
 }
 
 
-def is_cube(data: Any) -> bool:
-    """xarray is never imported for the sake of asking."""
-    xarray = sys.modules.get("xarray")
+def is_cube(data: Any, x: Any) -> bool:
+    """Whether a `Dataset` is wanted. Unless x is a name, a `DataArray` of two dimensions counts as a plain array."""
+    xarray = sys.modules.get("xarray")  # which is never imported for the sake of asking
     if xarray and isinstance(data, xarray.Dataset):
         raise ValueError(f"data is a Dataset; give one of its variables: {', '.join(map(repr, data.data_vars))}")
-    return bool(xarray and isinstance(data, xarray.DataArray))
+    if not (xarray and isinstance(data, xarray.DataArray)):
+        return False
+    if data.ndim == 2 and x is None and data.dims[0] in _dated(data):
+        warnings.warn(f"the series run along {data.dims[1]!r}; for {data.dims[0]!r}, name it as x", stacklevel=3)
+    return data.ndim != 2 or isinstance(x, str)
+
+
+def _dated(cube: Any) -> list[Any]:
+    """The dimensions that could be time."""
+    return ["time"] if "time" in cube.dims else [name for name in cube.dims if cube[name].dtype.kind in "mM"]
 
 
 def fitted(
@@ -93,9 +103,8 @@ def fitted(
 
 def _x_of(cube: Any, x: Any) -> tuple[Any, Any]:
     """The dimension along which the series run, and x."""
-    if x is None:
-        dated = [name for name in cube.dims if name == "time" or cube[name].dtype.kind in "mM"]
-        x = "time" if "time" in dated else next(iter(dated or cube.dims)) if len(dated or cube.dims) == 1 else None
+    if x is None and len(likely := _dated(cube) or cube.dims) == 1:
+        (x,) = likely
     if np.ndim(x) or x not in (*cube.dims, *cube.coords) or cube[x].ndim != 1:
         raise ValueError(f"x must name a dimension, or a coordinate along one; the dimensions are {cube.dims}")
     places = pd.Index(cube[x].data)

@@ -42,7 +42,7 @@ def fit_many(
     for `max_segments`, or else 10. If Dask holds the data, that is lazy too.
     """
     keywords = with_defaults(segments, options)
-    if cubes.is_cube(data):
+    if cubes.is_cube(data, x):
         return cubes.fitted(data, x, y, by, keywords, _checked, _table_of_block)
     table, dropped = _table(_collection(data, x, y, by, keywords), keywords, batching.FEWEST_SERIES)
     if dropped:

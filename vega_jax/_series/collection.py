@@ -137,6 +137,7 @@ class _Array(Collection):
     """A series along the last axis, or in each item of a list. x, weights and sizes are one row, or have its shape."""
 
     def __init__(self, data: Any, x: Any, extras: list[Any]) -> None:
+        data = _listed(data)
         if isinstance(data, list | tuple) and len(data) and np.ndim(data[0]) > 1:
             data = np.asarray(data)
         shape = getattr(data, "shape", None) or (len(data), 0)
@@ -149,7 +150,7 @@ class _Array(Collection):
         self.y = self._rows("data", data, shape)
         self.covariates, self.fixed = extras[1:3]
         named = zip(("x", "weights", *SIZES), (x, extras[0], *extras[3:]))
-        self.others = [self._rows(name, as_pandas(own), shape) for name, own in named]
+        self.others = [self._rows(name, _listed(as_pandas(own)), shape) for name, own in named]
         self._check_x(self.others[0])
 
     def _check_x(self, x: Any) -> None:
@@ -220,6 +221,12 @@ def _joined(rows: Any) -> np.ndarray:
     if len({row.dtype for row in rows}) > 1 and any(row.dtype.kind not in "biuf" for row in rows):
         raise ValueError("the kinds differ")
     return np.ma.concatenate(rows) if any(map(np.ma.is_masked, rows)) else np.concatenate(rows)
+
+
+def _listed(values: Any) -> Any:
+    """A column whose values are rows, as a list of them."""
+    is_column = getattr(values, "ndim", 0) == 1 and len(values) and getattr(values, "dtype", None) == np.dtype(object)
+    return list(values) if is_column and np.ndim(next(iter(values))) else values
 
 
 def _items(rows: Any) -> Any:

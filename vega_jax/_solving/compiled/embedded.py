@@ -154,7 +154,7 @@ def _best(
         return nth((partitions, thetas), losses.argmin())
     if isinstance(model.family, Robust):  # with y inside its fences, and any default δ
         y = data.y[: len(rows.real)] * units.y_unit + units.centres[0]
-        y = jnp.where(abs(y - rows.columns.y) > 1e-3 * units.y_unit, y, rows.columns.y)
+        y = jnp.where(abs(y - rows.columns.y) > 1e-3 * units.y_unit, y, rows.columns.y)  # the rest keep their digits
         rows = rows._replace(columns=rows.columns._replace(y=y), tuning=units.restore_tuning(model.family, data.tuning))
     task, order = _task(model, rows, min_size)
     etas = jax.vmap(functools.partial(masked.fitted, model, data))(partitions.breaks, thetas)[:, order]
