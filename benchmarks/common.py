@@ -1,9 +1,11 @@
 """What the benchmarks share: their flags, a clock, Markdown tables, and the paper's job."""
 
 import argparse
+import re
 import resource
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 from scipy.signal import lfilter
@@ -28,7 +30,9 @@ def timed(function, *args, **kwargs):
 
 
 def peak_gigabytes():
-    """The most memory this process has held."""
+    """The most memory this process has held. On Linux, `getrusage` would count its parent's too."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 1e6
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 
