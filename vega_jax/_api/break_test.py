@@ -20,8 +20,8 @@ from vega_jax._regression.choice.thresholds import FAINT
 from vega_jax._regression.model import FEW_SEGMENTS, LONG, Unchecked
 from vega_jax._regression.settings import flat_fault
 from vega_jax._series import labels
-from vega_jax._series.collection import EXTRAS
 from vega_jax._series.curve import Curve
+from vega_jax._series.many.collection import EXTRAS
 from vega_jax._series.task import Task, task_of
 from vega_jax._solving import padding
 from vega_jax._solving import replicates as resampled

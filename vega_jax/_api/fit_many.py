@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vega_jax._api import cubes
 from vega_jax._api.fit import fit_tasks, with_defaults
 from vega_jax._api.fit_result import Fit, estimate_of
 from vega_jax._api.options import Options, checked, is_auto
 from vega_jax._regression import waves
 from vega_jax._regression.model import Unchecked
 from vega_jax._regression.settings import sizes_for
-from vega_jax._report import tables
-from vega_jax._series.collection import EXTRAS, Collection, collection_of
+from vega_jax._report import cubes, tables
+from vega_jax._series.many.collection import EXTRAS, Collection, collection_of
 from vega_jax._series.series import no_usable_rows
 from vega_jax._series.task import Task
 from vega_jax._solving.stacks import batching
@@ -43,7 +42,7 @@ def fit_many(
     """
     keywords = with_defaults(segments, options)
     if cubes.is_cube(data, x):
-        return cubes.fitted(data, x, y, by, keywords, _checked, _table_of_block)
+        return cubes.fitted(data, x, y, by, keywords, _checked(keywords).selection, _table_of_block)
     table, dropped = _table(_collection(data, x, y, by, keywords), keywords, batching.FEWEST_SERIES)
     if dropped:
         cause = "a missing value, or no weight, exposure or trials"

@@ -20,7 +20,7 @@ from vega_jax._common import progress as bars
 from vega_jax._files import shipped
 from vega_jax._inference.resampling import schemes
 from vega_jax._report.text import printable
-from vega_jax._series.collection import EXTRAS, collection_of
+from vega_jax._series.many.collection import EXTRAS, collection_of
 
 if TYPE_CHECKING:
     from vega_jax._cli.selection import Selection

@@ -12,7 +12,7 @@ import pandas as pd
 
 from vega_jax._common import progress as bars
 from vega_jax._files.reader import Table
-from vega_jax._series.collection import SIZES
+from vega_jax._series.many.collection import SIZES
 
 _MOST_LISTED = 10
 _READING = ("decimal", "dayfirst", "missing", "encoding", "delimiter", "sheet", "elapsed")

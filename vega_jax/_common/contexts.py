@@ -97,9 +97,10 @@ def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
 def in_any_item(predicate: Any) -> Any | None:
     """Whether it holds for any item of a kernel's batch; or None, outside such a batch."""
     try:
-        return lax.pmax(predicate.astype(jnp.int32), ITEMS) > 0
+        lax.axis_size(ITEMS)
     except NameError:  # the axis is unbound
         return None
+    return lax.pmax(predicate.astype(jnp.int32), ITEMS) > 0
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:

@@ -13,7 +13,7 @@ from vega_jax._inference.selection import joinpoint
 from vega_jax._regression.model import Model
 from vega_jax._series import labels
 from vega_jax._series.axis import Axis
-from vega_jax._series.stack import Fitted
+from vega_jax._series.many.stack import Fitted
 
 _LEADING = ["series", "n", "n_segments", "rss", "segment", "breakpoint", "start", "end", "rows", "slope", "intercept"]
 _TRAILING = ["outliers", "error"]

@@ -14,8 +14,8 @@ from vega_jax._regression.model import FEW_SEGMENTS, Model
 from vega_jax._regression.searches import square
 from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
+from vega_jax._series.many.stack import Fitted, Flat, Stack
 from vega_jax._series.season import cycle_time, months_per_step
-from vega_jax._series.stack import Fitted, Flat, Stack
 from vega_jax._solving.stacks import kernel
 from vega_jax._solving.stacks.preparing import Columns, Item, Job, Outcome
 

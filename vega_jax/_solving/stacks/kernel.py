@@ -13,7 +13,7 @@ from vega_jax._common.arrays import when
 from vega_jax._inference.noise import outliers
 from vega_jax._inference.selection.criteria import Selection
 from vega_jax._regression.model import edges
-from vega_jax._series.stack import Fitted
+from vega_jax._series.many.stack import Fitted
 from vega_jax._solving.compiled.choice import nth
 from vega_jax._solving.stacks.choosing import choose, choose_by_formula, choose_by_loss, take_a_glance
 from vega_jax._solving.stacks.preparing import Item, Job, Outcome, Prepared, prepare

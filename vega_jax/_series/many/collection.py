@@ -13,7 +13,7 @@ from vega_jax._regression.model import Unchecked
 from vega_jax._series.axis import axis_of
 from vega_jax._series.columns import precision_of
 from vega_jax._series.containers import as_pandas
-from vega_jax._series.stack import Flat, Stack, real_numbers
+from vega_jax._series.many.stack import Flat, Stack, real_numbers
 
 EXTRAS = ("weights", "covariates", "fixed_covariates", "exposure", "trials")
 SIZES = EXTRAS[3:]  # of counts: a column, or one number for every row

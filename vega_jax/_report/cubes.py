@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from vega_jax._api.options import Options
-from vega_jax._inference.selection.criteria import USUAL_MOST
+from vega_jax._inference.selection.criteria import USUAL_MOST, Selection
 from vega_jax._regression.model import FEW_SEGMENTS
 from vega_jax._series.axis import axis_of
 
@@ -59,7 +58,7 @@ def _dated(cube: Any) -> list[Any]:
 
 
 def fitted(
-    cube: Any, x: Any, y: Any, by: Any, keywords: dict[str, Any], check: Callable[..., Options], tabulate: Tabulate
+    cube: Any, x: Any, y: Any, by: Any, keywords: dict[str, Any], selection: Selection, tabulate: Tabulate
 ) -> Any:
     """The arguments are those of `fit_many`."""
     xarray = sys.modules["xarray"]
@@ -68,7 +67,6 @@ def fitted(
     along, places = _x_of(cube, x)
     if clash := {"break", "segment", *_VARIABLES} & {*cube.dims, *cube.coords} - {along}:
         raise ValueError(f"the result needs the name {clash.pop()!r}; rename that dimension or coordinate")
-    selection = check(keywords).selection
     most = (selection.max_segments or USUAL_MOST) if selection.automatic else int(selection.segments)
     if most > FEW_SEGMENTS:
         raise ValueError(f"a Dataset holds up to {FEW_SEGMENTS} segments, not {most:,}; pass an array for a table")
