@@ -41,9 +41,12 @@ def fit_many(
     for `max_segments`, or else 10. If Dask holds the data, that is lazy too.
     """
     keywords = with_defaults(segments, options)
+    checked_options = _checked(keywords)
     if cubes.is_cube(data, x):
-        return cubes.fitted(data, x, y, by, keywords, _checked(keywords).selection, _table_of_block)
-    table, dropped = _table(_collection(data, x, y, by, keywords), keywords, batching.FEWEST_SERIES)
+        tabulate = functools.partial(_table_of_block, checked_options)
+        return cubes.fitted(data, x, y, by, keywords, checked_options.selection, tabulate)
+    given = _collection(data, x, y, by, keywords)
+    table, dropped = _table(given, checked_options, keywords, batching.FEWEST_SERIES)
     if dropped:
         cause = "a missing value, or no weight, exposure or trials"
         warnings.warn(f"dropped {dropped} rows with {cause}; the column n counts those used", stacklevel=2)
@@ -55,7 +58,8 @@ def fit_all(
 ) -> list[Outcome]:
     """Each series' whole fit."""
     keywords = with_defaults(segments, keywords)
-    return _one_by_one(_collection(data, x, y, by, keywords, together), keywords)
+    options = _checked(keywords)
+    return _one_by_one(_collection(data, x, y, by, keywords, together), options, keywords)
 
 
 def outcomes_of(
@@ -87,53 +91,50 @@ def _checked(keywords: dict[str, Any]) -> Options:
 
 
 def _collection(data: Any, x: Any, y: Any, by: Any, keywords: dict[str, Any], together: bool = False) -> Collection:
-    _checked(keywords)
     return collection_of(data, x, y, by, [keywords[name] for name in EXTRAS], together)
 
 
-def _one_by_one(named: Iterable[tuple[Any, Unchecked]], keywords: dict[str, Any]) -> list[Outcome]:
-    options = checked(keywords)
+def _one_by_one(named: Iterable[tuple[Any, Unchecked]], options: Options, keywords: dict[str, Any]) -> list[Outcome]:
     task_of = functools.partial(options.task_of_columns, season=keywords["season"])
     return outcomes_of(named, task_of, options, keywords["progress"])
 
 
-def _table_of_block(values: np.ndarray, x: Any, keywords: dict[str, Any], total: int) -> pd.DataFrame:
+def _table_of_block(options: Options, values: np.ndarray, x: Any, keywords: dict[str, Any], total: int) -> pd.DataFrame:
     """For some of a `total` of series, which settles how they are fitted."""
     fewest = 1 if total >= batching.FEWEST_SERIES else batching.FEWEST_SERIES
-    return _table(_collection(values, x, None, None, keywords), keywords, fewest)[0]
+    return _table(_collection(values, x, None, None, keywords), options, keywords, fewest)[0]
 
 
-def _table(given: Collection, keywords: dict[str, Any], fewest: int) -> tuple[pd.DataFrame, int]:
+def _table(given: Collection, options: Options, keywords: dict[str, Any], fewest: int) -> tuple[pd.DataFrame, int]:
     """With the number of rows that were dropped. What the compiled fit does not settle is fitted one by one."""
     parts, waiting, dropped = [], np.ones(len(given.names), bool), 0
-    for numbers, table, its_dropped in _compiled(given, keywords, fewest) if len(waiting) >= fewest else ():
+    for numbers, table, its_dropped in _compiled(given, options, keywords, fewest) if len(waiting) >= fewest else ():
         parts.append(table)
         waiting[numbers] = False
         dropped += its_dropped
     rest = np.flatnonzero(waiting).tolist()
     for start in range(0, len(rest), _AT_ONCE):
-        outcomes = _one_by_one(((i, given.one(i)) for i in rest[start : start + _AT_ONCE]), keywords)
+        outcomes = _one_by_one(((i, given.one(i)) for i in rest[start : start + _AT_ONCE]), options, keywords)
         parts.append(tidy(outcomes))
         dropped += sum(estimate_of(fit).series.given - fit.n for _, fit in outcomes if isinstance(fit, Fit))
     return tables.joined(parts, given.names), dropped
 
 
-def _compiled(given: Collection, keywords: dict[str, Any], fewest: int) -> Iterable[tuple[Any, pd.DataFrame, int]]:
+def _compiled(
+    given: Collection, options: Options, keywords: dict[str, Any], fewest: int
+) -> Iterable[tuple[Any, pd.DataFrame, int]]:
     """Some series' numbers, their table, and the rows that they dropped."""
-    options = checked(keywords)
-    model = options.settings.model(covariates=0, fixed=0)
-    is_bare = all(keywords[name] is None for name in ("covariates", "fixed_covariates", "season", "breaks"))
-    if not (is_bare and batching.serves(options.settings, options.selection, model)):
+    solver = options.solver(keywords["progress"])
+    if options.breaks is not None or is_auto(keywords["season"]) or not batching.serves(solver):
         return
     try:
         stack = given.stack()
     except (ValueError, TypeError):  # each series then tells what is wrong with it
         return
-    for numbers, fitted in batching.solve(
-        stack, model, options.selection, options.min_size, fewest, keywords["progress"]
-    ):
+    wanted = batching.Wanted(solver, options.min_size, waves.periods(keywords["season"]))
+    for numbers, fitted, model in batching.solve(stack, wanted, fewest):
         has_rows = fitted.n > 0
-        table = tables.of_stack(numbers, fitted, stack.axis, model)
+        table = tables.of_stack(numbers, fitted, stack, model)
         yield numbers[has_rows], table, int((stack.lengths[numbers] - fitted.n)[has_rows].sum())
         if not has_rows.all():
             empty = numbers[~has_rows]

@@ -7,15 +7,16 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Int
 
-from vega_jax._common.arrays import until_done
+from vega_jax._common.arrays import looped, until_done, when
 from vega_jax._families._base import Robust, Smooth
 from vega_jax._inference import working
 from vega_jax._regression.model import LONG
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
 from vega_jax._series.dense import Dense
-from vega_jax._series.design import Design, design_at
+from vega_jax._series.design import Design, any_design_at
 from vega_jax._series.task import Task
 
 _SHAPE_TURNS = 3
@@ -51,16 +52,29 @@ def best_mean(task: Task, design: Design | Dense, offset: Vector | float = 0.0, 
 
 def reshaped(task: Task, curve: Curve) -> Task | None:
     """The task with the shape that is best at this curve's breaks, unless that is as good as its own."""
-    series, eta, better = task.series, curve.fitted(task.series), task
+    shape, differs = better_shape(task, curve.breaks, curve.places, curve.fitted(task.series))
+    return dataclasses.replace(task, tuning=float(shape)) if differs else None
+
+
+def better_shape(task: Task, breaks: Int[Any, " breaks"], places: Vector, eta: Vector) -> tuple[Any, Bool[Any, ""]]:
+    """The best at these breaks, and whether it changes the variance. The task may be traced."""
+    series, xp = task.series, task.xp
     assert series.sizes is not None
-    rows = slice(None, None, -(-task.n // LONG))  # which are enough to show it
-    design = design_at(series, task.model, curve.breaks, curve.places)
-    for turn in range(_SHAPE_TURNS):
-        eta = best_mean(better, design, start=eta) if turn else eta
-        shape = task.glm.best_shape(np, series.y[rows], series.sizes[rows], series.weights[rows], eta[rows])
-        better = dataclasses.replace(task, tuning=float(shape))
-    old, new = (task.glm.information(np, eta, own.row_tuning) for own in (task, better))
-    return None if np.allclose(old, new, rtol=_SAME_VARIANCE, atol=0) else better
+    rows = slice(None, None, -(-len(eta) // LONG))  # which are enough to show it
+    y, sizes, weights = series.y[rows], series.sizes[rows], series.weights[rows]
+    design = any_design_at(series, task.model, breaks, places)
+
+    def turn(number: Any, last: tuple[Vector, Any]) -> tuple[Vector, Any]:
+        eta = when(
+            number > 0, lambda: best_mean(dataclasses.replace(task, tuning=last[1]), design, start=last[0]), last[0]
+        )
+        return eta, task.glm.best_shape(xp, y, sizes, weights, eta[rows])
+
+    eta, shape = looped(xp, turn, (eta, task.tuning), _SHAPE_TURNS)
+    old, new = (
+        task.glm.information(xp, eta, own.row_tuning) for own in (task, dataclasses.replace(task, tuning=shape))
+    )
+    return shape, ~xp.isclose(old, new, rtol=_SAME_VARIANCE, atol=0).all()
 
 
 def _curvatures(task: Task, eta: Vector) -> Vector:

@@ -1,6 +1,6 @@
 """Results as the rows of a table."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,10 @@ from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.resampling import known_breaks
 from vega_jax._inference.resampling.intervals import Replicates, quantiles_of, quantity
 from vega_jax._inference.selection import joinpoint
+from vega_jax._regression import scale
 from vega_jax._regression.model import Model
 from vega_jax._series import labels
-from vega_jax._series.axis import Axis
-from vega_jax._series.many.stack import Fitted
+from vega_jax._series.many.stack import Fitted, Stack
 
 _LEADING = ["series", "n", "n_segments", "rss", "segment", "breakpoint", "start", "end", "rows", "slope", "intercept"]
 _TRAILING = ["outliers", "error"]
@@ -27,26 +27,36 @@ def segment_rows(estimate: Estimate, level: float = 0.95) -> list[dict[str, Any]
     coefficients, slopes = curve.coefficients, curve.slopes
     starts, ends = series.axis.values(series.x[bounds[:-1]]), series.axis.values(series.x[bounds[1:] - 1])
     breakpoints = [pd.NaT if series.axis.unit else np.nan, *series.axis.values(curve.places)]
-    first = min(curve.model.degree + 1, 2)
-    names = labels.terms(series, curve.model)
+    names = _further_names(series.covariates, series.fixed_covariates, curve.model)
+    further = _beyond_the_slope(coefficients, curve.model)
     rows = []
-    taken = (*_LEADING, *_TRAILING, *(() if curve.model.least_squares else ("loss",)))
     for k in range(curve.segments):
         row = {"segment": k + 1, "breakpoint": breakpoints[k], "start": starts[k], "end": ends[k]}
         row |= {"rows": int(bounds[k + 1] - bounds[k]), "slope": slopes[k], "intercept": coefficients[k, 0]}
         if curve.scales is not None:
             row["scale"] = curve.scales[k]
-        for name, value in [*zip(names[first:], coefficients[k, first:]), *zip(series.fixed_covariates, curve.fixed)]:
-            while name in row or name in taken:
-                name += " coefficient"
-            row[name] = value
-        rows.append(row)
+        rows.append(row | dict(zip(names, [*further[k], *curve.fixed])))
     if curve.model.on_rows:
         *each, average = joinpoint.percent_changes(series, curve, quantiles_of(level)[1])
         for row, own in zip(rows, each):
             for name, values in (("percent_change", own), ("average_percent_change", average)):
                 row |= dict(zip((name, f"{name}_lower", f"{name}_upper"), values))
     return rows
+
+
+def _further_names(covariates: Iterable[str], fixed: Iterable[str], model: Model) -> list[str]:
+    """The columns of the coefficients beyond the slope, but for the seasons'. None takes another column's name."""
+    taken = [*_LEADING, *_TRAILING, *(() if model.least_squares else ("loss",)), *["scale"] * model.has_scales]
+    names: list[str] = []
+    for name in [*_beyond_the_slope(np.array(labels.terms_with(covariates, model), object), model), *fixed]:
+        while name in taken or name in names:
+            name += " coefficient"
+        names.append(name)
+    return names
+
+
+def _beyond_the_slope(terms: np.ndarray, model: Model) -> np.ndarray:
+    return terms[..., min(model.degree + 1, 2) :]
 
 
 def of_many(outcomes: list[tuple[Any, Estimate | str]], level: float = 0.95) -> pd.DataFrame:
@@ -65,16 +75,21 @@ def of_many(outcomes: list[tuple[Any, Estimate | str]], level: float = 0.95) -> 
     return _in_columns(pd.DataFrame(rows))
 
 
-def of_stack(numbers: np.ndarray, fitted: Fitted, axis: Axis, model: Model) -> pd.DataFrame:
+def of_stack(numbers: np.ndarray, fitted: Fitted, stack: Stack, model: Model) -> pd.DataFrame:
     """The same for the fits of a stack, whose series have these numbers. Those with no rows are left out."""
     which, segment = np.nonzero(np.arange(fitted.rows.shape[1]) < (fitted.segments * (fitted.n > 0))[:, None])
-    rows, starts, ends, levels, slopes = (own[which, segment] for own in fitted[-5:])
-    origins = fitted.starts[which, 0] if axis.dated else 0
-    start, end = (pd.Series(axis.values(own)).infer_objects() for own in (starts, ends))
+
+    def on_axis(places: np.ndarray) -> pd.Series:
+        return pd.Series(stack.axis.values(places[which, segment])).infer_objects()
+
+    start, coefficients = on_axis(fitted.starts), fitted.coefficients[which, segment]
     whole = {"series": numbers, "n": fitted.n, "n_segments": fitted.segments, "rss": fitted.rss}
-    whole |= {"outliers": fitted.outliers.sum(1)} | ({} if model.least_squares else {"loss": fitted.loss})
-    own = {"segment": segment + 1, "breakpoint": start.where(segment > 0), "start": start, "end": end, "rows": rows}
-    own |= {"slope": slopes, "intercept": levels - slopes * (starts - origins)}
+    whole |= {"outliers": fitted.outliers} | ({} if model.least_squares else {"loss": fitted.loss})
+    own = {"segment": segment + 1, "start": start, "end": on_axis(fitted.ends), "rows": fitted.rows[which, segment]}
+    own |= {"breakpoint": (start if fitted.knots is None else on_axis(fitted.knots)).where(segment > 0)}
+    own |= {"slope": scale.slopes(model, coefficients), "intercept": coefficients[:, 0]}
+    further = *_beyond_the_slope(coefficients, model).T, *fitted.fixed[which].T
+    own |= dict(zip(_further_names(stack.covariates, stack.fixed, model), further))
     return _in_columns(pd.DataFrame({name: values[which] for name, values in whole.items()} | own))
 
 

@@ -57,6 +57,14 @@ def dense_at(
     return Dense(jnp.concatenate([others.fixed * root, own]), len(model.terms) == 1 and not model.fixed)
 
 
+def are_independent(columns: Matrix, counted: Bool[Any, " rows"]) -> Bool[Array, " columns"]:
+    """Whether each adds to a constant and to the earlier ones, in these rows. Their values should be near 1."""
+    sample = jnp.concatenate([jnp.ones_like(columns[:1]), columns]) * counted
+    products = lstsq.dot(sample, sample.T)
+    floors = jnp.full(len(sample), max(1e-6, 1e3 * jnp.finfo(sample.dtype).eps) * products[0, 0])
+    return jnp.diagonal(lstsq.swept(products, floors))[1:] > 0
+
+
 def regress(columns: Matrix, target: Rows) -> Float[Array, " columns"]:
     """Least-squares coefficients of well-scaled columns, to the few digits that a correction needs."""
     return coefficients(columns, target[None])[0]

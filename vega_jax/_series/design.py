@@ -163,6 +163,11 @@ def any_design_at(series: Series, model: Model, breaks: Int[Any, " breaks"], pla
     return dense_at(series, model, breaks, places, _links(model, len(breaks) + 1))
 
 
+def unbroken_design(series: Series, model: Model) -> Design | Dense:
+    """That of one segment."""
+    return any_design_at(series, model, np.zeros(0, np.int32), np.zeros(0, series.y.dtype))
+
+
 def projected_out(columns: Matrix, values: Vector) -> Vector:
     """The values less their least-squares fit."""
     return values - regress(columns, values, np.ones(len(values))) @ columns

@@ -1,6 +1,7 @@
 """What a series' places and terms are called."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -58,5 +59,10 @@ def listed(items: list[str], most: int = 6) -> str:
 
 def terms(series: Series, model: Model) -> list[str]:
     """A name for each of a segment's coefficients."""
-    factors, powers = ["", *series.covariates], ["intercept", "slope", "x^2", "x^3"]
+    return terms_with(series.covariates, model)
+
+
+def terms_with(covariates: Iterable[str], model: Model) -> list[str]:
+    """The same, from the covariates' names."""
+    factors, powers = ["", *covariates], ["intercept", "slope", "x^2", "x^3"]
     return [powers[p] if not f else factors[f] + ("", ":x", ":x^2", ":x^3")[p] for f, p in model.terms]

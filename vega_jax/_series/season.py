@@ -1,6 +1,7 @@
 """Seasons on the user's axis, where a period counts days, or calendar steps for monthly and quarterly dates."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -13,6 +14,7 @@ from vega_jax._series.columns import Vector
 
 YEAR = 365.25
 MONTHLY = 27.5  # days between rows, from which periods count months
+SHORTEST_PERIOD = 1.75  # steps of x
 
 _REPEATS = 10  # the start of a long series shows which waves are independent, if it holds so many cycles
 
@@ -62,7 +64,7 @@ def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
     for period in periods:
         if months and period >= 360:  # a year or more, given in days
             period = round(period / YEAR * 12) / months
-        if period < 1.75 * step or period > time[-1]:
+        if period < SHORTEST_PERIOD * step or period > time[-1]:
             raise ValueError(
                 f"season={period:g} must lie between two steps of x ({2 * step:g}) and its whole span ({time[-1]:g}); "
                 "a period is in x's units: seconds of elapsed time, days of dates, or their months or quarters"
@@ -72,7 +74,7 @@ def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
             raise ValueError(
                 f"season={period:g} would mean {period:g} days, not rows; for that cycle use season={cycles[0]:g}"
             )
-        phases = np.unique(np.round(time % period / period, 9) % 1) * period
+        seen_phases = np.unique(phases(np, time, period))
         for wave in waves(period, period / step):
             column = wave.at(np, seen)
             for unit in basis:
@@ -80,8 +82,13 @@ def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
             if column @ column > 1e-6 * len(seen):
                 basis.append(column / np.sqrt(column @ column))
                 kept.append(wave)
-                means.append(round(float(wave.at(np, phases).mean()), 7))
+                means.append(round(float(wave.at(np, seen_phases).mean()), 7))
     return Season(tuple(kept), tuple(means), start, months)
+
+
+def phases(xp: Any, time: Vector, period: float) -> Vector:
+    """How far into its cycle each time is, rounded so that equal ones compare so."""
+    return xp.round(time % period / period, 9) % 1 * period
 
 
 def is_period(axis: Axis, x: Vector, period: float) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sized
+from collections.abc import Iterable, Mapping, Sized
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -91,13 +91,14 @@ class Series:
         n: Any,
         precision: Any,
         family: Family,
-        *others: Named,
+        covariates: Iterable[Any],
+        fixed: Iterable[Any],
     ) -> "Series":
-        """Of padded columns. Any `others` are the covariates and the fixed ones."""
-        covariates, fixed = others or ({}, {})
+        """Of padded columns."""
+        breaking, shared = ({str(i): column for i, column in enumerate(own)} for own in (covariates, fixed))
         form = {"sizes": sizes, "centred": family.centred, "unpadded": n}
         return cls(
-            axis, "y", x, y, weights, covariates, fixed, Season(), np.arange(len(x)), len(x), precision, {}, **form
+            axis, "y", x, y, weights, breaking, shared, Season(), np.arange(len(x)), len(x), precision, {}, **form
         )
 
     @kept_unless_traced

@@ -23,7 +23,7 @@ from vega_jax._regression.choice.rules import choose, is_penalised, suits_many
 from vega_jax._regression.choice.thresholds import THOROUGH, Effort
 from vega_jax._regression.cuts import Cuts, most_segments
 from vega_jax._regression.model import FEW_SEGMENTS, LONG, Data, are_many
-from vega_jax._regression.searches.interface import Plan
+from vega_jax._regression.searches.interface import Plan, Search
 from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
 from vega_jax._series.task import Task
@@ -45,6 +45,25 @@ class Searched(NamedTuple):
 
     curves: Curves
     method: Method
+
+
+class Quorum(NamedTuple):
+    """When the restarts of a search end."""
+
+    restarts: int  # at most
+    agreeing: int  # that must have reached the best loss
+    screens: bool  # whether the first is a screening pass
+
+    @classmethod
+    def of(cls, search: Search, restarts: int) -> "Quorum":
+        restarts = 1 if search.proved or not search.random else restarts
+        agreeing = math.ceil(_QUORUM * restarts) if search.refined else restarts
+        return cls(restarts, max(agreeing, min(restarts, 2)), restarts > 1 and search.refined)
+
+
+def same_loss_within(task: Task, loss: Any) -> Any:
+    """How far another restart's loss may be from this one, and still agree."""
+    return (_SAME_LOSS if task.model.plain else _SAME_ITERATED_LOSS) * loss + task.negligible_loss
 
 
 def best_curves(
@@ -198,7 +217,7 @@ class _Restarts:
         for k in map(int, counts):
             loss = self.task.loss(curves[k])
             best = self.task.loss(self.curves[k]) if k in self.curves else np.nan
-            margin = (_SAME_LOSS if self.task.model.plain else _SAME_ITERATED_LOSS) * loss + self.task.negligible_loss
+            margin = same_loss_within(self.task, loss)
             if np.isnan(best) or loss < best - margin:
                 self.curves = self.curves | {k: curves[k]}
                 self._agreement[k] = 1
@@ -223,12 +242,10 @@ class _Runner:
     def restart(self, tallies: list[_Restarts], restarts: int, chosen: Chooser | None) -> None:
         """Search in rounds until enough restarts agree. The first is a screening pass, if others can follow."""
         search = self.plan.search
-        restarts = 1 if search.proved or not search.random else restarts
-        quorum = math.ceil(_QUORUM * restarts) if search.refined else restarts
-        quorum = max(quorum, min(restarts, 2))
+        restarts, quorum, screens = Quorum.of(search, restarts)
         done = 0
         while done < restarts and (tallies := [tally for tally in tallies if tally.undecided(quorum).size]):
-            screening = done == 0 and restarts > 1 and search.refined
+            screening = done == 0 and screens
             count = 1 if screening else min(self._needed(tallies, quorum), restarts - done)
             halved = self.spare_core and count == 1 and not search.proved
             jobs = [job for tally in tallies for job in tally.jobs(range(done, done + count), quorum, halved)]

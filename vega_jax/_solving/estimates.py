@@ -19,9 +19,10 @@ from vega_jax._series.task import Task, task_of
 from vega_jax._solving.best_curves import best_curves, plan_for
 from vega_jax._solving.uncapped import Uncapped, tripled
 
+SHAPE_TURNS = 4  # searches, each with the shape that the last one showed
+
 _MOST_PROBED_ROWS = 16_384  # beyond these, a second search costs too much for a warning
 _SAME_LOSS = 1e-6
-_SHAPE_TURNS = 4  # searches, each with the shape that the last one showed
 _PULSE = 2  # the further segments that a short change takes
 
 
@@ -73,7 +74,7 @@ class Solver(NamedTuple):
 
     def _revised(self, task: Task, estimate: Estimate, turn: int) -> Task | None:
         """The task to solve instead: with the shape that the answer shows, with wider fences, or with more segments."""
-        if task.model.family.has_shape and turn < _SHAPE_TURNS and (reshaped := refits.reshaped(task, estimate.curve)):
+        if task.model.family.has_shape and turn < SHAPE_TURNS and (reshaped := refits.reshaped(task, estimate.curve)):
             return reshaped
         if wider := task.widened_for(estimate.curve):
             return wider

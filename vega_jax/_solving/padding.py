@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from vega_jax._regression.costs import gram
 from vega_jax._regression.costs.many import sums
@@ -63,17 +64,20 @@ def known(task: Task) -> Partition | None:
     return Partition(rows.astype(np.int32), (task.known - x[rows - 1]) / (x[rows] - x[rows - 1]))
 
 
-def sums_resolve(task: Task) -> bool:
-    """Whether every run of a few distinct x is wide and heavy enough to be told from rounding in `gram`."""
-    series, model = task.series, task.model
-    firsts = np.flatnonzero(np.diff(series.x, prepend=-np.inf))
-    ends = np.searchsorted(firsts, firsts + max(task.min_size, _TYPICAL_RUN))
-    ends = np.maximum(ends, np.arange(len(firsts)) + model.degree + 1)
-    starts, ends = firsts[ends <= len(firsts)], np.append(firsts, task.n)[ends[ends <= len(firsts)]]
-    before = np.append(0, np.cumsum(series.weights)) / series.weights.sum()
-    return gram.resolves(
-        model, (series.x[ends - 1] - series.x[starts]) / np.ptp(series.x), before[ends] - before[starts]
-    )
+def sums_resolve(task: Task) -> Bool[Any, ""]:
+    """Whether every run of a few distinct x is wide and heavy enough to be told from rounding in `gram`.
+
+    The task may be traced.
+    """
+    (x, _, weights, _, _), model, xp, n = task.series.columns, task.model, task.xp, task.n
+    row, is_first = xp.arange(len(x)), xp.diff(x, prepend=-np.inf) > 0
+    firsts, distinct = xp.sort(xp.where(is_first, row, n)), is_first.sum()
+    after = xp.minimum(xp.searchsorted(firsts, firsts + xp.maximum(task.min_size, _TYPICAL_RUN)), distinct)
+    after = xp.maximum(after, row + model.degree + 1)
+    starts, ends = xp.minimum(firsts, n - 1), xp.append(firsts, n)[xp.minimum(after, distinct)]
+    before = xp.append(0, xp.cumsum(weights)) / weights.sum()
+    clear = gram.resolves(model, (x[ends - 1] - x[starts]) / xp.ptp(x), before[ends] - before[starts])
+    return (clear | (after > distinct)).all()
 
 
 def prefixes_resolve(task: Task) -> bool:

@@ -13,7 +13,7 @@ from vega_jax._families import gaussian
 from vega_jax._inference.noise.windows import running_median
 from vega_jax._series import rounding
 from vega_jax._series.columns import Vector
-from vega_jax._series.design import any_design_at
+from vega_jax._series.design import unbroken_design
 from vega_jax._series.task import Task
 
 Mask = Bool[Any, " n"]
@@ -66,8 +66,7 @@ def suspects(task: Task) -> Suspects:
 
     def one_pass(_: Any, before: Suspects) -> tuple[Suspects, Any]:
         """A spike leaks into other rows through the covariates, until it is left out."""
-        design = any_design_at(series, task.model.of_the_mean, np.zeros(0, np.int32), np.zeros(0, root.dtype))
-        values = design.less_fit_to(centred, ~before.found)
+        values = unbroken_design(series, task.model.of_the_mean).less_fit_to(centred, ~before.found)
         own = either(takes_three, lambda: _among(task, values, least, 3), lambda: _among(task, values, least, 2))
         return own, (own.found == before.found).all()
 
@@ -82,11 +81,11 @@ def _neighbours(found: Mask) -> Vector:
 
 
 def placed(
-    xp: Any, misfits: Float[Any, "segments n"], between: Bool[Any, "breaks n"], firsts: Int[Any, " breaks"]
+    xp: Any, x: Vector, misfits: Float[Any, "segments n"], between: Bool[Any, "breaks n"], firsts: Int[Any, " breaks"]
 ) -> Int[Any, " breaks"]:
     """The first row after each jump, once the outliers `between` two segments go to the one that is nearer to them."""
     costs = xp.cumsum(xp.where(between, misfits[1:] - misfits[:-1], 0)[:, ::-1], 1)[:, ::-1]  # of starting at each
-    costs = xp.where(between, costs, np.inf)
+    costs = xp.where(between & (xp.diff(x, prepend=-np.inf) != 0), costs, np.inf)
     return xp.where(costs.min(1) < 0, costs.argmin(1), firsts)
 
 

@@ -82,12 +82,16 @@ def _screens_more(task: Task, selection: Selection, curves: Curves) -> bool:
 
 def _by_least_squares(task: Task, curves: Curves) -> Compared:
     """With spikes drawn in. A robust loss's scores do not tell how far the rows of a short segment lie from a fit."""
-    fitted = curves[max(curves)].fitted(task.series)
-    reach = working.spike_size(task, task.series.y - fitted)
-    series = dataclasses.replace(task.series, y=np.clip(task.series.y, fitted - reach, fitted + reach))
+    series = dataclasses.replace(task.series, y=without_spikes(task, curves[max(curves)].fitted(task.series)))
     model = dataclasses.replace(task.model, family=gaussian.FAMILY)
     task = dataclasses.replace(task, series=series, model=model, tuning=None, fences=None)
     return candidates.compared(task, [Trial.at(task, own.breaks, own.places) for own in curves.values()])
+
+
+def without_spikes(task: Task, fitted: Vector) -> Vector:
+    """y, with any drawn in towards this fit."""
+    reach = working.spike_size(task, task.series.y - fitted)
+    return task.xp.clip(task.series.y, fitted - reach, fitted + reach)
 
 
 def _finds_more(found: Compared, selection: Selection) -> bool:

@@ -46,11 +46,12 @@ class Effort(NamedTuple):
     rough: bool = False  # whether a penalised search stops at its first shortlist
 
 
-# One answer, one of many candidates for it, and a layer of a model.
+# One answer, one of many candidates for it, one of a stack of series, and a layer of a model.
 THOROUGH = Effort(
     grid=2048, tries=128, exhaustive=8192, descents=24, patience=10, spare_rows=True, refits=6, reach=24, shortlist=2048
 )
 ROUGH = THOROUGH._replace(rough=True)
+STACKED = THOROUGH._replace(spare_rows=False)
 EMBEDDED = Effort(grid=256, tries=64, exhaustive=256, patience=6, refits=2, reach=8)
 # One replicate of thousands. These differ only in what is traced, and so share a program.
 CLEAR = Effort(grid=8192, tries=64, exhaustive=1024, descents=4, patience=4, band=0, local=True)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import lstsq
@@ -51,9 +51,9 @@ class Splines(NamedTuple):
     floor: Float[Array, " columns"]  # the product with itself below which only rounding is left
 
 
-def resolves(model: Model, widths: Float[np.ndarray, " runs"], weights: Float[np.ndarray, " runs"]) -> bool:
+def resolves(model: Model, widths: Float[Any, " runs"], weights: Float[Any, " runs"]) -> Bool[Any, " runs"]:
     """Whether segments with these shares of x's range and of the weights stand clear of rounding."""
-    return bool((weights * widths ** (2 * model.degree) > _LEAST_SHARE).all())
+    return weights * widths ** (2 * model.degree) > _LEAST_SHARE
 
 
 class Gram(Local):

@@ -74,6 +74,12 @@ class Sums(NamedTuple):
         return (self.y**2 * spread + product**2) / (self.w * spread)
 
 
+def rows_for(n: int) -> int:
+    """The padded length of n rows. The work grows with its square, so there are up to eight lengths an octave."""
+    step = max(BLOCK, 1 << max(n.bit_length() - 4, 0))
+    return max((n // step + 1) * step, 2 * BLOCK)
+
+
 def best_breaks(
     model: Model, sums: Sums, overall: Array, whole_loss: Array, n: Array, shortest: Array, capacity: int
 ) -> tuple[Int[Array, "capacity capacity-1"], Float[Array, "capacity rows"]]:

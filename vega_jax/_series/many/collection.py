@@ -2,7 +2,7 @@
 
 import abc
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Real
 from typing import Any
 
@@ -11,9 +11,9 @@ import pandas as pd
 
 from vega_jax._regression.model import Unchecked
 from vega_jax._series.axis import axis_of
-from vega_jax._series.columns import precision_of
+from vega_jax._series.columns import check_aligned, precision_of
 from vega_jax._series.containers import as_pandas
-from vega_jax._series.many.stack import Flat, Stack, real_numbers
+from vega_jax._series.many.stack import Flat, Stack, covariates_of, real_numbers
 
 EXTRAS = ("weights", "covariates", "fixed_covariates", "exposure", "trials")
 SIZES = EXTRAS[3:]  # of counts: a column, or one number for every row
@@ -33,7 +33,7 @@ class Collection(abc.ABC):
 
     @abc.abstractmethod
     def stack(self) -> Stack:
-        """All of them, without any covariates; or a ValueError, if some column needs a closer look."""
+        """All of them; or a ValueError, if some column needs a closer look."""
 
 
 def collection_of(data: Any, x: Any, y: Any, by: Any, extras: list[Any], together: bool = False) -> Collection:
@@ -107,9 +107,12 @@ class _Table(Collection):
         ys = np.full((len(self.ys), len(self.order)), np.inf)  # a fault, which `one` then shows in full
         ys[is_numeric] = table.loc[:, is_numeric].to_numpy(float, na_value=np.nan)[self.order].T
         sizes = given.trials if given.exposure is None else given.exposure
-        others = (None if own is None else flat(real_numbers(own)) for own in (given.weights, sizes))
+        weights, sizes = (None if own is None else flat(real_numbers(own)) for own in (given.weights, sizes))
         y = Flat(ys.ravel(), which * len(self.order) + starts)
-        return Stack(axis, np.diff(self.bounds)[groups], precisions[of_each][which], flat(x), y, *others)
+        covariates = _flat_covariates(given.covariates, given.fixed, len(self.data), flat)
+        return Stack(
+            axis, np.diff(self.bounds)[groups], precisions[of_each][which], flat(x), y, weights, sizes, *covariates
+        )
 
     def _columns(self, part: pd.DataFrame) -> Unchecked:
         """All but y."""
@@ -198,7 +201,9 @@ class _Array(Collection):
         y, weights, sizes = (own and own._replace(values=real_numbers(own.values)) for own in each)
         assert y is not None
         precisions = np.full(len(lengths), precision_of(given.values, places, y.values))
-        return Stack(axis, lengths, precisions, given._replace(values=places), y, weights, sizes)
+        check_aligned(*self.others, self.covariates, self.fixed)
+        covariates = _flat_covariates(self.covariates, self.fixed, int(lengths.max()), flat)
+        return Stack(axis, lengths, precisions, given._replace(values=places), y, weights, sizes, *covariates)
 
     @staticmethod
     def _rows(name: str, values: Any, shape: tuple[int, ...]) -> Any:
@@ -213,6 +218,11 @@ class _Array(Collection):
             raise ValueError(
                 f"{name} has shape {np.shape(values)}; give one row, or the data's shape {shape}"
             ) from None
+
+
+def _flat_covariates(breaking: Any, fixed: Any, n: int, flat: Callable[[np.ndarray], Flat]) -> list[dict[str, Flat]]:
+    given = ("covariates", breaking), ("fixed_covariates", fixed)
+    return [{label: flat(column) for label, column in covariates_of(*own, n).items()} for own in given]
 
 
 def _joined(rows: Any) -> np.ndarray:

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int, Real
+from jaxtyping import Float, Int, Real
 
 from vega_jax._series.axis import Axis
+from vega_jax._series.columns import MOST_COLUMNS, as_named, labelled, levels_of
 
 
 class Flat(NamedTuple):
@@ -31,24 +32,40 @@ class Stack(NamedTuple):
     precisions: Float[np.ndarray, " series"]  # the relative rounding error of the caller's numbers
     x: Flat
     y: Flat
-    weights: Flat | None = None
-    sizes: Flat | None = None  # exposures or trials
+    weights: Flat | None
+    sizes: Flat | None  # exposures or trials
+    covariates: dict[str, Flat]
+    fixed: dict[str, Flat]
 
 
 class Fitted(NamedTuple):
     """The fit of one series of a stack, or of several along a first axis. Arrays are padded to the most segments."""
 
-    outcome: Int[Any, ""]  # whether it is final
     n: Int[Any, ""]
     segments: Int[Any, ""]
-    outliers: Bool[Any, " rows"]  # among the usable rows
+    outliers: Int[Any, ""]
     rss: Float[Any, ""]
     loss: Float[Any, ""]
+    fixed: Float[Any, " fixed"]
     rows: Int[Any, " most"]
     starts: Float[Any, " most"]
     ends: Float[Any, " most"]
-    levels: Float[Any, " most"]  # at the starts
-    slopes: Float[Any, " most"]
+    knots: Float[Any, " most"] | None  # before each segment, if they are joined
+    coefficients: Float[Any, "most p"]
+
+
+def covariates_of(name: str, values: Any, n: int) -> dict[str, np.ndarray]:
+    """The columns of this option by name, with an indicator for each level of a category after its first."""
+    columns = labelled(name, values, n)
+    found: list[tuple[str, np.ndarray]] = []
+    levels = levels_of(columns)
+    for label, column in columns.items():
+        found += (
+            as_named(name, {label: column}, n, levels).items() if label in levels else [(label, real_numbers(column))]
+        )
+    if len(found) > min(len(dict(found)), MOST_COLUMNS) or any(column.shape != (n,) for _, column in found):
+        raise ValueError(f"{name} has too many columns, two of one name, or one of another length")
+    return dict(found)
 
 
 def real_numbers(values: Any) -> np.ndarray:

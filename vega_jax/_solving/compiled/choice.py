@@ -30,9 +30,7 @@ from vega_jax._series.task import Task
 from vega_jax._solving.compiled import periods
 from vega_jax._solving.compiled.periods import Clock, Periods
 
-_HOPELESS = (
-    15.0  # in a score: a refit will not bring a fit from so far behind one whose noise is independent and normal
-)
+_HOPELESS = 15.0  # in a score: no refit brings a fit from so far behind one with independent, normal noise
 _FEW_WAVES = 12  # as a week or a year has
 
 
@@ -101,7 +99,7 @@ def twins_of(task: Task, times: Timeline, clock: Clock, found: Periods, trials: 
     def with_cycles() -> tuple[Any, ...]:
         time = clock.time - clock.time[0]
         columns = jnp.concatenate([periods.wave_columns(time, own, typical_step(time)) for own in found])
-        waves, count = _independent(columns * times.leading(jnp), columns, series.real)
+        waves, count = _independent(columns, times.leading(jnp), series.real)
         waves *= jnp.sqrt(_gaussian(task, trials).series.weights)
 
         def steady(breaks: Array, places: Array, roots: Array | None, values: Array) -> Array:
@@ -223,12 +221,9 @@ def _beside(design: Dense, waves: Matrix, count: Array, function: Callable[[Dens
     return when(count > _FEW_WAVES, lambda: function(design.beside(waves)), few)
 
 
-def _independent(sample: Matrix, columns: Matrix, real: Bool[Array, " rows"]) -> tuple[Matrix, Array]:
-    """The columns that neither a constant nor earlier ones explain in the sample, then zeros; and their number."""
-    sample = jnp.concatenate([(abs(sample).sum(0, keepdims=True) > 0).astype(sample.dtype), sample])
-    products = lstsq.dot(sample, sample.T)
-    floors = jnp.full(len(sample), max(1e-6, 1e3 * jnp.finfo(sample.dtype).eps) * products[0, 0])
-    kept = jnp.diagonal(lstsq.swept(products, floors))[1:] > 0
+def _independent(columns: Matrix, counted: Bool[Array, " rows"], real: Bool[Array, " rows"]) -> tuple[Matrix, Array]:
+    """The columns that neither a constant nor earlier ones explain in some rows, then zeros; and their number."""
+    kept = dense.are_independent(columns, counted)
     return (columns * kept[:, None] * real)[jnp.argsort(~kept, stable=True)], kept.sum(dtype=np.int32)
 
 

@@ -36,9 +36,9 @@ from vega_jax._series.task import Task
 from vega_jax._solving.compiled import choice
 from vega_jax._solving.compiled.choice import nth
 from vega_jax._solving.compiled.periods import Clock
+from vega_jax._solving.estimates import SHAPE_TURNS
 
 _BLUR = 10  # times the last digit of a loss, by which a search may be off
-_SHAPE_TURNS = 3  # searches, each with the shape that the last one showed
 
 
 class Options(NamedTuple):
@@ -123,7 +123,7 @@ def _chosen(options: Options, plan: Plan, stream: Stream, given: Given, penalty:
         if not model.continuous:
             misfits = jax.vmap(lambda k: abs(y - mean(jnp.full(n, k))))(np.arange(plan.capacity))
             between = aside & (x > rows.raw.x[partition.breaks - 1, None]) & (np.arange(n) < firsts[:, None])
-            firsts = outliers.placed(jnp, misfits, between & (firsts < n)[:, None], firsts)
+            firsts = outliers.placed(jnp, x, misfits, between & (firsts < n)[:, None], firsts)
             places = x[jnp.minimum(firsts, n - 1)]
         residuals = (y - mean(((places[:, None] <= x) & (firsts < n)[:, None]).sum(0))) * jnp.sqrt(weights)
         unit = jnp.sqrt(whole.series.weights[0] / weights[usable.rows[order[0]]])
@@ -135,7 +135,7 @@ def _chosen(options: Options, plan: Plan, stream: Stream, given: Given, penalty:
     shape = usable.tuning if model.family.has_shape else None
     zero = jnp.zeros((), given.columns.y.dtype)
     blank = _Chosen(Partition(none, none * zero), traced.opening_fences(model, usable), aside, none, shape, zero)
-    return until_done(jnp, turn, (blank, aside), 2 if sets_aside else _SHAPE_TURNS)[0]
+    return until_done(jnp, turn, (blank, aside), 2 if sets_aside else SHAPE_TURNS)[0]
 
 
 def _best(
@@ -185,6 +185,5 @@ def _task(model: Model, rows: Packed, min_size: Any) -> tuple[Task, Int[Array, "
     weights = jnp.where(row < rows.n, weights, 0)
     if model.family.least_squares:  # so that float32 can hold the fourth powers of weighted residuals
         weights /= weights.max() * jnp.where(jnp.ptp(y) > 0, jnp.ptp(y), 1) ** 2
-    others: Any = ({str(i): column for i, column in enumerate(own)} for own in (covariates, fixed))
-    series = Series.traced(Axis(), x, y, weights, sizes, rows.n, precision, model.family, *others)
+    series = Series.traced(Axis(), x, y, weights, sizes, rows.n, precision, model.family, covariates, fixed)
     return Task(series, model, min_size, 1, 1, tuning=rows.tuning), order

@@ -19,7 +19,7 @@ from vega_jax._regression import lstsq, waves
 from vega_jax._series import dense
 from vega_jax._series.axis import is_grid, typical_step
 from vega_jax._series.dense import Dense, Matrix
-from vega_jax._series.design import any_design_at
+from vega_jax._series.design import unbroken_design
 from vega_jax._series.task import Task
 
 Times = Float[Array, " times"]
@@ -57,8 +57,7 @@ def found_in(task: Task, times: Timeline, clock: Clock) -> Periods:
     """The periods that the model leaves out, strongest first."""
     series = task.series
     root, none = jnp.sqrt(series.weights), jnp.zeros(cycles.MOST_CYCLES, series.y.dtype)
-    design = any_design_at(series, task.model, np.zeros(0, np.int32), np.zeros(0, root.dtype))
-    resid = design.projected_out((series.y - series.y[0]) * root)
+    resid = unbroken_design(series, task.model).projected_out((series.y - series.y[0]) * root)
 
     def sought() -> Periods:
         time = clock.time[jnp.minimum(times.firsts, task.n - 1)] if times.has_ties else clock.time

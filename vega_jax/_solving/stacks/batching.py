@@ -1,34 +1,49 @@
-"""A stack of series, cut into batches for its kernel."""
+"""A stack of series, passed through its kernel in batches until each is settled."""
 
 import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Int
 
 from vega_jax._common.contexts import on_cpu
-from vega_jax._inference.noise import cycles
 from vega_jax._inference.selection.criteria import USUAL_MOST, Selection
+from vega_jax._regression import memory
+from vega_jax._regression.choice.request import Request
+from vega_jax._regression.choice.rules import choose
+from vega_jax._regression.choice.thresholds import STACKED
+from vega_jax._regression.cuts import smallest_min_size
+from vega_jax._regression.kernels import Restarts
 from vega_jax._regression.model import FEW_SEGMENTS, Model
 from vega_jax._regression.searches import square
-from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
-from vega_jax._series.many.stack import Fitted, Flat, Stack
-from vega_jax._series.season import cycle_time, months_per_step
-from vega_jax._solving.stacks import kernel
-from vega_jax._solving.stacks.preparing import Columns, Item, Job, Outcome
-
-Numbers = Int[np.ndarray, " some"]  # of series
+from vega_jax._series.many.stack import Fitted, Stack
+from vega_jax._solving import padding
+from vega_jax._solving.best_curves import Quorum
+from vega_jax._solving.estimates import Solver
+from vega_jax._solving.stacks import cutting, kernel
+from vega_jax._solving.stacks.cutting import Clock, Cutter, Group, Numbers
+from vega_jax._solving.stacks.job import Item, Job, Outcome, Progress
+from vega_jax._solving.stacks.restarting import blank_tally
+from vega_jax._solving.stacks.seasons import Seasons
 
 FEWEST_SERIES = 500  # for fewer, the program would take longer to compile than it saves
 
 _MOST_SEGMENTS = 32  # that it compares; its work grows with their square
 _FEWEST_WITH_MORE = 200  # series that need so many, and repay a second program
-_SHORTEST_SHARE = 1 / 3  # of the longest series that shares its program
 _DEVICE_BATCH = 1280  # series, whose fits keep a GPU's kernels busy for longer than they take to start
 _BYTES_A_CELL = 24  # of the table of segments
 _BYTES_A_ROW = 12_000  # for the rule, with cycles
+_TALLIED = 1 << 22  # coefficients that are held between restarts, over all the series
+
+
+class Wanted(NamedTuple):
+    """The options of a stack's fits."""
+
+    solver: Solver
+    min_size: int | None
+    periods: tuple[float, ...]  # of given seasons
 
 
 class Settled(NamedTuple):
@@ -36,30 +51,33 @@ class Settled(NamedTuple):
 
     numbers: Numbers
     fitted: Fitted
+    model: Model
 
 
-def serves(settings: Settings, selection: Selection, model: Model) -> bool:
+def serves(solver: Solver) -> bool:
     """Whether the compiled fit takes these options."""
-    has_table = model.closed_form and model.straight and not (model.has_scales or model.flat or settings.asks_for_ga)
+    selection, settings = solver.selection, solver.settings
+    has_search = settings.change == "mean" and not (settings.asks_for_ga or (settings.flat and selection.automatic))
     has_rule = not selection.automatic or selection.iid or selection.rule in ("auto", "penalty")
-    return has_table and has_rule and _capacity(selection) <= _MOST_SEGMENTS
+    return has_search and has_rule and _capacity(selection) <= _MOST_SEGMENTS
 
 
-def solve(
-    stack: Stack, model: Model, selection: Selection, min_size: int | None, fewest: int, progress: bool
-) -> Iterator[Settled]:
-    """Those of each padded length, if there are at least the `fewest` of them."""
-    time, calendar = _clock(stack)
-    static = dataclasses.replace(selection, penalty=selection.penalty and 1.0)
-    for numbers in _by_length(stack.lengths, fewest):
-        cut = _Cutter(stack, time, _rows_for(int(stack.lengths[numbers].max())))
-        given = np.int32(min_size or 0), np.float64(selection.penalty or 0)
-        for capacity in (_capacity(selection), _MOST_SEGMENTS):
-            job = Job(cut.shared, *given, model, static, capacity, calendar)
-            fitted = _settled(job, cut, numbers, progress)
-            done = fitted.outcome == Outcome.SETTLED
-            yield Settled(numbers[done], Fitted._make(own[done] for own in fitted))
-            if len(numbers := numbers[fitted.outcome == Outcome.MORE]) < _FEWEST_WITH_MORE:
+def solve(stack: Stack, wanted: Wanted, fewest: int) -> Iterator[Settled]:
+    """Those that share a program with at least the `fewest` series."""
+    clock = Clock.of(stack)
+    for group in cutting.groups(stack, fewest):
+        numbers = group.numbers
+        for capacity in (_capacity(wanted.solver.selection), _MOST_SEGMENTS):
+            if (planned := _planned(stack, clock, group, wanted, capacity)) is None:
+                break
+            job, cut = planned
+            at_once = len(numbers) if job.restarts is None else max(_TALLIED // capacity**2 // len(job.model.terms), 1)
+            wanting = []
+            for some in np.array_split(numbers, -(-len(numbers) // at_once)):
+                outcomes, fitted = _settled(job, cut, some, wanted.solver.progress)
+                yield Settled(some[outcomes == Outcome.SETTLED], _of(fitted, outcomes == Outcome.SETTLED), job.model)
+                wanting.append(some[outcomes == Outcome.MORE])
+            if len(numbers := np.concatenate(wanting)) < _FEWEST_WITH_MORE or not job.model.closed_form:
                 break
 
 
@@ -70,90 +88,84 @@ def _capacity(selection: Selection) -> int:
     return selection.most if selection.most <= FEW_SEGMENTS else USUAL_MOST
 
 
-def _settled(job: Job, cut: "_Cutter", numbers: Numbers, progress: bool) -> Fitted:
-    """A GPU's batch takes every branch that any series does. So there, those that need the dear ones go together."""
-    fitted = _run(job, cut, numbers, None, not on_cpu(), progress)
+def _planned(stack: Stack, clock: Clock, group: Group, wanted: Wanted, capacity: int) -> tuple[Job, Cutter] | None:
+    """Unless its series must each find their own seasons or search, or learn what is wrong with those."""
+    selection, settings, stream, _ = wanted.solver
+    cut, seasons = Cutter(stack, clock, padding.rows_for(group.longest, replicates=True)), Seasons()
+    try:
+        if wanted.periods and len(x := cut.typical_x(group.numbers)) > 1:
+            seasons = Seasons.of(stack.axis, x, wanted.periods)
+        model = settings.model(len(stack.covariates), len(stack.fixed) + sum(seasons.kept))
+    except ValueError:
+        return None
+    if wanted.periods and not (seasons.each and seasons.months == clock.months):
+        return None
+    restarts = quorum = None
+    if model.closed_form and model.straight and not group.has_ties:
+        cut = Cutter(stack, clock, square.rows_for(group.longest))
+    else:
+        request = Request(settings, model, capacity, cut.rows, wanted.min_size or smallest_min_size(model), STACKED)
+        plan = choose(request._replace(alone=not selection.automatic, sums_resolve=True, prefixes_resolve=True))
+        if not plan.search.every_count:
+            return None
+        restarts, quorum = Restarts(plan, stream), Quorum.of(plan.search, int(settings.restarts))
+    job = Job(
+        columns=cut.shared,
+        min_size=np.int32(wanted.min_size or 0),
+        penalty=np.float64(selection.penalty or 0),
+        tuning=None if settings.tuning is None else np.float64(settings.tuning),
+        restarts=restarts,
+        quorum=quorum,
+        model=model,
+        selection=dataclasses.replace(selection, penalty=selection.penalty and 1.0),
+        capacity=capacity,
+        calendar=clock.calendar,
+        seasons=seasons,
+        has_ties=group.has_ties,
+    )
+    return job, cut
+
+
+def _settled(job: Job, cut: Cutter, numbers: Numbers, shows_progress: bool) -> tuple[np.ndarray, Fitted]:
+    """Each one's `Outcome`, and its fit.
+
+    A GPU's batch takes every branch that any series does. So there, those that need the dear ones go together.
+    """
+    tally = None if job.restarts is None else blank_tally(job.model, job.capacity)
+    blank = Progress(np.int32(0), np.zeros(cut.rows, bool), 0.0 if job.model.family.has_shape else None, tally)
+    blanks = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(numbers), *np.shape(leaf))), blank)
+    results = _run(job, cut, numbers, blanks, job.restarts is None and not on_cpu(), shows_progress)
+    outcomes, fitted, progress = results
     for outcome in (Outcome.UNCLEAR, Outcome.CYCLIC, Outcome.AGAIN):
-        if (some := np.flatnonzero(fitted.outcome == outcome)).size:
-            aside = fitted.outliers[some] if outcome == Outcome.AGAIN else None
-            for whole, part in zip(fitted, _run(job, cut, numbers[some], aside, False, progress and aside is None)):
+        is_slow = outcome != Outcome.AGAIN or job.restarts is not None
+        while (some := np.flatnonzero(outcomes == outcome)).size:
+            again = _run(job, cut, numbers[some], _of(progress, some), False, shows_progress and is_slow)
+            for whole, part in zip(*map(jax.tree.leaves, (results, again))):
                 whole[some] = part
-    return fitted
+    return outcomes, fitted
 
 
 def _run(
-    job: Job, cut: "_Cutter", numbers: Numbers, aside: np.ndarray | None, may_wait: bool, progress: bool
-) -> Fitted:
+    job: Job, cut: Cutter, numbers: Numbers, progress: Progress, may_wait: bool, shows_progress: bool
+) -> tuple[np.ndarray, Fitted, Progress]:
     def items(some: np.ndarray) -> Item:
-        outliers = np.zeros((len(some), cut.rows), bool) if aside is None else aside[some]
-        flags = np.full(len(some), aside is not None), np.full(len(some), may_wait)
-        return Item(cut.own(numbers[some]), cut.stack.precisions[numbers[some]], outliers, *flags)
+        own = numbers[some]
+        return Item(cut.own(own), cut.stack.precisions[own], _of(progress, some), np.full(len(some), may_wait))
 
+    for_search = _BYTES_A_CELL * cut.rows**2 if job.restarts is None else memory.working_bytes(job.restarts.plan, 8)
     return batches.run(
-        kernel.stages(job.selection),
+        kernel.stages(job),
         job,
         items,
         len(numbers),
-        cut.rows * (_BYTES_A_CELL * cut.rows + _BYTES_A_ROW),
+        for_search + _BYTES_A_ROW * cut.rows * len(job.model.terms),
         wide=True,
         cpu_batch=1,  # so that each series skips the branches that it does not need
         device_batch=_DEVICE_BATCH,
         brief=True,
-        progress=("fit", "series") if progress else None,
+        progress=("fit", "series") if shows_progress else None,
     )
 
 
-def _clock(stack: Stack) -> tuple[Flat | None, tuple[float, ...]]:
-    """x in the units of a period, if those are others; and the periods that its dates suggest."""
-    if not stack.axis.dated:
-        return None, ()
-    distinct, which = np.unique(np.nan_to_num(stack.x.values), return_inverse=True)
-    months = months_per_step(stack.axis, distinct) if len(distinct) > 1 else 0
-    return stack.x._replace(values=cycle_time(stack.axis, distinct, months)[which]), tuple(cycles.calendar_of(months))
-
-
-def _by_length(lengths: Int[np.ndarray, " series"], fewest: int) -> Iterator[Numbers]:
-    """Series that share a program. A few short ones join the longer; a few long ones are left out."""
-    rest = np.flatnonzero((lengths <= square.MOST_ROWS) & (lengths > 0))
-    while len(rest) >= fewest:
-        is_long = lengths[rest] > _SHORTEST_SHARE * lengths[rest].max()
-        is_long |= (~is_long).sum() < fewest
-        if is_long.sum() >= fewest:
-            yield rest[is_long]
-        rest = rest[~is_long]
-
-
-def _rows_for(n: int) -> int:
-    """There are up to eight lengths an octave."""
-    step = max(square.BLOCK, 1 << max(n.bit_length() - 4, 0))
-    return max((n // step + 1) * step, 2 * square.BLOCK)
-
-
-class _Cutter:
-    """Batches of a stack, in the order of x. y is missing beyond each series' end."""
-
-    def __init__(self, stack: Stack, time: Flat | None, rows: int) -> None:
-        self.stack, self.rows = stack, rows
-        self.flats = stack.x, stack.y, stack.weights, stack.sizes, time
-        self.shares_x = stack.x.starts is None
-        self.order = self._order(np.zeros(1, int), stack.lengths.max(keepdims=True))
-
-    @property
-    def shared(self) -> Columns:
-        first = np.zeros(1, int)
-        return Columns(*(own.cut(first, self.order)[0] if own and self._is_shared(own) else None for own in self.flats))
-
-    def own(self, numbers: Numbers) -> Columns:
-        lengths = self.stack.lengths[numbers]
-        order = self.order if self.shares_x else self._order(numbers, lengths)
-        each = [None if own is None or self._is_shared(own) else own.cut(numbers, order) for own in self.flats]
-        inside = order < lengths[:, None]
-        return Columns(*(None if own is None else np.where(inside, own, np.nan) for own in each))
-
-    def _is_shared(self, column: Flat) -> bool:
-        return column.starts is None and self.shares_x
-
-    def _order(self, numbers: Numbers, lengths: Numbers) -> Int[np.ndarray, "#some rows"]:
-        rows = np.arange(self.rows)[None]
-        x = np.where(rows < lengths[:, None], self.stack.x.cut(numbers, rows), np.nan)
-        return np.argsort(x, kind="stable") if (x[:, 1:] < x[:, :-1]).any() else rows
+def _of(tree: Any, some: np.ndarray) -> Any:
+    return jax.tree.map(lambda leaf: leaf[some], tree)

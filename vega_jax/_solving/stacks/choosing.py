@@ -7,17 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.arrays import until_done, when
-from vega_jax._inference.noise import host
+from vega_jax._families._base import Robust
+from vega_jax._inference.noise import cycles, host
+from vega_jax._inference.noise.noise_shape import Shape
 from vega_jax._inference.selection import criteria, screening
 from vega_jax._regression.searches.square import Sums
+from vega_jax._series.design import unbroken_design
 from vega_jax._series.task import Task
 from vega_jax._solving.compiled import choice
 from vega_jax._solving.compiled.periods import Clock, Periods
 from vega_jax._solving.stacks import glance
-from vega_jax._solving.stacks.preparing import Item, Job, Outcome, Prepared
+from vega_jax._solving.stacks.job import Item, Job, Outcome
+from vega_jax._solving.stacks.preparing import Prepared
 from vega_jax._solving.stacks.searching import Searched, along
 
 _UNREFITTED = 0.5  # for each break, in a score: what a fit may lose for lack of a refit
@@ -27,6 +31,16 @@ class Chosen(NamedTuple):
     best: Int[Any, ""]  # which of the fits
     wants_more: Bool[Any, ""]  # segments
     waiting: Int[Any, ""] = np.int32(0)  # the `Outcome`, if the choice was put off
+
+
+class _Turn(NamedTuple):
+    """Fits and their twins, as the rule is to judge them; and what it has found so far."""
+
+    residuals: Float[Array, "2 fits rows"]
+    starts: Bool[Array, "2 fits rows"]
+    shape: Shape
+    best: Int[Any, ""] = np.int32(0)
+    wants_more: Bool[Any, ""] = False
 
 
 class Glanced(NamedTuple):
@@ -39,13 +53,29 @@ class Glanced(NamedTuple):
 def take_a_glance(job: Job, item: Item, prepared: Prepared, searched: Searched) -> Glanced:
     task, trials = prepared.task(job), searched.trials
     times, left = choice.timeline(task, ties=False), choice.left_by(task, trials)
-    periods = choice.periods_of(task, times, Clock(prepared.kept.columns.time, job.calendar), trials)
+    periods = choice.periods_of(task, times, _clock(job, prepared), trials)
     breaks = (trials.breaks < task.n).sum(1)
     fits = choice.fits_of(task, left, left.residuals, breaks, 0)
     best, is_plain = glance.plain_choice(times, fits, breaks, job.model.added_coefficients, left.generous)
     wants_more, may_want_more = _prospects(job, task, searched, best)
     suffices = is_plain & ~may_want_more & ~(periods > 0).any()
-    return Glanced(periods, suffices | prepared.is_faulty | (prepared.n == 0), best, wants_more)
+    return Glanced(periods, suffices | prepared.is_idle, best, wants_more)
+
+
+def recall(job: Job, item: Item, prepared: Prepared, searched: Searched) -> Glanced:
+    """After a restart that has improved nothing, the last choice stands."""
+    assert searched.tally is not None and searched.is_improved is not None
+    task = prepared.task(job)
+
+    def found() -> Periods:
+        return choice.periods_of(task, choice.timeline(task, job.has_ties), _clock(job, prepared), searched.trials)
+
+    periods = when(searched.is_improved, found, np.zeros(cycles.MOST_CYCLES))
+    return Glanced(periods, ~searched.is_improved, searched.tally.best, jnp.asarray(False))
+
+
+def _clock(job: Job, prepared: Prepared) -> Clock:
+    return Clock(prepared.kept.columns.time, job.calendar, job.seasons.periods)
 
 
 def choose(job: Job, item: Item, prepared: Prepared, searched: Searched, glanced: Glanced) -> Chosen:
@@ -62,26 +92,26 @@ def _judged(job: Job, prepared: Prepared, searched: Searched, periods: Periods) 
     A second turn asks that of a screening pass's fits. Both turns are one loop, so that the rule compiles once.
     """
     task, trials, capacity = prepared.task(job), searched.trials, job.capacity
-    times, left = choice.timeline(task, ties=False), choice.left_by(task, trials)
-    twins = choice.twins_of(task, times, Clock(prepared.kept.columns.time, job.calendar), periods, trials, left)
-    shape = choice.shape_of(task, times, left, twins)
+    times, left = choice.timeline(task, job.has_ties), choice.left_by(task, trials)
+    twins = choice.twins_of(task, times, _clock(job, prepared), periods, trials, left)
 
-    def turn(number: Any, now: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
+    def turn(number: Any, now: _Turn) -> tuple[_Turn, Any]:
         residuals, starts, shape, best, _ = now
         verdict = choice.verdict(task, times, left, twins._replace(residuals=residuals), starts, shape)
         best = jnp.where(number == 0, verdict.scores.argmin() % capacity, best)
         if not job.is_capped:
-            return (*now[:3], best, False), True
+            return now._replace(best=best), True
         scores = jnp.where(jnp.isfinite(verdict.by_noise), verdict.jointly, np.inf).reshape(2, -1).min(0)
         is_beaten = (number > 0) & ~verdict.wanders & _is_beaten(task, scores, starts[0].sum(-1), _UNREFITTED)
         is_sure, is_open = _prospects(job, task, searched, best)
         rivals = when((number == 0) & is_open, lambda: _rivals(task, residuals, starts, best), (residuals, starts))
         # Without its breaks, a series' steps would pass for heavy tails.
-        onward = *rivals, shape._replace(tails=0 * shape.tails), best, is_sure | is_beaten
-        return onward, rivals[1].sum() == starts.sum()
+        onward = _Turn(*rivals, shape._replace(tails=0 * shape.tails), best, is_sure | is_beaten)
+        return onward, onward.starts.sum() == starts.sum()
 
-    first = twins.residuals, choice.starts_of(task, twins.breaks), shape, np.int32(0), False
-    return until_done(jnp, turn, first, 2)[3:]
+    first = _Turn(twins.residuals, choice.starts_of(task, twins.breaks), choice.shape_of(task, times, left, twins))
+    last = until_done(jnp, turn, first, 2)
+    return last.best, last.wants_more
 
 
 def choose_by_formula(job: Job, item: Item, prepared: Prepared, searched: Searched) -> Chosen:
@@ -112,7 +142,18 @@ def _prospects(job: Job, task: Task, searched: Searched, best: Array) -> tuple[A
     has_room = job.is_capped & (searched.most == job.capacity) & (trials.loss[best] > task.negligible_loss)
     is_near = best + 1 >= job.capacity - screening.NEAR_MOST
     last = task.model.family.standardised(jnp, task.series.y, task.series.weights, trials.eta[-1], task.row_tuning)
-    return has_room & is_near, has_room & ~is_near & screening.has_runs(last, task.n)
+    is_open = has_room & ~is_near & screening.has_runs(last, task.n)
+    if isinstance(task.model.family, Robust):
+        is_near |= when(is_open, lambda: _shows_many_steps(task, trials.eta[-1], job.capacity), False)
+    return has_room & is_near, is_open & ~is_near
+
+
+def _shows_many_steps(task: Task, eta: Array, capacity: int) -> Array:
+    """By least squares, which can see short segments that a robust loss's scores do not."""
+    series = task.series
+    weighted = (screening.without_spikes(task, eta) - series.y[0]) * jnp.sqrt(series.weights)
+    screened = screening.screened(task, unbroken_design(series, task.model).projected_out(weighted))
+    return (screened.sum(-1) >= capacity - screening.NEAR_MOST).any()
 
 
 def _rivals(task: Task, residuals: Array, starts: Array, best: Array) -> tuple[Array, Array]:
@@ -147,5 +188,8 @@ def choose_by_loss(job: Job, item: Item, prepared: Prepared, searched: Searched)
     """Under a penalty; or else the number that was given."""
     if job.selection.automatic:
         losses = searched.trials.loss + job.penalty * jnp.minimum(np.arange(job.capacity), searched.most)
-        return Chosen(losses.argmin(), searched.wants_more)
+        best = losses.argmin()
+        if searched.tally is None:
+            return Chosen(best, searched.wants_more)
+        return Chosen(best, jnp.logical_or(*_prospects(job, prepared.task(job), searched, best)))
     return Chosen(jnp.asarray(job.capacity - 1), np.False_)

@@ -1,4 +1,4 @@
-"""The best partitions of one series of a stack, and their fits."""
+"""The best partitions of one series of a stack, and their fits, where a table of its segments gives them."""
 
 import functools
 from typing import Any, NamedTuple
@@ -18,7 +18,10 @@ from vega_jax._regression.searches.square import Sums
 from vega_jax._series.series import Series
 from vega_jax._series.task import Task
 from vega_jax._solving.compiled import choice
-from vega_jax._solving.stacks.preparing import Item, Job, Prepared
+from vega_jax._solving.stacks.job import Item, Job, Tally
+from vega_jax._solving.stacks.preparing import Prepared
+
+_NARROW = 1e-6  # of x's range: segments so narrow lose their slopes in prefix sums
 
 
 class Searched(NamedTuple):
@@ -26,6 +29,16 @@ class Searched(NamedTuple):
     most: Int[Array, ""]
     is_blurred: Bool[Array, ""]  # whether a finer search could do better
     wants_more: Bool[Array, ""]  # under a penalty
+    tally: Tally | None = None  # of restarts
+    is_improved: Bool[Array, ""] | None = None  # by the last of those
+
+
+def most_of(job: Job, task: Task, fits: Bool[Array, " capacity"]) -> Int[Array, ""]:
+    """The most segments to try, given which numbers of them there is room for."""
+    counts = np.arange(1, job.capacity + 1, dtype=np.int32)
+    if job.selection.automatic and job.selection.penalty is None:  # a parameter for every row would fit anything
+        fits &= task.model.free_coefficients(counts) + counts <= task.n
+    return jnp.where(fits, counts, 1).max()
 
 
 def search(job: Job, item: Item, prepared: Prepared) -> Searched:
@@ -33,10 +46,7 @@ def search(job: Job, item: Item, prepared: Prepared) -> Searched:
     task, model, family = prepared.task(job), job.model, job.model.family
     series, counts = task.series, np.arange(1, job.capacity + 1)
     shortest = jnp.maximum(jnp.minimum(prepared.min_size, task.n), model.degree + 1)
-    fits = counts * shortest <= task.n
-    if job.selection.automatic and job.selection.penalty is None:  # a parameter for every row would fit anything
-        fits &= model.free_coefficients(counts) + counts <= task.n
-    most = jnp.maximum(fits.sum(), 1)
+    most = most_of(job, task, counts * shortest <= task.n)
     weight = series.weights.sum()
     mean = jnp.clip((series.weights * series.y).sum() / weight, series.y.min(), series.y.max())
     centre = mean * family.least_squares
@@ -58,6 +68,9 @@ def search(job: Job, item: Item, prepared: Prepared) -> Searched:
     if family.least_squares and model.degree:  # a second pass restores the digits of a close fit
         trials = when(is_close, lambda: lax.map(lambda own: _corrected(task, own), trials), trials)
     is_blurred = (is_close & (trials.loss > task.negligible_loss)).any()
+    if model.degree:
+        lasts = np.arange(len(series.x)) + shortest - 1
+        is_blurred |= ((lasts < task.n) & (along(series)[lasts] - along(series) < _NARROW)).any()
     wants_more = jnp.asarray(False)
     if job.selection.penalty is not None:  # more segments can pay only if the most do, up to some row
         totals = layers * weight + job.penalty * counts[:, None]
