@@ -1,5 +1,6 @@
 """`fit_many` on series of 200 rows with up to three shifts, beside a loop of fastcpd; and how it agrees with `fit`."""
 
+import functools
 import subprocess
 import sys
 import time
@@ -16,6 +17,7 @@ from scipy.signal import lfilter
 import vega_jax as vj
 from vega_jax._common.overlap import cores
 from vega_jax._runtime import programs
+from vega_jax._solving.stacks import batching
 
 ROWS = 200
 TIME = np.arange(ROWS)
@@ -113,6 +115,30 @@ def beside_fastcpd(count, rounds):
         row(name, f"{first:.0f}", *cells, f"{share_outside(ours):.0%}")
 
 
+def other_models(count):
+    """Beside `fit`'s own steps for each series, with only its searches in batches."""
+    rng = np.random.default_rng(0)
+    means = shifts(count, rng)[0]
+    noise = rng.standard_normal(means.shape)
+    ys, levels = means + noise, {"degree": 0}
+    jobs = {
+        "joined lines": (means.cumsum(1) / 20 + noise, {"continuous": True}),
+        "levels and a season": (ys + 2 * np.sin(TIME * 2 * np.pi / 7), levels | {"season": 7}),
+        "levels, two rows at each x": (ys, levels | {"x": TIME // 2}),
+        "medians": (ys, levels | {"family": "quantile"}),
+    }
+    header("job", "first call, s", "ms a series", "outside programs", "one by one, ms", "with the same breaks")
+    for name, (given, options) in jobs.items():
+        ours, first = timed(vj.fit_many, given, **options)
+        outside, seconds = timed(share_outside, functools.partial(vj.fit_many, given, **options))
+        few = given[: batching.FEWEST_SERIES - 1]
+        theirs, alone = [timed(vj.fit_many, few, **options) for _ in range(2)][-1]
+        places = (own.groupby("series").breakpoint.apply(np.nan_to_num) for own in (ours, theirs))
+        same = sum(len(one) == len(other) and np.allclose(one, other) for one, other in zip(*places))
+        cells = 1e3 * seconds / count, f"{outside:.0%}", 1e3 * alone / len(few), f"{same} of {len(few)}"
+        row(name, f"{first:.0f}", *cells)
+
+
 def growth(count):
     header("series", "seconds", "peak GB beyond the data")
     for size in (count, 10 * count):
@@ -132,7 +158,13 @@ def agreement(count):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "dropped")
-    quick = arguments(__doc__).quick
-    beside_fastcpd(1000 if quick else 20_000, 1 if quick else 3)
-    growth(1000 if quick else 20_000)
-    agreement(500 if quick else 1000)
+    flags = arguments(__doc__, parts="fastcpd,models,growth,agreement")
+    count = 1000 if flags.quick else 20_000
+    if "fastcpd" in flags.parts:
+        beside_fastcpd(count, 1 if flags.quick else 3)
+    if "models" in flags.parts:
+        other_models(500 if flags.quick else 1000)
+    if "growth" in flags.parts:
+        growth(count)
+    if "agreement" in flags.parts:
+        agreement(500 if flags.quick else 1000)

@@ -1,6 +1,7 @@
 """`fit_many` of hundreds of series, which one compiled program fits; and of arrays with more axes."""
 
 import dask
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,8 @@ from oracle import bellman, optimal_partitioning, unkind_series
 
 import vega_jax as vj
 from vega_jax._api import fit_result
+from vega_jax._regression.model import Model
+from vega_jax._regression.searches import square
 from vega_jax._solving.stacks import batching
 
 pytestmark = pytest.mark.filterwarnings("ignore:dropped")
@@ -62,6 +65,33 @@ def test_counts_with_exposures_give_what_fit_gives(both):
     assert alone == 0 and "negative count" in ours.set_index("series").error[1]
 
 
+def test_joined_lines_with_ties_a_season_and_a_category_give_what_fit_gives(both):
+    rng = np.random.default_rng(0)
+    months = rng.integers(0, 48, (12, 100))
+    kinds = rng.choice([*"abc"], months.shape)
+    kinds[2] = np.where(kinds[2] == "a", "b", kinds[2])  # so its first level is another
+    months[1] -= months[1] % 4 == 3  # and this one lacks a phase
+    y = np.linspace(0, 1.5, 12)[:, None] * abs(months - 20.5) + 2 * (kinds == "c") + months % 4
+    y += rng.normal(size=y.shape) + 30 * (rng.random(y.shape) < 0.005)
+    dates = pd.date_range("2001-01", periods=48, freq="MS")[months.ravel()]
+    frame = pd.DataFrame({"who": np.repeat(range(12), 100), "t": dates, "y": y.ravel(), "rows": kinds.ravel()})
+    model = {"continuous": True, "season": 4, "fixed_covariates": "rows", "max_segments": 3}
+    ours, theirs, alone = both(frame, "t", "y", by="who", **model)
+    for own in (ours, theirs):  # a knot that is on a row may count it on either side
+        own["breakpoint"] = own.breakpoint.dt.round("h")
+    assert_same(*(own.drop(columns=["start", "end", "rows"]) for own in (ours, theirs)))
+    assert alone == 2 and ours.outliers.sum() > 2 and {*ours.n_segments} == {1, 2}
+
+
+@pytest.mark.parametrize("family", ["huber", "negative_binomial"])
+def test_a_family_finds_each_series_its_own_tuning(both, family):
+    counts = RNG.negative_binomial(np.arange(1, 5)[:, None], 0.02 + 0.1 * (np.arange(N) > 25)).astype(float)
+    counts[0, 3] = 1e7
+    ours, theirs, alone = both(counts, segments=2, degree=0, family=family)
+    pd.testing.assert_frame_equal(ours, theirs, rtol=1e-4)
+    assert alone == (family == "huber")  # whose gross value needs fences
+
+
 @pytest.mark.parametrize("criterion", ["bic", "mdl"])
 def test_named_criteria_give_what_fit_gives(both, criterion):
     ys = unkind_series(33, N)
@@ -74,6 +104,16 @@ def test_given_segments_are_the_optimum():
     x, ys = np.sort(rng.uniform(0, 9, N)), rng.normal(size=(500, N)) * 10.0 ** rng.integers(-9, 9, (500, 1))
     table = vj.fit_many(ys + 1e3 * abs(ys).max(1, keepdims=True), x, segments=3)
     np.testing.assert_allclose(table.groupby("series").rss.first(), bellman(x, ys, 3, 5), rtol=1e-8)
+
+
+def test_rounding_in_the_padding_sways_no_break():
+    row = np.arange(32)
+    y, weights = np.where((row >= 6) & (row < 14), 0.6, -0.4), (row < 20) / 20
+    with jax.enable_x64():
+        sums = square.Sums.before_each(0, row, y, weights)
+        sums = sums._replace(y=sums.y + 1e-16 * (row > 24))
+        breaks, _ = jax.jit(lambda own: square.best_breaks(Model(0), own, 0.0, 0.24, 20, 2, 3))(sums)
+    assert breaks[2].tolist() == [6, 14]
 
 
 def test_a_penalty_gives_the_optimum_for_any_number_of_breaks(monkeypatch):
@@ -117,7 +157,7 @@ def with_faults():
 def test_every_container_gives_the_same_table_either_way(both, data, options):
     ours, theirs, alone = both(data, segments=3, **options)
     assert_same(ours, theirs)
-    assert alone == (4 if np.array_equal(options.get("x"), np.arange(N) // 2) else 0)
+    assert alone == 0
 
 
 def test_a_series_of_an_array_is_named_by_its_index():

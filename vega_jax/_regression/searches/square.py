@@ -90,6 +90,7 @@ def best_breaks(
     """
     row = np.arange(len(sums.w), dtype=np.int32)
     grains = ratio(jnp.asarray(_GRAINS), whole_loss)
+    stop = jnp.where(row <= n, row, 0)  # in the padding, rounding over a weight of 0 would be an infinite gain
 
     def table(starts: Any, ends: Any) -> Array:
         each = sums.between(starts, ends)
@@ -97,7 +98,7 @@ def best_breaks(
             gains = each.w * model.family.level_losses(jnp, jnp.maximum(each.y / each.w, 0), overall)
         else:
             gains = each.explained()
-        return jnp.where(row[ends] - row[starts] >= shortest, -jnp.round(gains * grains), _BARRED)
+        return jnp.where(stop[ends] - row[starts] >= shortest, -jnp.round(gains * grains), _BARRED)
 
     # A segment starts before it ends, so early ends need only a few blocks of starts.
     limits = np.unique(np.arange(_PARTS + 1) * (len(row) // BLOCK) // _PARTS) * BLOCK
@@ -120,7 +121,7 @@ def best_breaks(
 
     breaks = lax.scan(back, jnp.full(capacity, n, np.int32), (np.arange(capacity - 1), previous), reverse=True)[1].T
     layers = jnp.concatenate([alone[None], later])
-    return breaks, jnp.where((layers < _GRAINS) & (row <= n), layers * whole_loss / _GRAINS, np.inf)
+    return breaks, jnp.where(layers < _GRAINS, layers * whole_loss / _GRAINS, np.inf)
 
 
 def _least(each: list[Array]) -> Array:
