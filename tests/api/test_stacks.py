@@ -160,6 +160,14 @@ def test_every_container_gives_the_same_table_either_way(both, data, options):
     assert alone == 0
 
 
+def test_gaps_that_change_a_seasons_unit_are_told():
+    months, ys = pd.date_range("2001-01", periods=60, freq="MS"), np.random.default_rng(0).normal(size=(2, 60))
+    ys[1, np.arange(60) % 3 > 0] = np.nan
+    with pytest.warns(UserWarning, match="1 series have values only every few months.*365.25"):
+        vj.fit_many(ys, months, segments=1, season=12)
+    vj.fit_many(ys, months, segments=1, season=365.25)
+
+
 def test_a_series_of_an_array_is_named_by_its_index():
     table = vj.fit_many(STEPS, degree=0)
     assert table[table.series == (2, 1)].start.tolist() == [0, 15]

@@ -16,7 +16,8 @@ from vega_jax._regression.model import Unchecked
 from vega_jax._regression.settings import sizes_for
 from vega_jax._report import cubes, tables
 from vega_jax._series.many.collection import EXTRAS, Collection, collection_of
-from vega_jax._series.series import no_usable_rows
+from vega_jax._series.season import ABOUT_A_YEAR
+from vega_jax._series.series import Series, no_usable_rows
 from vega_jax._series.task import Task
 from vega_jax._solving.stacks import batching
 
@@ -116,8 +117,21 @@ def _table(given: Collection, options: Options, keywords: dict[str, Any], fewest
     for start in range(0, len(rest), _AT_ONCE):
         outcomes = _one_by_one(((i, given.one(i)) for i in rest[start : start + _AT_ONCE]), options, keywords)
         parts.append(tidy(outcomes))
-        dropped += sum(estimate_of(fit).series.given - fit.n for _, fit in outcomes if isinstance(fit, Fit))
+        fitted = [estimate_of(fit).series.usable for _, fit in outcomes if isinstance(fit, Fit)]
+        dropped += sum(series.given - series.n for series in fitted)
+        _warn_of_longer_steps(fitted, keywords["season"])
     return tables.joined(parts, given.names), dropped
+
+
+def _warn_of_longer_steps(fitted: list[Series], season: Any) -> None:
+    """With monthly or sparser dates a period counts steps, and regular gaps make those longer."""
+    in_steps = not is_auto(season) and min(waves.periods(season), default=np.inf) < ABOUT_A_YEAR
+    if in_steps and (count := sum(own.season.months > 1 and own.given >= 2 * own.n - 1 for own in fitted)):
+        warnings.warn(
+            f"{count} series have values only every few months, and season={season} counts those steps; "
+            "for a year in every series, give season=365.25",
+            stacklevel=4,
+        )
 
 
 def _compiled(

@@ -13,6 +13,7 @@ from vega_jax._series.calendars import days_since
 from vega_jax._series.columns import Vector
 
 YEAR = 365.25
+ABOUT_A_YEAR = 360  # from which a period is in days, even where dates are monthly
 MONTHLY = 27.5  # days between rows, from which periods count months
 SHORTEST_PERIOD = 1.75  # steps of x
 
@@ -62,7 +63,7 @@ def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
     seen = time[:LONG] if _REPEATS * max(periods) < time[:LONG][-1] else time
     kept, means, basis = [], [], [np.full(len(seen), len(seen) ** -0.5)]
     for period in periods:
-        if months and period >= 360:  # a year or more, given in days
+        if months and period >= ABOUT_A_YEAR:
             period = round(period / YEAR * 12) / months
         if period < SHORTEST_PERIOD * step or period > time[-1]:
             raise ValueError(

@@ -35,6 +35,7 @@ _FEWEST_WITH_MORE = 200  # series that need so many, and repay a second program
 _DEVICE_BATCH = 1280  # series, whose fits keep a GPU's kernels busy for longer than they take to start
 _BYTES_A_CELL = 24  # of the table of segments
 _BYTES_A_ROW = 12_000  # for the rule, with cycles
+_FEWEST_SHOWN = 100  # series in a further pass, which then has a progress bar of its own
 _TALLIED = 1 << 22  # coefficients that are held between restarts, over all the series
 
 
@@ -134,19 +135,19 @@ def _settled(job: Job, cut: Cutter, numbers: Numbers, shows_progress: bool) -> t
     tally = None if job.restarts is None else blank_tally(job.model, job.capacity)
     blank = Progress(np.int32(0), np.zeros(cut.rows, bool), 0.0 if job.model.family.has_shape else None, tally)
     blanks = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(numbers), *np.shape(leaf))), blank)
-    results = _run(job, cut, numbers, blanks, job.restarts is None and not on_cpu(), shows_progress)
+    results = _run(job, cut, numbers, blanks, job.restarts is None and not on_cpu(), "fit" if shows_progress else None)
     outcomes, fitted, progress = results
     for outcome in (Outcome.UNCLEAR, Outcome.CYCLIC, Outcome.AGAIN):
-        is_slow = outcome != Outcome.AGAIN or job.restarts is not None
         while (some := np.flatnonzero(outcomes == outcome)).size:
-            again = _run(job, cut, numbers[some], _of(progress, some), False, shows_progress and is_slow)
+            bar = "further pass" if shows_progress and len(some) >= _FEWEST_SHOWN else None
+            again = _run(job, cut, numbers[some], _of(progress, some), False, bar)
             for whole, part in zip(*map(jax.tree.leaves, (results, again))):
                 whole[some] = part
     return outcomes, fitted
 
 
 def _run(
-    job: Job, cut: Cutter, numbers: Numbers, progress: Progress, may_wait: bool, shows_progress: bool
+    job: Job, cut: Cutter, numbers: Numbers, progress: Progress, may_wait: bool, bar: str | None
 ) -> tuple[np.ndarray, Fitted, Progress]:
     def items(some: np.ndarray) -> Item:
         own = numbers[some]
@@ -163,7 +164,7 @@ def _run(
         cpu_batch=1,  # so that each series skips the branches that it does not need
         device_batch=_DEVICE_BATCH,
         brief=True,
-        progress=("fit", "series") if shows_progress else None,
+        progress=(bar, "series") if bar else None,
     )
 
 
