@@ -30,7 +30,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 TINY = "segment", "losses", "contexts", "manual", "families", "quantile_regression", "constraints", "models"
-TINY += "segment_choice", "stacks"
+TINY += "segment_choice", "stacks", "soft_segment", "segment_layer", "bootstrap_estimator"
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -27,6 +27,26 @@ def test_training_through_a_segmented_layer(monkeypatch):
     assert found["solution"].break_indices.tolist() == found["truth"].break_indices.tolist()
 
 
+def test_a_network_learns_boundaries(monkeypatch, tmp_path):
+    pytest.importorskip("equinox")
+    found = example("learn_boundaries.py", monkeypatch, "--figure", tmp_path / "figure.png")
+    assert found["chance"] < 0.2 and found["after"] > 0.9
+
+
+def test_a_change_point_in_numpyro(monkeypatch, tmp_path):
+    pytest.importorskip("numpyro")
+    found = example("numpyro_change_point.py", monkeypatch, "--figure", tmp_path / "figure.png")
+    assert found["years"][1 + found["chances"].argmax()] == 1899
+
+
+def test_bootstrap_gas_for_a_threshold(monkeypatch, tmp_path):
+    boot = example("bootstrap_threshold.py", monkeypatch, "--replicates", 200, "--figure", tmp_path / "figure.png")[
+        "boot"
+    ]
+    low, high = boot.interval()[0]["threshold"]
+    assert 0.43 < low < 0.45 < high < 0.47 and boot.audit.at_optimum > 0.85
+
+
 def test_maximum_score(monkeypatch):
     found = example("maximum_score.py", monkeypatch)
     np.testing.assert_allclose(found["result"].x, found["TRUTH"], atol=0.2)

@@ -15,7 +15,7 @@ import vega_jax as vj
 from vega_jax._cli.arguments import parser
 
 PINNED = Path(__file__).with_name("public.json")
-RETURNED_ONLY = ("Fit", "Bootstrap")  # users never construct these
+RETURNED_ONLY = ("Fit", "Bootstrap", "EstimatorBootstrap", "SoftSolution")  # users never construct these
 
 
 def arguments(function):

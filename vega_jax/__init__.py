@@ -13,6 +13,8 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from vega_jax import datasets as datasets
     from vega_jax._api.bootstrap import bootstrap as bootstrap
+    from vega_jax._api.bootstrap_estimator import EstimatorBootstrap as EstimatorBootstrap
+    from vega_jax._api.bootstrap_estimator import bootstrap_estimator as bootstrap_estimator
     from vega_jax._api.bootstrap_result import Bootstrap as Bootstrap
     from vega_jax._api.break_test import BreakTest as BreakTest
     from vega_jax._api.break_test import test_break as test_break
@@ -21,11 +23,12 @@ if TYPE_CHECKING:
     from vega_jax._api.fit_result import Fit as Fit
     from vega_jax._api.joinpoint import joinpoint as joinpoint
     from vega_jax._api.load import load as load
-    from vega_jax._api.partition import partition as partition
+    from vega_jax._api.pure.partition import partition as partition
+    from vega_jax._api.pure.segment import fit_at as fit_at
+    from vega_jax._api.pure.segment import segment as segment
+    from vega_jax._api.pure.soft_segment import soft_segment as soft_segment
     from vega_jax._api.quantile_regression import QuantileFit as QuantileFit
     from vega_jax._api.quantile_regression import quantile_regression as quantile_regression
-    from vega_jax._api.segment import fit_at as fit_at
-    from vega_jax._api.segment import segment as segment
     from vega_jax._files.reader import read_table as read_table
     from vega_jax._optimize.adaptive.algorithm import AdaptiveVega as AdaptiveVega
     from vega_jax._optimize.base import State as State
@@ -40,12 +43,14 @@ if TYPE_CHECKING:
     from vega_jax._optimize.problem import Problem as Problem
     from vega_jax._optimize.search import Search as Search
     from vega_jax._optimize.status import Status as Status
-    from vega_jax._regression.traced import Solution as Solution
+    from vega_jax._regression.embedding.soft import SoftSolution as SoftSolution
+    from vega_jax._regression.embedding.solution import Solution as Solution
     from vega_jax._report.optimizer_plots import plot_cells as plot_cells
     from vega_jax._report.optimizer_plots import plot_convergence as plot_convergence
 
 _MODULES = {
     "_api.bootstrap": "bootstrap",
+    "_api.bootstrap_estimator": "EstimatorBootstrap bootstrap_estimator",
     "_api.break_test": "BreakTest test_break",
     "_api.fit": "fit",
     "_api.bootstrap_result": "Bootstrap",
@@ -54,9 +59,10 @@ _MODULES = {
     "_api.fit_result": "Fit",
     "_api.joinpoint": "joinpoint",
     "_api.load": "load",
-    "_api.partition": "partition",
+    "_api.pure.partition": "partition",
     "_report.optimizer_plots": "plot_cells plot_convergence",
-    "_api.segment": "fit_at segment",
+    "_api.pure.segment": "fit_at segment",
+    "_api.pure.soft_segment": "soft_segment",
     "_files.reader": "read_table",
     "_optimize.adaptive.algorithm": "AdaptiveVega",
     "_optimize.base": "State",
@@ -67,7 +73,8 @@ _MODULES = {
     "_optimize.problem": "Problem",
     "_optimize.search": "Search",
     "_optimize.status": "Status",
-    "_regression.traced": "Solution",
+    "_regression.embedding.soft": "SoftSolution",
+    "_regression.embedding.solution": "Solution",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = sorted([*_HOMES, "datasets"])

@@ -17,7 +17,8 @@ Y = np.abs(X - 0.41) + 0.01 * np.sin(99 * X)
     "call",
     [
         lambda y: vj.segment(0, X, y, 2, continuous=True).breakpoints[0],
-        lambda y: vj.fit_at(X, y, [0.5]).rss,
+        lambda y: vj.fit_at(X, y, [0.5]).predict(X).sum(),
+        lambda y: vj.soft_segment(X, y, 2, degree=0).break_probabilities[9],
         lambda y: vj.minimize(lambda z: ((y - z) ** 2).sum(), 0.0, 1.0, algorithm=vj.Vega(population_size=20)).fun,
         lambda y: vj.minimize(
             lambda z: ((y - z[0]) ** 2).sum() + z[1],
@@ -30,7 +31,7 @@ Y = np.abs(X - 0.41) + 0.01 * np.sin(99 * X)
             max_generations=60,
         ).x[0],
     ],
-    ids=["segment", "fit_at", "Vega", "implicit"],
+    ids=["segment", "fit_at", "soft_segment", "Vega", "implicit"],
 )
 def test_strict_promotion(call):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
@@ -89,6 +90,18 @@ for sharded in (held(small), jax.shard_map(held(None), mesh=mesh, in_specs=P("se
     jax.jit(sharded).lower(split)
 joined = jax.vmap(lambda y: vj.segment(0, x, y, 3, continuous=True, fixed_covariates=x**2).rss)
 jax.jit(jax.shard_map(joined, mesh=mesh, in_specs=P("series"), out_specs=P("series"))).lower(split)
+def layers(y):
+    soft = vj.soft_segment(x, y, 3)
+    return soft.break_probabilities[9] + soft.fitted[3] + vj.fit_at(x, y, [0.5]).predict(0.7), soft.sample(0)
+each = jax.vmap(jax.grad(layers, has_aux=True))
+for sharded in (each, jax.shard_map(each, mesh=mesh, in_specs=P("series"), out_specs=P("series"))):
+    jax.jit(sharded).lower(split)
+channels = jax.vmap(lambda y: vj.segment(0, x, y[:, None] * np.arange(2), 3).rss)
+jax.jit(jax.shard_map(channels, mesh=mesh, in_specs=P("series"), out_specs=P("series"), check_vma=False)).lower(split)
+means = lambda: vj.bootstrap_estimator(lambda key, y: y.mean(), rows[0], 50).replicates
+spread = means()
+with jax.default_device(jax.devices()[1]):
+    assert (means() == spread).all()
 
 boot = vj.bootstrap(vj.fit(x, rows[0], 2), 50)
 with jax.set_mesh(mesh):

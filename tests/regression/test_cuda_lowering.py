@@ -11,12 +11,15 @@ import vega_jax as vj
 from vega_jax._api.bootstrap import prepare
 from vega_jax._api.fit import with_defaults
 from vega_jax._api.options import checked
+from vega_jax._optimize.streams import host_stream
 from vega_jax._regression import kernels
 from vega_jax._regression.choice.thresholds import FAINT
 from vega_jax._regression.model import Unchecked
 from vega_jax._runtime import programs
 from vega_jax._solving import padding
 from vega_jax._solving.best_curves import plan_for
+from vega_jax._solving.estimators import replicates, resamples
+from vega_jax._solving.estimators.replicates import Estimator
 
 X = np.linspace(0, 10, 40)
 Y, DX = np.random.default_rng(0).normal(size=(2, 40))
@@ -38,7 +41,28 @@ def explained(start, stop, sums):
     return -jnp.square(sums[stop] - sums[start]) / (stop - start)
 
 
+def learning(y):
+    soft = vj.soft_segment(X, y, 3)
+    return soft.break_probabilities[9] + soft.fitted.sum() + soft.log_partition, soft.sample(0)
+
+
+def estimator_program(resample):
+    def median(key, y):
+        return vj.minimize(lambda z: abs(y - z).sum(), -3.0, 3.0, key, algorithm=vj.Vega(population_size=20))
+
+    estimator = Estimator(median, resamples.named(resample, 40, 9), None, Y, host_stream(0))
+    program = programs.build((estimator._stage,), programs.Layout(5000, 1))
+    return program, estimator._shared, [replicates._Item(*np.zeros((2, 1, 5000), "i4"))], np.ones(1, "i4")
+
+
 PROGRAMS = {
+    "soft_segment": lambda: (jax.jit(jax.vmap(jax.grad(learning, has_aux=True))), np.ones((2, 40, 3))),
+    "channels": lambda: (
+        jax.jit(jax.grad(lambda y: vj.segment(0, X, y, 3, continuous=True).predict(X).sum())),
+        np.ones((40, 3)),
+    ),
+    "an estimator's pairs": lambda: estimator_program("pairs"),
+    "an estimator's subsamples": lambda: estimator_program("subsample"),
     "segment": lambda: (jax.jit(lambda y: vj.segment(0, X, y, 3, continuous=True, fixed_covariates=DX)), Y),
     "robust segment": lambda: (jax.jit(lambda y: vj.segment(0, X, y, 3, family="huber")), Y),
     "bootstrap": lambda: bootstrap_program(1100),

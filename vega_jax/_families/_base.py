@@ -64,6 +64,7 @@ class Family(abc.ABC):
     words: ClassVar[Words]
     size_option: ClassVar[str | None] = None  # what y is a count among: it is divided by that, and weighted by it
     tuning_option: ClassVar[str | None] = None
+    most_tuning: ClassVar[float] = np.inf  # which its value lies below, and above 0
     has_shape: ClassVar[bool] = False  # whether its tuning is a shape, which is estimated along with the fit
     least_squares: ClassVar[bool] = False
     centred: ClassVar[bool] = True  # whether y may be centred and scaled, as it may under the identity link

@@ -15,6 +15,7 @@ _KERNEL_POINTS = 15
 class Quantile(Robust):
     words = Words(loss="check loss", model="for the {tuning:g} quantile")
     tuning_option = "tau"
+    most_tuning = 1.0
     power = 1
     best_level = "observed"
     bend = 0.0

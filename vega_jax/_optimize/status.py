@@ -10,7 +10,7 @@ class Status(enum.IntEnum):
     STALLED = 1  # `minimize` ran out of patience
     MAX_EVALUATIONS = 2
     INFEASIBLE = -1  # no partition is allowed, or no point had a finite loss
-    NOT_FINITE = -2  # NaN or infinity in the data, or a penalty that is no positive number
+    NOT_FINITE = -2  # NaN or infinity in the data, or a traced option that is out of range
     UNSORTED = -3
     BAD_WEIGHTS = -4
     BAD_BOUNDS = -5

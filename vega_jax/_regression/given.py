@@ -23,7 +23,7 @@ class Given(NamedTuple):
     columns: Columns
     real: Bool[Array, " n"]  # the rows that count; the others may hold anything
     sizes: Float[Array, " n"] | None  # the exposures or trials of counts
-    tuning: float | None  # τ or δ
+    tuning: Float[Array, ""] | None  # τ or δ
 
 
 class Packed(NamedTuple):
@@ -63,7 +63,14 @@ def packed(model: Model, given: Given) -> Packed:
     sources = rows[jnp.clip(position, 0, n - 1)]  # padding copies the last real row
     columns, sizes = jax.tree.map(lambda values: values[..., sources], (given.columns, given.sizes))
 
-    status = _status(model, columns, sizes, n)
+    status = -model.largest(-_status(model, columns, sizes, n))
+    tuning = given.tuning
+    if tuning is not None:
+        is_valid = (tuning > 0) & (tuning < model.family.most_tuning)
+        status, tuning = (
+            jnp.where((status == 0) & ~is_valid, Status.NOT_FINITE, status),
+            jnp.where(is_valid, tuning, 0.5),
+        )
     harmless: Any = position.astype(columns.x.dtype), 0, 1, 0, 0
     columns = Columns(*(jnp.where(status == 0, values, other) for values, other in zip(columns, harmless)))
     if sizes is not None:
@@ -71,7 +78,6 @@ def packed(model: Model, given: Given) -> Packed:
         columns = columns._replace(y=columns.y / sizes, weights=columns.weights * sizes)
     n = jnp.where(status == 0, n, len(rows))
     columns = columns._replace(weights=jnp.where(position < n, columns.weights, 0))
-    tuning = given.tuning
     if isinstance(model.family, GLM) and model.family.has_shape:
         tuning = lax.stop_gradient(model.family.first_shape(jnp, columns.y, sizes, columns.weights))
     return Packed(status, columns, n, rows, tuning, sizes)
@@ -81,6 +87,9 @@ def scaled(model: Model, rows: Packed, fences: Fences | None) -> tuple[Scale, Da
     """The data in a kernel's units, with y inside any fences."""
     columns = rows.columns if fences is None else rows.columns._replace(y=fences.clip(jnp, rows.columns.y))
     units = scale.find_scale(jnp, lax.stop_gradient(columns), model.family.centred)
+    if model.responses > 1:  # in one unit, so that their losses add
+        unit = scale.power_of_two(jnp, model.largest(jnp.ptp(columns.y)))
+        units = units._replace(units=units.units.at[0].set(unit))
     data = padded(jnp, padded_rows(len(columns.x)), units.apply(jnp, columns))._replace(n=rows.n)
     if fences is not None and rows.tuning is None:
         return units, data._replace(tuning=_default_tuning(model, data, rows.real & ~fences.beyond(rows.columns.y)))

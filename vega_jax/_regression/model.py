@@ -134,6 +134,10 @@ class Model:
         """The sum over the responses."""
         return lax.psum(losses, RESPONSES) if self.responses > 1 else losses
 
+    def largest(self, values: Array) -> Array:
+        """Over the responses. It has no derivative."""
+        return lax.pmax(lax.stop_gradient(values), RESPONSES) if self.responses > 1 else values
+
     @property
     def separable(self) -> bool:
         """Whether the loss is a sum over segments, which makes dynamic programming exact."""

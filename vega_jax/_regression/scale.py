@@ -1,5 +1,6 @@
 """Between the user's units and those of a kernel, where values are near 1. `xp` is `jax.numpy` or `numpy`."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -62,13 +63,15 @@ class Scale(NamedTuple):
         return rss * self.y_unit * self.weight_unit * self.y_unit ** (power - 1)
 
 
+def power_of_two(xp: Any, size: Any) -> Any:
+    """The largest that is no larger."""
+    return xp.ldexp(xp.ones_like(size), xp.frexp(size)[1] - 1)
+
+
 def find_scale(xp: Any, given: Columns, centred: bool = True) -> Scale:
     """The scale of sorted, unpadded columns. Unless `centred`, y stays as it is."""
     x, y, weights, covariates, fixed = given
-
-    def unit(size: Any) -> Any:
-        return xp.ldexp(xp.ones_like(size), xp.frexp(size)[1] - 1)
-
+    unit = functools.partial(power_of_two, xp)
     values = xp.concatenate([y[None], covariates, fixed])
     real = weights[None] > 0
     low, high = values.min(1, where=real, initial=np.inf), values.max(1, where=real, initial=-np.inf)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from vega_jax._common.contexts import varying_like
+from vega_jax._common.contexts import varying_axes, varying_like
 from vega_jax._families._base import GLM, Robust
 from vega_jax._optimize import streams
 from vega_jax._optimize.status import Status
@@ -19,44 +19,34 @@ from vega_jax._regression import implicit, scale
 from vega_jax._regression.costs import knots, masked
 from vega_jax._regression.costs.iterated import Iterated
 from vega_jax._regression.cuts import Cuts, default_min_size, find_cuts
+from vega_jax._regression.embedding.solution import Form, Pieces, Solution, pieces_of, remembering
 from vega_jax._regression.fences import Fences, first_fences
 from vega_jax._regression.given import Given, Packed, packed, scaled
-from vega_jax._regression.model import Data, Model, Partition, Theta, edges
+from vega_jax._regression.model import RESPONSES, Data, Model, Partition, Theta, edges
 from vega_jax._regression.scale import Scale
 from vega_jax._regression.searches.interface import Plan
 
 _SHAPE_TURNS = 3
 
 
-class Solution(NamedTuple):
-    """A segmented fit. Unless `status` is 0, the floats are NaN and `break_indices` are -1.
+def of_each_channel(solve: Callable[[Given], Solution], given: Given) -> Solution:
+    """Channels take the same steps side by side, and `Model.total` adds their losses wherever a step needs them."""
+    if given.columns.y.ndim == 1:
+        return solve(given)
+    if varying_axes(given):  # there JAX takes every named axis for one of the mesh
+        raise ValueError("with channels, segment and fit_at need check_vma=False in the shard_map around them")
 
-    Where the number of segments was chosen, arrays are padded: `break_indices` with n, and the others with NaN.
-    """
+    def of_channel(y: Array) -> Solution:
+        return solve(given._replace(columns=given.columns._replace(y=y)))
 
-    break_indices: Int[Array, " breaks"]
-    breakpoints: Float[Array, " breaks"]
-    slopes: Float[Array, " segments"]
-    intercepts: Float[Array, " segments"]
-    fitted: Float[Array, " n"]
-    rss: Float[Array, ""]  # the same as `loss`
-    status: Int[Array, ""]  # a `Status`
-    coefficients: Float[Array, "segments p"]  # of 1, x, ..., then the covariates
-    fixed_coefficients: Float[Array, " fixed"]  # of the fixed covariates, then the seasons' waves
-
-    @property
-    def loss(self) -> Float[Array, ""]:
-        """What was minimised."""
-        return self.rss
-
-    @property
-    def n_segments(self) -> Int[Array, ""]:
-        """0 unless `status` is 0."""
-        return (~jnp.isnan(self.intercepts)).sum(-1, dtype=np.int32)
+    each = jax.vmap(of_channel, out_axes=-1, axis_name=RESPONSES)(given.columns.y)
+    shared = {name: getattr(each, name)[..., 0] for name in ("break_indices", "breakpoints", "status")}
+    local, first = pieces_of(each)
+    return remembering(each._replace(rss=each.rss.sum(), **shared), Pieces(local, first[0]), Form())
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def search_and_solve(min_size: int | None, restarts: int, plan: Plan, stream: Stream, given: Given) -> Solution:
+def search_and_solve(min_size: int | None, restarts: int, given: Given, plan: Plan, stream: Stream) -> Solution:
     """The best fit with `plan.capacity` segments. The default `min_size` follows the number of real rows."""
     plan, stream, given = varying_like((plan, stream, given))
     model = plan.model
@@ -88,7 +78,7 @@ def best_of_restarts(
 
     each = jax.vmap(search) if plan.model.plain else functools.partial(lax.map, search)  # descents differ in length
     found, thetas = each(jnp.arange(restarts))
-    best = (thetas.loss.argmin(0), *np.indices(segments.shape)) if restarts > 1 else 0
+    best = (plan.model.total(thetas.loss).argmin(0), *np.indices(segments.shape)) if restarts > 1 else 0
     return jax.tree.map(lambda leaf: leaf[best], (found, thetas))
 
 
@@ -139,7 +129,7 @@ def within_fences(
         wider = fences.widened(jnp, y, fences.followed(jnp, family, y, fitted, tuning))
         return (partition, theta, units), wider, wider.reach > fences.reach
 
-    first = first_fences(jnp, y, rows.real)
+    first = opening_fences(model, rows)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), attempt.eval_shape(first)[0])
     start = varying_like((blank, first, jnp.asarray(True)), y)
     (partition, theta, units), fences, _ = lax.while_loop(lambda last: last[2], lambda last: attempt(last[1]), start)
@@ -159,12 +149,13 @@ def solution(
     if places is None:
         places = knots.places(raw.x, partition) if model.continuous else raw.x[partition.breaks]
     local, fixed = units.restore(jnp, model, theta.coefficients, theta.fixed)
-    coefficients = scale.moved(jnp, model, local, -lax.stop_gradient(raw.x[edges(partition.breaks, raw.n)[:-1]]))
+    origins = lax.stop_gradient(raw.x[edges(partition.breaks, raw.n)[:-1]])
+    coefficients = scale.moved(jnp, model, local, -origins)
     loss = units.restore_loss(theta.loss, family.power)
     if isinstance(family, Robust) and fences is not None:
         tuning = units.restore_tuning(model.family, data.tuning)
         loss += fences.excess(jnp, family, rows.columns.y, rows.columns.weights, tuning)
-    status = rows.failing(~jnp.isfinite(loss), Status.NOT_FINITE).status
+    status = rows.failing(~jnp.isfinite(model.total(loss)), Status.NOT_FINITE).status
 
     has_rows = jnp.append(True, partition.breaks < raw.n)  # each segment
     coefficients = jnp.where(has_rows[:, None], coefficients, jnp.nan)
@@ -172,7 +163,7 @@ def solution(
     def if_solved(values: Array, otherwise: float = jnp.nan) -> Array:
         return jnp.where(status == 0, values, otherwise)
 
-    return Solution(
+    fields = Solution(
         break_indices=if_solved(jnp.where(has_rows[1:], rows.rows[partition.breaks], len(rows.rows)), -1),
         breakpoints=if_solved(jnp.where(has_rows[1:], places, jnp.nan)),
         slopes=if_solved(scale.slopes(model, coefficients)),
@@ -183,6 +174,8 @@ def solution(
         coefficients=if_solved(coefficients),
         fixed_coefficients=if_solved(fixed),
     )
+    from_starts = scale.moved(jnp, model, local, jnp.append(raw.x[0], places) - origins)
+    return remembering(fields, Pieces(if_solved(from_starts), if_solved(raw.x[0])), Form())
 
 
 def best_shape(model: Model, rows: Packed, partition: Partition) -> Float[Array, ""]:

@@ -30,17 +30,26 @@ def check_path(path: str | os.PathLike | None) -> None:
 
 
 def panels(count: int, for_file: bool) -> list["Axes"]:
-    """New axes, one above another. A figure that only goes to a file stays out of pyplot's windows."""
-    size = SIZE if count == 1 else (SIZE[0], 3.2 * count)
+    """New axes, one above another."""
+    return list(_figure(SIZE if count == 1 else (SIZE[0], 3.2 * count), for_file).subplots(count, squeeze=False)[:, 0])
+
+
+def grid(count: int, columns: int, for_file: bool) -> list["Axes"]:
+    """New, small axes, with at most so many in a row."""
+    rows = -(-count // columns)
+    figure = _figure((SIZE[0], 0.8 + 2.2 * rows), for_file)
+    return [figure.add_subplot(rows, -(-count // rows), 1 + number) for number in range(count)]
+
+
+def _figure(size: tuple[float, float], for_file: bool) -> Any:
+    """One that only goes to a file stays out of pyplot's windows."""
     if for_file:
         from matplotlib.figure import Figure
 
-        figure = Figure(size, layout="constrained")
-    else:
-        from matplotlib import pyplot
+        return Figure(size, layout="constrained")
+    from matplotlib import pyplot
 
-        figure = pyplot.figure(figsize=size, layout="constrained")
-    return list(figure.subplots(count, squeeze=False)[:, 0])
+    return pyplot.figure(figsize=size, layout="constrained")
 
 
 def draw(artist: Callable[["Axes"], None], ax: "Axes | None", path: str | os.PathLike | None) -> "Axes":

@@ -17,13 +17,13 @@ from vega_jax._series import labels
 from vega_jax._series.curve import Curve
 from vega_jax._series.series import Series
 
-_WIDTH = 100
+WIDTH = 100
 _SMALL_SHARE = 0.1
 
 
 def of_fit(estimate: Estimate, level: float = 0.95) -> str:
     """The text of `Fit.summary`."""
-    return _paragraphs(*_fit(estimate, level), _notes(cautions.of_fit(estimate)))
+    return paragraphs(*_fit(estimate, level), notes(cautions.of_fit(estimate)))
 
 
 def of_bootstrap(boot: Replicates, level: float) -> str:
@@ -42,8 +42,8 @@ def of_bootstrap(boot: Replicates, level: float) -> str:
             "The paper's shuffle keeps each segment's mean, so it understates the uncertainty of levels and jumps."
         )
     intervals = [_named(boot.estimate, part.series) + _intervals(part, level) for part in boot.parts]
-    return _paragraphs(
-        *_fit(boot.estimate, level), "\n".join(method), *intervals, _notes(replicate_cautions.of_bootstrap(boot))
+    return paragraphs(
+        *_fit(boot.estimate, level), "\n".join(method), *intervals, notes(replicate_cautions.of_bootstrap(boot))
     )
 
 
@@ -78,7 +78,7 @@ def _searches(boot: Replicates) -> list[str]:
     return [search, f"Audit: {share} of {audit.checked:,} checked are at {optimum}; worst excess loss {excess}."]
 
 
-def _paragraphs(*texts: str) -> str:
+def paragraphs(*texts: str) -> str:
     return "\n\n".join(text for text in texts if text)
 
 
@@ -216,5 +216,5 @@ def _intervals(boot: Replicates, level: float) -> str:
     return table(["", "", "estimate", "std. error", f"{100 * level:g}% interval"], lines, left=2)
 
 
-def _notes(warnings: list[str]) -> str:
-    return "\n".join(textwrap.fill(f"Warning: {note}", _WIDTH, subsequent_indent="  ") for note in warnings)
+def notes(warnings: list[str]) -> str:
+    return "\n".join(textwrap.fill(f"Warning: {note}", WIDTH, subsequent_indent="  ") for note in warnings)

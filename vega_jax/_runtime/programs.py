@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -129,10 +130,11 @@ def _without_collecting_garbage() -> Iterator[None]:
 
 
 def _is_all_ours(kernel: Kernel, structure: Any) -> bool:
-    """The cache on disk knows when our source changes, but not when a user's subclass does."""
+    """The cache on disk knows when our source changes, but not when a user's subclass does, or what a stage holds."""
 
     def kinds(node: Any) -> list[type]:
         own = [node.node_data()[0]] if node.node_data() else []
         return own + [kind for child in node.children() for kind in kinds(child)]
 
-    return all(code.__module__.startswith(("vega_jax.", "builtins")) for code in [*kernel, *kinds(structure)])
+    is_ours = (code.__module__.startswith(("vega_jax.", "builtins")) for code in [*kernel, *kinds(structure)])
+    return all(map(inspect.isfunction, kernel)) and all(is_ours)

@@ -8,7 +8,7 @@ import numpy as np
 from vega_jax._inference import sizes, weighted_residuals
 from vega_jax._inference.noise import cycles, host
 from vega_jax._inference.noise.noise import PERSISTENT
-from vega_jax._inference.selection import candidates, criteria, rule
+from vega_jax._inference.selection import candidates, criteria, rule, shared_breaks
 from vega_jax._inference.selection.candidates import Compared, Trial
 from vega_jax._inference.selection.criteria import Selection
 from vega_jax._series.columns import Vector
@@ -17,7 +17,6 @@ from vega_jax._series.task import Task
 
 Curves = dict[int, Curve]  # by number of segments
 
-_UNCHANGED = 1.4  # the deviance of one bit: that a quantity does not change at a break
 _SEVERAL = 2  # breaks, which a short change would take
 _MANY = 10  # faint breaks, which together pass for correlated noise
 _CLOSE, _CLOSE_SHARE = 6.0, 0.25  # in a score, and of the penalty for the breaks that two readings differ by
@@ -144,24 +143,13 @@ def _of_shared(task: Task, selection: Selection, curves: Curves) -> Scores:
     resid = np.array(
         [weighted_residuals.of_curve(part.series, own).values for part, own in zip(task.parts, parts[max(parts)])]
     )
-    resid /= np.maximum(np.linalg.norm(resid, axis=1, keepdims=True), 1e-300)
-    copies = max(np.sum((resid @ resid.T) ** 2) / len(resid), 1)
     place = 2 if selection.rule == "aic" else np.log(task.n) * (rule.PLACE if selection.rule == "auto" else 1)
-    return _together(each, place, copies)
+    return _together(each, place, shared_breaks.copies_among(np, resid))
 
 
 def _together(each: list[Scores], place: float, copies: float = 1.0) -> Scores:
-    """The scores of quantities that share their breaks. One that does not change at some pays little for those.
-
-    Each has been charged `place` for every break, and together they pay that `copies` times.
-    """
-
-    def share(own: Scores, segments: int) -> float:
-        fewer = [k for k in own.values if k <= segments]
-        return min(own.values[k] - (k - 1) * place + (segments - k) * _UNCHANGED for k in fewer)
-
-    values = {
-        k: float(sum(share(own, k) for own in each) + (k - 1) * copies * place)
-        for k in sorted(set().union(*(own.values for own in each)))
-    }
+    """The scores of quantities that share their breaks."""
+    counts = np.array(sorted(set().union(*(own.values for own in each))))
+    table = np.array([[own.values.get(k, np.inf) for k in counts] for own in each])
+    values = dict(zip(counts.tolist(), shared_breaks.together(np, table, counts - 1, place, copies).tolist()))
     return Scores(values, any(own.by_plot for own in each), any(own.with_cycles for own in each))

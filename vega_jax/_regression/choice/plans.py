@@ -19,6 +19,7 @@ from vega_jax._regression.costs.iterated import Iterated, MeanLevels
 from vega_jax._regression.costs.many.banded import Banded
 from vega_jax._regression.costs.many.joined import JoinedLines
 from vega_jax._regression.costs.many.sums import Sums, Tabled
+from vega_jax._regression.costs.ramps import Ramps
 from vega_jax._regression.costs.scales import Scales
 from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.model import Partition
@@ -142,6 +143,16 @@ def exchange(request: Request) -> Plan:
     moves = Neighbourhoods(False, slides=request.capacity > 2 and model.continuous and model.straight, spikes=spikes)
     search = LocalSearch("exchanging pairs of breaks", 4, (opening,), moves, budget, easy=1.5, known=_NO_BREAKS)
     return plan_of(request, Gram(model), search)
+
+
+def exchange_by_rows(request: Request) -> Plan:
+    effort, shares_breaks = request.effort, request.model.responses > 1
+    budget = Budget(np.int32(effort.descents), np.int32(effort.patience))
+    moves = Neighbourhoods(shifts=True, slides=False)  # since float32 ranks neighbouring places only roughly
+    search = LocalSearch(
+        "exchanging pairs of breaks", 1 if shares_breaks else 4, (None,), moves, budget, 1.5, _NO_BREAKS
+    )
+    return plan_of(request, Ramps(request.model), search)
 
 
 def genetic(request: Request) -> Plan:

@@ -53,6 +53,8 @@ def _affords_every_partition(request: Request) -> bool:
     most = request.effort.exhaustive if request.model.straight else thresholds.ALWAYS_EXACT_ROWS
     if request.model.straight and request.model.family.best_level == "observed":  # every row is a level to try
         most = max(most // 4, thresholds.CURVED_PLACES)
+    elif request.model.straight and not request.of_replicates:  # a local search would try as many for its start
+        most = max(most, thresholds.CURVED_PLACES * (request.model.responses > 1))
     return request.settings.method == "exact" or request.shared_rows <= most
 
 
@@ -79,6 +81,14 @@ def _has_straight_jumps(request: Request) -> bool:
     return request.model.separable and request.model.straight and request.rows <= most
 
 
+def _has_short_joined_lines(request: Request) -> bool:
+    model = request.model
+    is_searched = not (request.by_moments and _has_one_break(request)) and not request.settings.asks_for_ga
+    return (
+        model.plain and model.continuous and model.straight and is_searched and request.rows <= request.effort.by_rows
+    )
+
+
 def _suits_exchange(request: Request) -> bool:
     model = request.model
     terms = len(request.model.terms)
@@ -100,6 +110,7 @@ RULES = (
     Rule("a change of variance", lambda request: request.model.has_scales, plans.scales),
     Rule("levels of another family", _has_few_levels, plans.every_level),
     Rule("jumps that responses share", _has_few_shared_jumps, plans.every_shared_partition),
+    Rule("joined lines in a JAX program", _has_short_joined_lines, plans.exchange_by_rows),
     Rule("any other loss, or some known breaks", lambda request: not request.by_moments, plans.refitting),
     # From here on, the moments of y give the loss.
     Rule("exactness is asked for", lambda request: request.settings.method == "exact", plans.every_partition),

@@ -44,6 +44,7 @@ class Effort(NamedTuple):
     local: bool = False  # whether, among many breaks, each stays between its neighbours
     shortlist: int = 256  # places that give a change of variance its start
     rough: bool = False  # whether a penalised search stops at its first shortlist
+    by_rows: int = 0  # rows up to which joined lines are exchanged without prefix sums, which float32 cannot hold
 
 
 # One answer, one of many candidates for it, one of a stack of series, and a layer of a model.
@@ -52,7 +53,7 @@ THOROUGH = Effort(
 )
 ROUGH = THOROUGH._replace(rough=True)
 STACKED = THOROUGH._replace(spare_rows=False)
-EMBEDDED = Effort(grid=256, tries=64, exhaustive=256, patience=6, refits=2, reach=8)
+EMBEDDED = Effort(grid=256, tries=64, exhaustive=256, descents=2, patience=6, refits=2, reach=8, by_rows=SHORT_ROWS)
 # One replicate of thousands. These differ only in what is traced, and so share a program.
 CLEAR = Effort(grid=8192, tries=64, exhaustive=1024, descents=4, patience=4, band=0, local=True)
 FAINT = CLEAR._replace(descents=18, patience=6, refits=2, reach=2, band=64)

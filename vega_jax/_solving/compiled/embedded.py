@@ -3,6 +3,7 @@
 The choice has no gradient. The chosen partition is then solved as any other is.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -17,19 +18,20 @@ from vega_jax._common.arrays import until_done, when
 from vega_jax._common.contexts import computing_from, varying_like
 from vega_jax._families._base import Robust
 from vega_jax._inference.noise import outliers
+from vega_jax._inference.selection import rule, shared_breaks
 from vega_jax._inference.selection.candidates import Trial
 from vega_jax._optimize.status import Status
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression import traced
 from vega_jax._regression.costs import knots, masked
 from vega_jax._regression.cuts import default_min_size, find_cuts
+from vega_jax._regression.embedding.solution import Form, Solution, pieces_of, remembering
 from vega_jax._regression.fences import Fences
 from vega_jax._regression.given import Given, Packed, packed, padded_rows
-from vega_jax._regression.model import Data, Model, Partition, Theta, among_ties
+from vega_jax._regression.model import RESPONSES, Data, Model, Partition, Theta, among_ties
 from vega_jax._regression.scale import Scale
 from vega_jax._regression.searches.interface import Plan
 from vega_jax._regression.settings import flat_fault
-from vega_jax._regression.traced import Solution
 from vega_jax._series.axis import Axis
 from vega_jax._series.series import Series
 from vega_jax._series.task import Task
@@ -60,17 +62,17 @@ class _Chosen(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def choose_and_solve(options: Options, plan: Plan, stream: Stream, given: Given, penalty: Array | None) -> Solution:
+def choose_and_solve(options: Options, given: Given, plan: Plan, stream: Stream, penalty: Array | None) -> Solution:
     """With at most `plan.capacity` segments."""
     plan, stream, given, penalty = varying_like((plan, stream, given, penalty))
     model, n = plan.model, len(given.real)
 
-    @loops.one_at_a_time
     def choose(*arguments: Any) -> _Chosen:
         with computing_from(arguments):
             return _chosen(options, *arguments)
 
-    chosen = choose(*lax.stop_gradient((plan, stream, given, penalty)))
+    in_turn = loops.one_at_a_time(choose) if model.responses == 1 else choose  # channels must stay side by side
+    chosen = in_turn(*lax.stop_gradient((plan, stream, given, penalty)))
     rows = packed(model, given._replace(real=given.real & ~chosen.aside))
     if penalty is not None:
         rows = rows.failing(~((penalty > 0) & (penalty < np.inf)), Status.NOT_FINITE)
@@ -86,7 +88,8 @@ def choose_and_solve(options: Options, plan: Plan, stream: Stream, given: Given,
     solution = traced.solution(
         model, given, rows, chosen.fences, partition, given.columns.x[jnp.minimum(firsts, n - 1)]
     )
-    return solution._replace(break_indices=jnp.where(solution.status == 0, firsts, -1))
+    fields = solution._replace(break_indices=jnp.where(solution.status == 0, firsts, -1))
+    return remembering(fields, pieces_of(solution), Form())
 
 
 def _chosen(options: Options, plan: Plan, stream: Stream, given: Given, penalty: Array | None) -> _Chosen:
@@ -99,7 +102,8 @@ def _chosen(options: Options, plan: Plan, stream: Stream, given: Given, penalty:
     suspects = outliers.suspects(whole) if sets_aside else None
 
     def among_given(mask: Bool[Array, " rows"]) -> Bool[Array, " n"]:
-        return jnp.zeros(n, bool).at[usable.rows[order]].max(mask & whole.series.real)
+        """For any channel."""
+        return model.largest(jnp.zeros(n, np.int32).at[usable.rows[order]].max(1 * (mask & whole.series.real))) > 0
 
     def turn(_: Any, last: tuple[_Chosen, Array]) -> tuple[tuple[_Chosen, Array], Any]:
         aside = last[1]
@@ -110,7 +114,8 @@ def _chosen(options: Options, plan: Plan, stream: Stream, given: Given, penalty:
         )
         firsts = jnp.where(partition.breaks < rows.n, rows.rows[jnp.minimum(partition.breaks, n - 1)], n)
         shape = traced.best_shape(model, rows, partition) if model.family.has_shape else None
-        found = _Chosen(partition, fences, aside, firsts, shape, units.restore_loss(theta.loss, model.family.power))
+        loss = units.restore_loss(model.total(theta.loss), model.family.power)
+        found = _Chosen(partition, fences, aside, firsts, shape, loss)
         if suspects is None:
             return (found, aside), shape is None
         x, y, weights, _, _ = given.columns
@@ -123,7 +128,7 @@ def _chosen(options: Options, plan: Plan, stream: Stream, given: Given, penalty:
         if not model.continuous:
             misfits = jax.vmap(lambda k: abs(y - mean(jnp.full(n, k))))(np.arange(plan.capacity))
             between = aside & (x > rows.raw.x[partition.breaks - 1, None]) & (np.arange(n) < firsts[:, None])
-            firsts = outliers.placed(jnp, x, misfits, between & (firsts < n)[:, None], firsts)
+            firsts = outliers.placed(jnp, x, model.total(misfits), between & (firsts < n)[:, None], firsts)
             places = x[jnp.minimum(firsts, n - 1)]
         residuals = (y - mean(((places[:, None] <= x) & (firsts < n)[:, None]).sum(0))) * jnp.sqrt(weights)
         unit = jnp.sqrt(whole.series.weights[0] / weights[usable.rows[order[0]]])
@@ -150,7 +155,7 @@ def _best(
     counts = jnp.where(allowed, counts, jnp.where(allowed, counts, 1).max())
     partitions, thetas = traced.best_of_restarts(plan, stream, cuts, options.restarts, counts, data)
     if penalty is not None:
-        losses = units.restore_loss(thetas.loss, model.family.power) + penalty * counts
+        losses = units.restore_loss(model.total(thetas.loss), model.family.power) + penalty * counts
         return nth((partitions, thetas), losses.argmin())
     if isinstance(model.family, Robust):  # with y inside its fences, and any default δ
         y = data.y[: len(rows.real)] * units.y_unit + units.centres[0]
@@ -165,8 +170,12 @@ def _best(
     times, clock, left = choice.timeline(task, ties=True), Clock(x, known=options.periods), choice.left_by(task, trials)
     twins = choice.twins_of(task, times, clock, choice.periods_of(task, times, clock, trials), trials, left)
     starts, shape = choice.starts_of(task, twins.breaks), choice.shape_of(task, times, left, twins)
-    best = choice.verdict(task, times, left, twins, starts, shape).scores.argmin() % plan.capacity
-    return nth((partitions, thetas), best)
+    scores = choice.verdict(task, times, left, twins, starts, shape).scores.reshape(2, -1).min(0)
+    if model.responses > 1:
+        each, residuals = lax.all_gather((scores - scores.min(), left.residuals[-1]), RESPONSES)
+        copies = shared_breaks.copies_among(jnp, residuals)
+        scores = shared_breaks.together(jnp, each, counts - 1, rule.PLACE * jnp.log(task.n), copies)
+    return nth((partitions, thetas), scores.argmin())
 
 
 def _task(model: Model, rows: Packed, min_size: Any) -> tuple[Task, Int[Array, " rows"]]:
@@ -186,4 +195,4 @@ def _task(model: Model, rows: Packed, min_size: Any) -> tuple[Task, Int[Array, "
     if model.family.least_squares:  # so that float32 can hold the fourth powers of weighted residuals
         weights /= weights.max() * jnp.where(jnp.ptp(y) > 0, jnp.ptp(y), 1) ** 2
     series = Series.traced(Axis(), x, y, weights, sizes, rows.n, precision, model.family, covariates, fixed)
-    return Task(series, model, min_size, 1, 1, tuning=rows.tuning), order
+    return Task(series, dataclasses.replace(model, responses=1), min_size, 1, 1, tuning=rows.tuning), order

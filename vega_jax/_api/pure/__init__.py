@@ -1,0 +1,1 @@
+"""The calls that work inside a JAX program."""

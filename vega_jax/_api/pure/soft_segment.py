@@ -1,0 +1,48 @@
+"""`soft_segment`: the sum over all partitions, which a model can learn through."""
+
+import functools
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from vega_jax._api.pure.checks import check_positive, room_for
+from vega_jax._common.checks import check_count
+from vega_jax._common.contexts import usual_promotion, with_auto_axes
+from vega_jax._common.forks import refuse_if_forked
+from vega_jax._regression.embedding import arguments, soft
+from vega_jax._regression.embedding.soft import SoftSolution
+from vega_jax._regression.given import Given
+from vega_jax._regression.model import FEW_SEGMENTS, Model, Unchecked
+
+
+@usual_promotion()
+def soft_segment(
+    x: ArrayLike,
+    y: ArrayLike,
+    segments: int,
+    temperature: ArrayLike = 1.0,
+    degree: int = 1,
+    min_size: int | None = None,
+    where: ArrayLike | None = None,
+    *,
+    weights: ArrayLike | None = None,
+) -> SoftSolution:
+    """Every partition of sorted x into `segments` segments, each weighed by exp(-rss / temperature).
+
+    The sum is exact, and smooth in y and the temperature, so `break_probabilities` have a gradient where `segment`'s
+    breaks have none. For normal noise of variance σ², a temperature of 2σ² makes the weights likelihoods. As it falls,
+    the result becomes that of `segment`, whose partitions, `degree`, `min_size`, `where` and `weights` these are.
+
+    y has shape (n,), or (n, channels) for channels that share their breaks; `rss` is then their sum. Time grows
+    with n², and a gradient's memory with n√n.
+    """
+    refuse_if_forked()
+    model = Model(check_count("degree", degree, 0, 3))
+    columns = arguments.checked_columns(Unchecked(x, y, weights, None, None), max(degree + 1, 2))
+    given = Given(columns, arguments.real_rows(columns, where), None, None)
+    min_size = None if min_size is None else check_count("min_size", min_size)
+    segments = check_count("segments", segments, 1, FEW_SEGMENTS)
+    room_for(model, len(given.real), min_size, weights, where).check(segments)
+    check_positive("temperature", temperature)
+    solve = functools.partial(soft.solve, model, segments, min_size)
+    return with_auto_axes(solve, given, jnp.asarray(temperature, columns.y.dtype))
