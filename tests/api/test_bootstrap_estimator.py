@@ -108,7 +108,7 @@ def test_the_audit_agrees_with_an_exhaustive_search():
         ({"data": {"x": Y, "y": Y[1:]}}, r"data\['x'\] has 400, data\['y'\] has 399"),
         ({"data": {"y": Y, "tau": 0.5}}, "is one number"),
         ({"data": pd.DataFrame({"name": [*"ab"]})}, "convert them to numbers"),
-        ({"resample": "wild"}, "resample must be one of"),
+        ({"resample": "wild"}, "or a function"),
         ({"resample": "subsample"}, "need the rate"),
         ({"resample": "subsample", "rate": (1, 1)}, "rate must be"),
         ({"resample": "subsample", "rate": 400**0.5}, "rate must be"),
@@ -120,3 +120,17 @@ def test_the_audit_agrees_with_an_exhaustive_search():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         vj.bootstrap_estimator(**{"estimator": mean, "data": Y, "replicates": 20} | options)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "data", "options", "warning"),
+    [
+        (mean, 1e6 + Y, {}, "no more than rounding"),
+        (mean, Y, {"resample": lambda key, y: y[RNG.integers(0, 400, 400)]}, "no more than rounding"),
+        (lambda key, y: (y.mean(), len(y), 3.0), Y, {}, "replicates of 1 differ by no more"),
+        (mean, Y, {"replicates": 5}, "too few replicates"),
+        (mean, Y, {"resample": "block", "size": 300}, "lower size"),
+    ],
+)
+def test_an_interval_that_means_nothing_gets_a_warning(estimator, data, options, warning):
+    assert warning in vj.bootstrap_estimator(estimator, data, **{"replicates": 200} | options).warnings[0]

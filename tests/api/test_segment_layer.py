@@ -5,6 +5,7 @@ import pickle
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from oracle import design_at, loss_at, partitions, rss_at
 from scipy import optimize
@@ -84,3 +85,25 @@ def test_a_solution_is_still_a_tuple_of_nine():
     assert jax.grad(one.predict)(7.0) == pytest.approx(one.slopes[1]) and np.isnan(one.predict(np.inf))
     with pytest.raises(ValueError, match="by hand"):
         by_hand.predict(X)
+
+
+def test_predict_matches_a_tables_columns_by_name():
+    table = pd.DataFrame({"price": A, "ads": B})
+    for given in (table, dict(table)):
+        solution = vj.fit_at(X, 3 * A + X, [5.0], covariates=given)
+        for new in (table, dict(table), table[["ads", "price"]]):
+            np.testing.assert_allclose(solution.predict(X, new), 3 * A + X, atol=1e-3)
+        assert solution.predict(2.0, {"ads": 0.0, "price": 1.0}) == pytest.approx(5, abs=1e-3)
+
+
+def test_a_steep_trend_leaves_the_knots_gradient_as_it_is_in_either_precision():
+    x = np.arange(100.0)
+    y = abs(x - 30.4) / 10 - abs(x - 70.6) / 8 + 0.2 * np.random.default_rng(0).normal(size=100)
+
+    def knots(y):
+        return vj.segment(0, x.copy(), y, 3, continuous=True).breakpoints
+
+    narrow = jax.jit(lambda y: jax.jvp(knots, (y,), (np.eye(100, dtype=np.float32)[28],))[1])
+    np.testing.assert_allclose([narrow(y + slope * x) for slope in (0, 30, 300)], [[0.63, 0]] * 3, atol=0.01)
+    with jax.enable_x64():
+        assert "f64" in jax.jit(knots).lower(y.copy()).as_text()

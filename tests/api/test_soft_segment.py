@@ -124,3 +124,11 @@ def test_a_gradient_holds_far_less_than_the_table_of_segments():
 def test_wrong_shapes_and_options_raise_when_traced(options, message):
     with pytest.raises(ValueError, match=message):
         vj.soft_segment(**{"x": X, "y": Y, "segments": 2} | options)
+
+
+def test_a_gross_value_that_drowns_the_other_breaks_gives_a_status():
+    x = np.arange(60.0)
+    y = (x > 20) - 1.5 * (x > 41) + 0.5 * np.random.default_rng(0).normal(size=60)
+    ys = np.where(x == 3, np.array([[30], [9999], [1e6], [1e20], [9.97e36]]), y)
+    status = jax.vmap(lambda y: vj.soft_segment(x, y, 3, 0.5).status)(ys)
+    assert status[:3].tolist() == [0, vj.Status.IMPRECISE, vj.Status.IMPRECISE] and (status[3:] < 0).all()

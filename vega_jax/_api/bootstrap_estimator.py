@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from vega_jax._api.bootstrap import MOST_REPLICATES
-from vega_jax._common.checks import check_choice, check_count, check_flag
+from vega_jax._common.checks import check_count, check_flag
 from vega_jax._inference.resampling.estimators import Draws, Scheme
 from vega_jax._inference.resampling.intervals import Audit
 from vega_jax._optimize.streams import Key, host_stream
@@ -151,7 +151,7 @@ def bootstrap_estimator(
             f"all {replicates:,} replicates failed, though the data themselves did not; "
             "see whether the estimator needs more rows, distinct ones, or their order"
         )
-    draws = Draws(of_whole.names, estimate.values[0], runs, scheme)
+    draws = Draws(of_whole.names, estimate.values[0], runs, scheme, of_whole.last_digits)
     if audit and runs.losses is not None:
         numbers, spreads = np.flatnonzero(~runs.failed)[:CHECKED], draws.at_full_size.std(0)
         found = audited(of_samples, numbers, runs.only(numbers), spreads, "audit" if progress else None)
@@ -161,8 +161,8 @@ def bootstrap_estimator(
 
 
 def _scheme(resample: Any, n: int, size: int | None, rate: Any) -> Scheme:
-    if not callable(resample):
-        check_choice("resample", resample, ("pairs", "block", "subsample"))
+    if not (callable(resample) or (isinstance(resample, str) and resample in ("pairs", "block", "subsample"))):
+        raise ValueError(f'resample must be "pairs", "block", "subsample" or a function (key, data), not {resample!r}')
     name = "function" if callable(resample) else resample
     if name == "subsample" and rate is None:
         raise ValueError(
@@ -205,5 +205,8 @@ def _rates(rate: Any, shapes: PyTree) -> np.ndarray:
         rates = np.zeros(0)
     if len(rates) != sum(leaf.size for leaf in jax.tree.leaves(shapes)) or not ((rates > 0) & (rates <= 2)).all():
         like = jax.tree.map(lambda _: 0.5, shapes)
-        raise ValueError(f"rate must be a power above 0 and at most 2, or those in a pytree like {like}, not {rate!r}")
+        raise ValueError(
+            f"rate must be a power above 0 and at most 2, not {rate!r}; for several, give them in the estimate's "
+            f"structure, {like}, with a NumPy array in place of a number where an array's entries differ"
+        )
     return rates

@@ -67,10 +67,8 @@ def packed(model: Model, given: Given) -> Packed:
     tuning = given.tuning
     if tuning is not None:
         is_valid = (tuning > 0) & (tuning < model.family.most_tuning)
-        status, tuning = (
-            jnp.where((status == 0) & ~is_valid, Status.NOT_FINITE, status),
-            jnp.where(is_valid, tuning, 0.5),
-        )
+        status = jnp.where((status == 0) & ~is_valid, Status.NOT_FINITE, status)
+        tuning = jnp.where(is_valid, tuning, 0.5)
     harmless: Any = position.astype(columns.x.dtype), 0, 1, 0, 0
     columns = Columns(*(jnp.where(status == 0, values, other) for values, other in zip(columns, harmless)))
     if sizes is not None:

@@ -41,7 +41,7 @@ def differentiable(model: Model, data: Data, partition: Partition, optimal_knots
     point = _root(model, _slope_of_any_loss, jnp.concatenate([beta, held.shares]), (data, partition, free, optimum))
     beta, partition = _unpacked(point, partition, free)
     basis = Basis(model, data, partition)
-    return partition, iterated.theta(convex.Rowwise(model, data), basis, basis.columns(), beta)
+    return partition, iterated.theta(convex.Rowwise(model, data), basis, basis.columns(), beta * basis.stretches())
 
 
 def _unpacked(point: Point, partition: Partition, free: Array) -> tuple[Float[Array, " columns"], Partition]:
@@ -59,7 +59,8 @@ def _slope_of_any_loss(model: Model, point: Point, given: tuple[Data, Partition,
 
     def mean(point: Array) -> Array:
         beta, moved = _unpacked(point, partition, free)
-        return jnp.where(data.weights > 0, lstsq.dot(beta, Basis(model, data, moved).columns().values), 0)
+        basis = Basis(model, data, moved)  # with rises held still, a steep trend would drown what a knot does
+        return jnp.where(data.weights > 0, lstsq.dot(beta * basis.stretches(), basis.columns().values), 0)
 
     eta, pull_back = jax.vjp(mean, point)
     if isinstance(model.family, Robust) and not model.family.bend:

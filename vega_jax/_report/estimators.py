@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _MOST_LISTED, _MOST_DRAWN = 50, 12  # quantities
 _COLUMNS = 3  # of histograms
 _SHOWN = 0.999  # of the replicates, where a few lie far out
+_REACH = 1  # of the interval's width: how far beyond it a heavy tail is drawn
 _SCHEMES = {
     "pairs": "the {n:,} rows, drawn with replacement",
     "block": "the {n:,} rows, drawn in blocks of {size:,}",
@@ -87,6 +88,8 @@ def histograms(draws: Draws, level: float, wanted: Any, ax: Any, path: str | os.
 
 def _histogram(ax: "Axes", values: np.ndarray, estimate: float, interval: np.ndarray, level: float) -> None:
     low, high = np.quantile(values, [(1 - _SHOWN) / 2, (1 + _SHOWN) / 2])
+    reach = _REACH * np.ptp(interval) or np.inf
+    low, high = max(low, interval[0] - reach), min(high, interval[1] + reach)
     ax.axvspan(*interval, color=canvas.SPREAD, alpha=0.25, linewidth=0, label=f"{100 * level:g}% interval")
     ax.hist(values, 40, range=(low, high) if low < high else None, color=canvas.DATA)
     ax.axvline(estimate, color=canvas.MEAN, label="estimate")

@@ -12,6 +12,8 @@ from vega_jax._inference.resampling.intervals import Audit, quantiles_of
 Quantities = Float[np.ndarray, " quantities"]
 
 _AT_OPTIMUM = 0.95  # the share of replicates below which an audit warns
+_FEWEST = 100  # replicates, for the ends of an interval
+_RESOLVED = 4  # last digits of an estimate: a smaller spread is mostly rounding
 _LUMP = 0.2  # of the replicates at one value, which a smooth estimator does not give
 
 
@@ -46,6 +48,7 @@ class Draws:
     estimate: Quantities
     runs: Runs
     scheme: Scheme
+    last_digits: Quantities  # the relative rounding of each
     audit: Audit | None = None
     estimate_excess: float = 0.0  # of its own loss over the best that other keys found, as a share
 
@@ -91,8 +94,20 @@ class Draws:
                 f"{_percent(1 - audit.at_optimum)} of the replicates that were checked missed their optimum, so the "
                 "intervals include the search's own error. Give minimize more restarts or evaluations."
             )
-        lumps = (self.at_full_size == self.estimate).mean(0) > _LUMP
-        if self.scheme.rates is None and (lumps := lumps & (np.ptp(self.at_full_size, axis=0) > 0)).any():
+        if len(self.at_full_size) < _FEWEST:
+            return [*notes, "These are too few replicates for an interval; take 1,000 or more."]
+        if self.scheme.name == "block" and self.scheme.size > self.scheme.n / 4:
+            notes.append("Blocks of over a quarter of the rows give intervals that are too narrow; lower size.")
+        is_still = self.standard_errors() <= _RESOLVED * self.last_digits * abs(self.estimate)
+        is_still |= np.ptp(self.at_full_size, axis=0) == 0
+        if is_still.any():
+            notes.append(
+                f"The replicates of {self.names[is_still.argmax()]} differ by no more than rounding, so its interval "
+                "means nothing. Subtract any large offset from the data, or turn on jax_enable_x64; draw with the key "
+                "that you are given, and not with NumPy; and see that the estimator does not fail on every resample."
+            )
+        lumps = ((self.at_full_size == self.estimate).mean(0) > _LUMP) & ~is_still
+        if self.scheme.rates is None and lumps.any():
             notes.append(
                 f"Many replicates of {self.names[lumps.argmax()]} equal the estimate exactly, as at a threshold or a "
                 'bound. Percentile intervals can fail there; consider resample="subsample".'

@@ -32,7 +32,7 @@ from vega_jax._regression.searches.local.descent import Neighbourhoods
 from vega_jax._regression.searches.local.search import Budget, LocalSearch
 from vega_jax._regression.searches.many import BetweenNeighbours, ByPenalty, ForMany, Penalised, Shortlisted
 
-_NO_BREAKS = Partition(np.zeros(0, np.int32), np.zeros(0))
+_NO_BREAKS = Partition(np.zeros(0, np.int32), np.zeros(0, np.float32))  # JAX remembers how it narrowed a float64
 
 
 def plan_of(request: Request, cost: C, search: Search[C], capacity: int | None = None, rows: int | None = None) -> Plan:

@@ -98,6 +98,14 @@ class Basis:
         live = jnp.pad(self.occupied[segment], (0, model.fixed), constant_values=True)
         return Columns(values, np.pad(term == 0, (0, model.fixed)), live, len(values))
 
+    def stretches(self) -> Float[Array, " columns"]:
+        """All 1, with the derivative of coefficients whose polynomials in x stay as they are while the knots move."""
+        widening = jnp.where(
+            self.inverse_widths > 0, ratio(lax.stop_gradient(self.inverse_widths), self.inverse_widths), 1
+        )
+        each = jnp.stack([widening**power for _, power in self.model.terms], 1).ravel()
+        return jnp.pad(each[self.used] if self.model.continuous else each, (0, self.model.fixed), constant_values=1)
+
     def rises(self, beta: Float[Array, " columns"]) -> Float[Array, "segments terms"]:
         """The coefficient of each segment's terms."""
         terms = len(self.model.terms)

@@ -47,7 +47,9 @@ def real_rows(columns: Columns, where: Any) -> Bool[Array, " n"]:
 
 
 def names_of(values: Any) -> tuple[Any, ...]:
-    """A dict's keys in JAX's order, which is the same inside `jit` and outside; none for an array."""
+    """A table's columns, or a dict's keys in JAX's order, which `jit` does not change; none for an array."""
+    if hasattr(values, "columns"):
+        return tuple(values.columns)
     if not isinstance(values, Mapping):
         return ()
     return tuple(values if isinstance(values, OrderedDict) else sorted(values))
@@ -56,10 +58,11 @@ def names_of(values: Any) -> tuple[Any, ...]:
 def matrix(name: str, values: Any, n: int) -> Float[Array, "columns n"]:
     """From one column, an array of several, or a dict of those."""
     values = {} if values is None else values
-    if isinstance(values, Mapping):
+    if isinstance(values, Mapping) or names_of(values):
         parts = [matrix(f"{name}[{key!r}]", values[key], n) for key in names_of(values)]
         return jnp.concatenate([jnp.zeros((0, n), bool), *parts])
     values = as_array(values)
+    values = values.reshape(1) if n == 1 and not values.ndim else values
     if values.ndim not in (1, 2) or len(values) != n:
         raise ValueError(f"{name} must have shape ({n},) or ({n}, columns), not {values.shape}")
     return values[None] if values.ndim == 1 else values.T

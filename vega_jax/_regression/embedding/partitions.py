@@ -54,8 +54,13 @@ def summed(rows: Rows, degree: int, segments: int, temperature: Array) -> Summed
     through = before + after[::-1, ::-1]
     total = _soft_minimum(through[0], temperature)
     least = lax.stop_gradient(through[0].min())
-    temperature = jnp.maximum(temperature, jnp.where(least < np.inf, rounding * abs(least), 0))
+    temperature = jnp.maximum(temperature, jnp.where(least < np.inf, blur(least), 0))
     return Summed(total, before, _shares(through, temperature), temperature)
+
+
+def blur(loss: Array) -> Array:
+    """How far rounding may have moved it."""
+    return _ROUNDING * jnp.finfo(loss.dtype).eps * abs(loss)
 
 
 def mean_polynomials(rows: Rows, degree: int, found: Summed) -> Float[Array, "channels rows powers"]:

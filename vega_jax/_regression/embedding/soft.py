@@ -75,7 +75,11 @@ def solve(model: Model, segments: int, min_size: int | None, given: Given, tempe
     )
     warmth = temperature / y_unit / units.weight_unit / y_unit
     found = partitions.summed(rows, model.degree, segments, warmth)
-    status = own.failing(~jnp.isfinite(found.total), Status.INFEASIBLE).status
+    own = own.failing(~jnp.isfinite(found.total), Status.INFEASIBLE)
+    own = own.failing(~jnp.isfinite(found.total / warmth), Status.NOT_FINITE)
+    status = own.failing(
+        partitions.blur(found.total) > jnp.maximum(warmth, _usual_square(rows)), Status.IMPRECISE
+    ).status
 
     has_x = jnp.isfinite(x)
     x = jnp.where(has_x, x, own.columns.x[0])
@@ -95,6 +99,13 @@ def solve(model: Model, segments: int, min_size: int | None, given: Given, tempe
         _sampler=lax.stop_gradient(_Sampler(rows, found, own.rows)),
         _degree=model.degree,
     )
+
+
+def _usual_square(rows: Rows) -> Float[Array, ""]:
+    """The weighted square of a usual row's distance from the median, which a few gross values leave as it is."""
+    y = jnp.where(rows.weights > 0, lax.stop_gradient(rows.y), jnp.nan)
+    squares = rows.weights * ((y - jnp.nanmedian(y, 1, keepdims=True)) ** 2).sum(0)
+    return jnp.nanmedian(jnp.where(squares > 0, squares, jnp.nan))
 
 
 @jax.jit

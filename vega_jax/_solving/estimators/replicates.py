@@ -54,7 +54,8 @@ class _Stage:
     jaxpr: Any = dataclasses.field(compare=False)
 
     def __call__(self, shared: _Shared, item: _Item) -> list[Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, shared.constants, *jax.tree.leaves((shared.stream, shared.data, item)))
+        inputs = jax.tree.leaves((shared.stream, shared.data, item))
+        return [*map(jnp.asarray, jax.core.eval_jaxpr(self.jaxpr, shared.constants, *inputs))]
 
 
 class Estimator:
@@ -63,19 +64,25 @@ class Estimator:
     def __init__(
         self, estimator: Callable[..., Any], resample: Resample | None, owner: Any, data: PyTree, stream: Stream
     ) -> None:
-        self.takes_original = True
+        first = _Item(*np.zeros(2, np.int32))
+
+        def sample_of(stream: Stream, data: PyTree, item: _Item) -> PyTree:
+            with usual_promotion():
+                key = _as_key(streams.fold(streams.fold(stream, item.number), 0))
+                return data if resample is None else resample(key, data)
+
+        # Where a resample has the data's shapes, one program serves both.
+        self.takes_original = _shapes(jax.eval_shape(sample_of, stream, data, first)) == _shapes(data)
 
         def answer(stream: Stream, data: PyTree, item: _Item) -> _Answer:
             own, is_original = streams.fold(stream, item.number), item.number == ORIGINAL
             with usual_promotion():
                 key = select(is_original & (item.attempt == 0), stream, streams.fold(own, 1 + item.attempt))
-                sample = data if resample is None else resample(_as_key(streams.fold(own, 0)), data)
-            self.takes_original = _shapes(sample) == _shapes(data)
-            return _answer_of(
-                estimator(_as_key(key), select(is_original, data, sample) if self.takes_original else sample)
-            )
+            sample = sample_of(stream, data, item)
+            sample = select(is_original, data, sample) if self.takes_original else sample
+            return _answer_of(estimator(_as_key(key), sample))
 
-        traced, self._answer = jax.make_jaxpr(answer, return_shape=True)(stream, data, _Item(*np.zeros(2, np.int32)))
+        traced, self._answer = jax.make_jaxpr(answer, return_shape=True)(stream, data, first)
         self._stage = _Stage((id(estimator), id(owner)), str(traced.jaxpr), (estimator, owner), traced.jaxpr)
         self._shared = _Shared([*traced.consts], stream, data)
         self._bytes = _COPIES * max(_array_bytes(traced.jaxpr), default=1)
@@ -86,6 +93,13 @@ class Estimator:
         return jax.tree.map(
             lambda own: tuple(own) if _is_blocks(own) else own, self._answer.estimate, is_leaf=_is_blocks
         )
+
+    @property
+    def last_digits(self) -> Float[np.ndarray, " quantities"]:
+        """The relative rounding of each number in its estimate; 0 for a whole one."""
+        leaves = jax.tree.leaves(self._answer.estimate)
+        digits = [jnp.finfo(leaf.dtype).eps if jnp.issubdtype(leaf.dtype, jnp.floating) else 0 for leaf in leaves]
+        return np.repeat(np.array(digits, float), [leaf.size for leaf in leaves])
 
     @property
     def names(self) -> list[str]:
@@ -143,7 +157,7 @@ def _answer_of(returned: Any) -> _Answer:
     )
     if not (are_real and any(np.size(leaf) for leaf in leaves)):
         raise ValueError(f"the estimator must return real arrays, a pytree of them, or a Result, not {returned!r}")
-    return _Answer(estimate, jnp.stack(losses).sum() if losses else None)
+    return _Answer(jax.tree.map(jnp.asarray, estimate), jnp.stack(losses).sum() if losses else None)
 
 
 def _is_real(leaf: Any) -> bool:

@@ -34,7 +34,7 @@ def checked_data(data: Any) -> tuple[PyTree, int]:
             raise ValueError(f"{name} holds {array.dtype} values; convert them to numbers, or leave it out")
         if not array.ndim:
             raise ValueError(
-                f"{name} is one number; give arrays with a row each, and let the estimator close over the rest"
+                f"{name} is one number; give arrays of rows, not lists, and let the estimator close over the rest"
             )
         return array
 
