@@ -8,8 +8,8 @@ import re
 import pytest
 from oracle import ROOT, python
 
-TRACED = ["_common", "_families", "_optimize", "_partition", "_regression"]
-LAYERS = [*TRACED, "_runtime", "_series", "_inference", "_solving", "_files", "_report", "_api", "_cli"]
+TRACED = ["_common", "_runtime", "_families", "_optimize", "_partition", "_regression"]
+LAYERS = [*TRACED, "_series", "_inference", "_solving", "_files", "_report", "_api", "_cli"]
 HOST_LIBRARIES = {"pandas", "matplotlib", "scipy"}
 SEARCHING = {"vega_jax._regression.searches", "vega_jax._regression.choice"}
 # What a layer may not import, though it lies below.
@@ -20,7 +20,7 @@ STRANGERS = {
     "_partition": HOST_LIBRARIES,
     "_regression": HOST_LIBRARIES,
     "_regression.costs": {"vega_jax._regression.searches"},
-    "_runtime": {"vega_jax._regression", *HOST_LIBRARIES},
+    "_runtime": HOST_LIBRARIES,
     "_series": {"vega_jax._runtime", *SEARCHING},
     "_inference": {"jax", "vega_jax._runtime", *SEARCHING},
     "_files": {"vega_jax._solving", "vega_jax._runtime", *SEARCHING},

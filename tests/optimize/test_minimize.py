@@ -45,10 +45,11 @@ def test_pytree_bounds_start_patience_restarts_and_progress(capsys):
 
 def test_patience_waits_for_the_search_that_can_resolve_a_kink():
     turned = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+    options = {"tol": 1e-6, "max_evaluations": 8000}
     results = jax.vmap(
-        lambda key: vj.minimize(lambda z: jnp.abs(turned @ (z - 1)).sum(), [-5] * 4, [5] * 4, key, tol=1e-6)
+        lambda key: vj.minimize(lambda z: jnp.abs(turned @ (z - 1)).sum(), [-5] * 4, [5] * 4, key, **options)
     )(jnp.arange(20))
-    assert np.median(results.fun) < 1e-5 and (results.status == vj.Status.STALLED).sum() > 10
+    assert np.median(results.fun) < 1e-6 and (results.status == vj.Status.STALLED).all()
 
 
 def test_failures_show_in_their_own_batch_member_and_nothing_retraces():

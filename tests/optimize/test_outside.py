@@ -111,12 +111,22 @@ def test_points_come_back_late_shuffled_and_rounded_and_pickles_lose_nothing():
     assert b"_optimize.adaptive" not in pickle.dumps(search)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_released_pickle_opens_and_goes_on(version):
     """It holds `advanced(vj.Search([-5, -5], [5, 5]), 2)`, and two more points."""
     search = pickle.loads((Path(__file__).parent / "fixtures" / f"search{version}.pickle").read_bytes())
     assert search.result.nfev == 16 and len(search.ask()) == 5 and search.result.fun == bowl(search.result.x)
     np.testing.assert_allclose(advanced(search, 60).result.x, 1, atol=1e-4)
+
+
+def test_a_released_pickle_with_constraints_goes_on():
+    """It was told this loss and this constraint for 14 generations and two points."""
+    search = pickle.loads((Path(__file__).parent / "fixtures" / "search1_constrained.pickle").read_bytes())
+    before = search.result.fun
+    for _ in range(200):
+        z = search.ask()
+        search.tell(z, bowl(z) + 0.1 * np.floor(3 * z[:, 0]), constraints=2 - z[:, 1])
+    assert before > search.result.fun == pytest.approx(1.2, abs=0.01)
 
 
 def test_a_search_with_constraints_failures_and_pytrees():

@@ -34,7 +34,9 @@ def bootstrap_program(rows, **options):
 
 def constrained(key):
     masks = {"integer": X > 8, "log": X > 5}
-    return vj.minimize(jnp.sum, X - 1, X, key, constraints=lambda z: z[:2] - z[2], **masks)
+    return vj.minimize(
+        jnp.sum, X - 1, X, key, constraints=lambda z: z[:2] - z[2], equalities=lambda z: z[3] * z[4], **masks
+    )
 
 
 def explained(start, stop, sums):
@@ -69,6 +71,7 @@ PROGRAMS = {
     "exact bootstrap": lambda: bootstrap_program(600),
     "short bootstrap": lambda: bootstrap_program(300),
     "minimize": lambda: (jax.jit(lambda key: vj.minimize(jnp.sum, X - 1, X, key)), 0),
+    "noisy": lambda: (jax.jit(lambda key: vj.minimize(lambda z, _: z.sum(), X - 1, X, key, noisy=True)), 0),
     "constraints, integers and logs": lambda: (jax.jit(jax.vmap(constrained)), np.arange(3)),
     "partition": lambda: (
         jax.jit(lambda sums: vj.partition(explained, 9999, penalty=9.0, args=(sums,))),

@@ -92,12 +92,12 @@ class Algorithm(abc.ABC):
             if len(start) > count:
                 raise ValueError(f"{len(start)} starting points need a population_size of at least that many")
             points = points.at[: len(start)].set(start)
-        return self._first_state(*problem.evaluate(points))
+        return self._first_state(*problem.evaluate(points), problem)
 
-    def _first_state(self, points: Points, losses: Losses) -> State:
+    def _first_state(self, points: Points, losses: Losses, problem: Landscape) -> State:
         zero = jnp.zeros((), np.int32)
         state = State(points, losses, points[0], losses[0], zero, zero, zero)
-        return record(state, points, losses)._replace(memory=self._first_memory(points, losses))
+        return record(state, points, losses)._replace(memory=self._first_memory(points, losses, problem))
 
     @usual_promotion()
     def step(self, key: Key, state: State, problem: Landscape) -> State:
@@ -113,7 +113,7 @@ class Algorithm(abc.ABC):
         """Whether the search that patience waits for had this generation, and its best loss before and after."""
         return jnp.asarray(True), before.best_loss, after.best_loss
 
-    def _first_memory(self, points: Points, losses: Losses) -> Any:
+    def _first_memory(self, points: Points, losses: Losses, problem: Landscape) -> Any:
         return ()
 
     @abc.abstractmethod

@@ -225,7 +225,7 @@ class VoronoiPartitionSearch(_Elitist):
         total = self._size(genes)
         return 2 * self._elite_count(total) * self._per_cell(total)
 
-    def _first_memory(self, points: Points, losses: Losses) -> Points:
+    def _first_memory(self, points: Points, losses: Losses, problem: Landscape) -> Points:
         return jnp.zeros_like(points[: self._elite_count(len(points))])  # equal sites: one cell, the cube
 
     def _generation(self, stream: Stream, state: State, problem: Landscape, islands: Islands) -> State:

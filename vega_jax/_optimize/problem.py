@@ -5,14 +5,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from vega_jax._optimize import streams
 from vega_jax._optimize.box.bounds import checked_bounds
 from vega_jax._optimize.box.precision import representable
 from vega_jax._optimize.box.space import Layout, Places
+from vega_jax._optimize.objectives import feasibility
+from vega_jax._optimize.objectives.feasibility import Measured, Rules
 from vega_jax._optimize.objectives.objective import Objective
 from vega_jax._optimize.operators import Losses, Points
+from vega_jax._optimize.streams import Stream
+
+Measurer = Callable[[Places, Stream | None], Measured]  # a noisy objective's keys come from the stream
 
 
 class Problem:
@@ -29,13 +35,19 @@ class Problem:
         constraints: Callable[..., Any] | None = None,
         integer: Any = None,
         log: Any = None,
+        equalities: Callable[..., Any] | None = None,
+        equality_tol: float | None = None,
     ) -> None:
         bounds = representable(checked_bounds(lower, upper, integer, log))
         self._layout = Layout(bounds)
         self._space = self._layout.space(bounds)
         self.genes, self.dtype = bounds.entries, self._layout.dtype
-        self._objective = Objective(fun, args, inner, constraints)
-        self._score: Callable[[Places], Losses] = self._scorer_of(self._objective.loss)
+        objective = Objective(fun, inner, constraints, equalities, args)
+        self._rules = Rules()
+        if constraints is not None or equalities is not None:
+            self._rules = objective.rules(self._layout.shaped(self._space.low), equality_tol)
+        self._measurer = self._measurer_of(objective.measure)
+        self._stream: Stream | None = None
 
     def decode(self, point: Float[Array, " genes"]) -> PyTree:
         """A point of the unit cube in the user's units, with the structure of the bounds."""
@@ -48,15 +60,31 @@ class Problem:
     def _encode(self, places: Places) -> Points:
         return self._space.encode(places, self.genes)
 
-    def _scorer_of(self, loss: Callable[[PyTree], Array]) -> Callable[[Places], Losses]:
-        def score(places: Places) -> Losses:
-            losses = jax.vmap(lambda place: loss(self._layout.shaped(place)))(places)
-            return jnp.where(jnp.isnan(losses), jnp.inf, losses)
+    def _measure(self, places: Places) -> tuple[Measured, Losses]:
+        measured = self._measurer(places, self._stream)
+        return measured, feasibility.losses_of(measured, self._rules)
 
-        return score
+    def _score(self, places: Places) -> Losses:
+        return self._measure(places)[1]
 
-    def _with(self, score: Callable[[Places], Losses], genes: int) -> "Problem":
-        """The same space, scored another way, and with so many genes."""
+    def _measurer_of(self, measure: Callable[[PyTree, Array | None], Measured]) -> Measurer:
+        def each(places: Places, stream: Stream | None) -> Measured:
+            def one(place: Array, row: Any) -> Measured:
+                key = None if stream is None else streams.as_key(streams.fold(stream, row))
+                return measure(self._layout.shaped(place), key)
+
+            return jax.vmap(one)(places, np.arange(len(places), dtype=np.int32))
+
+        return each
+
+    def _with(self, measurer: Measurer, genes: int, rules: Rules) -> "Problem":
+        """The same space, measured another way, and with so many genes."""
         other = copy.copy(self)
-        other._score, other.genes = score, genes
+        other._measurer, other.genes, other._rules = measurer, genes, rules
+        return other
+
+    def _drawing(self, stream: Stream) -> "Problem":
+        """The same noisy problem, with the keys of this stream."""
+        other = copy.copy(self)
+        other._stream = stream
         return other

@@ -25,15 +25,16 @@ from vega_jax._optimize.box.bounds import (
     warn_if_several_starts,
 )
 from vega_jax._optimize.box.space import Layout, Places, Space
+from vega_jax._optimize.calls import old_pickles
 from vega_jax._optimize.catalogue import ALGORITHMS
-from vega_jax._optimize.minimize import Result
+from vega_jax._optimize.minimize import Result, check_equality_tol
 from vega_jax._optimize.objectives import feasibility, host
-from vega_jax._optimize.operators import Losses
+from vega_jax._optimize.objectives.feasibility import Measured, Rules
 from vega_jax._optimize.problem import Problem
 from vega_jax._optimize.status import Status
 from vega_jax._optimize.streams import Key, Stream
 
-_FORMAT = 2  # of a pickle
+_FORMAT = 3  # of a pickle
 _ROUNDING = 1e-5  # of an entry's size, or of its range on a linear scale: how far a told point may be from the asked
 
 
@@ -44,7 +45,8 @@ class Search:
     """
 
     _places: Float[np.ndarray, "size entries"]  # this generation's points
-    _losses: Float[np.ndarray, " size"]  # NaN until told
+    _losses: Float[np.ndarray, " size"]  # as they are ranked; NaN until told
+    _measured: Measured  # as they were told
     _batches: Int[np.ndarray, " size"]  # in which `ask` each comes
 
     def __init__(
@@ -57,6 +59,7 @@ class Search:
         x0: Any = None,
         integer: Any = None,
         log: Any = None,
+        equality_tol: float | None = None,
     ) -> None:
         refuse_if_forked()
         if is_traced((lower, upper, key, x0, integer, log, jnp.add(0, 0))):
@@ -72,21 +75,31 @@ class Search:
         self._history: list[float] = []
         self._best = np.full(bounds.entries, np.nan)
         self._best_loss, self._told = np.inf, 0
-        self._constrained: bool | None = None
+        self._kinds: tuple[bool, bool] | None = None  # whether `tell` is given constraints, and equalities
+        self._slides = True  # False in an old pickle, which knows its constraints only by the ranks
+        check_equality_tol(equality_tol)
+        self._equality_tol = feasibility.default_tol(float) if equality_tol is None else float(equality_tol)
         self._begin_generation()
 
     def ask(self) -> PyTree:
         """The points that wait for a loss, along a first axis. They stay the same until they are told."""
         return self._shaped(self._places[self._waiting()])
 
-    def tell(self, points: Any, losses: Any, constraints: Any = None) -> None:
+    def tell(self, points: Any, losses: Any, constraints: Any = None, equalities: Any = None) -> None:
         """The losses of asked points: of all or some, in any order. NaN or +inf marks one that failed.
 
-        `constraints` has a row for each point, which is feasible where all of it is at most 0.
+        `constraints` and `equalities` have a row for each point. It is feasible where all of the first are at most 0,
+        and all of the second within `equality_tol` (1e-7) of 0. A point that breaks `constraints` needs no loss.
         """
         rows = self._rows_of(points)
-        losses = self._ranked(losses, constraints, len(rows))
-        self._constrained = constraints is not None
+        told = self._checked(losses, constraints, equalities, len(rows))
+        if self._kinds is None:
+            self._kinds = constraints is not None, equalities is not None
+            self._measured = self._nothing_measured(len(self._losses))
+        with _in_float64():
+            losses = np.asarray(feasibility.losses_of(jax.tree.map(jnp.asarray, told), self._rules()))
+        for kept, own in zip(self._measured, told if self._slides else [losses]):
+            kept[rows] = own
         self._told = self._told + len(rows)
         self._losses[rows] = losses
         if losses.min() < self._best_loss:
@@ -105,7 +118,7 @@ class Search:
         """The best point told so far, as `minimize` would give it."""
         ranked = np.array([*self._history[1:], self._best_loss])
         with _in_float64():
-            losses = np.array(feasibility.unranked(jnp.asarray(ranked))) if self._constrained else ranked
+            losses = np.array(feasibility.unranked(jnp.asarray(ranked))) if any(self._kinds or ()) else ranked
         found: Any = losses[-1] < np.inf
         x = jax.tree.map(lambda leaf: leaf[0], self._shaped(np.where(found, self._best, np.nan)[None]))
         status = Status.OK if found else Status.INFEASIBLE
@@ -122,11 +135,13 @@ class Search:
         stored = {name.lstrip("_"): value for name, value in vars(self).items()}
         stored["algorithm"] = type(self._algorithm).__name__, dataclasses.asdict(self._algorithm)  # type: ignore[call-overload]
         stored["bounds"], stored["stream"] = tuple(self._bounds), tuple(self._stream)
+        stored["measured"] = tuple(self._measured)
         return stored | {"state": jax.tree.leaves(self._state), "format": _FORMAT}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         if stored["format"] > _FORMAT:
             raise ValueError("this Search was pickled by a later vega-jax; upgrade to open it")
+        stored = old_pickles.fields_of(stored)
         vars(self).update({f"_{name}": value for name, value in stored.items() if name != "format"})
         kind, fields = stored["algorithm"]
         self._algorithm = ALGORITHMS[kind](**fields)
@@ -134,11 +149,13 @@ class Search:
         self._bounds = Bounds(*stored["bounds"])
         self._stream = Stream(*stored["stream"])
         self._losses = self._losses.copy()
+        self._measured = Measured(*(own.copy() for own in stored["measured"]))
         if stored["state"]:
             with _in_float64():
-                first = jax.eval_shape(self._generation, np.zeros(self._algorithm._size(self._genes())))[1]
-            leaves = stored["state"] if stored["format"] > 1 else _with_newtons_anchor(first, stored["state"])
-            self._state = jax.tree.unflatten(jax.tree.structure(first), leaves)
+                first = jax.eval_shape(self._generation, self._nothing_measured(self._algorithm._size(self._genes())))[
+                    1
+                ]
+            self._state = old_pickles.state_of(stored, first)
 
     def _genes(self) -> int:
         return self._bounds.count_free() or self._bounds.entries
@@ -146,16 +163,27 @@ class Search:
     def _begin_generation(self) -> None:
         count = self._algorithm._size if self._state is None else self._algorithm._cost
         self._losses = np.full(count(self._genes()), np.nan)
+        self._measured = self._nothing_measured(len(self._losses))
         self._places, self._batches, _ = self._replay()
 
-    def _generation(self, losses: Any) -> tuple[list[Places], State]:
-        return _generation(self._genes(), self._algorithm, self._stream, self._bounds, self._x0, self._state, losses)
+    def _rules(self) -> Rules:
+        limits, misses = (
+            host.row_count(name, self._bounds.entries) * own
+            for name, own in zip(host.WRONG_ROWS, self._kinds or (0, 0))
+        )
+        return Rules((limits, misses), self._equality_tol)
+
+    def _nothing_measured(self, count: int) -> Measured:
+        limits, misses = self._rules().counts if self._slides else (0, 0)
+        return Measured(*map(np.zeros, (count, (count, limits), (count, misses))))  # type: ignore[arg-type]
+
+    def _generation(self, measured: Measured) -> tuple[list[Places], State]:
+        given = self._algorithm, self._stream, self._bounds, self._x0, self._state
+        return _generation(self._genes(), *given, measured, self._equality_tol)
 
     def _replay(self) -> tuple[Float[np.ndarray, "size entries"], Int[np.ndarray, " size"], State]:
         with _in_float64():
-            batches, state = jax.tree.map(
-                np.array, self._generation(np.nan_to_num(self._losses, posinf=np.inf, neginf=-np.inf))
-            )
+            batches, state = jax.tree.map(np.array, self._generation(self._measured))
         return np.concatenate(batches), np.repeat(np.arange(len(batches)), [len(own) for own in batches]), state
 
     def _waiting(self) -> Int[np.ndarray, " waiting"]:
@@ -188,22 +216,25 @@ class Search:
             raise ValueError("points is empty; tell at least one")
         return np.array(rows)
 
-    def _ranked(self, losses: Any, constraints: Any, count: int) -> Float[np.ndarray, " told"]:
+    def _checked(self, losses: Any, constraints: Any, equalities: Any, count: int) -> Measured:
         losses = np.ravel(losses)
         if len(losses) != count or losses.dtype.kind not in "biuf":
             raise ValueError(f"losses must be {count} real numbers, one a point, not {losses!r}; use NaN for a failure")
-        if self._constrained not in (None, constraints is not None):
-            raise ValueError("give constraints to every tell, or to none")
-        if constraints is not None:
-            limits = np.asarray(constraints)
-            if count > 1 and limits.shape[:1] != (count,):
-                raise ValueError(
-                    f"constraints must have a row for each of {count} points, not the shape {limits.shape}"
-                )
-            violations = np.array([host.total_violation(row) for row in limits.reshape(count, -1)])
-            with _in_float64():
-                losses = np.asarray(feasibility.ranked(jnp.asarray(losses, float), jnp.asarray(violations)))
-        return np.where(np.isnan(losses), np.inf, losses)
+        given = dict(zip(host.WRONG_ROWS, (constraints, equalities)))
+        for (name, values), was_given in zip(given.items(), self._kinds or ()):
+            if was_given != (values is not None):
+                raise ValueError(f"give {name} to every tell, or to none")
+        rows = [_as_rows(name, values, count, self._bounds.entries) for name, values in given.items()]
+        return Measured(losses.astype(float), *rows)  # type: ignore[arg-type]
+
+
+def _as_rows(name: str, values: Any, count: int, entries: int) -> Float[np.ndarray, "told rows"]:
+    if values is None:
+        return np.zeros((count, 0))
+    values = np.asarray(values)
+    if count > 1 and values.shape[:1] != (count,):
+        raise ValueError(f"{name} must have a row for each of {count} points, not the shape {values.shape}")
+    return np.array([host.as_rows(name, own, entries) for own in values.reshape(count, -1)])
 
 
 def _tolerances(space: Space, place: Float[np.ndarray, " entries"]) -> Float[np.ndarray, " entries"]:
@@ -212,15 +243,6 @@ def _tolerances(space: Space, place: Float[np.ndarray, " entries"]) -> Float[np.
     tolerances = np.maximum(_ROUNDING * np.maximum(np.abs(place), widths), np.finfo(float).tiny ** 0.5)
     of_whole_numbers = np.minimum(tolerances, 0.5 + np.finfo(np.float32).eps * np.abs(place) / 2)
     return np.where(False if space.integer is None else space.integer, of_whole_numbers, tolerances)
-
-
-def _with_newtons_anchor(shapes: State, leaves: list[Any]) -> list[Any]:
-    """The leaves of a state in format 1, which had no such anchor, with one that is unset."""
-    stored = iter(leaves)
-    return [
-        np.zeros(shape.shape, shape.dtype) if ".newton.anchor" in jax.tree_util.keystr(path) else next(stored)
-        for path, shape in jax.tree.leaves_with_path(shapes)
-    ]
 
 
 @contextlib.contextmanager
@@ -232,20 +254,28 @@ def _in_float64() -> Iterator[None]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _generation(
-    genes: int, algorithm: Algorithm, stream: Stream, bounds: Bounds, x0: PyTree, state: State | None, losses: Losses
+    genes: int,
+    algorithm: Algorithm,
+    stream: Stream,
+    bounds: Bounds,
+    x0: PyTree,
+    state: State | None,
+    measured: Measured,
+    tol: float,
 ) -> tuple[list[Places], State]:
-    """A generation played with these losses: each batch that it asks for, and the next state.
+    """A generation played with what was measured: each batch that it asks for, and the next state.
 
     A batch depends only on the losses before it, so the first one that is untold is already right.
     """
     batches: list[Places] = []
 
-    def recall(places: Places) -> Losses:
+    def recall(places: Places, _: Stream | None) -> Measured:
         before = sum(len(batch) for batch in batches)
         batches.append(places)
-        return losses[before : before + len(places)]
+        return jax.tree.map(lambda each: each[before : before + len(places)], measured)
 
-    problem = Problem(jnp.sum, bounds.lower, bounds.upper, integer=bounds.integer, log=bounds.log)._with(recall, genes)
+    problem = Problem(jnp.sum, bounds.lower, bounds.upper, integer=bounds.integer, log=bounds.log)
+    problem = problem._with(recall, genes, Rules((measured.limits.shape[1], measured.misses.shape[1]), tol))
     if state is not None:
         return batches, algorithm.step(stream, state, problem)
     first = None if x0 is None else problem._space.allowed(problem._layout.places_of(x0, "x0"))

@@ -13,7 +13,7 @@ from vega_jax._common.contexts import cond
 from vega_jax._optimize import streams
 from vega_jax._optimize.base import Algorithm, State, record
 from vega_jax._optimize.box.space import Place, Places, Space
-from vega_jax._optimize.operators import Losses
+from vega_jax._optimize.objectives.feasibility import Measured
 from vega_jax._optimize.problem import Problem
 from vega_jax._optimize.streams import Stream
 
@@ -40,10 +40,10 @@ def fresh(algorithm: Algorithm, stream: Stream, problem: Problem, starts: Places
     if starts is None:
         return algorithm.init(stream, problem), None
 
-    def score_as_given(places: Places) -> Losses:
-        return problem._score(places.at[: len(starts)].set(starts))
+    def as_given(places: Places, stream: Stream | None) -> Measured:
+        return problem._measurer(places.at[: len(starts)].set(starts), stream)
 
-    state = algorithm.init(stream, problem._with(score_as_given, problem.genes), problem._encode(starts))
+    state = algorithm.init(stream, problem._with(as_given, problem.genes, problem._rules), problem._encode(starts))
     losses = state.losses[: len(starts)]
     return state, Exact(starts[losses.argmin()], losses.min())
 
@@ -64,7 +64,7 @@ def resumed(algorithm: Algorithm, problem: Problem, state: State, digest: Digest
         points = jnp.where(same_box, points, problem._encode(inside))
         # The best point takes the place of the worst, and what the algorithm had learnt is forgotten.
         members = jnp.arange(1, len(losses)).at[losses[1:].argmax()].set(0)
-        anew = record(algorithm._first_state(points[members], losses[members]), points, losses)
+        anew = record(algorithm._first_state(points[members], losses[members], problem), points, losses)
         evaluations = state.evaluations + len(losses)
         anew = anew._replace(generation=state.generation, evaluations=evaluations)
         if jax.tree.structure(anew) == jax.tree.structure(state):  # type: ignore[operator]

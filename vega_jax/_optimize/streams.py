@@ -56,6 +56,11 @@ def _words(key: Any) -> UInt32[Array, " words"] | None:
     return jnp.stack([high.astype(np.uint32), key.astype(np.uint32)])
 
 
+def as_key(stream: Stream) -> Array:
+    """For a user's function. For an integer seed, it is `jax.random.key` of that."""
+    return jax.random.wrap_key_data(jnp.stack(stream), impl="threefry2x32")
+
+
 def host_stream(key: Key) -> Stream:
     """A key's stream, as NumPy values that any device or host can take."""
     refuse_if_forked()

@@ -1,6 +1,6 @@
 """Gaussian descents, one after another: wide ones with a growing population, and narrow ones beside an elite."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from vega_jax._common.contexts import cond
 from vega_jax._optimize import streams
 from vega_jax._optimize.adaptive import genes, steps, zoom
 from vega_jax._optimize.adaptive.basins import Basins
+from vega_jax._optimize.adaptive.constrained import lagrangian
+from vega_jax._optimize.adaptive.constrained.lagrangian import Covariances
 from vega_jax._optimize.adaptive.genes import Point
 from vega_jax._optimize.adaptive.steps import Steps
 from vega_jax._optimize.adaptive.zoom import Anchor
@@ -22,8 +24,9 @@ from vega_jax._optimize.streams import Stream
 _WIDE, _NARROW = (0.06, 0.2), (0.01, 0.1)  # first steps, drawn on a log scale
 _WIDE_SHARE = 0.3  # of the generations
 _LEAST_GRAINS = 0.2  # the narrowest step in a whole number
-_OUTCLASSED = 0.3  # a descent ends when its losses differ by this share of their height above the best
+_OUTCLASSED = 0.15  # a descent ends when its losses differ by this share of their height above the best
 _PATIENCE, _WHOLE_PATIENCE = 30, 5  # updates without a gain; steps in whole numbers never converge by themselves
+_SLIDING = 4  # times that patience with equalities, since a move along them shows no gain
 
 
 class Descent(NamedTuple):
@@ -44,9 +47,10 @@ class Descent(NamedTuple):
     balance: Float[Array, ""]  # generations that wide descents have had beyond their share
     record: Float[Array, ""]  # the lowest loss of the earlier descents
     record_shape: Float[Array, "genes genes"]  # the shape of the steps that reached it
+    covariances: Covariances | None  # with equalities
 
 
-def first(points: Points, losses: Losses, pool: int) -> Descent:
+def first(points: Points, losses: Losses, pool: int, equalities: int) -> Descent:
     """A wide descent from the best of the first population."""
     best = points[losses.argmin()]
     around = steps.around(best, _WIDE[1])
@@ -68,11 +72,12 @@ def first(points: Points, losses: Losses, pool: int) -> Descent:
         balance=jnp.zeros((), np.float32),
         record=unknown,
         record_shape=around.shape,
+        covariances=jnp.zeros((1 + equalities,) * 2, points.dtype) if equalities else None,
     )
 
 
 def learn(
-    old: Descent, anchor: Anchor, problem: Landscape, noise: Points, state: State, reshape: bool
+    old: Descent, anchor: Anchor, problem: Landscape, noise: Points, state: State, measured: Any, reshape: bool
 ) -> tuple[Descent, Point, Bool[Array, ""]]:
     """Pool the state's first rows, which this noise gave. When the pool is full, adapt the steps.
 
@@ -84,6 +89,10 @@ def learn(
     best = jnp.where(losses.min() <= old.lowest, points[losses.argmin()], old.best)
     clear = jnp.where(is_infeasible(losses).any(), 0, old.clear + 1)
     descent = old._replace(age=old.age + 1, clear=clear, best=best, lowest=jnp.minimum(losses.min(), old.lowest))
+    if old.covariances is not None:
+        own = jax.tree.map(lambda each: each[:count], measured)
+        covariances, losses = lagrangian.ranked(old.covariances, own, losses, old.steps.size, old.age)
+        descent = descent._replace(covariances=covariances)
     noise, losses = jnp.concatenate([noise, old.noise[:-count]]), jnp.concatenate([losses, old.losses[:-count]])
     descent = descent._replace(noise=noise, losses=losses)
     pooled = count * old.rounds
@@ -91,7 +100,7 @@ def learn(
     def update() -> tuple[Descent, Array, Array]:
         used = np.arange(len(losses), dtype=np.int32) < pooled
         order = ranks(jnp.where(used, losses, jnp.inf))
-        new, shift = steps.adapt(old.steps, noise, order, pooled, free.mask, reshape)
+        new, shift = steps.adapt(old.steps, noise, steps.by_rank(order, pooled, noise.dtype), free.mask, reshape)
         if (grains := genes.grains(problem, steps.into_cube(new.centre))) is not None:
             new = steps.at_least(new, _LEAST_GRAINS * grains)
         better = used & (order <= jnp.maximum(pooled // 2, 2)) & jnp.isfinite(losses)
@@ -106,6 +115,7 @@ def learn(
         outclassed = (clear > 10) & (spread > 0) & (spread < _OUTCLASSED * (low - state.best_loss))
         outclassed &= (anchor.scale == 0).all()  # a lucky point of the cube is no reason to stop going finer
         patience = _PATIENCE if grains is None else _WHOLE_PATIENCE
+        patience *= 1 if old.covariances is None else _SLIDING
         stuck = (idle > patience * (1 + 2 * free.size / pooled)) | (descent.lowest == jnp.inf)
         new = jax.tree.map(lambda moved, kept: jnp.where(converged, kept, moved), new, old.steps)
         updated = descent._replace(steps=new, idle=idle, before=descent.lowest)

@@ -42,5 +42,16 @@ def grains(problem: Landscape, point: Point) -> Point | None:
     return space.of_genes(jnp.where(problem._space.integer & space.free, 1 / space.slopes(point), 0), problem.genes)
 
 
+def place_and_width(problem: Problem, point: Point) -> tuple[Point, Point]:
+    """A point's genes in the user's units, and how many of those make one of the cube's."""
+    space = problem._space
+    return space.of_genes(space.place(point[None])[0], len(point)), space.of_genes(space.slopes(point), len(point))
+
+
+def constraints(problem: Landscape) -> tuple[int, int]:
+    """How many inequalities and equalities there are."""
+    return problem._rules.counts if isinstance(problem, Problem) else (0, 0)
+
+
 def _subset(mask: Bool[Array, " genes"]) -> Subset:
     return Subset(mask, jnp.argsort(~mask, stable=True).astype(np.int32), mask.sum(dtype=np.int32))

@@ -1,6 +1,6 @@
 """Newton's descents, one after another: from the best point when that is new, and else from a survey's best."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,9 @@ from vega_jax._common.contexts import cond
 from vega_jax._optimize import streams
 from vega_jax._optimize.adaptive import newton, steps
 from vega_jax._optimize.adaptive.basins import Basins
-from vega_jax._optimize.adaptive.genes import Point, Subset, continuous, grains
+from vega_jax._optimize.adaptive.constrained import sqp
+from vega_jax._optimize.adaptive.constrained.sqp import Sqp
+from vega_jax._optimize.adaptive.genes import Point, Subset, constraints, continuous, free, grains
 from vega_jax._optimize.adaptive.newton import Newton
 from vega_jax._optimize.base import Landscape, State
 from vega_jax._optimize.operators import Losses, Points
@@ -26,7 +28,7 @@ _TIE = 1e-10  # of a loss
 class Multistart(NamedTuple):
     """The present descent, or the survey that comes before it."""
 
-    newton: Newton
+    newton: Newton | Sqp  # the second where there are constraints
     survey: Int[Array, ""]  # points that are still to be tried before it starts
     start: Point  # the best of those so far
     start_loss: Float[Array, ""]
@@ -35,29 +37,34 @@ class Multistart(NamedTuple):
     polished: Float[Array, ""]  # the lowest loss that a descent has ended at
     polishing: Bool[Array, ""]  # whether this one began at the run's best point
     lowest: Float[Array, ""]  # that descents have reached by themselves
-    defeats: Int[Array, ""]  # descents in a row that have left the Gaussian ones ahead
+    defeats: Int[Array, ""]  # descents in a row that have left another search ahead
 
 
-def first(points: Points, losses: Losses) -> Multistart:
+def first(points: Points, losses: Losses, problem: Landscape) -> Multistart:
     """A short survey, which the best of the first population joins."""
     best = points[losses.argmin()]
     unknown = jnp.full_like(losses[0], jnp.inf)
-    idle = newton.start(best, losses.min(), jnp.arange(len(best)))
+    idle = _started(best, losses.min(), problem, len(points))
     zero = jnp.zeros((), np.int32)
     drawn = jnp.ones(len(best), bool)
     return Multistart(idle, zero + 1, best, losses.min(), best, drawn, unknown, jnp.asarray(False), losses.min(), zero)
 
 
 def propose(
-    stream: Stream, own: Multistart, basins: Basins, genes: Subset, free: Subset, count: int, steer: bool
+    stream: Stream, own: Multistart, basins: Basins, problem: Any, count: int, steer: bool
 ) -> tuple[Points, Points, Array]:
     """Points, their offsets from the descent's centre unless they survey, and how many of them are wanted."""
-    offsets, wanted = newton.propose(own.newton, genes, count)
+    if isinstance(own.newton, Sqp):
+        points, wanted = sqp.propose(own.newton, problem, count)
+        offsets = points - own.newton.centre.point
+    else:
+        offsets, wanted = newton.propose(own.newton, continuous(problem), count)
+        points = steps.into_cube(own.newton.centre[None] + offsets)
     surveyed = min(count, _SURVEYED)
     draws = streams.uniform(stream, (2 if steer else 1, surveyed, len(own.home)), own.home.dtype)
     draws = jnp.where(own.drawn[None, None], draws, own.home[None, None])
-    points = steps.into_cube(own.newton.centre[None] + offsets)
-    points = points.at[:surveyed].set(jnp.where(own.survey > 0, basins.remotest(draws, free.mask), points[:surveyed]))
+    remote = basins.remotest(draws, free(problem).mask)
+    points = points.at[:surveyed].set(jnp.where(own.survey > 0, remote, points[:surveyed]))
     return points, offsets, jnp.where(own.survey > 0, surveyed, wanted)
 
 
@@ -65,15 +72,16 @@ def learn(
     stream: Stream,
     own: Multistart,
     basins: Basins,
-    problem: Landscape,
+    problem: Any,
     state: State,
+    measured: Any,
     incumbent: Float[Array, ""],
     steer: bool,
 ) -> tuple[Multistart, Basins]:
-    """Take in the state's losses, of the proposed points. `incumbent` is the lowest of the Gaussian descents."""
+    """Take in the state's losses, of the proposed points. `incumbent` is the lowest of the other searches."""
     points, losses = state.population, state.losses
     genes = continuous(problem)
-    choosing, mixing, sizing, shifting = streams.split(stream, 4)
+    choosing, mixing, sizing, shifting, trying = streams.split(stream, 5)
 
     def surveyed() -> Multistart:
         seen = losses[:_SURVEYED]
@@ -83,23 +91,29 @@ def learn(
         return own._replace(survey=own.survey - len(seen), start=start, start_loss=loss)
 
     def descended() -> Multistart:
-        moved = newton.learn(own.newton, genes, losses, state.best_loss)
+        moved: Newton | Sqp
+        if isinstance(own.newton, Sqp):
+            moved = sqp.learn(trying, own.newton, problem, measured, losses, state.best_loss)
+        else:
+            moved = newton.learn(own.newton, genes, losses, state.best_loss)
         return own._replace(
             newton=moved, lowest=jnp.where(own.polishing, own.lowest, jnp.minimum(own.lowest, moved.loss))
         )
 
     after = cond(own.survey > 0, surveyed, descended)
-    over = (own.survey <= 0) & newton.is_over(after.newton)
+    over = (own.survey <= 0) & after.newton.is_over
 
     def renewed() -> tuple[Multistart, Basins]:
-        end = steps.into_cube(after.newton.centre)
         end_loss = jnp.where(over, after.newton.loss, jnp.inf)
-        noted = basins.ended(end, end_loss, steer).began(after.start, ~over)
+        noted = basins.ended(after.newton.point, end_loss, steer).began(after.start, ~over)
         polished = jnp.minimum(after.polished, end_loss)
         polish = over & ~own.polishing & (state.best_loss < polished)
         start, loss = jnp.where(polish, state.best, after.start), jnp.where(polish, state.best_loss, after.start_loss)
+        is_beaten = incumbent < after.lowest - _TIE * jnp.abs(after.lowest)
+        if isinstance(after.newton, Sqp):  # it gets ahead of the others at a kink, and stays there
+            is_beaten |= after.newton.is_at_kink | ~over
         following = Multistart(
-            newton=newton.start(start, loss, genes.order),
+            newton=_started(start, loss, problem, len(points)),
             survey=jnp.where(over & ~polish, jnp.maximum(_SURVEY * genes.size, 1), 0),
             start=start,
             start_loss=jnp.full_like(loss, jnp.inf),
@@ -108,11 +122,17 @@ def learn(
             polished=polished,
             polishing=jnp.where(over, polish, own.polishing),
             lowest=after.lowest,
-            defeats=jnp.where(incumbent < after.lowest - _TIE * jnp.abs(after.lowest), own.defeats + over, 0),
+            defeats=jnp.where(is_beaten, own.defeats + over, 0),
         )
         return following, noted
 
     return cond(over | ((own.survey > 0) & (after.survey <= 0)), renewed, lambda: (after, basins))
+
+
+def _started(point: Point, loss: Float[Array, ""], problem: Any, count: int) -> Newton | Sqp:
+    if any(constraints(problem)):
+        return sqp.start(point, loss, problem, count)
+    return newton.start(point, loss, continuous(problem).order)
 
 
 def _genes_to_draw(mixing: Stream, sizing: Stream, genes: Subset) -> Bool[Array, " genes"]:

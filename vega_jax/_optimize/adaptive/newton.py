@@ -42,6 +42,15 @@ class Newton(NamedTuple):
     failures: Int[Array, ""]  # in a row
     anchor: Anchor
 
+    @property
+    def point(self) -> Point:
+        return steps.into_cube(self.centre)
+
+    @property
+    def is_over(self) -> Bool[Array, ""]:
+        """Whether narrower probes have stopped helping."""
+        return (self.failures >= _FAILURES) | ~jnp.isfinite(self.probes).all()
+
 
 def start(point: Point, loss: Float[Array, ""], order: Int[Array, " genes"]) -> Newton:
     """Probes along the genes, in this order."""
@@ -81,11 +90,6 @@ def learn(newton: Newton, genes: Subset, losses: Losses, best: Float[Array, ""])
         return cond(after.taken >= 2 * genes.size, lambda: _modelled(after, genes), lambda: after)
 
     return cond(newton.taken < 2 * genes.size, probed, lambda: _stepped(newton, losses[: len(_TRIALS)], best))
-
-
-def is_over(newton: Newton) -> Bool[Array, ""]:
-    """Whether narrower probes have stopped helping."""
-    return (newton.failures >= _FAILURES) | ~jnp.isfinite(newton.probes).all()
 
 
 def _modelled(newton: Newton, genes: Subset) -> Newton:

@@ -10,9 +10,12 @@ from vega_jax._optimize import streams
 from vega_jax._optimize.adaptive import genes
 from vega_jax._optimize.adaptive.genes import Point
 from vega_jax._optimize.base import Landscape, State
+from vega_jax._optimize.objectives.feasibility import is_infeasible
 from vega_jax._optimize.operators import Losses, Points, lowest_at
 
 _GOLDEN = np.uint32(0x9E3779B9)  # its multiples leave no wide gap, as random draws would
+_SHORT = 1e-3  # of the cube: a shorter step may tie by rounding
+_RECENT = 100  # steps
 
 
 class Scan(NamedTuple):
@@ -22,12 +25,13 @@ class Scan(NamedTuple):
     incumbent: Float[Array, ""]  # the best loss when they were merged
     taken: Int[Array, ""]
     seed: UInt32[Array, ""]
+    ties: Float[Array, ""]  # the share of recent steps that left the loss just as it was
 
 
 def first(points: Points, losses: Losses) -> Scan:
     """Nothing is merged yet."""
     seed = (points[-1, 0] * 2**24).astype(np.uint32)
-    return Scan(points[0], jnp.full_like(losses[0], jnp.nan), jnp.zeros((), np.int32), seed)
+    return Scan(points[0], jnp.full_like(losses[0], jnp.nan), jnp.zeros((), np.int32), seed, jnp.zeros((), np.float32))
 
 
 def propose(scan: Scan, state: State, problem: Landscape, count: int) -> Points:
@@ -56,7 +60,11 @@ def learn(scan: Scan, before: State, points: Points, losses: Losses, used: Bool[
     winners = lowest_at(jnp.where(gained, losses[None], jnp.inf))
     merged = jnp.where(gained.any(1), points[winners, np.arange(len(base))], base)
     leads = (base_loss <= before.best_loss) & (jnp.where(used, losses, jnp.inf).min() <= best)
-    return Scan(merged, jnp.where(leads, best, jnp.nan), scan.taken + used.sum(dtype=np.int32), scan.seed)
+    is_long = used & (abs(points - base).max(1) > _SHORT)
+    taken = scan.taken + used.sum(dtype=np.int32)
+    is_tie = (losses == base_loss) & ~is_infeasible(losses)
+    ties = scan.ties + (is_long * (is_tie - scan.ties)).sum() / (jnp.minimum(taken, _RECENT) + 2 * len(losses))
+    return Scan(merged, jnp.where(leads, best, jnp.nan), taken, scan.seed, ties)
 
 
 def _base(scan: Scan, state: State) -> Point:

@@ -4,7 +4,7 @@ This is matrix adaptation (Beyer and Sendhoff, 2017) with negative weights for t
 factorisation, and so no solver library.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,23 +61,34 @@ def at_least(steps: Steps, least: Float[Array, " genes"]) -> Steps:
     return steps._replace(shape=steps.shape * stretch[:, None])
 
 
+class Weights(NamedTuple):
+    """Of a pool's draws."""
+
+    good: Float[Array, " size"]  # the shape grows along these; they sum to 1
+    bad: Float[Array, " size"]  # and shrinks along these; so do they
+    moving: Float[Array, " size"]  # the centre moves by this sum
+
+
+def by_rank(ranks: Int[Array, " size"], count: Array, dtype: Any) -> Weights:
+    """For the first `count` draws."""
+    used = np.arange(len(ranks), dtype=np.int32) < count
+    weights = jnp.where(used, jnp.log((count.astype(dtype) + 1) / 2) - jnp.log(ranks.astype(dtype) + 1), 0)
+    good, bad = jnp.maximum(weights, 0), jnp.maximum(-weights, 0)
+    return Weights(good / good.sum(), bad / bad.sum(), good / good.sum())
+
+
 def adapt(
-    steps: Steps, noise: Points, ranks: Int[Array, " size"], count: Array, free: Bool[Array, " genes"], reshape: bool
+    steps: Steps, noise: Points, weights: Weights, free: Bool[Array, " genes"], reshape: bool
 ) -> tuple[Steps, Array]:
-    """Learn from the ranks of the first `count` draws, at the rates of Hansen's CMA-ES tutorial.
+    """Learn from weighted draws, at the rates of Hansen's CMA-ES tutorial.
 
     Also returns the centre's shift, which may be too fine for the centre to show.
     """
-    dtype = noise.dtype
-    genes = jnp.maximum(free.sum(dtype=dtype), 1)
-    place = ranks.astype(dtype)
-    used = np.arange(len(ranks), dtype=np.int32) < count
-    weights = jnp.where(used, jnp.log((count.astype(dtype) + 1) / 2) - jnp.log(place + 1), 0)
-    good, bad = jnp.maximum(weights, 0), jnp.maximum(-weights, 0)
-    good, bad = good / good.sum(), bad / bad.sum()
-    mass = 1 / jnp.square(good).sum()
+    good, bad, moving = weights
+    genes = jnp.maximum(free.sum(dtype=noise.dtype), 1)
+    mass = 1 / jnp.square(moving).sum()
     forget = (mass + 2) / (genes + mass + 5)
-    move = (good[:, None] * noise).sum(0)
+    move = (moving[:, None] * noise).sum(0)
     path = (1 - forget) * steps.path + jnp.sqrt(mass * forget * (2 - forget)) * move
     expected = genes**0.5 * (1 - 1 / (4 * genes) + 1 / (21 * genes**2))
     damping = 1 + forget + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (genes + 1)) - 1, 0)

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from vega_jax._optimize.adaptive import steps
+from vega_jax._optimize.adaptive import genes, steps
 from vega_jax._optimize.adaptive.steps import Steps
+from vega_jax._optimize.objectives.feasibility import Measured
 from vega_jax._optimize.operators import Losses, Points
 from vega_jax._optimize.problem import Problem
 
@@ -61,7 +62,7 @@ def engaged(anchor: Anchor, problem: Problem, centre: Genes, lengths: Genes, onl
     point, slope = jax.jvp(steps.into_cube, (centre,), (jnp.ones_like(lengths),))
     least = jnp.minimum(steps.FOLD_CURVATURE * lengths, 1)
     slope = jnp.where(jnp.abs(slope) >= least, slope, least)  # the fold is flat at a bound
-    place, width = _place_and_width(problem, point)
+    place, width = genes.place_and_width(problem, point)
     if only_coarse:
         wanted = _is_coarse(place, slope * width) & (lengths < jnp.finfo(lengths.dtype).eps ** 0.5)
     else:
@@ -72,7 +73,7 @@ def engaged(anchor: Anchor, problem: Problem, centre: Genes, lengths: Genes, onl
 
 def closer_steps(problem: Problem, best: Genes) -> tuple[Steps, Bool[Array, ""]]:
     """Fine steps about the best point that are round in the user's units, and whether the cube is coarse there."""
-    place, width = _place_and_width(problem, best)
+    place, width = genes.place_and_width(problem, best)
     coarse = _is_coarse(place, width)
     size = _FIRST_STEP * jnp.finfo(best.dtype).eps
     ratios = jnp.where(coarse, width, 0).max() / jnp.where(width > 0, width, jnp.inf)
@@ -82,7 +83,7 @@ def closer_steps(problem: Problem, best: Genes) -> tuple[Steps, Bool[Array, ""]]
 
 def evaluate(
     zoom: Zoom, problem: Problem, points: Points, anchor: Anchor, offsets: Points, stepping: Bool[Array, " size"]
-) -> tuple[Zoom, Points, Losses]:
+) -> tuple[Zoom, Points, Losses, Measured]:
     """Score the points. Those that are `stepping` lie at these offsets, which anchored genes take from the anchor."""
     space = problem._space
     anchored = stepping[:, None] & (anchor.scale != 0)[None]
@@ -91,9 +92,9 @@ def evaluate(
     fine = space.allowed(edge - (moved - edge))  # mirrored at a bound, since a plateau beyond it would trap the steps
     places = jnp.where(space.of_entries(anchored), fine, space.place(points))
     points = jnp.where(anchored, problem._encode(fine), points)
-    losses = problem._score(places)
+    measured, losses = problem._measure(places)
     best = jnp.where(losses.min() < zoom.best_loss, space.of_genes(places[losses.argmin()], len(zoom.best)), zoom.best)
-    return zoom._replace(best=best, best_loss=jnp.minimum(losses.min(), zoom.best_loss)), points, losses
+    return zoom._replace(best=best, best_loss=jnp.minimum(losses.min(), zoom.best_loss)), points, losses, measured
 
 
 def is_resolved(anchor: Anchor, current: Steps) -> Bool[Array, ""]:
@@ -102,12 +103,6 @@ def is_resolved(anchor: Anchor, current: Steps) -> Bool[Array, ""]:
     lengths = steps.lengths(current)
     still = (anchor.scale != 0) & (lengths * jnp.abs(anchor.scale) < eps / 4 * jnp.abs(anchor.place))
     return (still | (lengths < eps ** (3 if eps > 1e-10 else 2))).all()
-
-
-def _place_and_width(problem: Problem, point: Genes) -> tuple[Genes, Genes]:
-    """A point's genes in the user's units, and how many of those make one of the cube's."""
-    space = problem._space
-    return space.of_genes(space.place(point[None])[0], len(point)), space.of_genes(space.slopes(point), len(point))
 
 
 def _is_coarse(place: Genes, width: Genes) -> Bool[Array, " genes"]:

@@ -37,12 +37,13 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_numbers(node: Any) -> bool:
+    """Whether it is a list or tuple of plain numbers, which counts as one array."""
+    return isinstance(node, list | tuple) and all(np.isscalar(item) or is_numbers(item) for item in node)
+
+
 def as_arrays(tree: Any) -> PyTree:
-    """A pytree of arrays, in which a list or tuple of plain numbers is one array."""
-
-    def is_numbers(node: Any) -> bool:
-        return isinstance(node, list | tuple) and all(np.isscalar(item) or is_numbers(item) for item in node)
-
+    """A pytree of arrays."""
     return jax.tree.map(unwrapped, tree, is_leaf=is_numbers)
 
 
@@ -80,6 +81,17 @@ def checked_starts(x0: Any, bounds: Bounds) -> PyTree:
         if np.any(whole & (start != np.round(start))):
             raise ValueError("x0 must hold whole numbers where integer= is set; round them")
     return x0
+
+
+def is_for_each_leaf(lower: Any, upper: Any, x0: Any) -> bool:
+    """Whether the bounds are two numbers, and x0 is a pytree that is no mere list of points."""
+    are_numbers = all(np.isscalar(own) or getattr(own, "shape", None) == () for own in (lower, upper))
+    if not are_numbers or x0 is None or jax.tree_util.all_leaves([x0]):
+        return False
+    if type(x0) not in (list, tuple):
+        return True
+    is_flat = is_numbers(x0) or jax.tree_util.all_leaves(x0)
+    return not is_flat or any(np.ndim(leaf) or callable(leaf) for leaf in jax.tree.leaves(x0))
 
 
 def spread_over(x0: Any, bounds: Bounds) -> Bounds | None:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -30,10 +31,11 @@ class Inputs(NamedTuple):
 
 
 class Program(NamedTuple):
-    """Minimise `value(place, *inputs)` where `limits(place, *inputs) <= 0`."""
+    """Minimise `value(place, *inputs)` where `limits(place, *inputs) <= 0`; but the first few must equal 0."""
 
     value: Callable[..., Float[Array, ""]]
     limits: Callable[..., Float[Array, " constraints"]] | None
+    equalities: int = 0
 
     def value_at(self, place: Place, inputs: Inputs) -> Float[Array, ""]:
         return self.value(place, *inputs.of_value).astype(place.dtype)
@@ -152,26 +154,29 @@ def _corner(program: Program, place: Place, inputs: Inputs) -> _Corner:
     usable = (lengths > 0) & jnp.isfinite(lengths) & jnp.isfinite(rows)
     row_scales = jnp.where(usable, 1 / lengths, 0)
     normals, slack = _scaled(normals, row_scales[:, None]), _scaled(-rows, row_scales)
+    is_equality = np.arange(len(rows)) < program.equalities
+    slack = jnp.where(is_equality, 0, slack)
     near = usable & (slack <= jnp.sqrt(jnp.square(_scaled(pull, scales)).sum()))
-    pushes, step = _projected(-_scaled(pull, scales), jnp.where(near[:, None], normals, 0), slack)
+    pushes, step = _projected(-_scaled(pull, scales), jnp.where(near[:, None], normals, 0), slack, is_equality)
 
     # A fixed entry follows its bounds whichever way it is pulled.
     fixed = jnp.concatenate([jnp.zeros(len(rows) - 2 * len(place), bool), ~space.free, ~space.free])
-    active = usable & ((pushes > 0) | fixed)
+    active = usable & ((pushes > 0) | fixed | is_equality)
     is_stationary = jnp.abs(step * reach).max() < _LONGEST_STEP / 2
     return _Corner(active, jnp.where(active, row_scales, 0), scales, is_stationary)
 
 
-def _projected(step: Place, normals: Float[Array, "rows entries"], slack: Rows) -> tuple[Rows, Place]:
+def _projected(step: Place, normals: Float[Array, "rows entries"], slack: Rows, may_pull: Any) -> tuple[Rows, Place]:
     """The rows' pushes, and the nearest step with `normals @ step <= slack`, by accelerated descent on the dual."""
     rate = 1 / jnp.maximum(jnp.abs(jnp.matmul(normals, normals.T, precision="highest")).sum(1), 1)
+    least = np.where(may_pull, -np.inf, 0).astype(step.dtype)
 
     def pushed(pushes: Rows) -> Place:
         return step - (pushes[:, None] * normals).sum(0)
 
     def descend(turn: Array, carry: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
         pushes, ahead = carry
-        after = jnp.maximum(ahead + rate * ((normals * pushed(ahead)[None]).sum(1) - slack), 0)
+        after = jnp.maximum(ahead + rate * ((normals * pushed(ahead)[None]).sum(1) - slack), least)
         return after, after + (turn / (turn + 3)).astype(after.dtype) * (after - pushes)
 
     none = varying_like(jnp.zeros_like(slack), step, normals, slack)

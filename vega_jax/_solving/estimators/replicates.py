@@ -1,8 +1,7 @@
 """A user's estimator as a kernel, and its runs on the data and on resamples."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ from vega_jax._inference.resampling.estimators import Runs
 from vega_jax._optimize import streams
 from vega_jax._optimize.minimize import Result
 from vega_jax._optimize.streams import Stream
-from vega_jax._runtime import batches
+from vega_jax._runtime import batches, jaxprs
 from vega_jax._solving.estimators.resamples import Resample
 
 ORIGINAL = -1  # the number of the data themselves, among the replicates
@@ -68,7 +67,7 @@ class Estimator:
 
         def sample_of(stream: Stream, data: PyTree, item: _Item) -> PyTree:
             with usual_promotion():
-                key = _as_key(streams.fold(streams.fold(stream, item.number), 0))
+                key = streams.as_key(streams.fold(streams.fold(stream, item.number), 0))
                 return data if resample is None else resample(key, data)
 
         # Where a resample has the data's shapes, one program serves both.
@@ -80,12 +79,12 @@ class Estimator:
                 key = select(is_original & (item.attempt == 0), stream, streams.fold(own, 1 + item.attempt))
             sample = sample_of(stream, data, item)
             sample = select(is_original, data, sample) if self.takes_original else sample
-            return _answer_of(estimator(_as_key(key), sample))
+            return _answer_of(estimator(streams.as_key(key), sample))
 
         traced, self._answer = jax.make_jaxpr(answer, return_shape=True)(stream, data, first)
         self._stage = _Stage((id(estimator), id(owner)), str(traced.jaxpr), (estimator, owner), traced.jaxpr)
         self._shared = _Shared([*traced.consts], stream, data)
-        self._bytes = _COPIES * max(_array_bytes(traced.jaxpr), default=1)
+        self._bytes = _COPIES * (8 * max(jaxprs.array_sizes(traced.jaxpr), default=0) + 1)
 
     @property
     def shapes(self) -> PyTree:
@@ -127,11 +126,6 @@ class Estimator:
         return Runs(np.concatenate(columns, 1), loss)
 
 
-def _as_key(stream: Stream) -> Array:
-    """For an integer seed, it is `jax.random.key` of that."""
-    return jax.random.wrap_key_data(jnp.stack(stream), impl="threefry2x32")
-
-
 def _shapes(tree: PyTree) -> Any:
     return jax.tree.structure(tree), [(np.shape(leaf), jnp.result_type(leaf)) for leaf in jax.tree.leaves(tree)]
 
@@ -162,11 +156,3 @@ def _answer_of(returned: Any) -> _Answer:
 
 def _is_real(leaf: Any) -> bool:
     return any(jnp.issubdtype(jnp.result_type(leaf), kind) for kind in (jnp.floating, jnp.integer, jnp.bool))
-
-
-def _array_bytes(jaxpr: Any) -> Iterator[int]:
-    """Of each array that it makes, at most."""
-    for equation in jaxpr.eqns:
-        yield from (8 * math.prod(getattr(own.aval, "shape", ())) + 1 for own in equation.outvars)
-        for inner in jax.tree.leaves(equation.params):
-            yield from _array_bytes(inner) if hasattr(inner, "eqns") else ()

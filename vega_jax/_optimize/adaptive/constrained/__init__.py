@@ -1,0 +1,1 @@
+"""How the default algorithm slides along constraints."""

@@ -1,0 +1,1 @@
+"""One call of `minimize`: its arguments, budget, traced program and result."""
