@@ -7,6 +7,7 @@ import ioh
 import numpy as np
 from common import arguments, header, row
 from optimizers import Counted, chosen
+from problems import Problem, box
 
 TARGETS = np.logspace(2, -8, 51)
 
@@ -16,7 +17,7 @@ def share(solve, f, dimension, functions, instances):
     for function in functions:
         for instance in instances:
             problem = ioh.get_problem(function, instance, dimension)
-            f.start(lambda x, own=problem: own(x.tolist()), [-5] * dimension, [5] * dimension, 1000 * dimension)
+            f.start(Problem(lambda x, own=problem: own(x.tolist()), *box(-5, 5, dimension)), 1000 * dimension)
             solve(f, 100 * function + instance)
             reached.append(np.mean(f.best - problem.optimum.y <= TARGETS))
     return np.mean(reached)

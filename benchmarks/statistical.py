@@ -1,7 +1,7 @@
-"""Runs that reach the best known value on statisticians' problems, and under constraints, at equal evaluations.
+"""Runs that reach the best known value on statisticians' problems, at equal evaluations.
 
 `--data FOLDER` holds nist.json (NIST's nonlinear regressions, each with a box from a tenth to ten times its starts),
-wood.csv (Rousseeuw and Leroy, 1987) and work_trips.csv (Horowitz, 1993). Without it, only constraints are run.
+wood.csv (Rousseeuw and Leroy, 1987) and work_trips.csv (Horowitz, 1993).
 """
 
 import json
@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from common import arguments, header, row
-from constrained_problems import PROBLEMS
 from optimizers import Counted, chosen
+from problems import Problem, box
 
 FUNCTIONS = {"exp": np.exp, "cos": np.cos, "sin": np.sin, "arctan": np.arctan, "pi": np.pi}
 
@@ -43,13 +43,14 @@ def nist(case, inner):
             left = left - design @ np.linalg.lstsq(design, left)[0]
         return left @ left
 
-    return Case((rss, lower, upper, max(1000 * len(lower), 2107), lower * upper > 0), case["target_rss"], 5)
+    return Case((Problem(rss, lower, upper), max(1000 * len(lower), 2107), lower * upper > 0), case["target_rss"], 5)
 
 
 def least_median(table):
     """The 13th smallest of 20 squared residuals. The target is within 0.1% of the optimum by enumeration."""
     design, y = np.column_stack([np.ones(20), table.drop(columns="y")]), table.y.to_numpy()
-    return Case((lambda b: np.sort((y - design @ b) ** 2)[12], [-5] * 6, [5] * 6, 60_000), 1.001 * 1.65684e-5, 20)
+    problem = Problem(lambda b: np.sort((y - design @ b) ** 2)[12], *box(-5, 5, 6))
+    return Case((problem, 60_000), 1.001 * 1.65684e-5, 20)
 
 
 def maximum_score(table):
@@ -57,20 +58,18 @@ def maximum_score(table):
     columns, chose = table.drop(columns="by_car"), table.by_car.to_numpy() == 1
     columns = (columns - columns.mean()) / columns.std()
     cost, design = columns.cost.to_numpy(), columns.assign(cost=1.0).to_numpy()
-    return Case((lambda b: np.count_nonzero((cost + design @ b >= 0) != chose), [-10] * 4, [10] * 4, 40_000), 77, 20)
+    problem = Problem(lambda b: np.count_nonzero((cost + design @ b >= 0) != chose), *box(-10, 10, 4))
+    return Case((problem, 40_000), 77, 20)
 
 
 def suites(folder):
-    found = {}
-    if folder:
-        regressions = json.loads((Path(folder) / "nist.json").read_text()).values()
-        found["NIST"] = [nist(case, False) for case in regressions]
-        found["NIST, inner"] = [nist(case, True) for case in regressions if case["linear_columns"]]
-        found["wood"] = [least_median(pd.read_csv(Path(folder) / "wood.csv"))]
-        found["work trips"] = [maximum_score(pd.read_csv(Path(folder) / "work_trips.csv"))]
-    for name, (fun, limits, lower, upper, best) in PROBLEMS.items():
-        found[name] = [Case((fun, lower, upper, 3000 * len(lower), None, limits), best + 1e-4, 10)]
-    return found
+    regressions = json.loads((Path(folder) / "nist.json").read_text()).values()
+    return {
+        "NIST": [nist(case, False) for case in regressions],
+        "NIST, inner": [nist(case, True) for case in regressions if case["linear_columns"]],
+        "wood": [least_median(pd.read_csv(Path(folder) / "wood.csv"))],
+        "work trips": [maximum_score(pd.read_csv(Path(folder) / "work_trips.csv"))],
+    }
 
 
 def solved(solve, f, cases, first):
@@ -85,9 +84,11 @@ def solved(solve, f, cases, first):
 
 if __name__ == "__main__":
     flags = arguments(__doc__, data="", only="default|pycma|SciPy|without", first=100)
+    if not flags.data:
+        raise SystemExit(__doc__)
     found, counted = suites(flags.data), Counted()
     if flags.quick:
-        found = {name: [found[name][0]._replace(runs=1)] for name in ("NIST", "g06") if name in found}
+        found = {"NIST": [found["NIST"][0]._replace(runs=1)]}
     header("optimizer", *found)
     for name, solve in chosen(flags.only).items():
         row(name, *(solved(solve, counted, cases, flags.first) for cases in found.values()))
