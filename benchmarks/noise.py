@@ -33,7 +33,7 @@ def pycma(problem, budget, seed, repeats):
     def fun(x):
         return float(problem.draw(np.asarray(x), rng.normal(size=DRAWS)))
 
-    options = {"bounds": [lower, upper], "maxfevals": budget, "seed": seed + 1, "verbose": -9}
+    options = {"bounds": [lower, upper], "maxfevals": budget, "seed": seed + 1, "verbose": -9, "verb_log": 0}
     options |= {"tolstagnation": np.inf, "tolflatfitness": np.inf, "tolfun": 0, "tolfunhist": 0}
     handler = cma.NoiseHandler(len(start), maxevals=[1, 1, repeats], aggregate=np.mean)
     with contextlib.redirect_stdout(io.StringIO()):
