@@ -43,11 +43,12 @@ def best_loss(solve, f, function, dimension, budget, seed):
 
 
 if __name__ == "__main__":
-    flags = arguments(__doc__, runs=3, first=100)
+    flags = arguments(__doc__, runs=3, first=100, only="")
     solvers = chosen("default") | {"diagonal CMA": functools.partial(ipop_cma, CMA_diagonal=True)}
     dimensions, budget, counted = *(([100], 1000) if flags.quick else ([100, 1000], 100_000)), Counted()
     seeds = range(flags.first, flags.first + flags.runs)
     header("function", *(f"{name}, d = {d}" for d in dimensions for name in solvers))
     for name, function in FUNCTIONS.items():
-        cells = [(solve, counted, function, d, budget) for d in dimensions for solve in solvers.values()]
-        row(name, *(np.median([best_loss(*cell, seed) for seed in seeds]) for cell in cells))
+        if flags.only in name:
+            cells = [(solve, counted, function, d, budget) for d in dimensions for solve in solvers.values()]
+            row(name, *(np.median([best_loss(*cell, seed) for seed in seeds]) for cell in cells))

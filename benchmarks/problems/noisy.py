@@ -59,6 +59,30 @@ def newsvendor():
     return Noisy(cost, lambda stock: mean(stock) - mean(np.full(3, 10 * np.exp(0.5 * norm.ppf(5 / 6)))), *box(1, 60, 3))
 
 
+def rare_losses():
+    """Two margins of safety, each of which costs a little, and makes a loss of 100 rarer."""
+
+    def cost(margins, draws):
+        chances = 0.2 * xp_of(margins).exp(-margins)
+        uniform = xp_of(margins).exp(-(draws[:2] ** 2 + draws[2:4] ** 2) / 2)
+        return (margins + 100 * (uniform < chances)).sum()
+
+    return Noisy(cost, lambda margins: (margins + 20 * np.exp(-margins) - np.log(20) - 1).sum(), *box(0, 10, 2))
+
+
+def profit():
+    """Two stocks that cost 1 and sell for 5, against a very skewed demand."""
+
+    def mean(stock):
+        z = np.log(stock) - 3
+        return np.sum(stock - 5 * (np.exp(3.5) * norm.cdf(z - 1) + stock * norm.sf(z)))
+
+    def cost(stock, draws):
+        return (stock - 5 * xp_of(stock).minimum(stock, xp_of(stock).exp(3 + draws[:2]))).sum()
+
+    return Noisy(cost, lambda stock: mean(stock) - mean(np.full(2, np.exp(3 + norm.ppf(0.8)))), *box(1, 300, 2))
+
+
 def success_rate():
     """One trial that fails or not."""
 
@@ -77,6 +101,7 @@ PROBLEMS = {
     "bowl, d = 10": with_noise(bowl, 10, 1),
     "bowl, d = 30": with_noise(bowl, 30, 1),
     "bowl, faint noise": with_noise(bowl, 5, 1e-3),
+    "bowl, optimum on bounds": with_noise(lambda x: bowl(x - np.array([6, 6, 6, 0, 0])) - 12, 5, 1),
     "ellipsoid": with_noise(ellipsoid(5, 3), 5, 1),
     "thin ellipsoid": with_noise(ellipsoid(8, 6), 8, 1),
     "Rosenbrock, d = 2": with_noise(rosenbrock, 2, 0.1),
@@ -88,5 +113,7 @@ PROBLEMS = {
     "heavy tails": Noisy(lambda x, draws: bowl(x) + draws[0] / (draws[1:3] ** 2).mean() ** 0.5, bowl, *box(-5, 5, 5)),
     "minibatch": minibatch(),
     "newsvendor": newsvendor(),
+    "profit": profit(),
+    "rare losses": rare_losses(),
     "success rate": success_rate(),
 }

@@ -59,6 +59,28 @@ def test_a_simulator_on_the_host_with_a_constraint_and_whole_numbers():
     assert len(set(keys)) == len(keys) <= 3000
 
 
+def test_rare_losses_count_though_most_draws_favour_running_the_risk():
+    def cost(margin, key):
+        return margin + 100 * (jax.random.uniform(key) < 0.2 * jnp.exp(-margin))
+
+    margins = jax.vmap(lambda key: vj.minimize(cost, 0.0, 10.0, key, noisy=True, max_evaluations=10_000).x)(
+        np.arange(30)
+    )
+    assert np.quantile(margins + 20 * np.exp(-margins), 0.8) < 5.5  # the least is 4, and with no margin it is 20
+
+
+def test_a_run_survives_failed_draws_and_follows_new_args():
+    def cost(z, key, shift):
+        return jnp.where(
+            jax.random.uniform(jax.random.fold_in(key, 1)) < 0.05, jnp.nan, 1e25 * noisy_bowl(z - shift, key)
+        )
+
+    first = vj.minimize(cost, *BOX, args=(0.0,), noisy=True, max_evaluations=20_000)
+    second = vj.minimize(cost, *BOX, args=(-4.0,), noisy=True, max_evaluations=3000, state=first.state)
+    assert bowl(first.x) < 0.05 and bowl(second.x + 4) < 0.1
+    assert second.standard_error == pytest.approx(1e24, rel=0.3)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [({"tol": 1e-3}, "give a budget"), ({"algorithm": vj.Vega()}, "luckiest"), ({"equalities": jnp.sum}, "solve each")],

@@ -115,22 +115,22 @@ def run(job: Job, given: Given) -> Result:
         losses = state.best_loss
         if job.draws:
             means = lax.stop_gradient(
-                jax.vmap(lambda place: draws_at(place, _CHOOSING, state.generation).mean())(places)
+                jax.vmap(lambda place: _mean_and_error(draws_at(place, _CHOOSING, state.generation))[0])(places)
             )
             losses = jnp.where(as_losses(losses) < jnp.inf, jnp.where(jnp.isnan(means), jnp.inf, means), jnp.inf)
         place, loss, history = places[losses.argmin()], losses.min(), history.min(0)
         stalled, nit, nfev = stalled.all(), nit.max(), nfev.sum(dtype=np.int32)
     loss, history, standard_error = as_losses(loss), as_losses(history), None
     if job.draws:
-        fresh = lax.stop_gradient(draws_at(place, _ESTIMATING, state.generation))
-        loss, standard_error = jnp.where(loss < jnp.inf, fresh.mean(), loss), fresh.std(ddof=1) / job.draws**0.5
+        mean, standard_error = _mean_and_error(lax.stop_gradient(draws_at(place, _ESTIMATING, state.generation)))
+        loss = jnp.where((loss < jnp.inf) & ~jnp.isnan(mean), mean, jnp.inf)
         nfev += job.draws * budgets.estimates(job.restarts)
     status = jnp.where(loss < jnp.inf, jnp.where(stalled, Status.STALLED, given.ending), Status.INFEASIBLE)
     status = jnp.where(space.is_valid(job.genes), status, Status.BAD_BOUNDS).astype(np.int32)
 
     def value_at(place: Place) -> Array:
         if job.draws:
-            return draws_at(place, _ESTIMATING, state.generation).mean()
+            return _mean_and_error(draws_at(place, _ESTIMATING, state.generation))[0]
         return objective.value(layout.shaped(place))
 
     moving = layout.space(given.bounds) if job.gradient == "implicit" else space
@@ -141,6 +141,14 @@ def run(job: Job, given: Given) -> Result:
         x, jnp.where(status >= 0, loss, jnp.nan), objective.theta(x, key), nit, nfev, status, history, state
     )
     return result._replace(aux=objective.aux(x, key), standard_error=standard_error)
+
+
+def _mean_and_error(draws: Float[Array, " draws"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The mean of the draws that did not fail, and its standard error."""
+    counts = draws < jnp.inf
+    mean = draws.mean(where=counts)
+    scale = jnp.maximum(abs(draws - mean).max(where=counts, initial=0), jnp.finfo(draws.dtype).tiny)
+    return mean, scale * ((draws - mean) / scale).std(ddof=1, where=counts) / counts.sum(dtype=draws.dtype) ** 0.5
 
 
 def _frozen(job: Job, given: Given, objective: Objective) -> tuple[Problem, UInt32[Array, " words"], list[Any]]:
@@ -154,8 +162,8 @@ def _frozen(job: Job, given: Given, objective: Objective) -> tuple[Problem, UInt
     inputs = lax.stop_gradient(inputs)
     frozen = problem._with(problem._measurer_of(lambda *point: measure(point, *inputs)), job.genes, rules)
     box = jax.tree.leaves(problem._space)
-    if job.draws:  # its losses are soon forgotten, so a run may follow an objective that changes
-        digest = starts.digest_of("", box)
+    if "callback" in text and job.draws:  # scoring again could not show a change, so the args must
+        digest = starts.digest_of("", [given.identity, *box, *jax.tree.leaves(lax.stop_gradient(given.arrays[1]))])
     elif "callback" in text:  # the host's data are in no digest
         digest = given.identity[:0]
     else:

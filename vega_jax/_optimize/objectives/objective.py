@@ -19,6 +19,13 @@ _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
 )
 
+_CALLS = {
+    "fun": "fun(z, theta, key, *args), in which theta is left out without inner, and key without noisy=True",
+    "inner": "inner(z, key, *args), in which key is left out without noisy=True",
+    "constraints": "constraints(z, *args)",
+    "equalities": "equalities(z, *args)",
+}
+
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
@@ -39,7 +46,10 @@ class Objective:
     def __post_init__(self) -> None:
         others = [own for own in (self.inner, self.constraints, self.equalities) if own is not None]
         if not all(map(callable, [self.fun, *others])):
-            raise ValueError("fun, and inner, constraints and equalities if given, must be functions")
+            raise ValueError(
+                "fun, and inner, constraints and equalities if given, must be functions; "
+                "for several constraints, give one function that returns a list"
+            )
         if not self.is_on_host and any(isinstance(own, HostObjective) for own in (self.constraints, self.equalities)):
             raise ValueError("constraints on the host need fun there too; pass vj.host_objective(fun)")
 
@@ -123,6 +133,9 @@ def _traced(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
             f"{name} uses NumPy or Python on values that JAX is tracing; write it with jax.numpy, "
             "or pass vj.host_objective(fun)"
         ) from error
+    except TypeError as error:
+        error.add_note(f"minimize called {name} with {len(arguments)} arguments, as {_CALLS[name]}")
+        raise
 
 
 def _as_float(value: Array, z: PyTree) -> Array:
