@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from vega_jax._api.pure.soft_segment import soft_segment as soft_segment
     from vega_jax._api.quantile_regression import QuantileFit as QuantileFit
     from vega_jax._api.quantile_regression import quantile_regression as quantile_regression
+    from vega_jax._api.regressor import SegmentedRegressor as SegmentedRegressor
     from vega_jax._files.reader import read_table as read_table
     from vega_jax._optimize.adaptive.algorithm import AdaptiveVega as AdaptiveVega
     from vega_jax._optimize.base import State as State
@@ -59,6 +60,7 @@ _MODULES = {
     "_api.fit_result": "Fit",
     "_api.joinpoint": "joinpoint",
     "_api.load": "load",
+    "_api.regressor": "SegmentedRegressor",
     "_api.pure.partition": "partition",
     "_report.optimizer_plots": "plot_cells plot_convergence",
     "_api.pure.segment": "fit_at segment",

@@ -89,7 +89,7 @@ def test_joinpoints_formulas(name):
     for known in case["fits"]:
         trend = vj.joinpoint(*given, known["K"])
         assert trend.breakpoints.tolist() == known["knots"] and trend.loss == pytest.approx(known["best_loss"])
-        np.testing.assert_allclose(trend.percent_change(), percent_changes(known), atol=1e-6)
+        np.testing.assert_allclose(trend.percent_change().loc[:, :"high"], percent_changes(known), atol=1e-6)
         assert trend.criteria[known["K"]] == pytest.approx(known["wbic"])
     assert "wbic_K" not in case or vj.joinpoint(*given).n_segments == case["wbic_K"]
 
@@ -100,4 +100,4 @@ def test_joinpoints_exports_for_fifty_states():
         known, rows = export["joinpoint"], columns["by"] == state
         trend = vj.joinpoint(*(columns[role][rows] for role in ("x", "y", "se")), known["K"])
         assert trend.breakpoints.tolist() == known["knots"], state
-        np.testing.assert_allclose(trend.percent_change(), percent_changes(known), atol=5.01e-4)
+        np.testing.assert_allclose(trend.percent_change().loc[:, :"high"], percent_changes(known), atol=5.01e-4)

@@ -11,7 +11,7 @@ from vega_jax._inference.resampling import schemes
 from vega_jax._inference.resampling.intervals import Replicates
 from vega_jax._optimize.streams import Key, host_stream
 from vega_jax._solving import audited
-from vega_jax._solving.replicates import sample, scheme_for
+from vega_jax._solving.replicates import sample, scheme_for, subject_counts
 
 MOST_REPLICATES = 1_000_000
 
@@ -29,8 +29,8 @@ def bootstrap(
 
     `resample` is "shuffle" (the paper's: within each segment), "wild" for unequal variance, "sieve" or "block"
     for serial correlation, or "auto", which picks from the residuals. Counts and robust fits take "independent" or
-    "sieve". Replicate i depends on the key and i alone. `audit` solves some again, to see whether they were at their
-    optimum.
+    "sieve". A fit with subjects takes "subject", which draws them whole. Replicate i depends on the key and i alone.
+    `audit` solves some again, to see whether they were at their optimum.
     """
     if not isinstance(fit, Fit):
         raise ValueError(f"bootstrap needs the result of vj.fit, not {type(fit).__name__}")
@@ -49,7 +49,8 @@ def bootstrap(
         search.local,
     )
     kind = SharedBootstrap if job.estimate.task.others else Bootstrap
-    return kind(fit, record, functools.partial(sample, job.estimate, job.scheme, job.stream))
+    draws = (functools.partial(own, job.estimate, job.scheme, job.stream) for own in (sample, subject_counts))
+    return kind(fit, record, *draws)
 
 
 def prepare(

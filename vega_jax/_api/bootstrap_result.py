@@ -26,10 +26,12 @@ if TYPE_CHECKING:
 class Bootstrap(Quantities):
     """Bootstrap replicates of `fit`. `resample` names the scheme that was used."""
 
-    def __init__(self, fit: Fit, record: Replicates, sample: Callable[[int], Vector]) -> None:
+    def __init__(
+        self, fit: Fit, record: Replicates, sample: Callable[[int], Vector], counts: Callable[[int], Vector]
+    ) -> None:
         super().__init__(record.series, record.curves)
         self.fit, self.resample, self.replicates = fit, record.resampling.name, record.count
-        self._record, self._sample = record, sample
+        self._record, self._sample, self._counts = record, sample, counts
 
     @property
     def rss(self) -> Float[np.ndarray, " replicates"]:
@@ -94,26 +96,55 @@ class Bootstrap(Quantities):
     def sample(self, i: int) -> Vector:
         """Replicate i's y, for the sorted, usable rows."""
         check_count("i", i, 0, self.replicates - 1)
+        if self.resample == "subject":
+            raise ValueError("these replicates draw whole subjects, and keep their y; see subject_counts(i)")
         return self._sample(i)
 
+    def subject_counts(self, i: int) -> pd.Series:
+        """How often each subject is in replicate i."""
+        check_count("i", i, 0, self.replicates - 1)
+        if self.resample != "subject" or not (subjects := self._series.structure.subjects):
+            raise ValueError("these replicates draw no subjects; see sample(i), or fit with subject=")
+        return pd.Series(self._counts(i), pd.Index(subjects.levels, name=subjects.name), name="count")
+
     def band(
-        self, x: Any, level: float = 0.95, *, covariates: Any = None, fixed_covariates: Any = None
+        self,
+        x: Any,
+        level: float = 0.95,
+        *,
+        covariates: Any = None,
+        fixed_covariates: Any = None,
+        groups: Any = None,
+        time: Any = None,
     ) -> Float[np.ndarray, "n 2"]:
         """A pointwise confidence band for the mean at x; for counts, of one unit or trial."""
-        return self._record.band(self._series.new_points(x, covariates, fixed_covariates), level)
+        points = self._series.new_points(x, covariates, fixed_covariates, time)
+        return self._by_group(lambda own: own.band(points, level), groups, len(points.x))
 
     def prediction_interval(
-        self, x: Any, level: float = 0.95, *, covariates: Any = None, fixed_covariates: Any = None, weights: Any = None
+        self,
+        x: Any,
+        level: float = 0.95,
+        *,
+        covariates: Any = None,
+        fixed_covariates: Any = None,
+        weights: Any = None,
+        groups: Any = None,
+        time: Any = None,
     ) -> Float[np.ndarray, "n 2"]:
-        """Where a new observation at x would fall, given no further break. A weighted fit needs its `weights`."""
-        series = self._series
-        points = self._series.new_points(x, covariates, fixed_covariates)
-        if weights is None and np.ptp(series.weights):
-            raise ValueError("the fit has weights, so a prediction interval needs weights= for the new rows")
-        weights = np.broadcast_to(np.asarray(series.weights[0] if weights is None else weights, float), points.x.shape)
-        if not (np.isfinite(weights) & (weights > 0)).all():
-            raise ValueError("weights must be positive and finite")
-        return self._record.prediction_interval(points, weights, level)
+        """Where a new observation at x would fall, given no further break. A weighted fit needs its `weights`.
+
+        It ignores the residuals nearby. For the next rows of a correlated series, `Fit.forecast` is sharper.
+        """
+        points = self._series.new_points(x, covariates, fixed_covariates, time)
+        weights = self._series.new_weights(weights, len(points.x))
+        return self._by_group(lambda own: own.prediction_interval(points, weights, level), groups, len(points.x))
+
+    def _by_group(self, ends: Callable[[Replicates], np.ndarray], groups: Any, n: int) -> Float[np.ndarray, "n 2"]:
+        codes, found = self._series.structure.codes_of(groups, n), np.zeros((n, 2))
+        for group in np.unique(codes):
+            found[codes == group] = ends(self._record.of_group(group))[codes == group]
+        return found
 
     def summary(self, level: float = 0.95) -> str:
         """The fit with its intervals, as text for a report."""

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from vega_jax._api.bootstrap import check_resampling
-from vega_jax._api.fit import with_defaults
+from vega_jax._api.fit import with_defaults, x_and_y
 from vega_jax._api.options import Options, checked
 from vega_jax._common.checks import check_count
+from vega_jax._inference import working
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.noise import outliers
 from vega_jax._inference.resampling import schemes
@@ -53,13 +54,15 @@ class BreakTest:
 
 
 def test_break(
-    x: Any, y: Any, segments: int = 1, *, replicates: int = 999, resample: str = "auto", **options: Any
+    x: Any, y: Any = None, segments: int = 1, *, replicates: int = 999, resample: str = "auto", **options: Any
 ) -> BreakTest:
     """Test `segments` segments (1: no break) against more. Other keywords are those of `fit`.
 
     The statistic is n ln(1 + G / RSS), for G what one more break takes from the loss. Under "sieve" and "block" it
     is multiplied by (1 - r) / (1 + r). RSS, the lag-1 correlation r and the resampled noise come from a fit with
     every break that stands out, so that further breaks do not pass for noise. Known `breaks` belong to the null.
+    With `subject`, each subject's residuals about the null take a random sign; for another family than least squares,
+    those of its working response, which makes this a score test.
     """
     check_resampling(replicates, resample)
     if options.get("penalty") is not None:
@@ -71,7 +74,7 @@ def test_break(
     chosen = checked(keywords)
     progress = keywords["progress"]
     schemes.check(resample, chosen.settings)
-    task = chosen.task_of_columns(Unchecked(x, y, *(keywords[name] for name in EXTRAS)), keywords["season"])
+    task = chosen.task_of_columns(Unchecked(*x_and_y(x, y), *(keywords[name] for name in EXTRAS)), keywords["season"])
     if task.others:
         raise ValueError("test_break takes one response, not several; test each column of y on its own")
     if segments <= len(task.known):
@@ -85,14 +88,19 @@ def test_break(
         warnings.warn(f"left out isolated values far above their neighbours, at {where}", stacklevel=2)
         task = chosen.task(task.series.only(~spikes))
     task = dataclasses.replace(task, fewest=segments)
-    return compare(*_searched(task, chosen, progress), chosen, replicates, resample, progress)
+    task, curves = _searched(task, chosen, progress)
+    if task.series.structure.subjects and resample in ("auto", "subject") and not task.model.least_squares:
+        settings = dataclasses.replace(chosen.settings, family="gaussian", tau=0.5, delta=None)
+        chosen = dataclasses.replace(chosen, settings=settings)
+        task, curves = _searched(working.about(task, curves[segments])[0], chosen, progress)
+    return compare(task, curves, chosen, replicates, resample, progress)
 
 
 def _searched(task: Task, options: Options, progress: bool) -> tuple[Task, dict[int, Curve]]:
     """The curves of the null, of one more segment, and of any number that the default rule may take for the truth."""
     segments = task.fewest
     selection = dataclasses.replace(options.selection, segments="auto", criterion="auto")
-    seeks_more = not (selection.iid or task.known or task.model.flat)
+    seeks_more = not (selection.iid or task.known or task.model.flat or task.series.structure.subjects)
     if seeks_more:
         room = task_of(task.series, task.model, "auto", selection.at_first, task.min_size).most
         task = dataclasses.replace(task, most=max(room, task.most))

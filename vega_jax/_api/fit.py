@@ -4,6 +4,8 @@ import dataclasses
 import warnings
 from typing import Any
 
+import pandas as pd
+
 from vega_jax._api.fit_result import Fit
 from vega_jax._api.options import Options, checked
 from vega_jax._api.shared_results import wrapped
@@ -15,19 +17,24 @@ from vega_jax._series.task import Task
 
 def fit(
     x: Any,
-    y: Any,
+    y: Any = None,
     segments: int | str = "auto",
     *,
     max_segments: int | None = None,
     penalty: float | None = None,
-    min_size: int | None = None,
+    min_size: float | None = None,
     change: str = "mean",
     degree: int = 1,
     continuous: bool = False,
     covariates: Any = None,
     fixed_covariates: Any = None,
     season: Any = None,
+    harmonics: Any = None,
     weights: Any = None,
+    subject: Any = None,
+    time: Any = None,
+    groups: Any = None,
+    control: Any = None,
     family: str = "gaussian",
     exposure: Any = None,
     trials: Any = None,
@@ -50,19 +57,27 @@ def fit(
 
     Args:
         x: Numbers, dates or durations, in any order. Dates give slopes per day, and intercepts at the first date;
-            durations give slopes per second.
+            durations give slopes per second. Given alone, a pandas Series: its index is x, and its values are y.
         y: Numbers; or several columns of them, for responses that share their breaks.
         segments: How many; 1 means no break. "auto" takes the best `criterion` up to `max_segments`.
         max_segments: A cap on the segments that are chosen. By default there is none.
         penalty: Minimise the loss plus this for each break, in the units of `Fit.loss`. It takes any number of breaks.
-        min_size: The fewest rows in a segment: by default 5, or 4 for least-squares levels; fewer under 30 rows.
+        min_size: The fewest rows in a segment, or their share, such as 0.15. By default 5 rows for each group, or 4
+            for least-squares levels; fewer under 30 rows.
         change: What breaks: the "mean", the "variance" about one mean, or "both". See `Fit.scales`.
         degree: Of each segment's polynomial in x, from 0 (level shifts) to 3.
         continuous: Join the segments at knots, which may lie between observations.
         covariates: Columns whose coefficients change at each break.
         fixed_covariates: Columns whose coefficients do not.
-        season: A period in x's units, or several, as effects that do not break; "auto" finds them.
+        season: A period in the units of x (or of `time`), or several, as effects that do not break; "auto" finds them.
+        harmonics: How many pairs of a sine and a cosine each season has. By default, one effect at each step of a
+            cycle of up to 31 steps, and six pairs for a longer one.
         weights: Inverse variances.
+        subject: A label for each row, where the rows of one patient, tree or plot are not independent.
+        time: When each row was observed, if the noise is correlated in that order and not in x's. False says that
+            the rows have no order.
+        groups: A label for each row. Each group has its own coefficients, and all share the breaks.
+        control: The group that `Fit.changes` and `Fit.effect` compare the others with.
         family: The loss: "gaussian" for least squares, "poisson", "negative_binomial", "binomial", "gamma",
             "quantile" or "huber".
         exposure: For "poisson" and "negative_binomial": what each count is a rate of, such as a population.
@@ -83,10 +98,25 @@ def fit(
         progress: Show a bar on standard error.
     """
     options = checked(dict(locals()))
-    task = options.task_of_columns(Unchecked(x, y, weights, covariates, fixed_covariates, exposure, trials), season)
+    columns = Unchecked(*x_and_y(x, y), weights, covariates, fixed_covariates, exposure, trials, subject, time, groups)
+    task = options.task_of_columns(columns, season)
     if dropped := task.series.dropped():
         warnings.warn(dropped, stacklevel=2)
     return fit_tasks([task], options, progress)[0]
+
+
+def x_and_y(x: Any, y: Any) -> tuple[Any, Any]:
+    """As given, or the index and the values of a pandas column that is given alone."""
+    is_column = isinstance(x, pd.Series) or (isinstance(x, pd.DataFrame) and x.shape[1] == 1)
+    if is_column and isinstance(y, int | str):
+        raise ValueError(f"the second argument is y, not {y!r}; with a Series alone, name it, as in segments={y!r}")
+    if y is not None:
+        return x, y
+    if not is_column or x.index.nlevels > 1:
+        raise ValueError(
+            "y is missing; give x and y, or one pandas Series whose index is x. For many series use fit_many"
+        )
+    return x.index, x.squeeze("columns") if isinstance(x, pd.DataFrame) else x
 
 
 def with_defaults(segments: int | str, keywords: dict[str, Any]) -> dict[str, Any]:

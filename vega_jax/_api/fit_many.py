@@ -15,7 +15,7 @@ from vega_jax._regression import waves
 from vega_jax._regression.model import Unchecked
 from vega_jax._regression.settings import sizes_for
 from vega_jax._report import cubes, tables
-from vega_jax._series.many.collection import EXTRAS, Collection, collection_of
+from vega_jax._series.many.collection import EXTRAS, LABELS, Collection, collection_of
 from vega_jax._series.season import ABOUT_A_YEAR
 from vega_jax._series.series import Series, no_usable_rows
 from vega_jax._series.task import Task
@@ -33,9 +33,10 @@ def fit_many(
 
     `data` is a DataFrame; an array with the series along its last axis, and NaN where one has no value; or an
     xarray `DataArray`. For a DataFrame, `x` names a column (by default, the index), `y` one or several (by default,
-    the others), `by` a column of labels in a long table, and `weights`, `exposure`, `trials` and the covariates name
-    columns too. `exposure` and `trials` may instead be one number that is no column's name.
-    For an array, `x` is one row or has the array's shape. For a `DataArray`, it names a dimension or a coordinate.
+    the others), `by` a column of labels in a long table, and `weights`, `exposure`, `trials`, `subject`, `time`,
+    `groups` and the covariates name columns too. `exposure` and `trials` may instead be one number that is no column's
+    name. For an array, `x` is one row or has the array's shape. For a `DataArray`, it names a dimension or a
+    coordinate.
 
     Returns a DataFrame with a row for each segment; `outliers` counts a series' isolated outliers. A series
     that cannot be fitted gets one row, with the reason in `error`. A `DataArray` gives a `Dataset` instead, with room
@@ -44,6 +45,8 @@ def fit_many(
     keywords = with_defaults(segments, options)
     checked_options = _checked(keywords)
     if cubes.is_cube(data, x):
+        if keywords["groups"] is not None:
+            raise ValueError("a Dataset has no room for groups; pass a long DataFrame, with by= and groups=")
         tabulate = functools.partial(_table_of_block, checked_options)
         return cubes.fitted(data, x, y, by, keywords, checked_options.selection, tabulate)
     given = _collection(data, x, y, by, keywords)
@@ -87,6 +90,7 @@ def _checked(keywords: dict[str, Any]) -> Options:
     options, season = checked(keywords), keywords["season"]
     has_fixed = (not is_auto(season) and bool(waves.periods(season))) or keywords["fixed_covariates"] is not None
     options.settings.model(covariates=0, fixed=int(has_fixed))
+    options.check_beside(Unchecked(None, None, *(keywords[name] for name in EXTRAS)), season)
     sizes_for(options.settings.family, keywords["exposure"], keywords["trials"])
     return options
 
@@ -139,13 +143,15 @@ def _compiled(
 ) -> Iterable[tuple[Any, pd.DataFrame, int]]:
     """Some series' numbers, their table, and the rows that they dropped."""
     solver = options.solver(keywords["progress"])
-    if options.breaks is not None or is_auto(keywords["season"]) or not batching.serves(solver):
+    in_rows = options.min_size is None or options.min_size >= 1
+    is_plain = all(keywords[name] is None for name in ("breaks", "harmonics", *LABELS))
+    if is_auto(keywords["season"]) or not (is_plain and in_rows and batching.serves(solver)):
         return
     try:
         stack = given.stack()
     except (ValueError, TypeError):  # each series then tells what is wrong with it
         return
-    wanted = batching.Wanted(solver, options.min_size, waves.periods(keywords["season"]))
+    wanted = batching.Wanted(solver, int(options.min_size or 0) or None, waves.periods(keywords["season"]))
     for numbers, fitted, model in batching.solve(stack, wanted, fewest):
         has_rows = fitted.n > 0
         table = tables.of_stack(numbers, fitted, stack, model)

@@ -10,14 +10,17 @@ from jaxtyping import Int
 
 from vega_jax._api.options import Options, to_saved
 from vega_jax._api.quantities import Quantities
-from vega_jax._common.checks import check_choice
+from vega_jax._common.checks import check_choice, check_flag
 from vega_jax._files import saved_fit, writers
 from vega_jax._files.saved_fit import SavedFit
 from vega_jax._inference import working
 from vega_jax._inference.diagnostics import cautions
 from vega_jax._inference.estimate import Estimate, Method
+from vega_jax._inference.resampling.intervals import quantiles_of
+from vega_jax._inference.wald import known_breaks
+from vega_jax._inference.wald.forecasts import NewRows, forecasts
 from vega_jax._regression.settings import sizes_for
-from vega_jax._report import canvas, fit_plots, summaries, tables
+from vega_jax._report import canvas, fit_plots, results, summaries, tables
 from vega_jax._series import labels
 from vega_jax._series.columns import Vector, for_each_row
 
@@ -85,21 +88,29 @@ class Fit(Quantities):
         return pd.Series(self._estimate.scores, name=self._options.selection.rule).rename_axis("segments")
 
     @property
+    def groups(self) -> list[Any]:
+        """Their labels, in the order of the last axis that arrays then have; empty without groups."""
+        return list(self._series.group_names)
+
+    @property
     def coefficients(self) -> pd.DataFrame:
-        """A row for each segment, and a column for each term that changes at a break."""
+        """A row for each segment, in each of any groups, and a column for each term that changes at a break."""
         index = pd.RangeIndex(1, self.n_segments + 1, name="segment")
-        return pd.DataFrame(self._curve.coefficients, index, labels.terms(self._series, self._curve.model))
+        terms = labels.terms(self._series, self._curve.model)
+        each = [pd.DataFrame(own.coefficients, index, terms) for own in self._curve.by_group(self._series)]
+        return tables.by_group(self._series, each)
 
     @property
     def fixed_coefficients(self) -> pd.Series:
-        """The coefficients of the fixed covariates, and of the season's waves."""
+        """The coefficients of the fixed covariates, and of the season's waves; of each group if there are any."""
         series = self._series
-        return pd.Series(self._curve.fixed.copy(), [*series.fixed_covariates, *series.season.names])
+        names = [*series.fixed_covariates, *series.season.names]
+        return tables.by_group(series, [pd.Series(own.fixed.copy(), names) for own in self._curve.by_group(series)])
 
     @property
     def ar_order(self) -> int:
         """The order of the noise's autoregression; always 0 with `errors="iid"`."""
-        return 0 if self._options.selection.iid else len(self._estimate.noise.partials)
+        return 0 if self._options.selection.iid else max(len(own.noise.partials) for own in self._estimate.each_series)
 
     @property
     def evidence(self) -> pd.DataFrame:
@@ -122,36 +133,119 @@ class Fit(Quantities):
         return cautions.of_fit(self._estimate)
 
     def predict(
-        self, x: Any, covariates: Any = None, fixed_covariates: Any = None, *, exposure: Any = None, trials: Any = None
+        self,
+        x: Any,
+        covariates: Any = None,
+        fixed_covariates: Any = None,
+        *,
+        exposure: Any = None,
+        trials: Any = None,
+        groups: Any = None,
+        time: Any = None,
+        counterfactual: bool = False,
     ) -> Vector:
-        """The mean at new x; for counts, of one unit or trial by default. Beyond the data, the outer segments go on."""
-        family = self._curve.model.family
-        sizes = sizes_for(family, exposure, trials)
-        points = self._series.new_points(x, covariates, fixed_covariates)
-        mean = np.where(np.isnan(points.x), np.nan, self._curve.unlinked(self._curve.mean(points)))
-        if sizes is not None:
-            mean = mean * for_each_row(str(family.size_option), sizes, len(mean))
+        """The mean at new x; for counts, of one unit or trial by default. Beyond the data, the outer segments go on.
+
+        A fit with groups needs `groups`, one label or one for each x; and one with a season in `time` needs that.
+        With `counterfactual`, the trend before each known break goes on up to the next, as if it had not happened.
+        """
+        check_flag("counterfactual", counterfactual)
+        series, points = self._series, self._series.new_points(x, covariates, fixed_covariates, time)
+        segments = None
+        if counterfactual:
+            self._check_known("counterfactual=True")
+            segments = known_breaks.earlier_segments(self._estimate, points.x)
+        each = [own.mean(points, segments) for own in self._curve.by_group(series)]
+        eta = np.array(each)[series.structure.codes_of(groups, len(points.x)), np.arange(len(points.x))]
+        mean = np.where(np.isnan(points.x), np.nan, self._curve.unlinked(eta)) * self._sizes(exposure, trials, len(eta))
         return mean[0] if np.ndim(x) == 0 else mean
 
+    def forecast(
+        self,
+        x: Any,
+        level: float = 0.95,
+        *,
+        covariates: Any = None,
+        fixed_covariates: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+        weights: Any = None,
+        groups: Any = None,
+        time: Any = None,
+    ) -> pd.DataFrame:
+        """For each x after the last row, the `mean` and a prediction interval, `low` to `high`, given no further break.
+
+        The last residuals are carried on by the noise's autoregression, so the interval widens with the horizon.
+        The other arguments describe the new rows, wherever the fit had them.
+        """
+        series, family = self._series, self._curve.model.family
+        quantiles_of(level)
+        points = series.new_points(x, covariates, fixed_covariates, time)
+        if series.sizes is not None and (series.sizes != 1).any() and sizes_for(family, exposure, trials) is None:
+            raise ValueError(f"the fit has {family.size_option}, so a forecast needs {family.size_option}= too")
+        count = len(points.x)
+        new = NewRows(
+            points,
+            series.later_times(points.x, time),
+            series.new_weights(weights, count),
+            self._sizes(exposure, trials, count),
+        )
+        found = forecasts(self._estimate, new, series.structure.codes_of(groups, count), level)
+        index = pd.Index(results.places(series, points.x), name=series.axis.name)
+        return pd.DataFrame(found, index, ["mean", "low", "high"])
+
+    def _sizes(self, exposure: Any, trials: Any, count: int) -> Vector:
+        family = self._curve.model.family
+        sizes = sizes_for(family, exposure, trials)
+        return np.ones(count) if sizes is None else for_each_row(str(family.size_option), sizes, count)
+
     def seasonal_effect(self, x: Any) -> Vector:
-        """The season's share of the mean at x. It averages 0 over a cycle."""
-        series = self._series
-        columns = series.season.columns(series.axis, series.axis.numbers(x))
-        return self._curve.fixed[len(series.fixed_covariates) :] @ columns
+        """The season's share of the mean at x, or at these times if the fit has its own. It averages 0 over a cycle."""
+        series, axis = self._series, self._series.times.axis
+        columns = series.season.columns(axis, axis.numbers(x))
+        each = [own.fixed[len(series.fixed_covariates) :] @ columns for own in self._curve.by_group(series)]
+        return np.stack(each, -1) if series.group_names else each[0]
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """Each coefficient and searched knot, with its standard error, p-value and interval, given the breaks.
+
+        They allow for the noise that was found, and need no replicates. `segment` is NA for a term that does not break.
+        """
+        return results.of_coefficients(self._estimate, level)
 
     def changes(self, level: float = 0.95) -> pd.DataFrame:
-        """The jump and the change of slope at each known break, with intervals that allow for serial correlation."""
+        """The jump and the change of slope at each known break, with intervals as in `table`.
+
+        With groups there are rows for each, and then for each less the control, named like "treated vs control".
+        """
+        self._check_known("changes")
+        return results.of_changes(self._estimate, level)
+
+    def effect(self, start: Any = None, end: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """For each known break, the fitted total of y less that of the earlier trend carried on, with an interval.
+
+        It is over the rows up to the next known break that lie from `start` to `end`, both included. Against a
+        control, the earlier trend also takes the control's departure from its own.
+        """
+        self._check_known("effect")
+        first = -np.inf if start is None else self._series.place("start", start)
+        last = np.inf if end is None else self._series.place("end", end)
+        found = results.of_effects(self._estimate, first, last, level)
+        if not found["rows"].any():
+            raise ValueError("no row after a known break lies from start to end; both are places on x, among the data")
+        return found
+
+    def _check_known(self, what: str) -> None:
         if not self._estimate.task.known:
-            raise ValueError("changes needs a fit with breaks=; where they were searched for, use vj.bootstrap(fit)")
+            raise ValueError(f"{what} needs a fit with breaks=; where they were searched for, use vj.bootstrap(fit)")
         if self._curve.model.has_scales:
-            raise ValueError('changes takes one variance; where that changes, use vj.bootstrap(fit).interval("scales")')
-        return tables.of_changes(self._estimate, level)
+            raise ValueError(f'{what} takes one variance; where that changes, use vj.bootstrap(fit).interval("scales")')
 
     def percent_change(self, level: float = 0.95) -> pd.DataFrame:
-        """Each segment's annual percent change and last their "average", with intervals, for a `joinpoint` fit."""
+        """Each segment's annual percent change and last their "average", with intervals and years, for `joinpoint`."""
         if not self._curve.model.on_rows:
             raise ValueError("percent_change needs a fit from vj.joinpoint; for counts, it is 100 (exp(slopes) - 1)")
-        return tables.of_percent_changes(self._estimate, level)
+        return results.of_percent_changes(self._estimate, level)
 
     def summary(self) -> str:
         """The fit as text for a report."""

@@ -15,12 +15,15 @@ from vega_jax._inference.selection.criteria import USUAL_MOST, Selection
 from vega_jax._optimize.streams import Stream, host_stream
 from vega_jax._regression import waves
 from vega_jax._regression.fences import first_fences
-from vega_jax._regression.model import FEW_SEGMENTS, Unchecked
+from vega_jax._regression.model import FEW_SEGMENTS, Model, Unchecked
 from vega_jax._regression.settings import Settings
 from vega_jax._series.axis import Axis
+from vega_jax._series.columns import MOST_COLUMNS
 from vega_jax._series.series import Series, responses_of
 from vega_jax._series.task import Task, task_of
 from vega_jax._solving.estimates import Solver
+
+_MOST_FIXED_OF_GROUPS = 150  # columns, such as a dozen groups' months
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,12 +32,17 @@ class Options:
 
     settings: Settings
     selection: Selection
-    min_size: int | None
+    min_size: float | None  # rows, or a share of them
     stream: Stream
     breaks: Any = None  # known places, as the user gave them
+    control: Any = None
+    harmonics: Any = None
 
     def __post_init__(self) -> None:
-        if self.min_size is not None:
+        if isinstance(self.min_size, float | np.floating) and self.min_size % 1:
+            if not 0 < self.min_size <= 0.5:
+                raise ValueError(f"min_size must be a whole number of rows, or a share up to 0.5, not {self.min_size}")
+        elif self.min_size is not None:
             check_count("min_size", self.min_size)
         if self.selection.criterion == "wbic" and not self.settings.on_rows:
             raise ValueError('criterion="wbic" belongs to joinpoint; use vj.joinpoint, or another criterion')
@@ -62,17 +70,35 @@ class Options:
 
     def task_of_columns(self, columns: Unchecked, season: Any) -> Task:
         """The task of the user's own columns."""
-        each = responses_of(*columns, family=self.settings.family)
+        self.check_beside(columns, season)
+        each = responses_of(*columns, family=self.settings.family, control=self.control)
         if is_auto(season):
             periods = max((cycles.periods_in(_gaussian(self.task(series))) for series in each), key=len)
         else:
             periods = waves.periods(season)
-        return self.task(*(series.with_season(periods, is_auto(season)) for series in each))
+        return self.task(*(series.with_season(periods, is_auto(season), self.harmonics) for series in each))
+
+    def check_beside(self, columns: Unchecked, season: Any) -> None:
+        """Refuse options that contradict what the rows are said to be, or the season."""
+        given = [name for name in ("subject", "time", "groups") if getattr(columns, name) is not None]
+        has_time = not isinstance(columns.time, bool | np.bool_ | None)
+        if given and self.settings.change != "mean":
+            raise ValueError(f'change="{self.settings.change}" takes one series in the order of x; drop {given[0]}')
+        if self.selection.iid and (has_time or "subject" in given):
+            raise ValueError(f'errors="iid" takes the rows as independent, and {given[0]} says otherwise; drop one')
+        if has_time and is_auto(season):
+            raise ValueError('season="auto" looks along x; with time, give the period in the units of time')
+        if self.control is not None and columns.groups is None:
+            raise ValueError("control is the label of one group; give it with groups=, a label for each row")
+        seasons = 1 if is_auto(season) else len(waves.periods(season))
+        if self.harmonics is not None and not seasons:
+            raise ValueError("harmonics are those of a season; give its period too, such as season=12")
+        waves.harmonics(self.harmonics, seasons)
 
     def task(self, series: Series, *others: Series) -> Task:
         """What these options ask of a series, and of any further responses."""
         settings, most = self.settings, self.selection.at_first
-        model = settings.model(len(series.covariates), len(series.columns.fixed), 1 + len(others))
+        model = _model_of(settings, series, 1 + len(others))
         known = () if self.breaks is None or not len(self.breaks) else _places(series, self.breaks)
         most = min(most, joinpoint.most_segments(series.n)) if settings.on_rows else most
         segments, penalty = self.selection.segments, self.selection.penalty
@@ -102,6 +128,20 @@ class Options:
             left = unbroken.values / np.sqrt(ordinary.weights)
             tuning = settings.family.default_tuning(np, left, ordinary.weights > 0)
         return dataclasses.replace(task, tuning=float(tuning)).within(fences)
+
+
+def _model_of(settings: Settings, series: Series, responses: int) -> Model:
+    groups = len(series.group_names)
+    if groups and responses > 1:
+        raise ValueError("groups takes one response; fit each column of y on its own, or stack them as groups too")
+    own = series.pooled.columns
+    if groups * (1 + len(own.covariates)) > MOST_COLUMNS or groups * len(own.fixed) > _MOST_FIXED_OF_GROUPS:
+        raise ValueError(
+            f"{groups:,} groups are too many to have coefficients of their own in this model. For many units on one "
+            "curve use subject=, and for separate series fit_many; or give fewer covariates or harmonics"
+        )
+    model = settings.model(len(series.columns.covariates), len(series.columns.fixed), responses)
+    return dataclasses.replace(model, indicators=max(groups - 1, 0))
 
 
 def _check_few(segments: int | str) -> None:
@@ -146,10 +186,11 @@ def checked(keywords: dict[str, Any]) -> Options:
     breaks = keywords["breaks"]
     if breaks is not None and np.ndim(breaks) == 0:
         breaks = [breaks]
-    keywords = {"on_rows": False} | keywords
+    keywords = {"on_rows": False, "control": None} | keywords
     if breaks is not None and is_auto(keywords["segments"]):
         keywords["segments"] = len(breaks) + 1
-    return Options(fill(Settings), fill(Selection), keywords["min_size"], host_stream(keywords["key"]), breaks)
+    others = keywords["min_size"], host_stream(keywords["key"]), breaks, keywords["control"], keywords["harmonics"]
+    return Options(fill(Settings), fill(Selection), *others)
 
 
 def to_saved(options: Options, task: Task) -> dict[str, Any]:
@@ -176,6 +217,7 @@ def to_saved(options: Options, task: Task) -> dict[str, Any]:
         "shape": task.tuning if settings.family.has_shape else None,
         "noise_variances": task.variances,
         "flat": settings.flat,
+        "harmonics": options.harmonics,
         "breaks": task.known or None,
         "knots_on_rows": settings.on_rows,
         "criterion": selection.criterion,

@@ -79,6 +79,15 @@ class SharedFit(_Responses, Fit):
     def changes(self, level: float = 0.95) -> pd.DataFrame:
         return self._rows(lambda own: own.changes(level))
 
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        return self._rows(lambda own: own.table(level))
+
+    def effect(self, *given: Any, **named: Any) -> pd.DataFrame:
+        return self._rows(lambda own: own.effect(*given, **named))
+
+    def forecast(self, *given: Any, **named: Any) -> pd.DataFrame:
+        return self._joined(lambda own: own.forecast(*given, **named))
+
     def to_frame(self) -> pd.DataFrame:
         return self._rows(Fit.to_frame)
 
@@ -99,7 +108,10 @@ class SharedBootstrap(_Responses, Bootstrap):
             return self._sample(i)[:, column]
 
         each = enumerate(zip(self.fit.responses.items(), self._record.parts))
-        return {name: Bootstrap(fit, part, functools.partial(sample, column)) for column, ((name, fit), part) in each}
+        return {
+            name: Bootstrap(fit, part, functools.partial(sample, column), self._counts)
+            for column, ((name, fit), part) in each
+        }
 
     def interval(self, name: str = "breakpoints", level: float = 0.95) -> np.ndarray:
         if name in _SHARED:

@@ -15,7 +15,7 @@ ALGORITHMS = {
     "random-mating": "RandomMating",
 }
 
-_SCHEMES = ("auto", "shuffle", "wild", "sieve", "block", "independent")
+_SCHEMES = ("auto", "shuffle", "wild", "sieve", "block", "independent", "subject")
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 
 _EXAMPLES = """examples:
@@ -50,6 +50,13 @@ def _period(text: str) -> float | str:
         return text if text == "auto" else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"must be a number or auto, not {text!r}") from None
+
+
+def _size(text: str) -> float:
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a number of rows or a share, not {text!r}") from None
 
 
 def parser() -> argparse.ArgumentParser:
@@ -99,16 +106,22 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="inverse variances")
     add("--exposure", metavar="COLUMN|N", help="what Poisson counts are rates of; 3 is a column, and 3.0 a number")
     add("--trials", metavar="COLUMN|N", help="the totals of binomial successes; likewise")
+    add("--subject", metavar="COLUMN", help="labels of rows that are not independent, as of one patient")
+    add("--time", metavar="COLUMN", help="the order in which noise is correlated (default: that of x)")
+    add("--no-time", action="store_true", help="the rows have no order in time")
+    add("--groups", metavar="COLUMN", help="labels of groups with their own coefficients, which share the breaks")
+    add("--control", metavar="LABEL", help="the group that the others are compared with")
 
     add = fit.add_argument_group("model").add_argument
     add("--segments", metavar="K|auto", type=_segments, default="auto", help="1 means no break (default: auto)")
     add("--max-segments", metavar="K", type=int, help="the most that auto tries (default: no cap)")
     add("--penalty", metavar="LOSS", type=float, help="what each break must take from the loss; for many breaks")
-    add("--min-size", metavar="N", type=int, help="fewest rows in a segment (default: mostly 4 or 5)")
+    add("--min-size", metavar="N", type=_size, help="fewest rows in a segment, or their share (default: mostly 4 or 5)")
     add("--change", choices=("mean", "variance", "both"), default="mean", help="what breaks (default: mean)")
     add("--degree", type=int, choices=range(4), default=1, help="0 for level shifts (default: 1, lines)")
     add("--continuous", action="store_true", help="join the segments at knots")
     add("--season", metavar="PERIOD", type=_period, help="7 for daily data, 12 for monthly, or auto", **_SEVERAL)
+    add("--harmonics", metavar="N", type=int, help="of each season (default: all, or 6 in a long one)", **_SEVERAL)
     add("--family", choices=_families.names(), default="gaussian", help="the loss (default: gaussian, least squares)")
     add("--tau", type=float, default=0.5, help="which quantile (default: 0.5)")
     add("--delta", type=float, help="Huber's threshold, in y's units (default: from the noise)")
@@ -155,6 +168,6 @@ def _add_results(command: argparse.ArgumentParser, replicates: int) -> None:
     add("--seed", metavar="N", type=int, default=0, help="(default: 0)")
     add("--plot", metavar="FILE", help="draw to .png, .svg or .pdf")
     add("--plot-kind", choices=("fit", "breaks", "criterion", "residuals"), default="fit", help="(default: fit)")
-    add("--table", metavar="FILE", help="write a row for each segment, as CSV")
+    add("--table", metavar="FILE", help="write what the summary says of each segment, as CSV")
     add("--save", metavar="FILE", help="write the fit as JSON, for vega_jax.load")
     add("--json", action="store_true", help="print JSON instead of the summary")

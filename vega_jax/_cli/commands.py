@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _PASSED_ON = (
     "max_segments min_size degree continuous season criterion errors method fitness max_generations restarts refine "
-    "family tau delta flat penalty change"
+    "family tau delta flat penalty change control"
 )
 
 
@@ -67,13 +67,18 @@ def _fit_file(flags: Namespace, options: dict[str, Any]) -> list[Outcome]:
         options["season"] = "auto"
     options["algorithm"] = flags.algorithm and getattr(vega_jax, ALGORITHMS[flags.algorithm])()
     options["breaks"] = flags.breaks or None
+    options["harmonics"] = flags.harmonics or None
+    if flags.no_time and flags.time is not None:
+        raise ValueError("--time and --no-time contradict each other; drop one")
+    if flags.resample == "subject" and flags.subject is None:
+        raise ValueError("--resample subject needs to know whose each row is; add --subject")
     schemes.check(flags.resample, checked(with_defaults(flags.segments, options)).settings)
 
     def fit(chosen: "Selection", ys: list[str]) -> list[Outcome]:
         options["breaks"] = chosen.breaks or None
         if flags.shared_breaks and (chosen.unread or len(ys) < 2):
             raise ValueError(next(iter(chosen.unread.values()), "--shared-breaks needs two or more columns in --y"))
-        keywords = options | chosen.others
+        keywords = options | chosen.others | ({"time": False} if flags.no_time else {})
         return fit_all(chosen.frame, chosen.x, ys, chosen.by, flags.segments, keywords, flags.shared_breaks)
 
     return _from_file(flags, EXTRAS, fit, options["progress"])

@@ -3,6 +3,7 @@
 import json
 import os
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from vega_jax._api.fit_result import Fit, estimate_of
 from vega_jax._common import atomic
 from vega_jax._common.checks import check_count
 from vega_jax._files import writers
-from vega_jax._report import canvas, fit_plots, summaries
+from vega_jax._report import canvas, fit_plots, segment_details, summaries
 from vega_jax._report.text import printable
 
 _FORMAT = 1
@@ -59,7 +60,7 @@ def deliver(flags: Namespace, outcomes: list[Outcome], boots: list[Bootstrap | N
         _plot(flags, fitted)
     if flags.json:
         series = [_entry(name, fit, boot, flags.level) for (name, fit), boot in zip(outcomes, boots)]
-        print(json.dumps({"format": _FORMAT, "series": series}, allow_nan=False, default=_plain))
+        print(json.dumps({"format": _FORMAT, "series": _plain(series)}, allow_nan=False))
         return
     texts = []
     for (name, outcome), boot in zip(outcomes, boots):
@@ -95,21 +96,27 @@ def _plot(flags: Namespace, fitted: list[tuple[Any, Fit, Bootstrap | None]]) -> 
 
 
 def _table(outcomes: list[Outcome], boots: list[Bootstrap | None], level: float) -> pd.DataFrame:
-    """`fit_many`'s table, with the intervals of each segment's breakpoint, slope, intercept and any scale."""
+    """`fit_many`'s table, with any bootstrap's intervals, and then what else the summary says."""
     frame = tidy(outcomes, level)
     scaled = any(boot is not None and estimate_of(boot.fit).task.model.has_scales for boot in boots)
     for name in ("breakpoint", "slope", "intercept", *["scale"] * scaled) if any(boots) else ():
         ends: list[Any] = []
         for boot in (part for whole in boots for part in _each_response(whole)):
-            if boot is None or name == "breakpoint":  # a series without a fit has one row; a first segment, no break
+            if boot is None:  # a series without a fit has one row
                 ends.append((None, None))
-            if boot is not None:
-                ends.extend(boot.interval(f"{name}s", level))
+                continue
+            found, groups = boot.interval(f"{name}s", level), boot.fit.groups
+            for group in range(len(groups) or 1):
+                ends += [(None, None), *found] if name == "breakpoint" else [*found[:, group]] if groups else [*found]
         for end, values in zip(("upper", "lower"), list(zip(*ends))[::-1]):
             frame.insert(
                 frame.columns.get_loc(name) + 1, f"{name}_{end}", pd.Series(list(values)), allow_duplicates=True
             )
-    return frame
+    each: Any = ([{}] if isinstance(fit, str) else segment_details.rows(estimate_of(fit), level) for _, fit in outcomes)
+    details = pd.DataFrame([row for rows in each for row in rows])
+    return pd.concat(
+        [frame, details.rename(columns=lambda name: f"{name} (summary)" if name in frame else name)], axis=1
+    )
 
 
 def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> dict[str, Any]:
@@ -127,11 +134,12 @@ def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> d
     entry |= {key: getattr(fit, key) for key in (*_WITH_INTERVALS, "rss", "loss", "dispersion", "min_size", "ar_order")}
     entry |= {
         "x": estimate_of(fit).series.axis.name,
-        "coefficients": {str(term): column.to_numpy() for term, column in fit.coefficients.items()},
-        "fixed_coefficients": fit.fixed_coefficients.to_dict(),
+        "coefficients": _by_group(fit, fit.coefficients, lambda own: own.to_dict("list")),
+        "fixed_coefficients": _by_group(fit, fit.fixed_coefficients, pd.Series.to_dict),
         "criterion": fit.criteria.name,
         "criteria": fit.criteria.to_dict(),
-        "evidence": fit.evidence.replace(np.inf, None).to_dict("records"),
+        "evidence": _by_group(fit, fit.evidence, lambda own: own.to_dict("records")),
+        "explained": estimate_of(fit).explained,
         "outliers": fit.outliers,
         "outliers_left_out": estimate_of(fit).selection.rule == "auto",
         "searched": estimate_of(fit).task.searched,
@@ -143,7 +151,12 @@ def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> d
     if model.has_scales:
         entry |= {"change": model.change, "scales": fit.scales}
     elif estimate_of(fit).task.known:
-        entry["changes"] = fit.changes(level).replace(np.inf, None).to_dict("records")
+        entry["changes"] = fit.changes(level).to_dict("records")
+        entry["effect"] = fit.effect(level=level).to_dict("records")
+    if summaries.has_coefficients(estimate_of(fit)):
+        entry["table"] = fit.table(level).to_dict("records")
+    if fit.groups:
+        entry["groups"] = fit.groups
     if model.family.has_shape:
         entry["shape_parameter"] = fit.shape_parameter
     if model.on_rows:
@@ -162,10 +175,22 @@ def _entry(name: Any, fit: Fit | str, boot: Bootstrap | None, level: float) -> d
     return entry
 
 
+def _by_group(fit: Fit, table: Any, convert: Callable[[Any], Any]) -> Any:
+    if not fit.groups:
+        return convert(table)
+    return {str(name): convert(table.loc[name] if len(table) else table) for name in fit.groups}
+
+
 def _plain(value: Any) -> Any:
-    """What JSON has no type for. Dates are ISO 8601, and durations are seconds."""
+    """In JSON's types. Dates are ISO 8601, durations are seconds, and what is missing or infinite is null."""
+    if isinstance(value, dict):
+        return {key: _plain(own) for key, own in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [*map(_plain, value)]
+    if pd.isna(value) or (isinstance(value, float) and np.isinf(value)):
+        return None
     if isinstance(value, np.timedelta64 | pd.Timedelta):
         return pd.Timedelta(value) / pd.Timedelta(seconds=1)
     if isinstance(value, np.datetime64 | pd.Timestamp):
         return pd.Timestamp(value).isoformat().removesuffix("T00:00:00")
-    return list(value) if isinstance(value, np.ndarray) else value.item()
+    return value.item() if isinstance(value, np.generic) else value

@@ -17,6 +17,7 @@ from vega_jax._series.many.collection import SIZES
 _MOST_LISTED = 10
 _READING = ("decimal", "dayfirst", "missing", "encoding", "delimiter", "sheet", "elapsed")
 _EXPLANATORY = ("covariates", "fixed_covariates")  # these may hold labels
+_LABELLING = ("subject", "groups")
 
 
 class Selection(NamedTuple):
@@ -75,6 +76,8 @@ def select(flags: Namespace, other_flags: tuple[str, ...], progress: bool) -> Se
             )
     if x in ys or (by and by[0] in (x, *ys)):
         raise ValueError("--x, --y and --by must be different columns")
+    if any(i in ys for flag in ("time", *_LABELLING) for i in others.get(flag, ())):
+        raise ValueError("--subject, --time and --groups cannot name the column of --y")
     with stage("reading x"):
         rows = (
             pd.Series(np.arange(1, len(table.lines) + 1), table.lines, name="row number")
@@ -83,6 +86,10 @@ def select(flags: Namespace, other_flags: tuple[str, ...], progress: bool) -> Se
         )
 
     def explanatory(i: int) -> pd.Series:
+        if i in others.get("time", ()):
+            return table.axis(i)
+        if any(i in others.get(flag, ()) for flag in _LABELLING):
+            return table.labels(i).astype("category")
         numeric = any(i in columns for flag, columns in others.items() if flag not in _EXPLANATORY)
         return table.labels(i).astype("category") if table.kind(i) == "text" and not numeric else table.numbers(i)
 

@@ -22,6 +22,7 @@ from vega_jax._series.axis import Axis
 from vega_jax._series.curve import Curve
 from vega_jax._series.season import Season
 from vega_jax._series.series import Series
+from vega_jax._series.structure import Labels, Structure, Times
 
 T = TypeVar("T")
 
@@ -29,7 +30,7 @@ _FORMAT = 3
 _KIND = "vega-jax fit"
 # The options of a file that does not have them.
 _PLAIN: dict[str, Any] = {"family": "gaussian", "tau": 0.5, "flat": [], "knots_on_rows": False, "change": "mean"}
-_PLAIN |= dict.fromkeys(("delta", "breaks", "penalty", "most_segments", "shape", "noise_variances"))
+_PLAIN |= dict.fromkeys(("delta", "breaks", "penalty", "most_segments", "shape", "noise_variances", "harmonics"))
 _MOST_BYTES = 4_000_000_000  # room for the largest series that can be fitted
 
 
@@ -74,13 +75,11 @@ def read(path: str | os.PathLike, rebuild: Callable[[SavedFit], T]) -> T:
 
 
 def _encode(saved: SavedFit) -> dict[str, Any]:
-    series, curve, choice, origin = saved.series.usable, saved.curve, saved.choice, saved.series.axis.origin
+    series, curve, choice = saved.series.usable, saved.curve, saved.choice
     return {
         "data": {
-            "x_name": series.axis.name,
+            **_encode_axis(series.axis),
             "y_name": series.name,
-            "first_date": origin and {"iso": origin.isoformat(), "unit": origin.unit, "zone": _zone(origin)},
-            "x_is_elapsed": series.axis.elapsed,
             "x": series.x,
             "y": series.y,
             "weights": series.weights,
@@ -92,6 +91,7 @@ def _encode(saved: SavedFit) -> dict[str, Any]:
             "levels": list(series.levels.items()),
             "sizes": series.sizes,
             "sizes_name": series.sizes_name,
+            "structure": _encode_structure(series.structure),
             "other_responses": [
                 {"y_name": own.name, "y": own.usable.y, "precision": own.precision} for own in saved.others
             ],
@@ -130,17 +130,12 @@ def _decode(document: dict[str, Any]) -> SavedFit:
         fit = fit | {"set_aside": [], "by_plot": False, "passed_over": None, "shorter": None, "search": {}}
     options = _PLAIN | options
     family = _families.named(options["family"])
-    first = data["first_date"]
     x, y, weights = (np.array(data[name], float) for name in ("x", "y", "weights"))
     breaking, shared = (
         {label: np.array(v, float) for label, v in data[name]} for name in ("covariates", "fixed_covariates")
     )
     series = Series(
-        Axis(
-            first and _origin(first["iso"], first["unit"], first["zone"]),
-            data["x_name"],
-            data.get("x_is_elapsed", False),
-        ),
+        _decode_axis(data),
         data["y_name"],
         x,
         y,
@@ -161,13 +156,20 @@ def _decode(document: dict[str, Any]) -> SavedFit:
         sizes=None if data.get("sizes") is None else np.array(data["sizes"], float),
         sizes_name=data.get("sizes_name", ""),
         centred=family.centred,
+        structure=_decode_structure(data["structure"]) if "structure" in data else Structure(),
     )
     responses = tuple(
         dataclasses.replace(series, name=own["y_name"], y=np.array(own["y"], float), precision=own["precision"])
         for own in data.get("other_responses", ())
     )
-    form = int(options["degree"]), bool(options["continuous"]), len(breaking), len(series.columns.fixed)
+    form = (
+        int(options["degree"]),
+        bool(options["continuous"]),
+        len(series.columns.covariates),
+        len(series.columns.fixed),
+    )
     model = Model(*form, family, tuple(options["flat"]), options["knots_on_rows"], change=options["change"])
+    model = dataclasses.replace(model, indicators=max(len(series.group_names) - 1, 0))
     curve = Curve(
         model=model,
         breaks=np.array(fit["break_indices"], np.int64),
@@ -193,6 +195,37 @@ def _decode(document: dict[str, Any]) -> SavedFit:
     reading = fit.get("other_reading")
     choice = choice._replace(with_cycles=fit.get("with_cycles", True), other=reading and Reading(**reading))
     return SavedFit(series.only(kept), options, curve, choice, tuple(own.only(kept) for own in responses))
+
+
+def _encode_axis(axis: Axis) -> dict[str, Any]:
+    origin = axis.origin
+    first = origin and {"iso": origin.isoformat(), "unit": origin.unit, "zone": _zone(origin)}
+    return {"x_name": axis.name, "first_date": first, "x_is_elapsed": axis.elapsed}
+
+
+def _decode_axis(saved: dict[str, Any]) -> Axis:
+    first = saved["first_date"]
+    origin = first and _origin(first["iso"], first["unit"], first["zone"])
+    return Axis(origin, saved["x_name"], saved.get("x_is_elapsed", False))
+
+
+def _encode_structure(structure: Structure) -> dict[str, Any]:
+    subjects, groups = (
+        own and {"name": own.name, "labels": own.levels, "codes": own.codes}
+        for own in (structure.subjects, structure.groups)
+    )
+    time = structure.time and _encode_axis(structure.time.axis) | {"x": structure.time.values}
+    control, unordered = structure.control, structure.unordered
+    return {"subjects": subjects, "groups": groups, "control": control, "time": time, "unordered": unordered}
+
+
+def _decode_structure(saved: dict[str, Any]) -> Structure:
+    subjects, groups = (
+        own and Labels(own["name"], tuple(own["labels"]), np.array(own["codes"], int))
+        for own in (saved["subjects"], saved["groups"])
+    )
+    time = saved["time"] and Times(_decode_axis(saved["time"]), np.array(saved["time"]["x"], float))
+    return Structure(subjects, groups, saved["control"], time, saved["unordered"])
 
 
 def _encode_alternative(other: Alternative | None) -> dict[str, Any] | None:

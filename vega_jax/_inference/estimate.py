@@ -15,12 +15,14 @@ from vega_jax._inference.noise import cycles, host, outliers
 from vega_jax._inference.noise.noise import Noise
 from vega_jax._inference.noise.outliers import Mask
 from vega_jax._inference.selection import choice
+from vega_jax._inference.selection.candidates import Trial
 from vega_jax._inference.selection.choice import Reading
 from vega_jax._inference.selection.criteria import Selection
 from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._regression.model import are_many
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
+from vega_jax._series.season import Season
 from vega_jax._series.series import Series
 from vega_jax._series.task import Task
 
@@ -90,6 +92,17 @@ class Estimate:
         return [Estimate(task, selection, curve, choice) for task, curve in zip(self.task.parts, self.curve.parts)]
 
     @functools.cached_property
+    def groups(self) -> list["Estimate"]:
+        """Each group's rows on their own, at the breaks that they share."""
+        each = zip(self.task.groups, self.task.split(self.curve))
+        return [Estimate(task, self.selection, curve) for task, curve in each]
+
+    @property
+    def each_series(self) -> list["Estimate"]:
+        """The responses, or the groups, that each have a noise of their own; or else the whole."""
+        return self.groups if self.task.has_series_in_groups else self.parts
+
+    @functools.cached_property
     def gaussian(self) -> "Estimate":
         """This, or the least-squares fit of its working response."""
         if self.task.model.least_squares:
@@ -108,6 +121,19 @@ class Estimate:
             return self.loss
         series = self.series if self.task.model.has_scales else self.series.usable
         return float(series.weights * series.multipliers @ self.curve.residuals(series) ** 2)
+
+    @functools.cached_property
+    def explained(self) -> float:
+        """The share of the loss about one level that the fit removes. Under least squares it is R²."""
+        task, series = self.task.of_the_mean, self.series
+        level = dataclasses.replace(
+            task.model, degree=0, continuous=False, covariates=0, fixed=0, flat=(), indicators=0
+        )
+        bare = dataclasses.replace(series.pooled, covariates={}, fixed_covariates={}, season=Season())
+        task = dataclasses.replace(task, series=bare, model=level)
+        about_a_level = Trial.at(task, np.zeros(0, int), np.zeros(0)).loss
+        own = self.rss if self.task.model.has_scales else float(self.curve.loss)
+        return max(1 - own / about_a_level, 0.0) if about_a_level > task.negligible_loss else 0.0
 
     @property
     def is_known(self) -> Bool[np.ndarray, " breaks"]:
@@ -144,6 +170,9 @@ class Estimate:
 
     @functools.cached_property
     def noise(self) -> Noise:
+        """Among groups, the most persistent of theirs."""
+        if self.task.has_series_in_groups:
+            return max((own.noise for own in self.groups), key=lambda own: (own.dependent, own.autocorrelation))
         return host.about(self.gaussian.task, self.weighted_residuals)
 
     @property
@@ -155,6 +184,8 @@ class Estimate:
     def evidence(self) -> list[Evidence]:
         if self.task.model.has_scales:
             return self._evidence_of_scales()
+        if self.task.has_series_in_groups:
+            return evidence.of_groups([(own.loss, own.evidence) for own in self.groups])
         if self.has_many:
             return evidence.among_neighbours(self.task, self.curve, self.gaussian.task, self.weighted_residuals)
         return evidence.of_breaks(self.task, self.curve)
@@ -202,4 +233,4 @@ def best_of(task: Task, selection: Selection, curves: dict[int, Curve]) -> Estim
 
 def judged_beside_own_cycles(task: Task, selection: Selection) -> bool:
     """Whether its curves are scored by what they and `cycles.of(task)` leave, which needs no curve."""
-    return selection.rule == "auto" and task.model.least_squares and not task.others
+    return selection.rule == "auto" and task.model.least_squares and not (task.others or task.groups)

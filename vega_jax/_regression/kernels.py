@@ -16,7 +16,7 @@ from vega_jax._regression import lstsq
 from vega_jax._regression.costs import masked
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.model import RESPONSES, Data, Partition, Theta
-from vega_jax._regression.resampling import Scheme
+from vega_jax._regression.resampling import Scheme, Subjects
 from vega_jax._regression.searches.interface import Answer, Plan, Starts
 
 T = TypeVar("T")
@@ -86,7 +86,7 @@ class Restarts(NamedTuple):
 
 
 class Population(NamedTuple):
-    """What the replicates share. `data.y` is the mean that noise is added to."""
+    """What the replicates share. `data.y` is the mean that noise is added to; or y itself, if weights are drawn."""
 
     plan: Plan
     stream: Stream
@@ -98,11 +98,13 @@ class Population(NamedTuple):
         def noise(scheme: Scheme) -> Float[Array, " rows"]:
             return _noise((self.stream, scheme), item.number)
 
-        return self.data.y + (jax.vmap(noise) if self.plan.model.responses > 1 else noise)(self.scheme)
+        drawn = (jax.vmap(noise) if self.plan.model.responses > 1 else noise)(self.scheme)
+        return self.data.weights * drawn if isinstance(self.scheme, Subjects) else self.data.y + drawn
 
-    def job(self, item: Replicate, y: Ys) -> _Job:
+    def job(self, item: Replicate, drawn: Ys) -> _Job:
         stream = streams.fold(streams.fold(self.stream, item.number), 1 + item.attempt)
-        return _Job(self.plan, stream, self.data._replace(y=y), self.cuts, None)
+        data = self.data._replace(weights=drawn) if isinstance(self.scheme, Subjects) else self.data._replace(y=drawn)
+        return _Job(self.plan, stream, data, self.cuts, None)
 
 
 def _each_count(function: Callable[..., T], earlier: Any, fewest: Array, most: Array, capacity: int) -> T:

@@ -33,6 +33,7 @@ class Model:
     on_rows: bool = False  # whether knots lie on observed x alone
     responses: int = 1
     change: str = "mean"  # or "variance", or "both"
+    indicators: int = 0  # the first so many covariates mark the groups after the first: see `of_group`
 
     @property
     def has_scales(self) -> bool:
@@ -57,13 +58,29 @@ class Model:
     def terms(self) -> list[tuple[int, int]]:
         """A segment's columns, as (factor, power of x). Factor 0 is the constant, and the rest are covariates.
 
-        In a continuous model a covariate's coefficient is itself a polynomial in x.
+        A group's coefficient is itself a polynomial in x, and so is every covariate's in a continuous model.
         """
         return [
             (factor, power)
             for factor in range(1 + self.covariates)
-            for power in range(self.degree + 1 if factor == 0 or self.continuous else 1)
+            for power in range(self.degree + 1 if factor <= self.indicators or self.continuous else 1)
         ]
+
+    @property
+    def pooled(self) -> "Model":
+        """The columns that each group has."""
+        groups = self.indicators + 1
+        covariates = (self.covariates - self.indicators) // groups
+        return dataclasses.replace(self, covariates=covariates, fixed=self.fixed // groups, indicators=0)
+
+    def of_group(self, group: int) -> tuple[Float[np.ndarray, "terms pooled"], Float[np.ndarray, "fixed pooled"]]:
+        """What takes the coefficients, and the fixed ones, to a group's: the first group's, plus what it adds."""
+        pooled, parts = self.pooled, {0, group}
+        terms = np.zeros((len(self.terms), len(pooled.terms)))
+        for part, (i, (factor, power)) in itertools.product(parts, enumerate(pooled.terms)):
+            own = self.indicators + part * pooled.covariates + factor if factor else part
+            terms[self.terms.index((own, power)), i] = 1
+        return terms, np.kron(np.isin(np.arange(self.indicators + 1), [*parts])[:, None], np.eye(pooled.fixed))
 
     def flat_segments(self, segments: int) -> set[int]:
         """Those of `flat` that there are, counted from 0."""
@@ -187,6 +204,9 @@ class Unchecked(NamedTuple):
     fixed: Any
     exposure: Any = None
     trials: Any = None
+    subject: Any = None
+    time: Any = None
+    groups: Any = None
 
 
 class Columns(NamedTuple):

@@ -1,7 +1,8 @@
 """Noise for a bootstrap replicate. Each scheme is a pytree with a `draw`, so all run in the same kernel."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -90,6 +91,43 @@ class Block(NamedTuple):
         return self.times.spread(signing, self.residuals[(starts + time) % self.times.distinct])
 
 
+class Flipped(NamedTuple):
+    """Each subject's residuals, with one random sign: the wild cluster bootstrap."""
+
+    residuals: Rows
+    subjects: Int[Array, " rows"]
+
+    def draw(self, stream: Stream) -> Rows:
+        return _signs(stream, self.residuals)[self.subjects] * self.residuals
+
+
+class Subjects(NamedTuple):
+    """Whole subjects, drawn with replacement within their strata. It draws each row's weight, and leaves y alone."""
+
+    subjects: Int[Array, " rows"]  # each row's, numbered by stratum
+    starts: Int[Array, " rows"]  # of each subject's stratum; and then a spare subject for the padding
+    lengths: Int[Array, " rows"]
+    absent: Float[Array, ""]  # the weight of a subject that was not drawn, which keeps every coefficient defined
+
+    def draw(self, stream: Stream) -> Rows:
+        drawn = self.starts + streams.integers(stream, self.starts.shape, self.lengths)
+        counts = jnp.zeros_like(drawn).at[drawn].add(1)
+        return jnp.maximum(counts[self.subjects].astype(self.absent.dtype), self.absent)
+
+
+class Mixed(NamedTuple):
+    """A weighted sum of independent draws."""
+
+    parts: Any  # a scheme, with a first axis for them
+    rows: Int[Array, "parts rows"]  # of each part's draw, that each row takes
+    loadings: Float[Array, "parts rows"]
+
+    def draw(self, stream: Stream) -> Rows:
+        numbers = np.arange(len(self.rows), dtype=np.int32)
+        drawn = jax.vmap(lambda part, number: part.draw(streams.fold(stream, number)))(self.parts, numbers)
+        return (self.loadings * jnp.take_along_axis(drawn, self.rows, 1, mode="clip")).sum(0)
+
+
 class Independent(NamedTuple):
     """Standard normal scores."""
 
@@ -115,7 +153,7 @@ class Serial(NamedTuple):
 class ValuesAt(NamedTuple):
     """Each row's value at the quantile of its normal score. This is the whole of y, and nothing is added to it."""
 
-    scores: Independent | Serial
+    scores: Independent | Serial | Mixed
     values: Float[Array, "rows values"]  # that can be drawn; counts are over their exposures or trials
     thresholds: Float[Array, "rows values-1"]  # the scores from which the next of them is
 
@@ -133,7 +171,7 @@ class ValuesAt(NamedTuple):
 class ResidualsAt(NamedTuple):
     """The residuals' quantile at each row's normal score, which keeps their skew and their tails."""
 
-    scores: Independent | Serial
+    scores: Independent | Serial | Mixed
     sizes: Rows
     quantiles: Float[Array, " values"]  # at evenly spaced scores, out to `FURTHEST_SCORE`
 
@@ -142,7 +180,7 @@ class ResidualsAt(NamedTuple):
         return self.sizes * self.quantiles[jnp.round(place).astype(np.int32)]
 
 
-Scheme = Shuffle | Wild | Sieve | Block | ValuesAt | ResidualsAt
+Scheme = Shuffle | Wild | Sieve | Block | Flipped | Subjects | Mixed | ValuesAt | ResidualsAt
 
 
 def _filtered(stream: Stream, shocks: Array, polynomials: Float[Array, "variants lags"]) -> Array:

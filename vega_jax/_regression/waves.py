@@ -6,8 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from vega_jax._common.checks import check_count
+
 _MOST_PHASES = 31  # a cycle of up to this many steps gets a free effect at each
 _HARMONICS = 6  # of a longer cycle
+_MOST_HARMONICS = 25
 
 MOST_WAVES = _MOST_PHASES - 1
 
@@ -35,9 +38,20 @@ def periods(season: Any) -> tuple[float, ...]:
     return tuple(dict.fromkeys(map(float, given)))
 
 
-def waves(period: float, steps: float) -> list[Wave]:
+def harmonics(given: Any, seasons: int) -> tuple[int, ...]:
+    """The option `harmonics`, as a number for each of so many seasons; none where it was not given."""
+    if given is None:
+        return ()
+    each = list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
+    counts = tuple(check_count("harmonics", own, 1, _MOST_HARMONICS) for own in each)
+    if len(counts) not in (1, seasons):
+        raise ValueError(f"harmonics has {len(counts)} values; give one, or one for each period in season")
+    return counts if len(counts) == seasons else counts * seasons
+
+
+def waves(period: float, steps: float, harmonics: int | None = None) -> list[Wave]:
     """The columns of a cycle that is `steps` observations long."""
-    return [Wave(period, 1 + i // 2, bool(i % 2)) for i in range(count(np, steps))]
+    return [Wave(period, 1 + i // 2, bool(i % 2)) for i in range(2 * harmonics if harmonics else count(np, steps))]
 
 
 def count(xp: Any, steps: Any) -> Any:

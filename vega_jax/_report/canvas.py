@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 SIZE = (8.5, 4.4)
 DATA, MEAN, BREAK, SPREAD = "#7a8794", "#c8372d", "#1f7a4d", "#e0a030"
+GROUPS = MEAN, "#2566a8", "#d98a00", "#7b4ba0", "#1a9a96", "#8c564b", "#d660a8", "#6b8e23", "#444444", "#56b4e9"
 
 
 def check_path(path: str | os.PathLike | None) -> None:
@@ -80,7 +81,13 @@ def label(ax: "Axes", x: str, y: str, title: str) -> None:
 
 def legend(ax: "Axes") -> None:
     """A legend beside the axes, where it covers no data."""
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    for text in ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small").get_texts():
+        text.set(parse_math=False, usetex=False)
+
+
+def entry(text: str) -> str:
+    """Users' text for a legend, which would leave out any that starts with an underscore."""
+    return " " * text.startswith("_") + _fitted(text, 28)
 
 
 def _fitted(text: str, width: int) -> str:

@@ -1,5 +1,6 @@
 """What a fit and its bootstrap look like."""
 
+from itertools import product, zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,19 +8,22 @@ from jaxtyping import Float
 
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.resampling.intervals import Replicates
+from vega_jax._inference.selection import joinpoint
+from vega_jax._inference.wald.errors import errors_of
 from vega_jax._regression.fences import first_fences
 from vega_jax._report import largest
-from vega_jax._report.canvas import BREAK, DATA, MEAN, SPREAD, label, legend
+from vega_jax._report.canvas import BREAK, DATA, GROUPS, MEAN, SPREAD, entry, label, legend
 from vega_jax._series import labels
 from vega_jax._series.axis import typical_step
 from vega_jax._series.columns import Vector
+from vega_jax._series.curve import Curve
 from vega_jax._series.series import Points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_POINTS = 50_000
-_POINTS_A_SEGMENT = 100
+_POINTS_A_SEGMENT, _POINTS_A_BAND = 100, 25
 _TICK = 0.03  # of the axes, for each of many breaks
 _ALONG_X = 0.9999  # a correlation
 _MOST_TICKS = 7  # of elapsed time
@@ -32,28 +36,11 @@ def fitted(ax: "Axes", fit: Estimate) -> None:
     series = fit.series.usable
     best = fit.curve.among_usable(fit.series)
     _scatter(ax, fit, _as_rates(fit, series.y), "data")
-    edges = np.concatenate([series.x[:1], best.places, series.x[-1:]])
-    ends = edges[1:] if best.model.continuous else series.x[[*(best.breaks - 1), -1]]
-    adjusted = bool(best.model.covariates or best.model.fixed)
-    statistic = best.model.family.describe(fit.task.tuning).curve
-    if adjusted:
-        thin = slice(None, None, fit.series.n // _MOST_POINTS + 1)
-        whole = _shown(fit, best.fitted(series)[thin])
-        ax.plot(_on_axis(fit, series.x[thin]), whole, color=MEAN, alpha=0.35, linewidth=0.6, label="fitted values")
-    many = largest.is_abridged(fit)
-    name = "trend" if adjusted else f"fitted {statistic}"
-    x: Any = np.linspace(edges[:-1], ends, max(min(_POINTS_A_SEGMENT, _MOST_POINTS // best.segments), 2), axis=1)
-    means: Any = _shown(fit, best.mean(_trend_points(fit, x.ravel()), np.arange(len(x)).repeat(x.shape[1]))).reshape(
-        x.shape
-    )
-    if best.scales is not None:
-        _scale_band(ax, fit, x, means, best.scales)
-    if many:  # as one line, with a gap after each segment
-        x, means = np.pad(x, [(0, 0), (0, 1)], "edge"), np.pad(means, [(0, 0), (0, 1)], constant_values=np.nan)
-        x, means = x.reshape(1, -1), means.reshape(1, -1)
-    for k, (own, mean) in enumerate(zip(x, means)):
-        ax.plot(_on_axis(fit, own), mean, color=MEAN, linewidth=1.2 if many else 2, label=None if k else name)
-    if best.model.mean_changes:
+    if best.model.pooled.covariates or best.model.fixed:
+        _fitted_values(ax, fit)
+    for group, curve in enumerate(best.by_group(fit.series)):
+        _trend(ax, fit, curve, group)
+    if best.model.mean_changes and fit.task.known:
         _carried_on(ax, fit)
     _breaks(ax, fit)
     places = labels.places(series, best.places)
@@ -64,6 +51,52 @@ def fitted(ax: "Axes", fit: Estimate) -> None:
     per = f" / {series.sizes_name}" if series.sizes_name else ""
     label(ax, series.axis.name, name + per, f"{name}: {title if len(places) < 5 else f'{len(places):,} breaks'}")
     legend(ax)
+
+
+def _colour(group: int) -> str:
+    return GROUPS[group % len(GROUPS)]
+
+
+def _fitted_values(ax: "Axes", fit: Estimate) -> None:
+    """With each row's own covariates and season: a thin line, or dots where rows are no single path along x."""
+    series = fit.series.usable
+    values = _shown(fit, fit.curve.fitted(series))
+    for group, members in enumerate(series.members):
+        rows = np.flatnonzero(members)[:: series.n // _MOST_POINTS + 1]
+        is_path = series.x_is_time and np.diff(series.x[rows]).all()
+        style: Any = {"linewidth": 0.6} if is_path else {"linestyle": "", "marker": "_", "markersize": 4}
+        name = None if group else "fitted values"
+        ax.plot(_on_axis(fit, series.x[rows]), values[rows], color=_colour(group), alpha=0.35, label=name, **style)
+
+
+def _trend(ax: "Axes", fit: Estimate, curve: Curve, group: int) -> None:
+    """One group's segments, at typical covariates."""
+    series, many = fit.series.usable, largest.is_abridged(fit)
+    edges = np.concatenate([series.x[:1], curve.places, series.x[-1:]])
+    ends = edges[1:] if curve.model.continuous else series.x[[*(curve.breaks - 1), -1]]
+    x: Any = np.linspace(edges[:-1], ends, max(min(_POINTS_A_SEGMENT, _MOST_POINTS // curve.segments), 2), axis=1)
+    segment = np.arange(len(x)).repeat(x.shape[1])
+    means: Any = _shown(fit, curve.mean(_trend_points(fit, x.ravel()), segment)).reshape(x.shape)
+    if curve.scales is not None:
+        _scale_band(ax, fit, x, means, curve.scales)
+    if many:  # as one line, with a gap after each segment
+        x, means = np.pad(x, [(0, 0), (0, 1)], "edge"), np.pad(means, [(0, 0), (0, 1)], constant_values=np.nan)
+        x, means = x.reshape(1, -1), means.reshape(1, -1)
+    for k, (own, mean, name) in enumerate(zip_longest(x, means, _trend_names(fit, group))):
+        colour = _colour(k if curve.model.on_rows else group)
+        ax.plot(_on_axis(fit, own), mean, color=colour, linewidth=1.2 if many else 2, label=name)
+
+
+def _trend_names(fit: Estimate, group: int) -> list[str]:
+    """For the legend: one for all the segments, or each one's annual percent change."""
+    series, model = fit.series, fit.curve.model
+    if model.on_rows:
+        years = labels.places(series, np.array([series.x[0], *fit.curve.places, series.x[-1]]))
+        changes = joinpoint.percent_changes(series, fit.curve, 0.975)[:-1, 0]
+        return [f"{start} to {end}: {own:+.2f}% a year" for start, end, own in zip(years, years[1:], changes)]
+    if series.group_names:
+        return [entry(str(series.group_names[group]))]
+    return ["trend" if model.covariates or model.fixed else f"fitted {model.family.describe(fit.task.tuning).curve}"]
 
 
 def _scale_band(
@@ -81,17 +114,21 @@ def name_of(fit: Estimate) -> str:
 
 
 def _carried_on(ax: "Axes", fit: Estimate) -> None:
-    """After each known break, what the segment before it would have done."""
-    series, curve = fit.series, fit.curve
-    limits = ax.get_ylim()
-    bounds = curve.bounds(series)
-    for count, k in enumerate(np.flatnonzero(fit.is_known)):
-        rows = slice(bounds[k + 1] - 1, bounds[k + 2], series.n // _MOST_POINTS + 1)
-        points = _trend_points(fit, series.x[rows])
-        mean = _shown(fit, curve.mean(points, segment=int(k)))
-        name = None if count else "earlier trend, carried on"
-        ax.plot(_on_axis(fit, points.x), mean, "--", color=MEAN, linewidth=1.2, label=name)
-    span = limits[1] - limits[0]
+    """After each known break, what the segment before it would have done, with a pointwise band."""
+    series, errors, limits = fit.series, errors_of(fit), ax.get_ylim()
+    bounds, known = fit.curve.bounds(series), np.flatnonzero(fit.is_known)
+    stops = np.append(bounds[known[1:] + 1], series.n) - 1
+    for count, ((k, stop), (group, curve)) in enumerate(
+        product(zip(known, stops), enumerate(fit.curve.by_group(series)))
+    ):
+        points = _trend_points(fit, np.linspace(fit.curve.places[k], series.x[stop], _POINTS_A_BAND))
+        x, mean = _on_axis(fit, points.x), curve.mean(points, segment=int(k))
+        names = (None, None) if count else ("earlier trend, carried on", "its 95% band")
+        ax.plot(x, _shown(fit, mean), "--", color=_colour(group), linewidth=1.2, label=names[0])
+        halves = errors.of(errors.basis.curves.of_group(group).mean(points, int(k))).half_widths(0.95)
+        ends = _shown(fit, mean - halves), _shown(fit, mean + halves)
+        ax.fill_between(x, *ends, color=_colour(group), alpha=0.1, linewidth=0, label=names[1])
+    span = (limits[1] - limits[0]) / 2
     ax.set_ylim(np.clip(ax.get_ylim(), limits[0] - span, limits[1] + span).tolist())
 
 
@@ -122,8 +159,10 @@ def with_intervals(ax: "Axes", boot: Replicates, level: float) -> None:
     x = np.unique(places[np.linspace(0, fit.series.n - 1, 2000 if largest.is_abridged(fit) else 400).astype(int)])
     if fit.curve.model.continuous:  # it bends between rows too
         x = np.unique([*x, *np.linspace(x[0], x[-1], 100), *fit.curve.places])
-    band = _as_rates(fit, boot.band(_trend_points(fit, x), level))
-    ax.fill_between(_on_axis(fit, x), *band.T, color=MEAN, alpha=0.18, linewidth=0, label=f"{100 * level:g}% band")
+    for group in range(len(fit.series.members)):
+        band = _as_rates(fit, boot.of_group(group).band(_trend_points(fit, x), level))
+        legend_name = None if group else f"{100 * level:g}% band"
+        ax.fill_between(_on_axis(fit, x), *band.T, color=_colour(group), alpha=0.18, linewidth=0, label=legend_name)
     intervals, name = boot.interval("breakpoints", level), f"{100 * level:g}% interval"
     if largest.is_abridged(fit):
         lows, highs = (_as_floats(fit, ends) for ends in intervals.T)
@@ -193,7 +232,11 @@ def residuals(ax: "Axes", fit: Estimate) -> None:
     series = fit.series
     name = "residual" if series.centred else "Pearson residual"
     _scatter(
-        ax, fit, fit.curve.residuals(series.usable) if series.centred else fit.weighted_residuals.values, "residual"
+        ax,
+        fit,
+        fit.curve.residuals(series.usable) if series.centred else fit.weighted_residuals.values,
+        "residual",
+        True,
     )
     ax.axhline(0, color=MEAN, linewidth=1)
     _breaks(ax, fit)
@@ -201,13 +244,18 @@ def residuals(ax: "Axes", fit: Estimate) -> None:
     legend(ax)
 
 
-def _scatter(ax: "Axes", fit: Estimate, values: Vector, name: str) -> None:
+def _scatter(ax: "Axes", fit: Estimate, values: Vector, name: str, name_groups: bool = False) -> None:
     values = _less_gross(ax, fit, values)
     thinning = fit.series.n // _MOST_POINTS + 1
-    x = _on_axis(fit, fit.series.usable.x[::thinning])
     size = float(np.clip(60 / fit.series.n**0.5, 1.5, 6))
     name = f"{name} (1 in {thinning})" if thinning > 1 else name
-    ax.plot(x, values[::thinning], ".", color=DATA, markersize=size, label=name, rasterized=fit.series.n > 5000)
+    for group, members in enumerate(fit.series.usable.members):
+        rows = np.flatnonzero(members)[::thinning]
+        style: Any = {"color": _colour(group), "alpha": 0.45} if fit.series.group_names else {"color": DATA}
+        shown = entry(str(fit.series.group_names[group])) if fit.series.group_names and name_groups else None
+        style |= {"markersize": size, "rasterized": fit.series.n > 5000}
+        x = _on_axis(fit, fit.series.usable.x[rows])
+        ax.plot(x, values[rows], ".", label=shown or (None if group else name), **style)
     if np.isfinite(values[fit.outliers]).any():
         name = "outlier, left out" if fit.selection.rule == "auto" else "outlier"
         x = _on_axis(fit, fit.series.usable.x[fit.outliers])

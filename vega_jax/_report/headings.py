@@ -1,5 +1,7 @@
 """The lines that open a summary: the data, the model, the search and the breaks."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from vega_jax._inference import working
@@ -20,6 +22,7 @@ def of(estimate: Estimate) -> str:
     lines = [
         f"Segmented regression of {names} on {series.axis.name}: {series.n:,} rows, {first} to {last}",
         f"Model: {_model(estimate)}",
+        *_rows(estimate),
         f"Segments: {curve.segments:,}, {_how_chosen(estimate)}",
         _shared_loss(estimate) if estimate.task.others else noise(estimate),
     ]
@@ -38,6 +41,29 @@ def of(estimate: Estimate) -> str:
         where = f"a knot at {after}" if curve.model.continuous else f"after {before}; the new segment starts at {after}"
         lines.append(f"Break {i}{', as given' if estimate.is_known[i - 1] else ''}: {where}")
     return "\n".join(map(printable, lines))
+
+
+def _rows(estimate: Estimate) -> Iterator[str]:
+    """What the rows were taken to be."""
+    series, structure = estimate.series, estimate.series.structure
+    if groups := structure.groups:
+        names = labels.listed(
+            [f"{own}{' (the control)' * (i == structure.control)}" for i, own in enumerate(groups.levels)], 12
+        )
+        yield f"Groups, by {groups.name}: {names}; each has its own coefficients, and all share the breaks"
+    if subjects := structure.subjects:
+        yield f"Rows: of {len(subjects.levels):,} subjects ({subjects.name}), taken as independent of one another"
+    elif structure.unordered:
+        yield "Rows: taken as separate units, with no order in time"
+    elif not estimate.selection.iid and not estimate.task.model.on_rows:
+        kind = "a series for each group" if groups else "one series"
+        yield f"Rows: taken as {kind}, in the order of {series.times.axis.name}"
+
+
+def name_of_share(estimate: Estimate) -> str:
+    """That of `Estimate.explained`."""
+    family = estimate.task.model.family
+    return "R²" if family.least_squares else "loss explained" if family.centred else "deviance explained"
 
 
 def _shared_loss(estimate: Estimate) -> str:
@@ -102,7 +128,7 @@ def _model(estimate: Estimate) -> str:
     elif task.searched or not task.known:
         parts.append(f"at least {task.min_size} rows a segment")
     if series.season.waves:
-        parts.append(f"a season of {series.season.describe(series.axis)}")
+        parts.append(f"a season of {series.season.describe(series.times.axis)}")
     elif series.season.searched:
         parts.append("no season found")
     if series.weighted:
@@ -123,6 +149,8 @@ def noise(estimate: Estimate) -> str:
         _noise(estimate),
         f"{'-2 log likelihood' if model.has_scales else model.family.words.loss} {number(estimate.loss)}",
     ]
+    share = estimate.explained
+    parts.append(f"{name_of_share(estimate)} {f'{share:.3f}' if model.family.least_squares else f'{share:.1%}'}")
     if not estimate.series.centred:
         parts.insert(1, f"dispersion {working.dispersion(estimate.task, estimate.curve):.3g}")
     return f"Noise: {'; '.join(parts)}"
@@ -131,11 +159,18 @@ def noise(estimate: Estimate) -> str:
 def _noise(estimate: Estimate) -> str:
     if estimate.selection.iid:
         return "taken as independent"
+    if estimate.series.structure.subjects:
+        return "correlated in any way within a subject"
+    if estimate.task.has_series_in_groups:
+        each: dict[str, list[str]] = {}
+        for name, own in zip(estimate.series.group_names, estimate.groups):
+            each.setdefault(_noise(own), []).append(str(name))
+        return "; ".join(f"in {labels.listed(names)}, {words}" for words, names in each.items())
     noise = estimate.noise
     parts = [f"autoregressive of order {len(noise.partials)}"] if len(noise.partials) else []
     if noise.shared:
-        parts.append("correlated among the rows of one x")
-    parts = parts or ["no serial correlation found"]
+        parts.append(f"correlated among the rows of one {'time' if estimate.series.structure.time else 'x'}")
+    parts = parts or ["taken as independent" if estimate.series.structure.unordered else "no serial correlation found"]
     sizes = noise.shape.sizes
     if estimate.series.centred and np.ptp(sizes):
         parts.append("varying in size")

@@ -1,33 +1,46 @@
 """Results as the rows of a table."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.resampling import known_breaks
 from vega_jax._inference.resampling.intervals import Replicates, quantiles_of, quantity
 from vega_jax._inference.selection import joinpoint
 from vega_jax._regression import scale
 from vega_jax._regression.model import Model
 from vega_jax._series import labels
+from vega_jax._series.curve import Curve
 from vega_jax._series.many.stack import Fitted, Stack
+from vega_jax._series.series import Series
 
 _LEADING = ["series", "n", "n_segments", "rss", "segment", "breakpoint", "start", "end", "rows", "slope", "intercept"]
 _TRAILING = ["outliers", "error"]
 
 
 def segment_rows(estimate: Estimate, level: float = 0.95) -> list[dict[str, Any]]:
-    """A row for each segment."""
+    """A row for each segment, of each group if there are any."""
     series = estimate.series.usable
     curve = estimate.curve.among_usable(estimate.series)
+    if not series.group_names:
+        return _segment_rows(series, curve, level)
+    counts = (np.add.reduceat(1 * rows, curve.bounds(series)[:-1]) for rows in series.members)
+    return [
+        {"group": name} | row | {"rows": int(count)}
+        for name, own, its_counts in zip(series.group_names, curve.by_group(estimate.series), counts)
+        for row, count in zip(_segment_rows(series, own, level, ["group"]), its_counts)
+    ]
+
+
+def _segment_rows(series: Series, curve: Curve, level: float, taken: Sequence[str] = ()) -> list[dict[str, Any]]:
     bounds = curve.bounds(series)
     coefficients, slopes = curve.coefficients, curve.slopes
     starts, ends = series.axis.values(series.x[bounds[:-1]]), series.axis.values(series.x[bounds[1:] - 1])
     breakpoints = [pd.NaT if series.axis.unit else np.nan, *series.axis.values(curve.places)]
-    names = _further_names(series.covariates, series.fixed_covariates, curve.model)
+    names = _further_names(series.covariates, series.fixed_covariates, curve.model, taken)
     further = _beyond_the_slope(coefficients, curve.model)
     rows = []
     for k in range(curve.segments):
@@ -44,9 +57,11 @@ def segment_rows(estimate: Estimate, level: float = 0.95) -> list[dict[str, Any]
     return rows
 
 
-def _further_names(covariates: Iterable[str], fixed: Iterable[str], model: Model) -> list[str]:
+def _further_names(
+    covariates: Iterable[str], fixed: Iterable[str], model: Model, taken: Sequence[str] = ()
+) -> list[str]:
     """The columns of the coefficients beyond the slope, but for the seasons'. None takes another column's name."""
-    taken = [*_LEADING, *_TRAILING, *(() if model.least_squares else ("loss",)), *["scale"] * model.has_scales]
+    taken = [*taken, *_LEADING, *_TRAILING, *(() if model.least_squares else ("loss",)), *["scale"] * model.has_scales]
     names: list[str] = []
     for name in [*_beyond_the_slope(np.array(labels.terms_with(covariates, model), object), model), *fixed]:
         while name in taken or name in names:
@@ -117,8 +132,18 @@ def _in_columns(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def of_evidence(estimate: Estimate) -> pd.DataFrame:
-    """A row for each break."""
-    series, curve, evidence = estimate.series, estimate.curve, estimate.evidence
+    """A row for each break. With groups, the sizes are each group's, and the rest is about them all."""
+    series = estimate.series
+    return by_group(series, [_evidence(estimate, own) for own in estimate.curve.by_group(series)])
+
+
+def by_group(series: Series, tables: list[Any]) -> Any:
+    """Each group's, under an outer index; or the one table of a fit without groups."""
+    return pd.concat(dict(zip(series.group_names, tables)), names=["group"]) if series.group_names else tables[0]
+
+
+def _evidence(estimate: Estimate, curve: Curve) -> pd.DataFrame:
+    series, evidence = estimate.series.pooled, estimate.evidence
     jumps, slope_changes = curve.changes(series)
     columns = {
         "breakpoint": series.axis.values(curve.places),
@@ -131,36 +156,19 @@ def of_evidence(estimate: Estimate) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.RangeIndex(1, curve.segments, name="break"))
 
 
-def of_changes(estimate: Estimate, level: float) -> pd.DataFrame:
-    """A row for each change at a known break. Under a link they are given as ratios too."""
-    frame = pd.DataFrame(known_breaks.changes(estimate, level)).rename(columns={"number": "break"})
-    frame.insert(1, "breakpoint", estimate.series.axis.values(estimate.curve.places[frame["break"] - 1]))
-    if estimate.task.model.family.words.ratio:
-        with np.errstate(over="ignore"):
-            frame[["ratio", "ratio_low", "ratio_high"]] = np.exp(frame[["estimate", "low", "high"]])
-    return frame
-
-
-def of_percent_changes(estimate: Estimate, level: float) -> pd.DataFrame:
-    """A row for each segment, and one for their average."""
-    values = joinpoint.percent_changes(estimate.series, estimate.curve, quantiles_of(level)[1])
-    return pd.DataFrame(
-        values, pd.Index([*range(1, len(values)), "average"], name="segment"), ["estimate", "low", "high"]
-    )
-
-
 def interval_rows(boot: Replicates, level: float) -> list[dict[str, Any]]:
     """A row for each quantity, with its interval."""
     series, curve, rows = boot.series, boot.estimate.curve, []
 
     def add(name: str, parts: list[tuple[str, str]]) -> None:
+        each = series.group_names if series.group_names and name != "breakpoints" else [None]
         estimates, errors = quantity(name, curve, series).ravel(), boot.standard_error(name).ravel()
         ends = boot.interval(name, level).reshape(-1, 2)
-        for (part, what), estimate, error, (low, high) in zip(parts, estimates, errors, ends):
+        for ((part, what), group), estimate, error, (low, high) in zip(product(parts, each), estimates, errors, ends):
             if name == "breakpoints":
                 estimate, low, high = pd.Index(series.axis.values(np.array([estimate, low, high])))
-            row = {"of": part, "quantity": what, "estimate": estimate}
-            rows.append(row | {"standard_error": error, "lower": low, "upper": high})
+            row = {"of": part, **({"group": group} if series.group_names else {}), "quantity": what}
+            rows.append(row | {"estimate": estimate, "standard_error": error, "lower": low, "upper": high})
 
     breaks = [f"break {k}" for k in range(1, curve.segments)]
     add("breakpoints", [(part, "place") for part in breaks])

@@ -3,6 +3,8 @@
 
 def number(value: float) -> str:
     """Four significant digits, without an exponent for everyday sizes."""
+    if value != value:
+        return "n/a"
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e10 else f"{value + 0.0:.4g}"
 
 

@@ -4,13 +4,14 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from vega_jax._regression import scale
 from vega_jax._regression.model import Model, columns
 from vega_jax._series.columns import Vector
 from vega_jax._series.series import Points, Series
 
+_SMALL_STEP = 1e-5  # on the scale of a link
 _ROWS_A_STEP = 300  # take NumPy as long as a step of a loop takes Python
 
 
@@ -35,6 +36,35 @@ class Curve(NamedTuple):
     def parts(self) -> list["Curve"]:
         """Each response's on its own."""
         return [self._replace(model=dataclasses.replace(self.model, responses=1), others=()), *self.others]
+
+    def of_group(self, group: int) -> "Curve":
+        """A group's mean, at pooled rows. Its loss is still that of all the groups."""
+        if not self.model.indicators:
+            return self
+        terms, fixed = self.model.of_group(group)
+        return self._replace(model=self.model.pooled, local=self.local @ terms, fixed=self.fixed @ fixed)
+
+    def by_group(self, series: Series) -> list["Curve"]:
+        """Each group's, with NaN in segments that have too few of its rows to show it. Without groups, this one."""
+        if not self.model.indicators:
+            return [self]
+        each = map(self.of_group, range(len(series.group_names)))
+        return [
+            own._replace(local=np.where(shown[..., None], own.local, np.nan))
+            for own, shown in zip(each, self.shows_groups(series))
+        ]
+
+    def shows_groups(self, series: Series) -> Bool[np.ndarray, "groups *batch segments"]:
+        """Whether each segment has enough distinct x of each group."""
+        needed = np.maximum(self.model.fewest_x(self.segments) - self.model.continuous, 1)
+        ends = np.concatenate([self.places, np.full((*self.loss.shape, 1), np.inf)], -1)
+        each = (np.unique(series.x[rows]) for rows in series.members)
+        return np.array([self._distinct_in_each(x, ends) >= needed for x in each])
+
+    def _distinct_in_each(self, x: Vector, ends: Float[np.ndarray, "*batch segments"]) -> np.ndarray:
+        """A row on a knot belongs to both sides."""
+        starts = np.concatenate([np.full_like(ends[..., :1], -np.inf), ends[..., :-1]], -1)
+        return np.searchsorted(x, ends, "right" if self.model.continuous else "left") - np.searchsorted(x, starts)
 
     @property
     def coefficients(self) -> Float[np.ndarray, "*batch segments p"]:
@@ -78,6 +108,10 @@ class Curve(NamedTuple):
         with np.errstate(over="ignore"):
             return self.model.family.mean(np, means)
 
+    def link_slopes(self, means: np.ndarray) -> np.ndarray:
+        """How fast `unlinked` grows there."""
+        return (self.unlinked(means + _SMALL_STEP) - self.unlinked(means - _SMALL_STEP)) / (2 * _SMALL_STEP)
+
     def residuals(self, series: Series) -> Vector:
         """y less one fitted mean, in sorted order."""
         return series.y - self.unlinked(self.fitted(series))
@@ -105,9 +139,13 @@ class Curve(NamedTuple):
                 places[..., k] = np.where(here & (costs.min(-1) < 0), points.x[costs.argmin(-1)], places[..., k])
         return self._replace(places=places)
 
+    def about(self, origins: Vector) -> Float[np.ndarray, "*batch segments p"]:
+        """Coefficients in x less these origins."""
+        return scale.moved(np, self.model, self.local, origins - self.origins)
+
     def from_starts(self, series: Series, starts: Vector) -> Float[np.ndarray, "*batch segments p"]:
         """Coefficients in x less each segment's start. The first is the level there, at typical covariates."""
-        coefficients = scale.moved(np, self.model, self.local, starts - self.origins)
+        coefficients = self.about(starts)
         coefficients[..., 0] = self.mean(series.typical_points(starts), np.arange(len(starts)))
         return coefficients
 

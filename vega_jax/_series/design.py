@@ -40,7 +40,7 @@ class Design(NamedTuple):
     @property
     def links(self) -> Float[np.ndarray, "free segments terms"]:
         """Each column, as a sum of the segments' terms."""
-        return _links(self.model, len(self.bounds) - 1)
+        return links_of(self.model, len(self.bounds) - 1)
 
     def beside(self, columns: Matrix) -> "Design":
         """With these shared columns too."""
@@ -160,7 +160,7 @@ def any_design_at(series: Series, model: Model, breaks: Int[Any, " breaks"], pla
     """The same, for a series that may be traced."""
     if series.xp is np:
         return design_at(series, model, breaks, places)
-    return dense_at(series, model, breaks, places, _links(model, len(breaks) + 1))
+    return dense_at(series, model, breaks, places, links_of(model, len(breaks) + 1))
 
 
 def unbroken_design(series: Series, model: Model) -> Design | Dense:
@@ -197,6 +197,7 @@ def _inverse(products: Float[np.ndarray, "*batch columns columns"], originals: V
     return directions / np.where(kept, sizes, 1)[..., None, :] @ directions.swapaxes(-1, -2)
 
 
-def _links(model: Model, segments: int) -> Float[np.ndarray, "free segments terms"]:
+def links_of(model: Model, segments: int) -> Float[np.ndarray, "free segments terms"]:
+    """Each free column, as a sum of the segments' terms."""
     freedom = model.freedom(segments)
     return np.einsum("kji,kilm->kjlm", freedom, carried(model, segments))[freedom.any(-1)]

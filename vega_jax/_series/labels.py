@@ -58,8 +58,8 @@ def listed(items: list[str], most: int = 6) -> str:
 
 
 def terms(series: Series, model: Model) -> list[str]:
-    """A name for each of a segment's coefficients."""
-    return terms_with(series.covariates, model)
+    """A name for each of a segment's coefficients, in any one group."""
+    return terms_with(series.covariates, model.pooled)
 
 
 def terms_with(covariates: Iterable[str], model: Model) -> list[str]:

@@ -1,6 +1,7 @@
 """Seasons on the user's axis, where a period counts days, or calendar steps for monthly and quarterly dates."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
@@ -52,8 +53,8 @@ class Season:
         return " and ".join(f"{period:g}{unit}" for period in self.periods)
 
 
-def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
-    """The columns for these periods on sorted x."""
+def season_of(axis: Axis, x: Vector, periods: tuple[float, ...], harmonics: tuple[int, ...] = ()) -> Season:
+    """The columns for these periods on sorted x, with so many harmonics of each, or else the usual number."""
     if not periods:
         return Season()
     months = months_per_step(axis, x)
@@ -62,7 +63,7 @@ def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
     start, time = float(time[0]), time - time[0]
     seen = time[:LONG] if _REPEATS * max(periods) < time[:LONG][-1] else time
     kept, means, basis = [], [], [np.full(len(seen), len(seen) ** -0.5)]
-    for period in periods:
+    for period, wanted in itertools.zip_longest(periods, harmonics):
         if months and period >= ABOUT_A_YEAR:
             period = round(period / YEAR * 12) / months
         if period < SHORTEST_PERIOD * step or period > time[-1]:
@@ -76,7 +77,11 @@ def season_of(axis: Axis, x: Vector, periods: tuple[float, ...]) -> Season:
                 f"season={period:g} would mean {period:g} days, not rows; for that cycle use season={cycles[0]:g}"
             )
         seen_phases = np.unique(phases(np, time, period))
-        for wave in waves(period, period / step):
+        if wanted and 2 * wanted > round(period / step):
+            raise ValueError(
+                f"harmonics={wanted} is too many: a cycle of {round(period / step)} steps has at most half as many"
+            )
+        for wave in waves(period, period / step, wanted):
             column = wave.at(np, seen)
             for unit in basis:
                 column = column - (column @ unit) * unit

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from vega_jax._common.arrays import module_of
 from vega_jax._families import gaussian
 from vega_jax._families._base import Family
+from vega_jax._regression import waves
 from vega_jax._regression.model import Columns, among_ties
 from vega_jax._regression.scale import Scale, find_scale
 from vega_jax._regression.settings import sizes_for
@@ -24,6 +25,7 @@ from vega_jax._series.columns import (
     as_numbers,
     check_aligned,
     checked_sizes,
+    for_each_row,
     labelled,
     levels_of,
     matching,
@@ -34,6 +36,7 @@ from vega_jax._series.columns import (
 )
 from vega_jax._series.containers import as_pandas
 from vega_jax._series.season import Season, season_of
+from vega_jax._series.structure import Structure, Times, by_group, structure_of
 
 T = TypeVar("T")
 
@@ -79,6 +82,7 @@ class Series:
     sizes_name: str = ""
     centred: bool = True  # whether a kernel's y may be; under a link it may not
     unpadded: Any = None  # how many rows come before that
+    structure: Structure = Structure()
 
     @classmethod
     def traced(
@@ -105,8 +109,46 @@ class Series:
     def columns(self) -> Columns:
         """The numbers that are fitted."""
         xp, rows = self.xp, len(self.x)
-        fixed = xp.concatenate([stacked(self.fixed_covariates, rows, xp), self.season.columns(self.axis, self.x)])
-        return Columns(self.x, self.y, self.weights, stacked(self.covariates, rows, xp), fixed)
+        fixed = xp.concatenate([stacked(self.fixed_covariates, rows, xp), self.season.columns(*self.times)])
+        covariates = stacked(self.covariates, rows, xp)
+        if groups := self.structure.groups:
+            covariates, fixed = by_group(covariates, fixed, groups.codes, len(groups.levels))
+        return Columns(self.x, self.y, self.weights, covariates, fixed)
+
+    @property
+    def times(self) -> Times:
+        """What seasons and correlation run along."""
+        return self.structure.time or Times(self.axis, self.x)
+
+    @property
+    def x_is_time(self) -> bool:
+        """Whether the rows have an order, and it is that of x."""
+        if (time := self.structure.time) is None:
+            return not self.structure.unordered
+        return bool((np.sign(np.diff(time.values)) == np.sign(np.diff(self.x))).all())
+
+    @property
+    def group_names(self) -> tuple[Any, ...]:
+        return self.structure.groups.levels if self.structure.groups else ()
+
+    @property
+    def members(self) -> list[Bool[np.ndarray, " n"]]:
+        """Each group's rows. Without groups, all the rows are one."""
+        groups = self.structure.groups
+        return [groups.codes == code for code in range(len(groups.levels))] if groups else [np.ones(self.n, bool)]
+
+    @functools.cached_property
+    def pooled(self) -> "Series":
+        """The same rows, with no groups."""
+        if not self.structure.groups:
+            return self
+        structure = dataclasses.replace(self.structure, groups=None, control=None)
+        return dataclasses.replace(self, structure=structure, whole=self.whole and self.whole.pooled)
+
+    def of_group(self, group: int) -> "Series":
+        """A group's rows, as a series of their own."""
+        whole = self.whole and self.whole.of_group(group)
+        return dataclasses.replace(self.pooled.taken(self.members[group]), whole=whole)
 
     @kept_unless_traced
     def scale(self) -> Scale:
@@ -155,17 +197,69 @@ class Series:
         """The rows, as places at which to take a mean."""
         return Points(self.x, self.columns.covariates, self.columns.fixed)
 
-    def new_points(self, x: Any, covariates: Any, fixed: Any) -> Points:
-        """The user's new rows, checked against these."""
+    def new_points(self, x: Any, covariates: Any, fixed: Any, time: Any = None) -> Points:
+        """The user's new rows, checked against these, and pooled."""
         places = self.axis.numbers([x] if np.ndim(x) == 0 else x)
         breaking = matching("covariates", covariates, self.covariates, self.levels, len(places))
         shared = matching("fixed_covariates", fixed, self.fixed_covariates, self.levels, len(places))
-        season = self.season.columns(self.axis, np.where(np.isnan(places), self.x[0], places))
-        return Points(places, breaking, np.concatenate([shared, season]))
+        times = self.new_times(places, time) if self.season.waves or time is not None else places
+        season = self.season.columns(self.times.axis, np.where(np.isnan(times), self.times.values[0], times))
+        return Points(np.where(np.isnan(times), np.nan, places), breaking, np.concatenate([shared, season]))
+
+    def place(self, option: str, value: Any) -> float:
+        """One value of x, as a number."""
+        try:
+            (found,) = self.axis.numbers([value])
+        except (ValueError, TypeError):
+            found = np.nan
+        if np.isnan(found):
+            kind = "date" if self.axis.dated else "duration" if self.axis.elapsed else "number"
+            raise ValueError(f"{option} must be one {kind}, as x holds, not {value!r}")
+        return float(found)
+
+    def new_weights(self, weights: Any, n: int) -> Vector:
+        """Those of n new rows, which must be given if the fit's differ."""
+        own = self.weights / self.multipliers
+        if weights is None and not np.allclose(own, own[0], rtol=1e-12, atol=0):
+            raise ValueError("the fit has weights, so a prediction interval needs weights= for the new rows")
+        weights = for_each_row("weights", own[0] if weights is None else weights, n)
+        if not (weights > 0).all():
+            raise ValueError("weights must be positive and finite")
+        return weights
+
+    def later_times(self, places: Vector, time: Any) -> Vector:
+        """Those of rows that are forecast. Where rows are a series, they must come after its end."""
+        if self.structure.subjects or self.structure.unordered:
+            return np.full(len(places), self.times.values.max())
+        times = self.new_times(places, time)
+        if (times <= self.times.values.max()).any():
+            name = self.times.axis.name
+            raise ValueError(
+                f"forecast is for rows after the last {name} that was fitted; for others use predict, or a bootstrap's "
+                "prediction_interval. If the rows have no order in time, fit with time=False"
+            )
+        return times
+
+    def new_times(self, places: Vector, time: Any) -> Vector:
+        """Those of new rows at these places."""
+        if (own := self.structure.time) is None:
+            if time is not None:
+                raise ValueError("the fit has no time of its own; leave it out")
+            return places
+        if time is None:
+            raise ValueError(f"the fit needs time= with a value of {own.axis.name!r} for each x")
+        return of_length("time", own.axis.numbers([time] * len(places) if np.ndim(time) == 0 else time), len(places))
+
+    def in_groups(self, points: Points, codes: Int[Any, "#n"]) -> Points:
+        """Pooled rows, as members of these groups."""
+        if not self.group_names:
+            return points
+        each = np.broadcast_to(codes, len(points.x))
+        return Points(points.x, *by_group(points.covariates, points.fixed, each, len(self.group_names)))
 
     def typical_points(self, x: Vector) -> Points:
-        """Rows at x, with the covariates at their means and no season."""
-        covariates, fixed = self.columns.covariates.mean(1), self.columns.fixed.mean(1)
+        """Pooled rows at x, with the covariates at their means and no season."""
+        covariates, fixed = self.pooled.columns.covariates.mean(1), self.pooled.columns.fixed.mean(1)
         fixed[len(self.fixed_covariates) :] = 0
         return Points(x, np.repeat(covariates[:, None], len(x), 1), np.repeat(fixed[:, None], len(x), 1))
 
@@ -184,12 +278,15 @@ class Series:
             fixed_covariates={label: column[kept] for label, column in self.fixed_covariates.items()},
             rows=self.rows[kept],
             sizes=None if self.sizes is None else self.sizes[kept],
+            structure=self.structure.taken(kept),
         )
 
-    def with_season(self, periods: tuple[float, ...], searched: bool = False) -> "Series":
+    def with_season(self, periods: tuple[float, ...], searched: bool = False, harmonics: Any = None) -> "Series":
         """The same rows with this season."""
-        season = dataclasses.replace(season_of(self.axis, self.x, periods), searched=searched)
-        return dataclasses.replace(self, season=season)
+        axis, times = self.times
+        ordered = np.sort(times) if self.structure.time else times
+        season = season_of(axis, ordered, periods, waves.harmonics(harmonics, len(periods)))
+        return dataclasses.replace(self, season=dataclasses.replace(season, searched=searched))
 
     def in_callers_order(self, values: Vector) -> Vector:
         """A value for each usable row, put back among the caller's rows, with NaN for the dropped."""
@@ -235,6 +332,8 @@ def _with_ties_in_order(each: list[Series]) -> list[Series]:
     if (first.x[1:] > first.x[:-1]).all():
         return each
     values = [*(own.y for own in each), first.weights, *first.covariates.values(), *first.fixed_covariates.values()]
+    values += [own.codes for own in (first.structure.subjects, first.structure.groups) if own]
+    values += [first.times.values] if first.structure.time else []
     order = among_ties(np, first.x, values)
     return [own.taken(order) for own in each]
 
@@ -252,10 +351,14 @@ def series_of(
     fixed: Any = None,
     exposure: Any = None,
     trials: Any = None,
+    subject: Any = None,
+    time: Any = None,
+    groups: Any = None,
     family: Family = gaussian.FAMILY,
+    control: Any = None,
 ) -> Series:
     """Check the user's columns."""
-    check_aligned(x, y, weights, covariates, fixed, exposure, trials)
+    check_aligned(x, y, weights, covariates, fixed, exposure, trials, subject, time, groups)
     x, y = as_pandas(x), as_pandas(y)
     if isinstance(x, Sized) and getattr(x, "shape", None) != () and len(x) > MOST_ROWS:
         raise ValueError(f"x has {len(x):,} rows, and the limit is {MOST_ROWS:,}; aggregate or thin the series")
@@ -291,6 +394,9 @@ def series_of(
     if axis.origin is not None and places[rows[0]]:  # the first date was in a dropped row
         axis = Axis(pd.Timestamp(axis.values(places[rows[:1]])[0]).as_unit(axis.origin.unit), axis.name)
         places = axis.numbers(x)
+    structure = structure_of(subject, time, groups, control, n, rows)
+    if (own := structure.time) and own.axis.origin == axis.origin and np.array_equal(own.values, places[taken]):
+        structure = dataclasses.replace(structure, time=None)
     return Series(
         axis,
         name_of(y, "y"),
@@ -307,4 +413,5 @@ def series_of(
         sizes=None if sizes is None else sizes[taken],
         sizes_name="" if sizes_given is None else name_of(sizes_given, str(family.size_option)),
         centred=family.centred,
+        structure=structure,
     )

@@ -67,6 +67,36 @@ class Task:
         )
 
     @functools.cached_property
+    def groups(self) -> list["Task"]:
+        """Each group's rows on their own."""
+        min_size = max(self.min_size // (self.model.indicators + 1), 1)
+        return [
+            dataclasses.replace(
+                self,
+                series=self.series.of_group(group),
+                model=self.model.pooled,
+                min_size=min_size,
+                noise_sizes=None if self.noise_sizes is None else self.noise_sizes[rows],
+            )
+            for group, rows in enumerate(self.series.members if self.model.indicators else ())
+        ]
+
+    @property
+    def has_series_in_groups(self) -> bool:
+        """Whether each group has a noise of its own. Among subjects, those are the units."""
+        return bool(self.model.indicators) and not self.series.structure.subjects
+
+    def split(self, curve: Curve) -> list[Curve]:
+        """A curve, as a fit of each of `groups`."""
+
+        def of_group(group: int, task: Task) -> Curve:
+            own = curve.of_group(group)
+            breaks = np.clip(np.searchsorted(task.series.x, own.places), 1, task.n - 1)
+            return own._replace(breaks=breaks, loss=np.asarray(task.row_losses(own.fitted(task.series)).sum()))
+
+        return [of_group(*own) for own in enumerate(self.groups)]
+
+    @functools.cached_property
     def importances(self) -> Vector:
         """What each response's loss is multiplied by: where there are several, one over its noise's or its variance."""
         variances = np.array(self.variances or [part.series.y.var() for part in self.parts] if self.others else [1.0])
@@ -208,13 +238,17 @@ def task_of(
     model: Model,
     segments: int | str,
     max_segments: int,
-    min_size: int | None,
+    min_size: float | None,
     known: Sequence[float] = (),
     penalty: float | None = None,
 ) -> Task:
     """The task for these options, or an error that says why the series cannot hold it."""
     n, degree = series.n, model.degree
-    min_size = int(min_size or default_min_size(np, n, model))
+    groups = model.indicators + 1
+    if min_size and min_size < 1:
+        min_size = max(int(min_size * n + 1e-9), 1)
+    min_size = int(min_size or groups * default_min_size(np, n // groups, model.pooled))
+    _check_groups(series, model)
     if (distinct := 1 + np.count_nonzero(series.x[1:] > series.x[:-1])) <= degree:
         raise ValueError(f"degree={degree} needs {degree + 1} distinct x, and there are {distinct}; lower the degree")
     if model.has_scales and model.mean_changes and min_size <= len(model.terms):
@@ -249,6 +283,18 @@ def task_of(
     if fault := flat_fault(model, wanted):
         raise ValueError(fault)
     return task
+
+
+def _check_groups(series: Series, model: Model) -> None:
+    if not model.indicators:
+        return
+    coefficients, fewest = model.pooled.free_coefficients(1), max(model.degree + 1, 2)
+    for name, rows in zip(series.group_names, series.members):
+        if rows.sum() <= coefficients or len(np.unique(series.x[rows])) < fewest:
+            raise ValueError(
+                f"group {name!r} is too small for coefficients of its own: it needs {coefficients + 1} rows, at "
+                f"{fewest} distinct x; merge it with another, or drop it"
+            )
 
 
 def _with_outer_flats(model: Model, segments: int) -> Model:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from vega_jax._common.contexts import on_cpu
 from vega_jax._inference.estimate import Estimate
@@ -18,7 +19,7 @@ from vega_jax._regression.choice.rules import choose
 from vega_jax._regression.choice.thresholds import Effort
 from vega_jax._regression.cuts import Cuts
 from vega_jax._regression.kernels import Population, Replicate
-from vega_jax._regression.resampling import Scheme
+from vega_jax._regression.resampling import Scheme, Subjects
 from vega_jax._regression.searches.interface import Plan
 from vega_jax._regression.settings import Settings
 from vega_jax._runtime import batches
@@ -48,7 +49,7 @@ def plan_for(estimate: Estimate, settings: Settings, segments: int, effort: Effo
 def scheme_for(resampling: Resampling, estimate: Estimate, mean: Curve, for_test: bool = False) -> Scheme:
     """How to draw the estimate's noise about `mean`. Responses take the same draws, which keeps their correlation."""
     rows = padding.rows_for(estimate.task.n, replicates=True)
-    if not estimate.task.model.least_squares:
+    if not estimate.task.model.least_squares and resampling.name != "subject":
         return marginals.build(resampling, estimate, mean, rows, for_test)
     each = [schemes.build(resampling, part, rows, for_test) for part in estimate.parts]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *each) if estimate.task.others else each[0]
@@ -60,10 +61,11 @@ def population(
     """What replicates share: the estimate's noise about `mean`, and how they are searched."""
     task = estimate.task
     cuts = task.cuts(plan.rows, plan.capacity if plan.search.every_count else 1)
-    wide = settings.method == "exact" or plan.search.wide or not _fits_float32(estimate, cuts)
+    reweights = isinstance(scheme, Subjects)
+    wide = settings.method == "exact" or plan.search.wide or reweights or not _fits_float32(estimate, cuts)
     dtype = np.float64 if wide else np.float32
     scheme = jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, scheme)
-    means = [_centre(part.series, own) for part, own in zip(task.parts, mean.parts)]
+    means = None if reweights else [_centre(part.series, own) for part, own in zip(task.parts, mean.parts)]
     return Population(plan, stream, padding.all_data(task, plan.rows, dtype, means), cuts, scheme)
 
 
@@ -74,7 +76,9 @@ def _centre(series: Series, mean: Curve) -> Vector:
 
 def item_bytes(shared: Population) -> int:
     """The memory that one replicate needs."""
-    return memory.working_bytes(shared.plan, shared.data.y.dtype.itemsize, shares_x=True)
+    return memory.working_bytes(
+        shared.plan, shared.data.y.dtype.itemsize, shares_x=not isinstance(shared.scheme, Subjects)
+    )
 
 
 def run(kernel: Kernel, shared: Population, numbers: range, job: str | None = None, attempts: range = range(1)) -> Any:
@@ -99,14 +103,26 @@ def sample(estimate: Estimate, scheme: Scheme, stream: Stream, number: int) -> V
         each = [jax.tree.map(operator.itemgetter(i), scheme) for i in range(len(estimate.parts))]
         return np.stack([sample(part, own, stream, number) for part, own in zip(estimate.parts, each)], -1)
     series = estimate.series
-    drawn = batches.run(
-        kernels.draw, (stream, scheme), lambda first: first + np.int32(number), 1, 1, wide=True, cpu_batch=0
-    )
-    noise = drawn[0, : series.n]
+    noise = _drawn(scheme, stream, number)[: series.n]
     y = series.usable.y.copy()
     y[series.kept] = _centre(series, estimate.curve) + noise * series.scale.y_unit
     y = y if series.sizes is None else np.round(y * series.sizes, 6)
     return y[np.lexsort([series.usable.rows, series.usable.x])]  # rows of one x, in the caller's order
+
+
+def subject_counts(estimate: Estimate, scheme: Scheme, stream: Stream, number: int) -> Int[np.ndarray, " subjects"]:
+    """How often each subject is in one replicate."""
+    subjects = estimate.series.structure.subjects
+    assert subjects
+    own = jax.tree.map(operator.itemgetter(0), scheme) if estimate.task.others else scheme
+    counts = np.zeros(len(subjects.levels), int)
+    counts[subjects.codes] = np.round(_drawn(own, stream, number)[: estimate.series.n])
+    return counts
+
+
+def _drawn(scheme: Scheme, stream: Stream, number: int) -> Vector:
+    shared = stream, scheme
+    return batches.run(kernels.draw, shared, lambda first: first + np.int32(number), 1, 1, wide=True, cpu_batch=0)[0]
 
 
 def _fits_float32(estimate: Estimate, cuts: Cuts) -> bool:

@@ -1,6 +1,7 @@
 """Warnings, in plain words, that a fit is fragile."""
 
 from collections.abc import Iterator
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from vega_jax._families._base import Robust
 from vega_jax._inference import sizes, working
 from vega_jax._inference.diagnostics import readings
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.noise import cycles, host, outliers
+from vega_jax._inference.noise import cycles, outliers
 from vega_jax._inference.noise.noise import NEAR_UNIT_ROOT
 from vega_jax._regression import fences
 from vega_jax._regression.cuts import smallest_min_size
@@ -34,7 +35,9 @@ def of_fit(estimate: Estimate) -> list[str]:
         notes.append(f'season="auto" found no cycle, but {cause}. If you know the period, give it as season.')
     if not estimate.perfect:
         notes += [*_passed_over(estimate), *_weak_breaks(estimate), *readings.of_fit(estimate)]
-    for part in estimate.parts:
+    notes += _absent_groups(estimate)
+    names = [part.series.name for part in estimate.parts] if estimate.task.others else estimate.series.group_names
+    for name, part in zip_longest(names, estimate.groups or estimate.parts):
         own = [
             *_fitted_outliers(part),
             *_gross_values(part),
@@ -42,14 +45,24 @@ def of_fit(estimate: Estimate) -> list[str]:
             *([] if part.perfect else [*_model(part.gaussian), *_variance(part)]),
         ]
         own = [note for note in own if note != NO_JUMPS or not part.task.model.has_scales]
-        notes += [f"{part.series.name}: {note}" for note in own if note != NO_JUMPS] if estimate.task.others else own
+        notes += own if name is None else [f"{name}: {note}" for note in own if note != NO_JUMPS]
     return notes
+
+
+def _absent_groups(estimate: Estimate) -> Iterator[str]:
+    series = estimate.series
+    for name, shown in zip(series.group_names, estimate.curve.shows_groups(series) if series.group_names else ()):
+        if not shown.all():
+            yield (
+                f"Group {name} has too few rows in {numbered((np.flatnonzero(~shown) + 1).tolist(), 'segment')}, so "
+                "its coefficients there, and the changes beside them, are not given. Drop the group, or give it rows."
+            )
 
 
 def _limits(estimate: Estimate) -> Iterator[str]:
     """Where `max_segments` or `min_size` decided."""
     task, curve, selection = estimate.task, estimate.curve, estimate.selection
-    distinct = host.timeline(task.series).distinct
+    distinct = 1 + np.count_nonzero(np.diff(task.series.x))
     every_x_is_used = distinct < task.n and distinct < task.model.fewest_x(task.most + 1).sum()
     if selection.automatic and task.most == 1 < selection.most and every_x_is_used:
         yield (
@@ -218,7 +231,11 @@ def _weak_breaks(estimate: Estimate) -> Iterator[str]:
             f"The series could be a random walk. Its path turns at {numbered(walks)}, but a walk can make "
             "such turns: read them as a description, and not as proof that something changed."
         )
-    elif autocorrelation > NEAR_UNIT_ROOT and all(_cycles_share(part.gaussian) < _MAINLY for part in estimate.parts):
+    elif (
+        autocorrelation > NEAR_UNIT_ROOT
+        and estimate.series.x_is_time
+        and all(_cycles_share(part.gaussian) < _MAINLY for part in estimate.parts)
+    ):
         yield (
             f"The noise is near a unit root (its autoregression sums to {autocorrelation:.2f}), so the series could be "
             "a random walk about this fit. Consider fitting its differences too."
@@ -256,7 +273,7 @@ def _model(estimate: Estimate) -> Iterator[str]:
     if (
         curve.segments > 1
         and model.degree
-        and not (model.continuous or estimate.task.known)
+        and not (model.continuous or estimate.task.known or series.structure.subjects)
         and _jumps_are_small(estimate)
     ):
         yield NO_JUMPS
@@ -266,7 +283,7 @@ def _variance(estimate: Estimate) -> Iterator[str]:
     """Where the noise's size changes and the model's does not, or where the normal likelihood may mislead."""
     model, shape = estimate.task.model, estimate.noise.shape
     ratio = shape.sizes.max() / shape.sizes.min()
-    if model.least_squares and not model.on_rows and ratio > _UNEQUAL:
+    if model.least_squares and not model.on_rows and ratio > _UNEQUAL and estimate.series.structure.is_plain:
         factor = f"about {ratio:.2g}" if ratio < _VERY_UNEQUAL else f"over {_VERY_UNEQUAL}"
         yield (
             f"The noise varies in size, by a factor of {factor}. To find where, fit the residuals with "

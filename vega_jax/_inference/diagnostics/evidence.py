@@ -1,7 +1,7 @@
 """How much each break explains, and whether the noise alone could have made it."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from vega_jax._inference import refits, weighted_residuals
 from vega_jax._inference.noise import cycles, host
 from vega_jax._inference.noise.noise import PERSISTENT, Noise
 from vega_jax._inference.noise.noise_shape import Student
+from vega_jax._inference.noise.subjects import SubjectNoise
 from vega_jax._inference.selection import candidates, choice, rule
 from vega_jax._inference.selection.candidates import Trial
 from vega_jax._inference.weighted_residuals import WeightedResiduals
@@ -32,6 +33,11 @@ class Evidence(NamedTuple):
     explained: float  # the share that it removes of the loss of a fit with only the other breaks
     stands_out: bool
     may_be_walk: bool  # whether, without the breaks that do not stand out, the rest could be a random walk
+
+
+def could_be_walk(autocorrelation: Any, times: int) -> Any:
+    """Whether a random walk could leave residuals like these."""
+    return autocorrelation > max(1 - _WALK_BOUND / times, _LEAST_WALK_AUTOCORRELATION)
 
 
 def of_breaks(task: Task, curve: Curve) -> list[Evidence]:
@@ -62,7 +68,7 @@ def of_breaks(task: Task, curve: Curve) -> list[Evidence]:
     nested = [*(with_only(np.sort(ranked[:k])) for k in range(count - 1)), lacking[ranked[-1]]]
     by_noise, jointly, penalties, autocorrelations = judged(nested)
     times = host.timeline(task.series).distinct
-    walks = autocorrelations > max(1 - _WALK_BOUND / times, _LEAST_WALK_AUTOCORRELATION)
+    walks = could_be_walk(autocorrelations, times) & task.series.x_is_time
     surcharges = np.append(0, np.cumsum(_WALK_SURCHARGE * np.diff(penalties) * walks[:-1]))
     standing = min(by_noise.argmin(), np.argmin(jointly + surcharges))
     if standing < count and autocorrelations[-1] > PERSISTENT and _is_steady(times, curve, autocorrelations[-1]):
@@ -75,6 +81,17 @@ def of_breaks(task: Task, curve: Curve) -> list[Evidence]:
         )
         for k, trial in enumerate(lacking)
     ]
+
+
+def of_groups(groups: list[tuple[float, list[Evidence]]]) -> list[Evidence]:
+    """From each group's loss and evidence. A break stands out if it does in any of them."""
+    losses, found = np.array([loss for loss, _ in groups]), []
+    for each in zip(*(own for _, own in groups)):
+        shares, stands_out = np.array([own.explained for own in each]), any(own.stands_out for own in each)
+        without = (losses / np.maximum(1 - shares, 1e-300)).sum()
+        explained = 1 - losses.sum() / without if without else shares.max()
+        found.append(Evidence(float(explained), stands_out, not stands_out and any(own.may_be_walk for own in each)))
+    return found
 
 
 def among_neighbours(task: Task, curve: Curve, gaussian: Task, full: WeightedResiduals) -> list[Evidence]:
@@ -115,6 +132,8 @@ def among_neighbours(task: Task, curve: Curve, gaussian: Task, full: WeightedRes
         worse[np.isin(times.index, since_kept)] = 0
         reductions[merged] = weighted_residuals.beside_each(worse, bounds)[merged]
         dearer = lacking.values**2 - full.values**2
+        if series.structure.subjects:
+            reductions[merged] = _among_subjects(gaussian, full, lacking.values, bounds, np.arange(count)[merged])
         if not task.model.least_squares:
             design = design_at(
                 dataclasses.replace(series, weights=task.series.weights), model, curve.breaks[kept], curve.places[kept]
@@ -130,7 +149,18 @@ def among_neighbours(task: Task, curve: Curve, gaussian: Task, full: WeightedRes
     ]
 
 
+def _among_subjects(
+    task: Task, full: WeightedResiduals, lacking: Vector, bounds: Vector, merged: Vector
+) -> list[float]:
+    """The χ² of each of these breaks, from the residuals of a fit that lacks them."""
+    noise, row = SubjectNoise.of(task.series, full, task.negligible_loss / task.n), np.arange(task.n)
+    changes = ((lacking - full.values) * ((bounds[k] <= row) & (row < bounds[k + 2])) for k in merged)
+    return [noise.chi_square(own @ own, own) for own in changes]
+
+
 def _wanders(task: Task, curve: Curve, found: Noise) -> bool:
+    if not task.series.x_is_time:
+        return False
     times = host.timeline(task.series).distinct if found.shared else task.n
     return found.autocorrelation > _LEAST_WALK_AUTOCORRELATION and not _is_steady(times, curve, found.autocorrelation)
 

@@ -23,7 +23,12 @@ def of_fit(estimate: Estimate) -> Iterator[str]:
     if other := estimate.choice.other:
         yield _of_the_noise(estimate, *other)
     model = estimate.task.model
-    if model.straight and model.separable and not (model.has_scales or model.flat or estimate.task.others):
+    if (
+        model.straight
+        and model.separable
+        and not (model.has_scales or model.flat or estimate.task.others)
+        and estimate.series.structure.is_plain
+    ):
         yield from _of_the_degree(estimate.gaussian)
 
 

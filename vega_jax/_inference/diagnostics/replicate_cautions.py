@@ -5,12 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from vega_jax._inference.diagnostics.cautions import NO_JUMPS, numbered, of_fit
+from vega_jax._inference.noise import subjects
 from vega_jax._inference.noise.autoregression import Timeline
 from vega_jax._inference.resampling.intervals import Replicates
 from vega_jax._series import labels
 
 _TRADED = 0.025  # of the replicates: enough to reach an end of a 95% interval
 _FEWEST_REPLICATES = 100
+_FEWEST_SUBJECTS = 4
 _AT_OPTIMUM = 0.95  # of the audited replicates
 
 
@@ -21,6 +23,16 @@ def of_bootstrap(boot: Replicates) -> list[str]:
         notes.append(
             f'"{boot.resampling.name}" ignores the residuals\' correlation, so these intervals are too narrow. '
             'Use resample="sieve".'
+        )
+    if boot.series.structure.subjects and boot.resampling.name != "subject":
+        notes.append(
+            f'"{boot.resampling.name}" takes one subject\'s rows as independent, so these intervals can be far off. '
+            'Use resample="subject".'
+        )
+    elif boot.resampling.name == "subject" and (free := subjects.degrees_of_freedom(boot.series)[0]) < _FEWEST_SUBJECTS:
+        notes.append(
+            f"So few subjects ({free} degrees of freedom) have too few resamples for these intervals, which will be "
+            "too narrow. Those of fit.table() allow for that."
         )
     at_end = np.isin(boot.curves.places, boot.series.x[[0, -1]]).any(1).mean()
     if boot.curves.model.continuous and at_end > _TRADED:

@@ -22,22 +22,37 @@ _LARGEST = 0.9999  # of a partial autocorrelation
 
 
 class Timeline(NamedTuple):
-    """The distinct x in order. Rows that share an x share a time, and a long gap starts a new run.
+    """The distinct times in order, which are usually x. Rows may share a time, and a long gap starts a new run.
 
     Rows and times may end in padding, where values are 0. If any rows are tied, there are fewer times than rows.
     """
 
     index: Int[Any, " rows"]  # each row's time
-    bounds: Int[Any, " times+1"]  # each time's first row, and then n
+    bounds: Int[Any, " times+1"]  # the rows before each time, and then n
     age: Int[Any, " times"]  # the earlier times in its run; -1 at the padding
+    order: Int[Any, " rows"] | None = None  # of the rows by time, where that is not their own
 
     @classmethod
     def of(cls, x: Vector) -> "Timeline":
-        """With no padding."""
+        """Of times in any order, with no padding."""
+        if (x[1:] < x[:-1]).any():
+            order = np.argsort(x, kind="stable")
+            ordered = cls.of(x[order])
+            return ordered._replace(index=ordered.index[np.argsort(order)], order=order)
         firsts = np.flatnonzero(np.diff(x, prepend=-np.inf))
         bounds, time = np.append(firsts, len(x)), np.arange(len(firsts))
         fresh = np.diff(x[firsts], prepend=-np.inf) > LONG_GAP * typical_step(x)
         return cls(np.repeat(time, np.diff(bounds)), bounds, time - np.maximum.accumulate(np.where(fresh, time, 0)))
+
+    @classmethod
+    def of_unrelated(cls, rows: int) -> "Timeline":
+        """Each row is a run of its own."""
+        return cls(np.arange(rows), np.arange(rows + 1), np.zeros(rows, int))
+
+    @property
+    def of_the_times(self) -> "Timeline":
+        """That of one row for each."""
+        return Timeline.of_unrelated(len(self.age))._replace(age=self.age)
 
     @property
     def n(self) -> Int[Any, ""]:
@@ -49,7 +64,8 @@ class Timeline(NamedTuple):
 
     @property
     def firsts(self) -> Int[Any, " times"]:
-        return self.bounds[:-1]
+        """Each time's first row."""
+        return self.bounds[:-1] if self.order is None else self.order[self.bounds[:-1]]
 
     @property
     def counts(self) -> Int[Any, " times"]:
@@ -75,7 +91,7 @@ class Timeline(NamedTuple):
 
     def leading(self, xp: Any) -> Bool[Any, " rows"]:
         """The first row of each time."""
-        return (xp.arange(len(self.index)) == self.bounds[self.index]) & self.real(xp)
+        return (xp.arange(len(self.index)) == self.firsts[self.index]) & self.real(xp)
 
     def shows_its_noise(self, parameters: Int[Any, "*batch"] | int) -> Bool[Any, "*batch"]:
         """Whether a fit leaves enough of the times' means to judge their noise by. It may pass through them all."""
@@ -83,6 +99,7 @@ class Timeline(NamedTuple):
 
     def between(self, xp: Any, values: Float[Any, "*batch rows"]) -> Float[Any, "*batch times"]:
         """Each time's mean, scaled to the variance of one row."""
+        values = values if self.order is None else values[..., self.order]
         return sums_between(xp, values, self.bounds) / xp.sqrt(xp.maximum(self.counts, 1)) if self.has_ties else values
 
     def partials(self, xp: Any, series: Float[Any, "*batch times"], most: int = HIGHEST_ORDER) -> Partials:
@@ -107,6 +124,10 @@ class Timeline(NamedTuple):
         self, xp: Any, values: Float[Any, "*batch rows"], partials: Partials
     ) -> tuple[Float[Any, "*batch rows"], Float[Any, "*batch"]]:
         """Innovations in each time's first row and contrasts in its others, and the log determinant of doing so."""
+        if self.order is not None:
+            ordered = self._replace(index=self.index[self.order], order=None)
+            white, log_determinant = ordered.whiten(xp, values[..., self.order], partials)
+            return white[..., np.argsort(self.order)], log_determinant
         series = self.between(xp, values)
         partials = partials[..., : _order(np, partials)] if xp is np else partials
         young = (xp.arange(1, partials.shape[-1] + 1)[:, None] > self.age) & (self.age >= 0)

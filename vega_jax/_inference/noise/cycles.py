@@ -55,7 +55,7 @@ def of(task: Task) -> Cycles:
     """A task's cycles. They are found once, since the choice, the evidence and the warnings all ask."""
     series, known = task.series, _known.setdefault(task.series, {})
     if task.model not in known:
-        periods = periods_in(task) if is_grid(series.x) else ()
+        periods = periods_in(task) if is_grid(series.x) and series.x_is_time and not series.structure.time else ()
         if periods and task.n > LONG:  # where scoring each fit with cycles too would double the time
             periods = _gradual(task, periods)
         waves = season_of(series.axis, series.x, periods).columns(series.axis, series.x)

@@ -10,7 +10,7 @@ import numpy as np
 
 from vega_jax._common.arrays import median, module_of
 from vega_jax._inference import weighted_residuals
-from vega_jax._inference.noise import noise
+from vega_jax._inference.noise import noise, subjects
 from vega_jax._inference.noise.autoregression import Partials, Timeline
 from vega_jax._inference.noise.noise import PERSISTENT, Fits, Noise, Refit, Stack, Whitened
 from vega_jax._inference.noise.noise_shape import Shape
@@ -32,9 +32,10 @@ _timelines: weakref.WeakKeyDictionary[Series, Timeline] = weakref.WeakKeyDiction
 
 
 def timeline(series: Series) -> Timeline:
-    """Worked out once, since many ask."""
+    """Worked out once, since many ask. Subjects have a model of their own."""
     if series not in _timelines:
-        _timelines[series] = Timeline.of(series.x)
+        has_none = series.structure.subjects or series.structure.unordered
+        _timelines[series] = Timeline.of_unrelated(series.n) if has_none else Timeline.of(series.times.values)
     return _timelines[series]
 
 
@@ -60,6 +61,8 @@ def stacked(resids: Sequence[WeightedResiduals], negligible_loss: float) -> Fits
 def shape_beside(task: Task, resid: WeightedResiduals, negligible_loss: float) -> Shape:
     """The noise's size and tails. A working response has those that its family gives."""
     times, given = timeline(task.series), task.noise_sizes
+    if task.series.structure.subjects:
+        return Shape(np.ones(task.n))
     if given is not None and not times.are_few:
         return Shape(given)
     fits, bounds = stacked([resid], negligible_loss), np.array([0, *resid.breaks, task.n])
@@ -72,6 +75,11 @@ def about_each(
 ) -> Noise:
     """The noise of this shape about each fit. Long ones are taken one at a time, which spares memory and time."""
     times = timeline(series)
+    if series.structure.subjects:
+        closest = plain_deviance(max(min(own.rss for own in resids), negligible_loss), series.n)
+        none = np.zeros(len(resids), int)
+        deviances = closest + subjects.chi_squares(series, resids, negligible_loss)
+        return Noise(deviances, none, np.zeros((len(resids), 0)), none > 0, shape)
 
     def about_some(some: Sequence[WeightedResiduals]) -> Noise:
         return noise.about_each(np, times, stacked(some, negligible_loss), shape, _refit(series, some), held)

@@ -56,6 +56,9 @@ class Suspects(NamedTuple):
 def suspects(task: Task) -> Suspects:
     """Compare each row with its neighbours, after taking out the covariates and the season. It may be traced."""
     series, xp, rows = task.series, task.xp, len(task.series.x)
+    if task.groups:
+        order = np.argsort(np.concatenate([np.flatnonzero(own) for own in series.members]))
+        return Suspects(*(np.concatenate(own)[order] for own in zip(*map(suspects, task.groups))))
     none = Suspects(xp.zeros(rows, bool), xp.zeros(rows), xp.zeros(rows))
     root, exact = xp.sqrt(series.weights), xp.sqrt(task.of_the_mean.negligible_loss / task.n)
     centred = (series.y - (np.median(series.y) if xp is np else series.y[0])) * root
@@ -67,6 +70,8 @@ def suspects(task: Task) -> Suspects:
     def one_pass(_: Any, before: Suspects) -> tuple[Suspects, Any]:
         """A spike leaks into other rows through the covariates, until it is left out."""
         values = unbroken_design(series, task.model.of_the_mean).less_fit_to(centred, ~before.found)
+        if subjects := series.structure.subjects:  # one that lies far from the others is no outlier
+            values = values - _levels(values, subjects.codes)
         own = either(takes_three, lambda: _among(task, values, least, 3), lambda: _among(task, values, least, 2))
         return own, (own.found == before.found).all()
 
@@ -74,6 +79,12 @@ def suspects(task: Task) -> Suspects:
     if task.model.has_scales:  # several close together are a burst of variance
         return own._replace(found=own.found & (_neighbours(own.found) <= _MOST_TOGETHER))
     return own
+
+
+def _levels(values: Vector, codes: Int[np.ndarray, " n"]) -> Vector:
+    """The median of each row's subject."""
+    present, which = np.unique(codes, return_inverse=True)
+    return np.asarray(scipy.ndimage.median(values, codes, present))[which]
 
 
 def _neighbours(found: Mask) -> Vector:
@@ -95,7 +106,7 @@ def spikes(task: Task) -> Mask:
     They are sought among the cube roots, which are about normal for counts and for gamma amounts.
     """
     series = task.series
-    if series.centred:
+    if series.centred or task.groups or series.structure.subjects:  # whose neighbours are of another kind
         return np.zeros(task.n, bool)
     roots = dataclasses.replace(series, y=np.cbrt(series.y), sizes=None, centred=True)
     model = dataclasses.replace(task.model, family=gaussian.FAMILY)

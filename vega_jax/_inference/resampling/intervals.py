@@ -5,10 +5,12 @@ import numbers
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from vega_jax._common.checks import check_choice
 from vega_jax._inference.estimate import Estimate, Method
+from vega_jax._inference.noise import subjects
 from vega_jax._inference.resampling.schemes import Resampling
 from vega_jax._inference.sizes import scales_at_rows
 from vega_jax._series.axis import is_grid
@@ -31,13 +33,19 @@ _QUANTITIES = {
     "fixed_coefficients": lambda curve, series: curve.fixed,
     "scales": lambda curve, series: curve.scales,
 }
+_OF_ALL_GROUPS = "breakpoints", "break_indices", "rss", "loss"
 
 
 def quantity(name: str, curve: Curve, series: Series) -> np.ndarray:
-    """A copy of what a curve, or each of a batch, estimates. Places are numbers on the axis."""
+    """A copy of what a curve, or each of a batch, estimates. Places are numbers on the axis.
+
+    What differs between groups has a last axis for them.
+    """
     check_choice("name", name, tuple(_QUANTITIES))
     if name == "scales" and curve.scales is None:
         raise ValueError('this fit has one variance, and so no scales; fit it with change="variance" or "both"')
+    if series.group_names and name not in _OF_ALL_GROUPS:
+        return np.stack([_QUANTITIES[name](own, series.pooled) for own in curve.by_group(series)], -1)
     return np.array(_QUANTITIES[name](curve, series))
 
 
@@ -75,8 +83,33 @@ class Replicates:
         pairs = zip(self.estimate.parts, self.curves.parts)
         return [dataclasses.replace(self, estimate=estimate, curves=curves) for estimate, curves in pairs]
 
+    def of_group(self, group: int) -> "Replicates":
+        """One group's, at pooled rows."""
+        if not self.series.group_names:
+            return self
+        curves = self.curves.by_group(self.series)[group]
+        return dataclasses.replace(self, estimate=self.estimate.groups[group], curves=curves)
+
     def standard_error(self, name: str) -> np.ndarray:
-        return spread(self._drawn(name))
+        return self.spread(self._drawn(name))
+
+    def spread(self, values: Float[np.ndarray, "replicates *shape"]) -> Float[np.ndarray, "*shape"]:
+        """The standard error of each quantity. A resample of a few subjects varies less than a new sample would."""
+        free, count = subjects.degrees_of_freedom(self.series) if self.resampling.name == "subject" else (1, 1)
+        return spread(values) * np.sqrt(count / free)
+
+    def percentiles(
+        self, values: Float[np.ndarray, "replicates *shape"], level: float
+    ) -> Float[np.ndarray, "*shape 2"]:
+        """The central interval of each quantity."""
+        return np.moveaxis(np.quantile(values, self.quantiles(level), 0), 0, -1)
+
+    def quantiles(self, level: float) -> list[float]:
+        """At its two ends. Among subjects they are moved out to where Student's interval ends (Hesterberg, 2015)."""
+        if self.resampling.name != "subject":
+            return quantiles_of(level)
+        free, count = subjects.degrees_of_freedom(self.series)
+        return list(scipy.special.ndtr(scipy.special.stdtrit(free, quantiles_of(level)) * np.sqrt(count / free)))
 
     def _drawn(self, name: str) -> np.ndarray:
         values, task = quantity(name, self.curves, self.series), self.estimate.task
@@ -85,12 +118,12 @@ class Replicates:
     def interval(self, name: str, level: float) -> np.ndarray:
         """Percentiles, with a last axis for the two ends. Those of a jump's place are rows."""
         values = self._drawn(name)
-        quantiles = quantiles_of(level)
+        quantiles = self.quantiles(level)
         if not values.size:
             return np.zeros((*values.shape[1:], 2), values.dtype)
         on_rows = name == "break_indices" or (name == "breakpoints" and not self.curves.model.continuous)
         if not on_rows:
-            return percentiles(values, level)
+            return self.percentiles(values, level)
         # Rows that were set aside beside a jump could be on either side of it.
         x, usable = self.series.x, self.series.usable.x
         low = np.quantile(self.curves.breaks, quantiles[0], 0, method="lower")
@@ -146,7 +179,7 @@ class Replicates:
         return self._percentiles(points, level, shocks, sizes[nearest] / np.sqrt(weights))
 
     def _percentiles(self, points: Points, level: float, shocks: Vector, sizes: Vector) -> Float[np.ndarray, "n 2"]:
-        quantiles = quantiles_of(level)
+        quantiles = self.quantiles(level)
         step = max(_BAND_CELLS // self.count, 1)
         result = np.empty((len(points.x), 2))
         for start in range(0, len(result), step):

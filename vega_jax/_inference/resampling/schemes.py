@@ -7,16 +7,19 @@ import scipy
 from jaxtyping import Float
 
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.noise import autoregression, host
+from vega_jax._inference.noise import autoregression, host, subjects
 from vega_jax._inference.noise.autoregression import Partials, Timeline
+from vega_jax._inference.resampling import components
+from vega_jax._inference.resampling.components import Component
 from vega_jax._regression.model import Model
-from vega_jax._regression.resampling import Block, Scheme, Shuffle, Sieve, Times, Wild
+from vega_jax._regression.resampling import Block, Flipped, Mixed, Scheme, Shuffle, Sieve, Subjects, Times, Wild
 from vega_jax._regression.settings import Settings
 from vega_jax._series.columns import Vector
+from vega_jax._series.series import Series
 
 Filters = Float[np.ndarray, "variants lags"]
 
-NAMES = ("auto", "shuffle", "wild", "sieve", "block", "independent")
+NAMES = ("auto", "shuffle", "wild", "sieve", "block", "independent", "subject")
 
 _VARIANTS = 32
 _SHARES = (np.arange(_VARIANTS) + 0.5) / _VARIANTS
@@ -31,6 +34,7 @@ _NEIGHBOURHOOD = 3  # times as many rows as that to draw from
 _MOST_LEVERAGE = 0.95
 _MOST_AUTOCORRELATION = 0.99
 _FEWEST_BLOCKS = 4
+_ABSENT = 1e-4  # of a weight
 
 
 class Resampling(NamedTuple):
@@ -51,7 +55,7 @@ def check(resample: str, model: Model | Settings) -> None:
     cause = f'family="{model.family.name}"' if model.change == "mean" else f'change="{model.change}"'
     squares = model.family.least_squares and model.change == "mean"
     own = ("shuffle", "wild", "sieve", "block") if squares else ("independent", "sieve")
-    if resample not in ("auto", *own):
+    if resample not in ("auto", "subject", *own):
         raise ValueError(f'resample="{resample}" does not suit {cause}; use one of auto, {", ".join(own)}')
 
 
@@ -59,8 +63,17 @@ def pick(resample: str, estimate: Estimate) -> Resampling:
     """The scheme for the option `resample`. Several responses take the most careful that any of them needs."""
     model = estimate.task.model
     check(resample, model)
+    structure = estimate.series.structure
+    if resample == "subject" and not structure.subjects:
+        raise ValueError('resample="subject" needs to know whose each row is; fit with subject=')
+    if resample == "block" and estimate.task.has_series_in_groups:
+        raise ValueError('resample="block" takes one series, and not groups; use "sieve"')
     if resample != "auto":
         return Resampling(resample, "as asked", papers=resample == "shuffle")
+    if structure.subjects:
+        return Resampling("subject", f"each {structure.subjects.name} is drawn whole, with replacement")
+    if structure.groups and not estimate.selection.iid:
+        return Resampling("sieve", "picked because each group has a noise of its own")
     each = [_suited(part.gaussian) for part in estimate.parts]
     picked = max(each, key=lambda own: ("shuffle", "wild", "sieve").index(own.name))
     return picked if model.least_squares or picked.serial else Resampling("independent", picked.reason)
@@ -81,7 +94,7 @@ def _suited(estimate: Estimate) -> Resampling:
 def _is_short(estimate: Estimate) -> bool:
     """Whether there are enough distinct x to fit an autoregression, but not to dismiss one."""
     timeline = host.timeline(estimate.series)
-    short = len(timeline.firsts) < _ENOUGH_TO_DISMISS
+    short = len(timeline.firsts) < _ENOUGH_TO_DISMISS and timeline.age.any()
     return bool(short and timeline.shows_its_noise(estimate.curve.parameters) and not estimate.perfect)
 
 
@@ -93,7 +106,44 @@ def build(resampling: Resampling, estimate: Estimate, rows: int, for_test: bool 
         return _wild(estimate, rows)
     if resampling.name == "block":
         return _block(estimate, rows)
-    return sieve(estimate, rows, for_test)
+    if resampling.name == "subject":
+        return _flipped(estimate, rows) if for_test else _subjects(estimate.series, rows)
+    if not estimate.task.has_series_in_groups:
+        return sieve(estimate, rows, for_test)
+    parts = components.of(estimate)
+    units = np.array([own.estimate.series.scale.y_unit for own in parts]) / estimate.series.scale.y_unit
+    loadings = np.array([own.loadings for own in parts]) * units[:, None]
+    return mixed([sieve(own.estimate, rows, for_test) for own in parts], parts, loadings, rows)
+
+
+def mixed(each: list[Any], parts: list[Component], loadings: Float[np.ndarray, "parts n"], rows: int) -> Mixed:
+    """The sum of a scheme for each component."""
+    places: Any = np.array([padded(own.rows, rows) for own in parts])
+    return Mixed(_stacked(each), places, np.array([padded(own, rows) for own in loadings]))  # type: ignore[arg-type]
+
+
+def _stacked(each: list[Any]) -> Any:
+    """Named tuples of arrays, as one with a first axis for them."""
+    kind = type(each[0])
+    return kind(*(_stacked(list(own)) for own in zip(*each))) if isinstance(each[0], tuple) else np.stack(each)
+
+
+def _subjects(series: Series, rows: int) -> Subjects:
+    assert series.structure.subjects
+    present, codes = np.unique(series.structure.subjects.codes, return_inverse=True)
+    strata = subjects.strata(series)[present]
+    ordered = np.sort(strata)
+    starts, ends = np.searchsorted(ordered, ordered), np.searchsorted(ordered, ordered, "right")
+    numbers = np.argsort(np.argsort(strata, kind="stable"))[codes]
+    absent: Any = np.float64(_ABSENT)
+    return Subjects(padded(numbers, rows), padded(starts, rows, len(present)), padded(ends - starts, rows, 1), absent)
+
+
+def _flipped(estimate: Estimate, rows: int) -> Flipped:
+    series = estimate.series
+    assert series.structure.subjects
+    codes = np.unique(series.structure.subjects.codes, return_inverse=True)[1]
+    return Flipped(padded(estimate.residuals / series.scale.y_unit, rows), padded(codes, rows))
 
 
 def _shuffle(estimate: Estimate, rows: int, draw_levels: bool) -> Shuffle:
@@ -149,10 +199,10 @@ class _Serial(NamedTuple):
 def _serial(estimate: Estimate, rows: int) -> _Serial:
     series, found = estimate.series, estimate.noise
     timeline = host.timeline(estimate.series)
-    order = max(len(found.partials), 1)
+    order = max(len(found.partials), 1) if timeline.age.any() else 0
     if timeline.has_ties and not found.shared and not timeline.shows_its_noise(estimate.curve.parameters):
         # As in an experiment with a few doses: the fit has taken out their means, so each row stands on its own.
-        timeline = Timeline.of(np.arange(series.n, dtype=float))
+        timeline = Timeline.of_unrelated(series.n)
         order = 0
     by_row = estimate.weighted_residuals.values / found.shape.sizes / series.scale.y_unit
     by_time = timeline.between(np, by_row)
@@ -189,7 +239,7 @@ def sieve(estimate: Estimate, rows: int, for_test: bool) -> Sieve:
         filters = _likely_filters(estimate, timeline, partials, float(innovations.std()), for_test)
     else:
         filters = _corrected_filters(estimate, partials, count, doubt=0.0 if for_test else _DOUBT)
-        if not host.timeline(estimate.series).shows_its_noise(curve.parameters):
+        if not timeline.age.any() or not timeline.shows_its_noise(curve.parameters):
             free = max(count - spent + len(estimate.task.known), 1)
             sizes = np.sqrt(count / free) / inflation(count, spent) * _size_doubts(free, for_test)
             filters = filters / sizes[:, None]
@@ -218,7 +268,7 @@ def _likely_filters(estimate: Estimate, timeline: Timeline, partials: Partials, 
     both = timeline.between(
         np, np.vstack([resid.values / estimate.series.scale.y_unit, resid.build_design().dense()]) / sizes
     )
-    distinct = Timeline.of(estimate.series.x[timeline.firsts])
+    distinct = timeline.of_the_times
     free = len(timeline.firsts) - resid.parameters
     forms = [np.append(correlation, partials[1:]) for correlation in _CORRELATIONS]
     whites, log_determinants = map(np.array, zip(*(distinct.whiten(np, both, form) for form in forms)))

@@ -19,7 +19,7 @@ _MARGIN = 1000  # over n, in deviance: in a short series, correlated noise often
 def pilot(task: Task, selection: Selection, curves: dict[int, Curve]) -> int:
     """The null's segments, unless further breaks clearly stand out: left in, they pass for autocorrelation."""
     segments = task.fewest
-    if selection.iid or task.known:
+    if selection.iid or task.known or task.series.structure.subjects:
         return segments
     if task.model.has_scales:
         return choice.scores(task, dataclasses.replace(selection, segments="auto", criterion="auto"), curves).best

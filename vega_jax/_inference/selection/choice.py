@@ -1,11 +1,12 @@
 """The scores of a task's curves, under whichever rule is in force."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from vega_jax._inference import sizes, weighted_residuals
+from vega_jax._inference import sizes
 from vega_jax._inference.noise import cycles, host
 from vega_jax._inference.noise.noise import PERSISTENT
 from vega_jax._inference.selection import candidates, criteria, rule, shared_breaks
@@ -49,7 +50,7 @@ def scores(task: Task, selection: Selection, curves: Curves) -> Scores:
         return Scores(
             {k: float(task.loss(own)) + task.excess + selection.penalty * (k - 1) for k, own in curves.items()}
         )
-    if task.others:
+    if task.others or task.has_series_in_groups:
         return _of_shared(task, selection, curves)
     if selection.rule == "wbic" or (task.model.has_scales and selection.rule != "auto"):
         return Scores(criteria.of_losses(task, selection, curves))
@@ -79,7 +80,10 @@ def verdict(found: Compared, pilot: int | None = None) -> tuple[rule.Candidates,
     given = rule.Candidates(fits, starts, columns, model.added_coefficients, model.degree, spread, exact / task.n)
     shape = host.shape_beside(task, resids[generous], negligible_loss)
     about = functools.partial(host.about_each, task.series, resids, negligible_loss)
-    return given, rule.judge(np, host.timeline(task.series), given, generous, shape, about, pilot)
+    judged = rule.judge(np, host.timeline(task.series), given, generous, shape, about, pilot)
+    if not task.series.x_is_time:  # then noise makes no path along x, however persistent it is
+        judged = judged._replace(scores=judged.by_noise, by_plot=np.False_, wanders=np.False_)
+    return given, judged
 
 
 def _of_residuals(selection: Selection, found: Compared) -> Scores:
@@ -118,6 +122,8 @@ def _other_reading(given: rule.Candidates, judged: rule.Verdict, n: int) -> Read
 
 def by_noise(task: Task, curves: Curves) -> Scores:
     """The default rule's scores where each curve has its own autoregression, with no regard to the plot."""
+    if task.has_series_in_groups:
+        return _in_common(task, curves, by_noise, rule.PLACE * np.log(task.n))
     values = jointly(verdict(compared(task, curves))[1], len(curves))
     return Scores(dict(zip(sorted(curves), (values - values[0]).tolist())))
 
@@ -137,14 +143,27 @@ def _of_scales(task: Task, curves: Curves) -> Scores:
 
 
 def _of_shared(task: Task, selection: Selection, curves: Curves) -> Scores:
-    """Independent responses pay once for a break's place, and copies of one each pay in full."""
-    parts = {k: curve.parts for k, curve in curves.items()}
-    each = [scores(part, selection, {k: own[i] for k, own in parts.items()}) for i, part in enumerate(task.parts)]
-    resid = np.array(
-        [weighted_residuals.of_curve(part.series, own).values for part, own in zip(task.parts, parts[max(parts)])]
-    )
-    place = 2 if selection.rule == "aic" else np.log(task.n) * (rule.PLACE if selection.rule == "auto" else 1)
-    return _together(each, place, shared_breaks.copies_among(np, resid))
+    rows = task.n / len(task.series.members)
+    place = 2 if selection.rule == "aic" else np.log(rows) * (rule.PLACE if selection.rule == "auto" else 1)
+    return _in_common(task, curves, lambda own, its: scores(own, selection, its), place)
+
+
+def _in_common(task: Task, curves: Curves, score: Callable[[Task, Curves], Scores], place: float) -> Scores:
+    """Independent responses or groups pay once for a break's place, and copies of one each pay in full."""
+    apart = each_series(task, curves)
+    residuals = [own.standardised(its[max(its)]) for own, its in apart]
+    if task.groups:  # what they share shows at the times that they share
+        times, members = np.unique(task.series.times.values, return_inverse=True)[1], task.series.members
+        residuals = [np.bincount(times[rows], own, times.max() + 1) for rows, own in zip(members, residuals)]
+    copies = shared_breaks.copies_among(np, np.array(residuals))
+    return _together([score(*own) for own in apart], place, copies)
+
+
+def each_series(task: Task, curves: Curves) -> list[tuple[Task, Curves]]:
+    """The responses, or the groups, that each have a noise of their own; or else the whole."""
+    tasks = task.groups if task.has_series_in_groups else task.parts
+    split = {k: task.split(own) if task.has_series_in_groups else own.parts for k, own in curves.items()}
+    return [(own, {k: parts[i] for k, parts in split.items()}) for i, own in enumerate(tasks)]
 
 
 def _together(each: list[Scores], place: float, copies: float = 1.0) -> Scores:

@@ -46,8 +46,7 @@ def may_have_more(task: Task, selection: Selection, curves: Curves, best: int) -
             )
         )
     few = {k: curves[k] for k in sorted({min(curves), best, most})}
-    each = [{k: own.parts[i] for k, own in few.items()} for i in range(len(task.parts))]
-    return any(_screens_more(part, selection, own) for part, own in zip(task.parts, each))
+    return any(_screens_more(part, selection, own) for part, own in choice.each_series(task, few))
 
 
 def looks_independent(task: Task) -> bool:

@@ -15,8 +15,9 @@ from vega_jax._series.columns import check_aligned, precision_of
 from vega_jax._series.containers import as_pandas
 from vega_jax._series.many.stack import Flat, Stack, covariates_of, real_numbers
 
-EXTRAS = ("weights", "covariates", "fixed_covariates", "exposure", "trials")
-SIZES = EXTRAS[3:]  # of counts: a column, or one number for every row
+EXTRAS = ("weights", "covariates", "fixed_covariates", "exposure", "trials", "subject", "time", "groups")
+SIZES = EXTRAS[3:5]  # of counts: a column, or one number for every row
+LABELS = EXTRAS[5:]  # which say what the rows are
 
 
 class Collection(abc.ABC):
@@ -64,6 +65,8 @@ class _Table(Collection):
         self.for_all = {
             size: given.pop(size) for size in SIZES if isinstance(given[size], Real) and given[size] not in data
         }
+        if given["time"] is False:
+            self.for_all["time"] = given.pop("time")
         self.extras = {option: self._named(option, given.get(option)) for option in EXTRAS}
         used = {*self._named("x", x), *self._named("by", by)}.union(*self.extras.values())
         targets = self._named("y", y) or [
@@ -116,15 +119,17 @@ class _Table(Collection):
 
     def _columns(self, part: pd.DataFrame) -> Unchecked:
         """All but y."""
-        weights, breaking, shared, exposure, trials = self.extras.values()
+        breaking, shared = self.extras["covariates"], self.extras["fixed_covariates"]
+        singles = {
+            option: part[self.extras[option][0]] if self.extras[option] else self.for_all.get(option)
+            for option in ("weights", *SIZES, *LABELS)
+        }
         return Unchecked(
             x=part.index if self.x is None else part[self.x],
             y=None,
-            weights=part[weights[0]] if weights else None,
             covariates=part[breaking] if breaking else None,
             fixed=part[shared] if shared else None,
-            exposure=part[exposure[0]] if exposure else self.for_all.get("exposure"),
-            trials=part[trials[0]] if trials else self.for_all.get("trials"),
+            **singles,
         )
 
     def _named(self, option: str, labels: Any) -> list[Any]:
@@ -152,7 +157,8 @@ class _Array(Collection):
         self.names = range(shape[0]) if len(shape) == 2 else list(np.ndindex(self.leading))
         self.y = self._rows("data", data, shape)
         self.covariates, self.fixed = extras[1:3]
-        named = zip(("x", "weights", *SIZES), (x, extras[0], *extras[3:]))
+        self.labels = extras[5:]  # the same for every series
+        named = zip(("x", "weights", *SIZES), (x, extras[0], *extras[3:5]))
         self.others = [self._rows(name, _listed(as_pandas(own)), shape) for name, own in named]
         self._check_x(self.others[0])
 
@@ -175,7 +181,14 @@ class _Array(Collection):
         y = self.y[number]
         x, weights, exposure, trials = (own[number] if _is_own(own) else own for own in self.others)
         return Unchecked(
-            np.arange(len(y)) if x is None else x, y, weights, self.covariates, self.fixed, exposure, trials
+            np.arange(len(y)) if x is None else x,
+            y,
+            weights,
+            self.covariates,
+            self.fixed,
+            exposure,
+            trials,
+            *self.labels,
         )
 
     def stack(self) -> Stack:

@@ -1,0 +1,187 @@
+"""`table`, `effect` and `forecast`, against least squares and IRLS in plain NumPy."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.signal
+from scipy import optimize, stats
+
+import vega_jax as vj
+
+X = np.arange(100.0)
+AFTER = X >= 60
+rng = np.random.default_rng(0)
+Z = 1e6 + rng.normal(size=100)
+LINES = np.column_stack([~AFTER, X * ~AFTER, AFTER, X * AFTER, Z - 1e6])
+Y = LINES @ [1, 0.05, 6, -0.02, 0.5] + rng.normal(size=100)
+
+
+def textbook(design, y, weights=1.0):
+    """Coefficients, their covariance, and the degrees of freedom."""
+    bread = np.linalg.inv(design.T * weights @ design)
+    beta = bread @ (design.T * weights @ y)
+    free = len(y) - design.shape[1]
+    return beta, bread * np.sum(weights * (y - design @ beta) ** 2) / free, free
+
+
+def autoregression(rng, correlation, n):
+    return scipy.signal.lfilter([1], [1, -correlation], rng.normal(size=n + 100))[100:]
+
+
+def test_independent_errors_are_those_of_a_linear_model():
+    weights = 1 + X % 3
+    table = vj.fit(X, Y, 2, fixed_covariates={"z": Z - 1e6}, weights=weights, errors="iid").table(0.9)
+    beta, covariance, free = textbook(LINES, Y, weights)
+    errors = np.sqrt(covariance.diagonal())
+    half = stats.t.ppf(0.95, free) * errors
+    expected = np.array([beta, errors, 2 * stats.t.sf(abs(beta / errors), free), beta - half, beta + half]).T
+    np.testing.assert_allclose(table[["estimate", "std_error", "p_value", "low", "high"]], expected, rtol=1e-6)
+    assert table.segment.tolist() == [1, 1, 2, 2, pd.NA] and table.term.tolist()[-2:] == ["slope", "z"]
+    assert "given the breaks" in str(table)
+
+
+def test_a_collinear_covariate_is_held_at_zero_and_a_distant_one_keeps_its_digits():
+    table = vj.fit(X, Y, breaks=[60], fixed_covariates={"z": Z, "twice": 2 * Z}, errors="iid").table()
+    expected = np.sqrt(textbook(LINES, Y)[1].diagonal())
+    np.testing.assert_allclose(table.std_error[[1, 3, 4]], expected[[1, 3, 4]], rtol=1e-6)
+    assert table.estimate[5] == 0 and np.isnan(table.std_error[5])
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial", "gamma"])
+def test_independent_errors_are_those_of_a_generalised_linear_model(family):
+    rng, means = np.random.default_rng(1), np.exp(1 + 0.01 * X - 0.5 * AFTER)
+    y = {"poisson": rng.poisson(means * rng.gamma(3, size=100)), "binomial": 1 * (rng.random(100) < means / 8)}
+    y = y.get(family, rng.gamma(4, means))
+    design, eta = LINES[:, :4], np.zeros(100) + np.log(y.mean())
+    for _ in range(60):
+        mean = 1 / (1 + np.exp(-eta)) if family == "binomial" else np.exp(eta)
+        slope = mean * (1 - mean) if family == "binomial" else mean
+        weights = np.ones(100) if family == "gamma" else slope
+        beta, covariance, _ = textbook(design, eta + (y - mean) / slope, weights)
+        eta = design @ beta
+    covariance = np.linalg.inv(design.T * weights @ design) if family == "binomial" else covariance
+    table = vj.fit(X, y, breaks=[60], family=family, errors="iid").table()
+    np.testing.assert_allclose(table[["estimate", "std_error"]].T, [beta, np.sqrt(covariance.diagonal())], rtol=2e-6)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_searched_knot_has_the_errors_of_nonlinear_least_squares(degree):
+    def plateau(x, level, bend, knot):
+        return level + bend * np.minimum(x - knot, 0) ** degree
+
+    y = plateau(X, 5, -1 / 10**degree, 55.4) + np.random.default_rng(2).normal(0, 0.3, 100)
+    table = vj.fit(X, y, 2, degree=degree, continuous=True, flat=[-1], errors="iid").table()
+    found, covariance = optimize.curve_fit(plateau, X, y, [5, -0.1, table.estimate.iloc[-1]], xtol=1e-13)
+    own = table.iloc[[degree + 1, degree, -1]]
+    np.testing.assert_allclose(own[["estimate", "std_error"]].T, [found, np.sqrt(covariance.diagonal())], rtol=1e-3)
+
+
+def test_many_segments_have_the_errors_that_one_design_would_give():
+    x = np.arange(1000.0)
+    y = 8 * (x // 40 % 2) + np.random.default_rng(3).normal(size=1000)
+    fit = vj.fit(x, y, degree=0, penalty=30, errors="iid")
+    design = 1.0 * (np.searchsorted(fit.breakpoints, x, "right")[:, None] == np.arange(25))
+    assert fit.table().segment.tolist() == list(range(1, 26))
+    np.testing.assert_allclose(fit.table().std_error, np.sqrt(textbook(design, y)[1].diagonal()))
+
+
+def test_errors_under_an_autoregression_are_near_the_true_ones():
+    x = np.arange(1000.0)
+    design = np.column_stack([x**0, x])
+    influence = np.linalg.pinv(design)
+    truth = np.sqrt((influence @ scipy.linalg.toeplitz(0.6**x / 0.64) @ influence.T).diagonal())
+    table = vj.fit(x, autoregression(np.random.default_rng(4), 0.6, 1000), 1).table()
+    np.testing.assert_allclose(table.std_error, truth, rtol=0.15)
+
+
+def test_an_effect_is_the_total_against_the_earlier_trend():
+    fit = vj.fit(X, Y, breaks=[60], fixed_covariates={"z": Z - 1e6}, errors="iid")
+    beta, covariance, free = textbook(LINES, Y)
+    rows = (X >= 70) & (X <= 89)
+    contrast = np.array([-rows.sum(), -X[rows].sum(), rows.sum(), X[rows].sum(), 0])
+    half = stats.t.ppf(0.975, free) * np.sqrt(contrast @ covariance @ contrast)
+    effect = fit.effect(70, 89).iloc[0]
+    assert effect[["estimate", "low", "high"]].tolist() == pytest.approx(contrast @ beta + np.array([0, -half, half]))
+    earlier = fit.predict(X, fixed_covariates=Z - 1e6, counterfactual=True)
+    np.testing.assert_allclose(earlier, beta[0] + beta[1] * X + beta[4] * (Z - 1e6))
+    assert effect.rows == 20 and effect.counterfactual == pytest.approx(earlier[rows].sum())
+
+
+def test_each_of_two_effects_on_counts_is_against_the_trend_just_before_it():
+    exposure = 10 + X
+    y = np.random.default_rng(5).poisson(exposure * np.select([X < 30, X < 60], [2, 1], 3))
+    effects = vj.fit(X, y, degree=0, breaks=[30, 60], family="poisson", exposure=exposure).effect()
+    parts = [slice(0, 30), slice(30, 60), slice(60, 100)]
+    expected = [
+        y[new].sum() - exposure[new].sum() * y[old].sum() / exposure[old].sum() for old, new in zip(parts, parts[1:])
+    ]
+    assert effects.estimate.tolist() == pytest.approx(expected)
+    assert (effects.low < effects.estimate).all() and (effects.estimate < effects.high).all()
+
+
+def test_a_forecast_is_near_that_of_the_true_autoregression():
+    noise = autoregression(np.random.default_rng(6), 0.8, 1000)
+    noise[-1] += 2
+    months = pd.date_range("1940", periods=1040, freq="MS")
+    ahead = vj.fit(pd.Series(10 + noise, months[:1000]), segments=1, degree=0).forecast(months[1000:])
+    steps = np.arange(1, 41)
+    np.testing.assert_allclose(ahead["mean"], 10 + noise[-1] * 0.8**steps, atol=0.35)
+    np.testing.assert_allclose(ahead.high - ahead.low, 3.92 * np.sqrt((1 - 0.64**steps) / 0.36), rtol=0.12)
+    assert ahead.index.equals(months[1000:])
+
+
+def test_a_walk_is_forecast_from_its_last_value_whatever_breaks_it_was_given():
+    y = np.random.default_rng(7).normal(size=100).cumsum()
+    ahead = vj.fit(X, y, degree=0).forecast(np.arange(100, 112))
+    widths = (ahead.high - ahead.low).to_numpy()
+    assert abs(ahead["mean"].iloc[0] - y[-1]) < 1.5 and widths[0] < 6 and widths[-1] > 10
+
+
+def test_a_forecast_of_counts_has_their_quantiles_at_the_new_exposure():
+    y = np.random.default_rng(8).poisson(4, 100)
+    fit = vj.fit(X, y, 1, degree=0, family="poisson", exposure=np.full(100, 2), errors="iid")
+    ahead = fit.forecast([100, 101], exposure=[0.5, 5])
+    means = y.mean() * np.array([0.25, 2.5])
+    np.testing.assert_allclose(ahead["mean"], means)
+    np.testing.assert_allclose(ahead[["low", "high"]].T, stats.poisson.interval(0.95, means), atol=1)
+    with pytest.raises(ValueError, match="needs exposure="):
+        fit.forecast([100])
+
+
+def test_harmonics_a_share_for_min_size_and_a_series_alone():
+    fit = vj.fit(pd.Series(Y + 9 * AFTER, X + 1900, name="flow"), segments=2, season=12, harmonics=2, min_size=0.15)
+    waves = [own(2 * np.pi * k * X / 12) for k in (1, 2) for own in (np.cos, np.sin)]
+    np.testing.assert_allclose(fit.fixed_coefficients, textbook(np.column_stack([*waves, LINES[:, :4]]), Y)[0][:4])
+    assert fit.min_size == 15 and fit.breakpoints.tolist() == [1960]
+    assert f"R² {1 - fit.rss / np.var(Y + 9 * AFTER) / 100:.3f}" in fit.summary()
+
+
+def test_tables_name_their_units():
+    days = pd.date_range("2000", periods=100, freq="MS")
+    fit = vj.fit(pd.Series(Y, days, name="sales"), breaks=[days[60]])
+    assert fit.changes().unit.tolist() == ["sales", "sales per day"] and "slope change per year" in fit.summary()
+    trend = vj.joinpoint(2000 + X[:20], np.exp(abs(X[:20] - 12) / 10 + Y[:20] / 100), segments=2)
+    assert trend.percent_change()[["start", "end"]].to_numpy().tolist() == [[2000, 2012], [2012, 2019], [2000, 2019]]
+    legend = [text.get_text() for text in trend.plot().get_legend().get_texts()]
+    assert f"2012 to 2019: {trend.percent_change().estimate[2]:+.2f}% a year" in legend
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: vj.fit(X), "y is missing"),
+        (lambda: vj.fit(pd.Series(Y), 2), "segments=2"),
+        (lambda: vj.fit(X, Y, min_size=0.7), "share up to 0.5"),
+        (lambda: vj.fit(X, Y, harmonics=2), "give its period"),
+        (lambda: vj.fit(X, Y, season=7, harmonics=4), "too many"),
+        (lambda: vj.fit(X, Y, season=7, harmonics=[1, 2]), "one for each period"),
+        (lambda: vj.fit(X, Y, 2).effect(), "breaks="),
+        (lambda: vj.fit(X, Y, 2).predict(X, counterfactual=True), "breaks="),
+        (lambda: vj.fit(X, Y, breaks=[60]).effect(end=50), "no row"),
+        (lambda: vj.fit(X, Y, breaks=[60]).effect("2020-01"), "start must be one number"),
+        (lambda: vj.fit(X, Y, 2).forecast([99]), "after the last"),
+    ],
+)
+def test_mistakes_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

@@ -1,0 +1,97 @@
+"""`SegmentedRegressor`: `fit` as a scikit-learn estimator. scikit-learn is an optional extra."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from vega_jax._api.fit import fit
+from vega_jax._common.checks import check_count
+from vega_jax._optimize.base import Algorithm
+from vega_jax._optimize.streams import Key
+from vega_jax._series.columns import Vector
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+    _BASES: Any = RegressorMixin, BaseEstimator
+except ImportError:
+    _BASES = ()
+
+
+class SegmentedRegressor(*_BASES):  # type: ignore[misc]
+    """Segments in one `column` of X, given by position or name. The other columns are fixed covariates.
+
+    The other arguments are those of `vj.fit`. After `fit`, `fit_` is the whole `Fit`, and `breakpoints_` and
+    `n_segments_` are its own.
+    """
+
+    def __init__(
+        self,
+        segments: int | str = "auto",
+        column: int | str = 0,
+        *,
+        max_segments: int | None = None,
+        penalty: float | None = None,
+        min_size: float | None = None,
+        change: str = "mean",
+        degree: int = 1,
+        continuous: bool = False,
+        season: Any = None,
+        harmonics: Any = None,
+        time: bool | None = None,
+        family: str = "gaussian",
+        tau: float = 0.5,
+        delta: float | None = None,
+        breaks: Any = None,
+        flat: Any = (),
+        criterion: str = "auto",
+        errors: str = "auto",
+        method: str = "vega",
+        fitness: str = "auto",
+        algorithm: Algorithm | None = None,
+        max_generations: int | None = None,
+        restarts: int = 5,
+        refine: bool = True,
+        key: Key = 0,
+        progress: bool = False,
+    ) -> None:
+        if not _BASES:
+            raise ImportError("SegmentedRegressor needs scikit-learn 1.6 or later; pip install 'vega-jax[sklearn]'")
+        self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, subject: Any = None) -> "SegmentedRegressor":
+        """Fit y. `sample_weight` and `subject` are `weights` and `subject` in `vj.fit`."""
+        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, dtype=np.float64)
+        options = self.get_params(deep=False)
+        self._position = self._position_of(options.pop("column"))
+        x, others = self._split(X)
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        kept = slice(None) if weights is None or weights.shape != y.shape or not weights.any() else weights != 0
+        rows = (None if own is None else np.asarray(own)[kept] for own in (weights, subject))
+        fixed = others and {name: values[kept] for name, values in others.items()}
+        self.fit_ = fit(x[kept], y[kept], fixed_covariates=fixed, weights=next(rows), subject=next(rows), **options)
+        self.breakpoints_, self.n_segments_ = self.fit_.breakpoints, self.fit_.n_segments
+        return self
+
+    def predict(self, X: Any) -> Vector:
+        """The fitted mean, or quantile, at each row."""
+        check_is_fitted(self, "fit_")
+        x, others = self._split(validate_data(self, X, reset=False, dtype=np.float64))
+        return self.fit_.predict(x, fixed_covariates=others)
+
+    def _names(self) -> list[str]:
+        return list(getattr(self, "feature_names_in_", [f"x{i}" for i in range(self.n_features_in_)]))
+
+    def _position_of(self, column: int | str) -> int:
+        names = self._names()
+        if not isinstance(column, str):
+            return check_count("column", column, -len(names), len(names) - 1) % len(names)
+        if column not in names:
+            raise ValueError(f"column names no column of X: {column!r}; the columns are {', '.join(map(repr, names))}")
+        return names.index(column)
+
+    def _split(self, X: Float[np.ndarray, "rows columns"]) -> tuple[Any, dict[str, Vector] | None]:
+        columns = dict(zip(self._names(), X.T))
+        return columns.pop(self._names()[self._position]), columns or None

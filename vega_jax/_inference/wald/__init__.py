@@ -1,0 +1,1 @@
+"""Standard errors and intervals with no replicates: given the breaks, estimates are nearly linear in the noise."""

@@ -1,0 +1,189 @@
+"""The sampling error of weighted sums of a fit's noise: for independent rows, for subjects, or for series in time."""
+
+import abc
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from jaxtyping import Float
+
+from vega_jax._inference import sizes, working
+from vega_jax._inference.estimate import Estimate
+from vega_jax._inference.resampling import components, schemes
+from vega_jax._inference.resampling.intervals import quantiles_of
+from vega_jax._inference.wald import clustered
+from vega_jax._inference.wald.basis import Basis, Contrasts
+from vega_jax._regression.resampling import Sieve
+from vega_jax._series.columns import Vector
+from vega_jax._series.series import Series
+
+Influences = Float[np.ndarray, "contrasts rows"]
+
+_BISECTIONS = 50
+_MOST_LAGS = 2**16
+_CELLS = 4_000_000  # of spectra, held at once
+
+
+class Spreads(NamedTuple):
+    """Each error is Student's, at one of some equally likely sizes. They are NaN where the rows cannot tell."""
+
+    sizes: Float[np.ndarray, "contrasts variants"]
+    degrees: Vector  # of freedom
+    normal_intervals: bool = False  # as is usual for counts, whatever their dispersion
+
+    @property
+    def standard_errors(self) -> Vector:
+        return np.median(self.sizes, 1)
+
+    def p_values(self, estimates: Vector) -> Vector:
+        """Two-sided, against 0."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return 2 * scipy.special.stdtr(self.degrees[:, None], -abs(estimates)[:, None] / self.sizes).mean(1)
+
+    def half_widths(self, level: float) -> Vector:
+        upper = quantiles_of(level)[1]
+        quantile = scipy.special.ndtri(upper) if self.normal_intervals else scipy.special.stdtrit(self.degrees, upper)
+        low, high = quantile * self.sizes.min(1), quantile * self.sizes.max(1)
+        for _ in range(_BISECTIONS if self.sizes.shape[1] > 1 else 0):
+            middle = (low + high) / 2
+            is_wide = self.p_values(middle) < 1 - level
+            low, high = np.where(is_wide, low, middle), np.where(is_wide, middle, high)
+        return high
+
+
+class Errors(abc.ABC):
+    """Those of one fit."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        self.estimate, self.gaussian = estimate, estimate.gaussian
+        self.floor = 1.0  # counts vary at least as their family does
+        if estimate.series.sizes is not None and not estimate.series.weighted:
+            self.floor = 1 / np.sqrt(np.clip(working.dispersion(estimate.task, estimate.curve), 1e-6, 1))
+
+    @functools.cached_property
+    def fitted(self) -> Estimate:
+        """By least squares, with the weights that the fit had. Where only the variance changes, those ignore it."""
+        if self.estimate.task.model.mean_changes:
+            return self.gaussian
+        task, curve = sizes.of_the_mean(self.estimate.task, self.estimate.curve)
+        return Estimate(task, self.estimate.selection, curve)
+
+    @functools.cached_property
+    def basis(self) -> Basis:
+        return Basis.of(self.fitted.series, self.fitted.curve, ~self.fitted.is_known)
+
+    def of(self, contrasts: Contrasts) -> Spreads:
+        """For contrasts in `basis`."""
+        return self.among(self.basis, slice(None), contrasts)
+
+    def among(self, basis: Basis, rows: slice, contrasts: Contrasts) -> Spreads:
+        """For contrasts in a basis on some of the rows."""
+        coordinates = basis.coordinates(contrasts)
+        found = self._spreads(basis, rows, np.nan_to_num(coordinates))
+        return found._replace(sizes=np.where(np.isnan(coordinates).any(1)[:, None], np.nan, found.sizes))
+
+    @abc.abstractmethod
+    def _spreads(self, basis: Basis, rows: slice, coordinates: Float[np.ndarray, "contrasts rank"]) -> Spreads: ...
+
+    def _influences(self, basis: Basis, rows: slice, coordinates: Float[np.ndarray, "contrasts rank"]) -> Influences:
+        """On the working response, unweighted."""
+        return coordinates @ basis.orthonormal * np.sqrt(self.fitted.series.weights[rows])
+
+
+def errors_of(estimate: Estimate) -> Errors:
+    """Those that suit what its rows are."""
+    if estimate.series.structure.subjects:
+        return _OfSubjects(estimate)
+    return _Independent(estimate) if estimate.selection.iid else _Serial(estimate)
+
+
+def assumption(estimate: Estimate) -> str:
+    """What completes "These errors ..."."""
+    if estimate.series.structure.subjects:
+        return "allow for any correlation within a subject"
+    is_independent = estimate.selection.iid or estimate.series.structure.unordered
+    return "take the noise as independent" if is_independent else "allow for serial correlation"
+
+
+class _Independent(Errors):
+    """The textbook's. For counts they are quasi-likelihood ones, unless the family leaves no dispersion to estimate."""
+
+    def _spreads(self, basis: Basis, rows: slice, coordinates: Float[np.ndarray, "contrasts rank"]) -> Spreads:
+        series, curve = self.estimate.series, self.fitted.curve
+        aliased = len(basis.units) - len(basis.orthonormal)
+        knots = np.count_nonzero(~self.fitted.is_known) * curve.model.continuous
+        free = max(series.n - curve.model.free_coefficients(curve.segments) - knots + aliased, 1)
+        variance, degrees = float(self.gaussian.curve.loss) / free, float(free)
+        if series.sizes is not None and not series.weighted:
+            growth = self.estimate.task.glm.growth(np, self.estimate.curve.fitted(series), series.sizes)
+            is_fixed = self.estimate.task.model.family.has_shape or (growth is not None and not growth.any())
+            variance, degrees = (1.0, np.inf) if is_fixed or variance < 1 else (variance, degrees)
+        squares = self._influences(basis, rows, coordinates) ** 2 @ (1 / self.gaussian.series.weights[rows])
+        return Spreads(np.sqrt(variance * squares)[:, None], np.full(len(squares), degrees), series.sizes is not None)
+
+
+class _OfSubjects(Errors):
+    def _spreads(self, basis: Basis, rows: slice, coordinates: Float[np.ndarray, "contrasts rank"]) -> Spreads:
+        subjects = self.gaussian.series.structure.subjects
+        assert subjects
+        residuals = self.gaussian.weighted_residuals.values[rows]
+        variances, degrees = clustered.variances(basis.orthonormal, residuals, subjects.codes[rows], coordinates)
+        return Spreads(np.sqrt(variances)[:, None], degrees)
+
+
+class _Serial(Errors):
+    """Under the autoregressions that the bootstrap's sieve would draw from."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        super().__init__(estimate)
+        self.parts = [
+            (
+                own,
+                Autocovariances(own.estimate.series, schemes.sieve(own.estimate, own.estimate.task.n, for_test=False)),
+            )
+            for own in components.of(estimate)
+        ]
+
+    def _spreads(self, basis: Basis, rows: slice, coordinates: Float[np.ndarray, "contrasts rank"]) -> Spreads:
+        def variances(some: np.ndarray) -> np.ndarray:
+            influences = self._influences(basis, rows, some)
+            each = [noise.of_sums(influences * own.loadings[rows], own.rows[rows]) for own, noise in self.parts]
+            return np.sum(each, 0)
+
+        batches = -(-coordinates.shape[0] * basis.orthonormal.shape[1] // _CELLS)
+        found = np.concatenate([*map(variances, np.array_split(coordinates, min(batches, len(coordinates))))])
+        return Spreads(self.floor * np.sqrt(found), np.full(len(found), np.inf))
+
+
+class Autocovariances:
+    """Of the noise of one least-squares fit, in y's units, under each of its sieve's autoregressions."""
+
+    def __init__(self, series: Series, sieve: Sieve) -> None:
+        self.sieve, self.unit, self.times = sieve, float(series.scale.y_unit), int(sieve.times.distinct)
+        polynomials = np.asarray(self.sieve.polynomials)
+        length = 2 * min(self.times, _MOST_LAGS) + polynomials.shape[1]
+        spectra = np.var(self.sieve.innovations[: self.times]) / abs(np.fft.rfft(polynomials, length)) ** 2
+        self.by_lag = np.fft.irfft(spectra, length)[:, : min(self.times, _MOST_LAGS)]
+
+    def of_sums(self, influences: Influences, rows: np.ndarray) -> Float[np.ndarray, "contrasts variants"]:
+        """The variance of sums of the noise at these rows."""
+        by_time, apart = self._summed(influences, rows)
+        lags = min(by_time.shape[1], self.by_lag.shape[1])
+        length = scipy.fft.next_fast_len(2 * by_time.shape[1], real=True)
+        products = np.fft.irfft(abs(np.fft.rfft(by_time, length)) ** 2, length)[:, :lags]
+        shared = products * np.where(np.arange(lags), 2, 1) @ self.by_lag[:, :lags].T
+        return np.maximum(shared, 0) + (apart**2).sum(1)[:, None]
+
+    def covariances(self, influences: Influences) -> Float[np.ndarray, "variants contrasts contrasts"]:
+        """Of such sums over all the rows."""
+        by_time, apart = self._summed(influences, np.arange(influences.shape[1]))
+        both_ways = np.hstack([self.by_lag[:, :0:-1], self.by_lag])
+        smoothed = (scipy.signal.fftconvolve(by_time, own[None], "same", axes=1) for own in both_ways)
+        return np.array([by_time @ own.T for own in smoothed]) + apart @ apart.T
+
+    def _summed(self, influences: Influences, rows: np.ndarray) -> list[Float[np.ndarray, "contrasts times"]]:
+        """The influence of the sieve's series at each time, and that of the departures of the time's rows from it."""
+        _, places, *both = (np.asarray(own) for own in self.sieve.times)
+        places = places[rows] - places[rows].min()
+        return [np.array([np.bincount(places, own) for own in influences * self.unit * sizes[rows]]) for sizes in both]
