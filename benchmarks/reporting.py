@@ -151,6 +151,14 @@ def forecast(rng, correlation, family="gaussian", rows=N, draw="normal", **given
     return (ahead.low <= y[[rows, -1]]) & (y[[rows, -1]] <= ahead.high)
 
 
+def forecast_of_a_subject(rng, subjects):
+    """At the middle visit and the last, where their slopes have drawn them apart."""
+    who, x = np.divmod(np.arange(12 * (subjects + 1)), 12)
+    y = rng.normal(size=(2, subjects + 1))[:, who].T * np.column_stack([x**0, x / 3]) @ [1, 1] + rng.normal(size=len(x))
+    ahead = vj.fit(x[12:], y[12:], 1, subject=who[12:]).forecast([5, 11])
+    return (ahead.low <= y[[5, 11]]) & (y[[5, 11]] <= ahead.high)
+
+
 def forecast_of_rare_counts(rng):
     y = rng.poisson(0.5, N + 12)
     ahead = vj.fit(X, y[:N], degree=0, family="poisson").forecast([N, N + 11])
@@ -181,7 +189,7 @@ def cells():
     for family in ("poisson", "quantile"):
         yield f"time: slope, {family}", cell(in_time, what="slope", family=family)
     for noise in GROUP_NOISES:
-        for what in ("contrast", "total", "no break"):
+        for what in ("contrast", "total") if noise == "six groups" else ("contrast", "total", "no break"):
             yield f"groups, {noise}: {what}", cell(in_groups, noise=noise, what=what)
     own = cell(in_groups, noise="shared shocks, own wandering")
     for share in (0.9, 0.5):
@@ -202,6 +210,8 @@ def cells():
     for family in FAMILIES[1:]:
         yield f"forecast: {family}", cell(forecast, correlation=0.7, family=family)
     yield "forecast: rare counts", forecast_of_rare_counts
+    for count in (10, 50):
+        yield f"forecast: a new subject after {count}", cell(forecast_of_a_subject, subjects=count)
 
 
 if __name__ == "__main__":

@@ -33,3 +33,14 @@ def test_it_takes_every_option_of_fit_that_is_no_column():
     columns = {"covariates", "fixed_covariates", "weights", "subject", "groups", "control", "exposure", "trials"}
     options = {name: default for name, default in vj.fit.__kwdefaults__.items() if name not in columns}
     assert vj.SegmentedRegressor().get_params() == options | {"segments": "auto", "column": 0}
+
+
+def test_dates_and_labels_keep_their_types():
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame({"day": pd.date_range("2020", periods=100), "shop": rng.choice(["a", "b"], 100)})
+    y = 5 * (X.day >= "2020-03-01") + (X.shop == "b") + rng.normal(0, 0.1, 100)
+    model = vj.SegmentedRegressor(2, "day").fit(X, y)
+    assert model.breakpoints_[0] == np.datetime64("2020-03-01")
+    np.testing.assert_allclose(model.predict(X.astype({"day": "M8[s]"})), y, atol=0.4)
+    with pytest.raises(ValueError, match="'day' holds datetime64"):
+        vj.SegmentedRegressor(2, "y").fit(X.assign(y=y), y)

@@ -185,3 +185,52 @@ def test_tables_name_their_units():
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_step_in_the_median_of_whole_numbers_is_not_taken_for_a_change():
+    rng = np.random.default_rng(9)
+    fits = [vj.fit(X, rng.poisson(1.68, 100), degree=0, breaks=[50], family="quantile") for _ in range(30)]
+    changes = pd.concat(own.changes() for own in fits)
+    assert (changes.estimate != 0).sum() > 5 and (changes.p_value > 0.05).all()
+    assert "y moves in steps of 1" in fits[0].summary()
+    clear = vj.fit(X, rng.poisson(1.68, 100) + 3 * AFTER, degree=0, breaks=[60], family="quantile")
+    assert clear.changes().low[0] > 0
+    assert "steps" not in vj.fit(X, np.round(X + Y), breaks=[60], family="quantile").summary()
+
+
+def test_what_rests_on_a_segment_of_zeros_has_no_interval():
+    y = np.random.default_rng(10).poisson(3 * ~AFTER)
+    fit = vj.fit(X, y, degree=0, breaks=[60], family="poisson")
+    assert fit.table().std_error.isna().tolist() == [False, True]
+    assert fit.table().std_error[0] == pytest.approx(y.sum() ** -0.5, rel=0.3)
+    assert fit.effect().estimate[0] == pytest.approx(-40 * y[:60].mean(), rel=1e-4)
+    assert np.isnan([fit.changes().p_value[0], fit.effect().low[0], fit.forecast(100).high.iloc[0]]).all()
+
+
+def test_a_fit_that_leaves_no_residual_has_no_errors():
+    fit = vj.fit([1, 2], [1, 3])
+    assert fit.table().std_error.isna().all() and fit.forecast(3).isna().to_numpy().tolist() == [[False, True, True]]
+
+
+def test_a_joinpoint_fit_has_the_errors_of_weighted_least_squares():
+    rates, errors = np.exp(X[:20] / 10 + Y[:20] / 10), 1 + X[:20] % 3
+    expected = textbook(LINES[:20, :2], np.log(rates), (rates / errors) ** 2)[1].diagonal() ** 0.5
+    np.testing.assert_allclose(vj.joinpoint(X[:20], rates, errors, 1).table().std_error, expected)
+
+
+@pytest.mark.parametrize(("end", "rows"), [("2000-03", 31), ("2000", 40), ("2000-03-02", 2), (pd.Period("2000Q1"), 31)])
+def test_an_effect_runs_to_the_end_of_a_period(end, rows):
+    noons = pd.date_range("2000-01-01 12:00", periods=100)
+    assert vj.fit(noons, Y, breaks=[noons[60]]).effect(end=end).rows[0] == rows
+
+
+def test_monday_is_one_trading_day_after_friday():
+    days, y = pd.bdate_range("2024-01-01", periods=107), autoregression(np.random.default_rng(11), 0.8, 100)
+    dated, counted = (vj.fit(x[:100], y, 1, degree=0).forecast(x[100:]) for x in (days, np.arange(107)))
+    np.testing.assert_allclose(dated, counted, atol=0.1)
+
+
+def test_a_new_subject_spreads_as_those_at_its_x_do():
+    rng, (who, x) = np.random.default_rng(12), np.divmod(np.arange(2000), 10)
+    ahead = vj.fit(x, rng.normal(size=200)[who] * x + rng.normal(size=2000), 1, subject=who).forecast([9, 12])
+    np.testing.assert_allclose(ahead.high - ahead.low, 3.92 * np.hypot([9, 12], 1), rtol=0.15)

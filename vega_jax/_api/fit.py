@@ -112,7 +112,9 @@ def x_and_y(x: Any, y: Any) -> tuple[Any, Any]:
         raise ValueError(f"the second argument is y, not {y!r}; with a Series alone, name it, as in segments={y!r}")
     if y is not None:
         return x, y
-    if not is_column or x.index.nlevels > 1:
+    if is_column and x.index.nlevels > 1:
+        raise ValueError("the index has several levels, and x is one; use reset_index(), and give x, y and any groups")
+    if not is_column:
         raise ValueError(
             "y is missing; give x and y, or one pandas Series whose index is x. For many series use fit_many"
         )

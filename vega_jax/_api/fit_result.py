@@ -190,9 +190,10 @@ class Fit(Quantities):
             series.new_weights(weights, count),
             self._sizes(exposure, trials, count),
         )
-        found = forecasts(self._estimate, new, series.structure.codes_of(groups, count), level)
+        codes = series.structure.codes_of(groups, count)
         index = pd.Index(results.places(series, points.x), name=series.axis.name)
-        return pd.DataFrame(found, index, ["mean", "low", "high"])
+        found = pd.DataFrame(forecasts(self._estimate, new, codes, level), index, ["mean", "low", "high"])
+        return found.assign(group=[series.group_names[code] for code in codes]) if series.group_names else found
 
     def _sizes(self, exposure: Any, trials: Any, count: int) -> Vector:
         family = self._curve.model.family
@@ -229,7 +230,7 @@ class Fit(Quantities):
         """
         self._check_known("effect")
         first = -np.inf if start is None else self._series.place("start", start)
-        last = np.inf if end is None else self._series.place("end", end)
+        last = np.inf if end is None else self._series.end_of("end", end)
         found = results.of_effects(self._estimate, first, last, level)
         if not found["rows"].any():
             raise ValueError("no row after a known break lies from start to end; both are places on x, among the data")

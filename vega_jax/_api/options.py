@@ -39,9 +39,9 @@ class Options:
     harmonics: Any = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.min_size, float | np.floating) and self.min_size % 1:
+        if isinstance(self.min_size, float | np.floating):
             if not 0 < self.min_size <= 0.5:
-                raise ValueError(f"min_size must be a whole number of rows, or a share up to 0.5, not {self.min_size}")
+                raise ValueError(f"min_size must be rows, as an int, or a share up to 0.5, not {self.min_size}")
         elif self.min_size is not None:
             check_count("min_size", self.min_size)
         if self.selection.criterion == "wbic" and not self.settings.on_rows:

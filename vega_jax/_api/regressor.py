@@ -1,15 +1,16 @@
 """`SegmentedRegressor`: `fit` as a scikit-learn estimator. scikit-learn is an optional extra."""
 
+import numbers
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
 
 from vega_jax._api.fit import fit
-from vega_jax._common.checks import check_count
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.streams import Key
 from vega_jax._series.columns import Vector
+from vega_jax._series.containers import as_pandas
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -63,22 +64,26 @@ class SegmentedRegressor(*_BASES):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, subject: Any = None) -> "SegmentedRegressor":
         """Fit y. `sample_weight` and `subject` are `weights` and `subject` in `vj.fit`."""
-        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, dtype=np.float64)
+        if (table := _unless_numbers(X)) is None:
+            X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, dtype=np.float64)
+        else:
+            X, y = table, np.asarray(validate_data(self, X, y, skip_check_array=True)[1])
         options = self.get_params(deep=False)
         self._position = self._position_of(options.pop("column"))
-        x, others = self._split(X)
         weights = None if sample_weight is None else np.asarray(sample_weight)
         kept = slice(None) if weights is None or weights.shape != y.shape or not weights.any() else weights != 0
         rows = (None if own is None else np.asarray(own)[kept] for own in (weights, subject))
-        fixed = others and {name: values[kept] for name, values in others.items()}
-        self.fit_ = fit(x[kept], y[kept], fixed_covariates=fixed, weights=next(rows), subject=next(rows), **options)
+        x, others = self._split(X[kept])
+        self.fit_ = fit(x, y[kept], fixed_covariates=others, weights=next(rows), subject=next(rows), **options)
         self.breakpoints_, self.n_segments_ = self.fit_.breakpoints, self.fit_.n_segments
         return self
 
     def predict(self, X: Any) -> Vector:
         """The fitted mean, or quantile, at each row."""
         check_is_fitted(self, "fit_")
-        x, others = self._split(validate_data(self, X, reset=False, dtype=np.float64))
+        table = _unless_numbers(X)
+        checked = validate_data(self, X, reset=False, skip_check_array=table is not None, dtype=np.float64)
+        x, others = self._split(checked if table is None else table)
         return self.fit_.predict(x, fixed_covariates=others)
 
     def _names(self) -> list[str]:
@@ -86,12 +91,21 @@ class SegmentedRegressor(*_BASES):  # type: ignore[misc]
 
     def _position_of(self, column: int | str) -> int:
         names = self._names()
-        if not isinstance(column, str):
-            return check_count("column", column, -len(names), len(names) - 1) % len(names)
+        if isinstance(column, numbers.Integral) and -len(names) <= column < len(names):
+            return int(column) % len(names)
         if column not in names:
             raise ValueError(f"column names no column of X: {column!r}; the columns are {', '.join(map(repr, names))}")
-        return names.index(column)
+        return names.index(column)  # type: ignore[arg-type]
 
-    def _split(self, X: Float[np.ndarray, "rows columns"]) -> tuple[Any, dict[str, Vector] | None]:
-        columns = dict(zip(self._names(), X.T))
-        return columns.pop(self._names()[self._position]), columns or None
+    def _split(self, X: Any) -> tuple[pd.Series, pd.DataFrame | None]:
+        others = pd.DataFrame(X).set_axis(self._names(), axis=1)
+        return others.pop(self._names()[self._position]), others if others.shape[1] else None
+
+
+def _unless_numbers(X: Any) -> pd.DataFrame | None:
+    """A table with dates, durations or labels in it. scikit-learn would make integers of them, or fail."""
+    table = as_pandas(X)
+    if isinstance(table, np.ndarray) and table.dtype.kind in "mM":
+        return pd.DataFrame(table)
+    is_table = isinstance(table, pd.DataFrame)
+    return table if is_table and not all(map(pd.api.types.is_numeric_dtype, table.dtypes)) else None

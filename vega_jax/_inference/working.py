@@ -14,6 +14,7 @@ from vega_jax._families import gaussian
 from vega_jax._families._base import GLM, SPIKE
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
+from vega_jax._series.rounding import resolution
 from vega_jax._series.task import Task
 
 _CERTAIN = 1e-6  # the variance of a count, below which its row says nothing about the noise
@@ -21,6 +22,7 @@ _SNAP = 1e-7  # of y's range: residuals that differ by less are equal
 _ROUNDING = 100  # in the last digit, for floats that cannot show so little
 _GROWTH_STEPS = 40
 _TINY = 1e-37
+_FEW_STEPS = 2.01  # of y, that a segment may rise by and still be held to the values that y takes
 _SEEN = 2 * 2**0.5  # two standard errors of α, times the length of the growths
 
 
@@ -152,6 +154,21 @@ def exact_residuals(task: Task, eta: Vector) -> Vector:
     grain = snap * (quantile(xp, abs(residuals), series.real, 0.9) + 1e-3 * xp.ptp(series.y))
     grain = xp.where(grain > 0, grain, 1)
     return xp.round(residuals / grain) * grain * xp.sqrt(series.weights)
+
+
+def coarse_step(task: Task, curve: Curve) -> float:
+    """What y was rounded to, where that moves a fitted quantile by more than sampling does; otherwise 0."""
+    if task.model.family.tuning_option != "tau" or not (step := float(resolution(task.series))):
+        return 0.0
+    eta, firsts = curve.fitted(task.series), curve.bounds(task.series)[:-1]
+    rises = np.maximum.reduceat(eta, firsts) - np.minimum.reduceat(eta, firsts)
+    is_held = (
+        np.count_nonzero(exact_residuals(task, eta) == 0) > 2 * curve.parameters or rises.min() < _FEW_STEPS * step
+    )
+    # A step, in standard errors, is the rows in it over the standard deviation of the number below the quantile.
+    in_a_step = np.count_nonzero(abs(task.series.y - eta) <= step / 2) - curve.parameters
+    tau: Any = task.tuning
+    return step * bool(is_held and in_a_step**2 > curve.segments * task.n * tau * (1 - tau))
 
 
 def spike_size(task: Task, residuals: Vector) -> Any:

@@ -126,7 +126,7 @@ def _model(estimate: Estimate) -> str:
     if task.model.on_rows:
         parts.append("with knots on observed x")
     elif task.searched or not task.known:
-        parts.append(f"at least {task.min_size} rows a segment")
+        parts.append(f"at least {task.min_size} row{'s' * (task.min_size > 1)} a segment")
     if series.season.waves:
         parts.append(f"a season of {series.season.describe(series.times.axis)}")
     elif series.season.searched:

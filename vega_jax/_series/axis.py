@@ -36,26 +36,30 @@ class Axis:
         """What a step of 1 is; nothing for plain numbers."""
         return "day" if self.dated else "second" if self.elapsed else ""
 
-    def numbers(self, x: Any) -> Vector:
-        """Values of x on this axis."""
+    def numbers(self, x: Any, option: str = "x") -> Vector:
+        """Values of x, or of another option, on this axis."""
         if self.elapsed:
             spelt = all(isinstance(value, str) for value in x)
             if (seconds := as_seconds(pd.to_timedelta(x) if spelt else x)) is None:
-                raise ValueError("the fit was made on elapsed time, so x must hold durations too, such as '0:16:02'")
+                raise ValueError(
+                    f"the fit was made on elapsed time, so {option} must hold durations too, such as '0:16:02'"
+                )
             return seconds
         dates = as_dates(x)
         if self.origin is None:
             if dates is not None:
-                raise ValueError("x holds dates, but the fit was made on numbers; pass numbers")
-            return as_numbers("x", x)
-        if dates is None and all(isinstance(value, str) for value in x):
-            dates = pd.DatetimeIndex(pd.to_datetime(x, format="ISO8601"))
+                raise ValueError(f"{option} holds dates, but the fit was made on numbers; pass numbers")
+            return as_numbers(option, x)
+        if dates is None and pd.api.types.infer_dtype(np.ravel(np.asarray(x, object))) == "string":
+            dates = _spelt_dates(option, x)
         if dates is None:
-            raise ValueError("the fit was made on dates, so x must hold dates too")
+            raise ValueError(f"the fit was made on dates, so {option} must hold dates too")
         if dates.tz is None and self.origin.tz is not None:
             dates = dates.tz_localize(self.origin.tz)
         if dates.tz is not None and self.origin.tz is None:
-            raise ValueError("x has a time zone, and the fit's dates had none; remove it with tz_localize(None)")
+            raise ValueError(
+                f"{option} has a time zone, and the fit's dates had none; remove it with tz_localize(None)"
+            )
         return days_since(self.origin, dates)
 
     def values(self, x: Float[np.ndarray, "*shape"]) -> np.ndarray:
@@ -87,6 +91,14 @@ class Axis:
         return self.origin.to_datetime64().astype(f"M8[{unit}]") + (
             (offsets.astype(np.int64) + grain // 2) // grain * grain
         ).astype(f"m8[{unit}]")
+
+
+def _spelt_dates(option: str, texts: Any) -> pd.DatetimeIndex:
+    dates = pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601", errors="coerce"))
+    given = np.asarray(texts, object)
+    if (unread := given[dates.isna() & ~pd.isna(given) & ~np.isin(given, ["", "NaT"])]).size:
+        raise ValueError(f"{option} holds {unread[0]!r}; write dates as in '2010-03-31', or give Timestamps or Periods")
+    return dates
 
 
 def axis_of(x: Any) -> tuple[Axis, Vector]:

@@ -1,7 +1,9 @@
 """The user's columns, checked, stripped of missing rows, and sorted."""
 
 import dataclasses
+import datetime
 import functools
+import re
 from collections.abc import Iterable, Mapping, Sized
 from typing import Any, NamedTuple, TypeVar
 
@@ -217,6 +219,15 @@ class Series:
             raise ValueError(f"{option} must be one {kind}, as x holds, not {value!r}")
         return float(found)
 
+    def end_of(self, option: str, value: Any) -> float:
+        """The same, where "1984" or "1984-06-30" stands for the last instant of that year or day."""
+        place = self.place(option, value)
+        is_day = isinstance(value, datetime.date) and not isinstance(value, datetime.datetime)
+        is_partial = isinstance(value, str) and re.fullmatch(r"\d{4}(-\d\d?){0,2}", value)
+        if not (self.axis.dated and (is_day or is_partial or isinstance(value, pd.Period))):
+            return place
+        return float(np.nextafter(self.place(option, pd.Period(str(value) if is_day else value) + 1), -np.inf))
+
     def new_weights(self, weights: Any, n: int) -> Vector:
         """Those of n new rows, which must be given if the fit's differ."""
         own = self.weights / self.multipliers
@@ -248,7 +259,8 @@ class Series:
             return places
         if time is None:
             raise ValueError(f"the fit needs time= with a value of {own.axis.name!r} for each x")
-        return of_length("time", own.axis.numbers([time] * len(places) if np.ndim(time) == 0 else time), len(places))
+        times = own.axis.numbers([time] * len(places) if np.ndim(time) == 0 else time, "time")
+        return of_length("time", times, len(places))
 
     def in_groups(self, points: Points, codes: Int[Any, "#n"]) -> Points:
         """Pooled rows, as members of these groups."""

@@ -116,7 +116,10 @@ def _labels_of(option: str, values: Any, n: int, rows: Int[np.ndarray, " rows"])
     missing = column.isna().to_numpy() & np.isin(np.arange(n), rows)
     refuse_rows(missing, values, f"{option} has a missing label", "give it one, or drop that row")
     codes, levels = pd.factorize(column.iloc[rows], sort=True)
-    return Labels(name_of(values, option.removesuffix("s")), tuple(map(_plain, levels)), codes)
+    plain = tuple(map(_plain, levels))
+    if (alike := pd.Index(map(str, plain)).duplicated()).any():
+        raise ValueError(f"{option} holds {plain[alike.argmax()]} both as text and as a value; use .astype(str)")
+    return Labels(name_of(values, option.removesuffix("s")), plain, codes)
 
 
 def _plain(label: Any) -> Any:

@@ -42,6 +42,7 @@ def of_fit(estimate: Estimate) -> list[str]:
             *_fitted_outliers(part),
             *_gross_values(part),
             *_counts(part),
+            *_rounded_quantile(part),
             *([] if part.perfect else [*_model(part.gaussian), *_variance(part)]),
         ]
         own = [note for note in own if note != NO_JUMPS or not part.task.model.has_scales]
@@ -203,6 +204,15 @@ def _counts(estimate: Estimate) -> Iterator[str]:
         yield (
             "Some counts are not whole numbers. They are taken to vary at least as counts do; if they are rates, "
             "give the counts with their exposure or trials."
+        )
+
+
+def _rounded_quantile(estimate: Estimate) -> Iterator[str]:
+    if not estimate.perfect and (step := working.coarse_step(estimate.task, estimate.curve)):
+        yield (
+            f"y moves in steps of {step:g}, and so does its quantile: a change of one step can be chance. The "
+            "intervals of fit.table() allow for that, and a bootstrap's do not. For finer answers, add uniform noise "
+            f"between {-step / 2:g} and {step / 2:g} to y."
         )
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from vega_jax._inference import sizes, working
 from vega_jax._inference.estimate import Estimate
@@ -22,6 +22,8 @@ Influences = Float[np.ndarray, "contrasts rows"]
 
 _BISECTIONS = 50
 _MOST_LAGS = 2**16
+_ALL = 1 - 1e-9  # of a direction's length
+_ROUNDING = 1e-4  # of an influence's
 _CELLS = 4_000_000  # of spectra, held at once
 
 
@@ -31,6 +33,7 @@ class Spreads(NamedTuple):
     sizes: Float[np.ndarray, "contrasts variants"]
     degrees: Vector  # of freedom
     normal_intervals: bool = False  # as is usual for counts, whatever their dispersion
+    margins: Vector | float = 0.0  # the most by which rounding y has moved each estimate
 
     @property
     def standard_errors(self) -> Vector:
@@ -38,8 +41,11 @@ class Spreads(NamedTuple):
 
     def p_values(self, estimates: Vector) -> Vector:
         """Two-sided, against 0."""
+        return self._tails(np.maximum(abs(estimates) - self.margins, 0))
+
+    def _tails(self, errors: Vector) -> Vector:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return 2 * scipy.special.stdtr(self.degrees[:, None], -abs(estimates)[:, None] / self.sizes).mean(1)
+            return 2 * scipy.special.stdtr(self.degrees[:, None], -errors[:, None] / self.sizes).mean(1)
 
     def half_widths(self, level: float) -> Vector:
         upper = quantiles_of(level)[1]
@@ -47,9 +53,9 @@ class Spreads(NamedTuple):
         low, high = quantile * self.sizes.min(1), quantile * self.sizes.max(1)
         for _ in range(_BISECTIONS if self.sizes.shape[1] > 1 else 0):
             middle = (low + high) / 2
-            is_wide = self.p_values(middle) < 1 - level
+            is_wide = self._tails(middle) < 1 - level
             low, high = np.where(is_wide, low, middle), np.where(is_wide, middle, high)
-        return high
+        return high + self.margins
 
 
 class Errors(abc.ABC):
@@ -57,6 +63,7 @@ class Errors(abc.ABC):
 
     def __init__(self, estimate: Estimate) -> None:
         self.estimate, self.gaussian = estimate, estimate.gaussian
+        self.step = working.coarse_step(estimate.task, estimate.curve)
         self.floor = 1.0  # counts vary at least as their family does
         if estimate.series.sizes is not None and not estimate.series.weighted:
             self.floor = 1 / np.sqrt(np.clip(working.dispersion(estimate.task, estimate.curve), 1e-6, 1))
@@ -81,7 +88,10 @@ class Errors(abc.ABC):
         """For contrasts in a basis on some of the rows."""
         coordinates = basis.coordinates(contrasts)
         found = self._spreads(basis, rows, np.nan_to_num(coordinates))
-        return found._replace(sizes=np.where(np.isnan(coordinates).any(1)[:, None], np.nan, found.sizes))
+        if self.step:
+            found = found._replace(margins=self.step / 2 * abs(self._influences(basis, rows, coordinates)).sum(1))
+        is_unknown = has_no_error(self.estimate, basis, rows, coordinates)
+        return found._replace(sizes=np.where(is_unknown[:, None], np.nan, found.sizes))
 
     @abc.abstractmethod
     def _spreads(self, basis: Basis, rows: slice, coordinates: Float[np.ndarray, "contrasts rank"]) -> Spreads: ...
@@ -91,18 +101,36 @@ class Errors(abc.ABC):
         return coordinates @ basis.orthonormal * np.sqrt(self.fitted.series.weights[rows])
 
 
+def has_no_error(
+    estimate: Estimate, basis: Basis, rows: slice, coordinates: Float[np.ndarray, "contrasts rank"]
+) -> Bool[np.ndarray, " contrasts"]:
+    """Where the rows do not determine an estimate, leave no residual, or take it to infinity, as zeros do a log."""
+    is_open = np.isnan(coordinates).any(1)
+    if estimate.series.sizes is None:
+        return is_open | (len(basis.orthonormal) == basis.orthonormal.shape[1])
+    certain = basis.orthonormal[:, working.is_certain(estimate.task, estimate.curve.fitted(estimate.series))[rows]]
+    shares, directions = np.linalg.eigh(certain @ certain.T)
+    unbounded = np.linalg.norm(coordinates @ directions[:, shares > _ALL], axis=1)
+    return is_open | (unbounded > _ROUNDING * np.linalg.norm(coordinates, axis=1))
+
+
 def errors_of(estimate: Estimate) -> Errors:
     """Those that suit what its rows are."""
     if estimate.series.structure.subjects:
         return _OfSubjects(estimate)
-    return _Independent(estimate) if estimate.selection.iid else _Serial(estimate)
+    return _Independent(estimate) if is_textbook(estimate) else _Serial(estimate)
+
+
+def is_textbook(estimate: Estimate) -> bool:
+    """Whether the noise is taken as independent and of one size, as Joinpoint's formulas do too."""
+    return estimate.selection.iid or estimate.task.model.on_rows
 
 
 def assumption(estimate: Estimate) -> str:
     """What completes "These errors ..."."""
     if estimate.series.structure.subjects:
         return "allow for any correlation within a subject"
-    is_independent = estimate.selection.iid or estimate.series.structure.unordered
+    is_independent = is_textbook(estimate) or estimate.series.structure.unordered
     return "take the noise as independent" if is_independent else "allow for serial correlation"
 
 

@@ -22,7 +22,7 @@ from vega_jax._inference.resampling.intervals import quantiles_of
 from vega_jax._inference.selection.candidates import Trial
 from vega_jax._inference.selection.rule import independent_rows
 from vega_jax._inference.wald.basis import Basis
-from vega_jax._inference.wald.errors import Autocovariances, errors_of
+from vega_jax._inference.wald.errors import Autocovariances, errors_of, has_no_error
 from vega_jax._regression.resampling import Sieve
 from vega_jax._series.axis import typical_step
 from vega_jax._series.columns import Vector
@@ -33,6 +33,7 @@ _DRAWS = 4096
 _TINY = 1e-15
 _AT_ONCE = 64  # new rows
 _MOST_STEPS = 20_000  # beyond which an autoregression is taken to have forgotten all that it will
+_TWO_WEEKS = 14  # days
 _FEWEST_INDEPENDENT = 3  # rows
 _STRIDE = 1583  # pairs each shock with an unrelated normal draw
 _LEAST_SHARE = 0.02  # of the trend, or of what it lacks of every trial, that carried residuals leave
@@ -71,7 +72,8 @@ def forecasts(
     for group in np.unique(groups):
         rows = (groups == group) & ~np.isnan(new.points.x + curves[group].mean(new.points) + new.times + new.sizes)
         if rows.any():
-            each = np.array([_of_group(own, new.taken(rows), group, level) for own in readings])
+            with np.errstate(all="ignore"):  # far enough ahead, a trend in logarithms overflows
+                each = np.array([_of_group(own, new.taken(rows), group, level) for own in readings])
             found[rows] = np.column_stack([each[0, :, 0], each[:, :, 1].min(0), each[:, :, 2].max(0)])
     return found
 
@@ -100,7 +102,8 @@ def _of_group(estimate: Estimate, new: NewRows, group: int, level: float) -> Flo
         estimate = estimate.groups[group]
     ahead = _steps_ahead(estimate.series, new.times)
     linear = _linear(estimate)
-    has_memory = not (estimate.selection.iid or estimate.series.structure.subjects)
+    structure = estimate.series.structure
+    has_memory = not (estimate.selection.iid or structure.subjects or structure.unordered)
     outlook = _Serial(linear) if has_memory else _Memoryless(linear)
     found = []
     for rows in np.array_split(np.arange(len(ahead)), -(-len(ahead) // _AT_ONCE)):
@@ -108,17 +111,23 @@ def _of_group(estimate: Estimate, new: NewRows, group: int, level: float) -> Flo
         own = own._replace(points=estimate.series.in_groups(own.points, np.array(group)))
         trend = estimate.curve.mean(own.points)
         seen = outlook.at(own.points, _working_weights(estimate, own, trend), ahead[rows])
-        if estimate.series.sizes is not None:
+        if estimate.series.sizes is None:
+            ends = linear.curve.mean(own.points)[:, None] + _ends(seen, seen.shocks, quantiles_of(level))
+            found.append(estimate.curve.unlinked(np.column_stack([trend + seen.carried.mean(1), ends])))
+        else:
             found.append(_of_counts(estimate, own, trend, seen, quantiles_of(level)))
-            continue
-        ends = linear.curve.mean(own.points)[:, None] + _ends(seen, seen.shocks, quantiles_of(level))
-        found.append(estimate.curve.unlinked(np.column_stack([trend + seen.carried.mean(1), ends])))
+        coordinates = outlook.basis.coordinates(outlook.basis.curves.mean(own.points))
+        found[-1][has_no_error(estimate, outlook.basis, slice(None), coordinates), 1:] = np.nan
     return np.concatenate(found)
 
 
 def _steps_ahead(series: Series, times: Vector) -> Int[np.ndarray, " rows"]:
-    """In typical steps of time, or in months or quarters where the dates are."""
+    """In typical steps of time: months or quarters where the dates are, and only weekdays that have rows."""
     axis, seen = series.times.axis, np.sort(series.times.values)
+    if axis.dated and typical_step(seen) == 1 and np.ptp(seen) >= _TWO_WEEKS:
+        days, new = axis.clock(seen), axis.clock(times).to_numpy("M8[D]")
+        steps = np.busday_count(days.to_numpy("M8[D]")[-1], new, np.isin(np.arange(7), days.day_of_week).tolist())
+        return np.clip(steps, 1, _MOST_STEPS)
     months = months_per_step(axis, seen)
     seen, times = cycle_time(axis, seen, months), cycle_time(axis, times, months)
     return np.clip(np.round((times - seen[-1]) / typical_step(seen)), 1, _MOST_STEPS).astype(int)
@@ -164,17 +173,24 @@ class _Memoryless:
         units = len(np.unique(subjects.codes)) if subjects else series.n
         free = max(units - (1 if subjects else linear.curve.parameters - len(linear.task.known)), 1)
         self.doubts = np.sqrt(units / scipy.special.chdtri(free, (np.arange(32) + 0.5) / 32))
-        self.size = float(np.sqrt(np.mean(values**2)))
-        self.shocks = _standard(values)
+        self.basis = self.errors.basis
+        self.variance = float(np.mean(values**2))
+        degree = 0 if linear.selection.iid else min(len(np.unique(series.x)) - 1, 2)
+        self.variance_along_x = np.polynomial.Polynomial.fit(series.x, values**2, degree)
+        self.shocks = _standard(values / (self._sizes(series.x) if self.variance else 1))
+
+    def _sizes(self, x: Vector) -> Vector:
+        """Where subjects have slopes of their own, the variance is a quadratic in x. A dip in it may be chance."""
+        return np.sqrt(np.maximum(self.variance_along_x(x), self.variance))
 
     def at(self, points: Points, weights: Vector, ahead: Int[np.ndarray, " rows"]) -> _Outlook:
-        last = self.size / np.sqrt(weights)[:, None] * self.doubts
-        of_fit = self.errors.of(self.errors.basis.curves.mean(points)).sizes ** 2 * self.doubts**2
+        last = (self._sizes(points.x) / np.sqrt(weights))[:, None] * self.doubts
+        of_fit = self.errors.of(self.basis.curves.mean(points)).sizes ** 2 * self.doubts**2
         return _Outlook(0 * last, last, 0 * last, of_fit, self.shocks)
 
 
 class _Serial:
-    """One series, under its sieve's autoregressions. With no order in time those have only a size."""
+    """One series, under its sieve's autoregressions."""
 
     def __init__(self, linear: Estimate) -> None:
         series, self.noise = linear.series, Autocovariances(linear.series, _sieve(linear))
