@@ -234,3 +234,19 @@ def test_a_new_subject_spreads_as_those_at_its_x_do():
     rng, (who, x) = np.random.default_rng(12), np.divmod(np.arange(2000), 10)
     ahead = vj.fit(x, rng.normal(size=200)[who] * x + rng.normal(size=2000), 1, subject=who).forecast([9, 12])
     np.testing.assert_allclose(ahead.high - ahead.low, 3.92 * np.hypot([9, 12], 1), rtol=0.15)
+
+
+def test_a_medians_errors_follow_the_size_of_the_noise():
+    x, sizes = np.arange(2000), np.array([1, 5])
+    y = np.random.default_rng(13).normal(size=2000) * sizes.repeat(1000)
+    table = vj.fit(x, y, degree=0, breaks=[1000], family="quantile").table()
+    np.testing.assert_allclose(table.std_error, sizes * np.sqrt(np.pi / 2 / 1000), rtol=0.25)
+
+
+def test_separate_units_have_errors_that_hold_for_noise_of_any_size():
+    engel = vj.datasets.load_engel()
+    design = np.column_stack([engel.income**0, engel.income])
+    influence = np.linalg.pinv(design)
+    residuals, leverages = engel.foodexp - design @ influence @ engel.foodexp, (design.T * influence).sum(0)
+    table = vj.fit(engel.income, engel.foodexp, 1, time=False).table()
+    np.testing.assert_allclose(table.std_error, np.sqrt(influence**2 @ (residuals**2 / (1 - leverages))))

@@ -21,6 +21,7 @@ from vega_jax._regression.choice.thresholds import FAINT
 from vega_jax._regression.model import FEW_SEGMENTS, LONG, Unchecked
 from vega_jax._regression.settings import flat_fault
 from vega_jax._series import labels
+from vega_jax._series.columns import FILL_OR_REMOVE
 from vega_jax._series.curve import Curve
 from vega_jax._series.many.collection import EXTRAS
 from vega_jax._series.task import Task, task_of
@@ -82,10 +83,11 @@ def test_break(
     if fault := flat_fault(task.model, segments):
         raise ValueError(fault)
     if dropped := task.series.dropped():
-        warnings.warn(dropped, stacklevel=2)
+        warnings.warn(f"{dropped}; {FILL_OR_REMOVE}", stacklevel=2)
     if (spikes := outliers.spikes(task)).any():
         where = labels.listed(labels.places(task.series, task.series.x[spikes]))
-        warnings.warn(f"left out isolated values far above their neighbours, at {where}", stacklevel=2)
+        advice = "check them, and set them to NaN to avoid this warning"
+        warnings.warn(f"left out isolated values far above their neighbours, at {where}; {advice}", stacklevel=2)
         task = chosen.task(task.series.only(~spikes))
     task = dataclasses.replace(task, fewest=segments)
     task, curves = _searched(task, chosen, progress)

@@ -12,6 +12,7 @@ from vega_jax._api.shared_results import wrapped
 from vega_jax._optimize.base import Algorithm
 from vega_jax._optimize.streams import Key
 from vega_jax._regression.model import Unchecked
+from vega_jax._series.columns import FILL_OR_REMOVE
 from vega_jax._series.task import Task
 
 
@@ -101,7 +102,7 @@ def fit(
     columns = Unchecked(*x_and_y(x, y), weights, covariates, fixed_covariates, exposure, trials, subject, time, groups)
     task = options.task_of_columns(columns, season)
     if dropped := task.series.dropped():
-        warnings.warn(dropped, stacklevel=2)
+        warnings.warn(f"{dropped}; {FILL_OR_REMOVE}", stacklevel=2)
     return fit_tasks([task], options, progress)[0]
 
 

@@ -13,7 +13,7 @@ from vega_jax._inference.selection import joinpoint as formulas
 from vega_jax._optimize.streams import Key
 from vega_jax._regression.model import Unchecked
 from vega_jax._series import labels
-from vega_jax._series.columns import as_numbers, check_aligned, name_of, of_length, refuse_rows
+from vega_jax._series.columns import FILL_OR_REMOVE, as_numbers, check_aligned, name_of, of_length, refuse_rows
 from vega_jax._series.containers import as_pandas
 from vega_jax._series.series import series_of
 from vega_jax._series.task import Task
@@ -36,7 +36,7 @@ def joinpoint(
     options = options_for(segments, max_segments, key)
     task = task_for(options, Unchecked(year, rate, standard_errors, None, None))
     if dropped := task.series.dropped():
-        warnings.warn(dropped, stacklevel=2)
+        warnings.warn(f"{dropped}; {FILL_OR_REMOVE}", stacklevel=2)
     return fit_tasks([task], options)[0]
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from vega_jax._optimize.streams import Key, host_stream
-from vega_jax._series.columns import as_named, as_numbers, check_aligned, labelled, levels_of, stacked
+from vega_jax._series.columns import FILL_OR_REMOVE, as_named, as_numbers, check_aligned, labelled, levels_of, stacked
 from vega_jax._series.groups import members_of, per_group
 from vega_jax._solving import quantile_fit
 from vega_jax._solving.quantile_fit import Check
@@ -79,7 +79,9 @@ def quantile_regression(
                 f"{where} {count} usable rows, fewer than the {len(columns) + intercept} coefficients; give more rows"
             )
     if not usable.all():
-        warnings.warn(f"dropped {(~usable).sum()} of {len(values)} rows with a missing value", stacklevel=2)
+        warnings.warn(
+            f"dropped {(~usable).sum()} of {len(values)} rows with a missing value; {FILL_OR_REMOVE}", stacklevel=2
+        )
     fits = [
         quantile_fit.solve(design[:, rows & usable], values[rows & usable], intercept, check, stream, refine)
         for rows, check in zip(members.values(), checks)

@@ -95,9 +95,9 @@ def _how_chosen(estimate: Estimate) -> str:
     among = f" from {estimate.task.fewest} to {most}" if selection.max_segments else ""
     if selection.rule != "auto":
         return f"chosen by {selection.rule.upper()}{among}"
-    against = "on a plot" if estimate.choice.by_plot else "from the noise"
+    against = "to describe a wandering path" if estimate.choice.by_plot else "against a model of the noise"
     allowing = ", allowing for a cycle" if estimate.choice.with_cycles and estimate.cycles else ""
-    return f"chosen{among} by what stands out {against}{allowing}"
+    return f"chosen{among} by the default rule, {against}{allowing}"
 
 
 def _no_break(estimate: Estimate) -> str:

@@ -42,10 +42,11 @@ def of_bootstrap(boot: Replicates, level: float) -> str:
     if name == "subject":
         method.append("They and the standard errors are widened for the number of subjects, as Student's are.")
     if boot.curves.model.has_scales:
-        method.append("Those of places are widened to hold their mirror images about the estimate.")
+        method.append("A break's interval is widened to be symmetric, since it errs towards the larger variance.")
     if papers:
         method.append(
-            "The paper's shuffle keeps each segment's mean, so it understates the uncertainty of levels and jumps."
+            "The paper's shuffle keeps each segment's mean, so it understates the uncertainty of levels and jumps.\n"
+            'For those, leave errors and resample at "auto".'
         )
     intervals = [_named(boot.estimate, part.series) + _intervals(part, level) for part in boot.parts]
     return paragraphs(

@@ -12,6 +12,7 @@ from vega_jax._families._base import Family
 from vega_jax._series.containers import as_pandas
 
 MOST_COLUMNS = 50
+FILL_OR_REMOVE = "fill them in or remove them to avoid this warning"
 
 Vector = Float[Any, " n"]  # in NumPy, unless its series is traced
 Named = dict[str, Vector]

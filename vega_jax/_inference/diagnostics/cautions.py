@@ -97,14 +97,19 @@ def _limits(estimate: Estimate) -> Iterator[str]:
     if (other := estimate.shorter) is not None:
         yield (
             f"The default min_size={task.min_size} changed the answer. With min_size={other.min_size} there would be "
-            f"{_breaks_at(estimate, other.places)}, and a loss {1 - other.loss / curve.loss:.1%} lower."
+            f"{_breaks_at(estimate, other.places)}, and a loss {1 - other.loss / curve.loss:.1%} lower. Give "
+            "min_size yourself, as the shortest change that matters."
         )
     elif task.model.continuous and np.isin(curve.places, task.series.x[[0, -1]]).any():
-        yield ("A knot is at an end of the data, so they show no flat part there, and it could lie anywhere beyond.")
+        yield (
+            "A knot is at an end of the data, so they show no flat part there, and it could lie anywhere beyond. "
+            "Fit without that segment, or observe a wider range of x."
+        )
     elif curve.segments > 1 and short.size:
         yield (
             f"A break is pressed against min_size: only {task.min_size} rows are in segment "
-            f"{labels.listed(list(map(str, short)))}. That can mean outliers, or a change shorter than min_size allows."
+            f"{labels.listed(list(map(str, short)))}. That can mean outliers, or a change shorter than min_size "
+            "allows. Look at those rows, or try a smaller min_size."
         )
 
 
@@ -122,7 +127,7 @@ def _fitted_outliers(estimate: Estimate) -> Iterator[str]:
     series = estimate.series
     if estimate.task.model.on_rows and estimate.outliers.any():
         where = labels.listed(labels.places(series, series.x[estimate.outliers]))
-        yield f"Isolated outliers, at {where}, may have made or moved a knot."
+        yield f"Isolated outliers, at {where}, may have made or moved a knot. Set them to NaN and compare."
     elif estimate.selection.rule != "auto" and estimate.outliers.any():
         yield (
             f"Isolated outliers, at {labels.listed(labels.places(series, series.x[estimate.outliers]))}, were fitted "
@@ -186,7 +191,8 @@ def _counts(estimate: Estimate) -> Iterator[str]:
     if degenerate := [str(k + 1) for k in np.flatnonzero(times < curve.model.fewest_x(curve.segments))]:
         yield (
             f"In segment {labels.listed(degenerate)} the {cause}, or nearly, so no finite coefficients are best there. "
-            "The loss and the fitted values hold; those coefficients, and the changes beside them, are arbitrary."
+            "The loss and the fitted values hold; those coefficients, and the changes beside them, are arbitrary. "
+            "Report the fitted values, or merge those rows with others by a larger min_size or fewer breaks."
         )
     if unbounded := _unbounded_terms(estimate, open_, skipped=[int(k) - 1 for k in degenerate]):
         yield (
@@ -239,7 +245,8 @@ def _weak_breaks(estimate: Estimate) -> Iterator[str]:
     if walks:
         yield (
             f"The series could be a random walk. Its path turns at {numbered(walks)}, but a walk can make "
-            "such turns: read them as a description, and not as proof that something changed."
+            "such turns: read them as a description, and not as proof that something changed. To see whether its "
+            "drift changed, fit its differences with degree=0."
         )
     elif (
         autocorrelation > NEAR_UNIT_ROOT
@@ -251,7 +258,10 @@ def _weak_breaks(estimate: Estimate) -> Iterator[str]:
             "a random walk about this fit. Consider fitting its differences too."
         )
     if weak:
-        yield f"The evidence for {numbered(weak)} is weak: noise like this can do as much."
+        yield (
+            f"The evidence for {numbered(weak)} is weak: noise like this can do as much. Compare fewer segments, "
+            "or get a p-value from vj.test_break."
+        )
 
 
 def _cycles_share(estimate: Estimate) -> float:
@@ -269,12 +279,15 @@ def _model(estimate: Estimate) -> Iterator[str]:
     if zeros and estimate.weighted_residuals.build_design().is_collinear():
         yield (
             "A covariate is collinear with other columns, so its effect cannot be told apart; "
-            "its coefficient is given as 0."
+            "its coefficient is given as 0. Drop it, or one that it repeats."
         )
     if estimate.noise.dependent and estimate.selection.iid:
         yield 'The residuals are correlated, and errors="iid" then finds too many breaks. Use errors="auto".'
     if estimate.noise.dependent and model.on_rows:
-        yield "The residuals are correlated, which the intervals of percent changes ignore. A bootstrap allows for it."
+        yield (
+            "The residuals are correlated, which the intervals of percent changes ignore. A bootstrap allows for it: "
+            'see vj.bootstrap(fit).interval("slopes").'
+        )
     if (share := _cycles_share(estimate)) > _CYCLE_SHARE:
         yield (
             f"The residuals have a cycle that the model leaves out, and that is {share:.0%} of the loss; "
@@ -305,7 +318,7 @@ def _variance(estimate: Estimate) -> Iterator[str]:
         yield (
             f"In {numbered(still.tolist(), 'segment')}, y varies by less than its resolution, or not at all. The loss "
             f"takes its standard deviation there as {np.sqrt(estimate.task.least_variance):.2g}, and sees no change "
-            "below that."
+            "below that. If those rows are a fill value or a stuck sensor, set them to NaN."
         )
     if sizes.still_vary(estimate.task, estimate.curve):
         yield (

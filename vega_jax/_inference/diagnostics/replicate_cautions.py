@@ -11,6 +11,7 @@ from vega_jax._inference.resampling.intervals import Replicates
 from vega_jax._series import labels
 
 _TRADED = 0.025  # of the replicates: enough to reach an end of a 95% interval
+_SEE_THEM = 'Look at them with plot("breaks"), or --plot-kind breaks.'
 _FEWEST_REPLICATES = 100
 _FEWEST_SUBJECTS = 4
 _AT_OPTIMUM = 0.95  # of the audited replicates
@@ -38,7 +39,7 @@ def of_bootstrap(boot: Replicates) -> list[str]:
     if boot.curves.model.continuous and at_end > _TRADED:
         notes.append(
             f"In {at_end:.0%} of the replicates a knot is at an end of the data, so its interval is open on that "
-            "side: the flat part may begin beyond the data."
+            "side: the flat part may begin beyond the data. Report only the other end."
         )
     if NO_JUMPS in notes and (boot.interval("jumps", 0.95).prod(-1) > 0).any():
         notes.remove(NO_JUMPS)
@@ -71,7 +72,10 @@ def _scattered_breaks(boot: Replicates) -> Iterator[str]:
     if boot.local:
         if splits:
             which = numbered([k + 1 for k in splits])
-            yield f"The replicates of {which} fall in separate clusters, so those intervals mix different answers."
+            yield (
+                f"The replicates of {which} fall in separate clusters, so those intervals mix different answers. "
+                f"{_SEE_THEM}"
+            )
         return
     if len(fitted) > 1:
         nearest = np.searchsorted((fitted[:-1] + fitted[1:]) / 2, drawn)
@@ -85,7 +89,7 @@ def _scattered_breaks(boot: Replicates) -> Iterator[str]:
             yield (
                 f"Replicates trade one break for another, and fall in separate clusters, so intervals at and beside "
                 f"{numbered([k + 1 for k in mixed])} mix different answers. Within {near} rows, each break is found "
-                f"again this often: {each}."
+                f"again this often: {each}. Report those shares, or fit fewer segments."
             )
             return
     for k, split in splits.items():
@@ -95,7 +99,7 @@ def _scattered_breaks(boot: Replicates) -> Iterator[str]:
         each = " and ".join(f"{len(side) / len(rows):.0%} near {place}" for side, place in zip(sides, places))
         yield (
             f"The replicates of break {k + 1} fall in separate clusters ({each}). Its interval, and those "
-            "of the segments beside it, mix different answers."
+            f"of the segments beside it, mix different answers. {_SEE_THEM}"
         )
 
 

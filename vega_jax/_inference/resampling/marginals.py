@@ -85,19 +85,24 @@ def _serial(gaussian: Estimate, rows: int, for_test: bool) -> Serial:
 def _residuals(estimate: Estimate, scores: Scores, rows: int) -> ResidualsAt:
     series, curve = estimate.series, estimate.curve
     residuals = working.exact_residuals(estimate.task, curve.fitted(series))
-    sizes = _of_each_group(_sizes, estimate)
+    sizes = relative_sizes(estimate)
     sizes *= _of_each_group(_typical_size, estimate) / _typical_size(estimate)
     assert estimate.task.tuning is not None
     pool = estimate.task.robust.pool(residuals / sizes, estimate.task.tuning, curve.parameters)
     return ResidualsAt(scores, padded(sizes / np.sqrt(series.weights), rows), _quantiles(pool) / series.scale.y_unit)
 
 
+def relative_sizes(estimate: Estimate) -> Vector:
+    """Of a robust fit's noise along x, within each group. Their harmonic mean is 1, so they keep its pooled density."""
+    return _of_each_group(_sizes, estimate)
+
+
 def _sizes(estimate: Estimate) -> Vector:
-    """Of the residuals along x, relative to one another."""
     series, curve = estimate.series, estimate.curve
     residuals = working.exact_residuals(estimate.task, curve.fitted(series))
     spike = working.spike_size(estimate.task, residuals)
-    return best_shape(np, np.clip(residuals, -spike, spike), np.ones(series.n, bool), curve.bounds(series)).sizes
+    sizes = best_shape(np, np.clip(residuals, -spike, spike), np.ones(series.n, bool), curve.bounds(series)).sizes
+    return sizes * np.mean(1 / sizes)
 
 
 def _typical_size(estimate: Estimate) -> Any:

@@ -8,20 +8,22 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float
 
+from vega_jax._families._base import Robust
 from vega_jax._inference import sizes, working
 from vega_jax._inference.estimate import Estimate
-from vega_jax._inference.resampling import components, schemes
+from vega_jax._inference.resampling import components, marginals, schemes
 from vega_jax._inference.resampling.intervals import quantiles_of
 from vega_jax._inference.wald import clustered
 from vega_jax._inference.wald.basis import Basis, Contrasts
 from vega_jax._regression.resampling import Sieve
 from vega_jax._series.columns import Vector
-from vega_jax._series.series import Series
 
 Influences = Float[np.ndarray, "contrasts rows"]
 
 _BISECTIONS = 50
 _MOST_LAGS = 2**16
+_SLOW = 0.4  # times n^(2/3), the cosines that show the power at the slowest frequencies
+_FEWEST_TIMES = 30
 _ALL = 1 - 1e-9  # of a direction's length
 _ROUNDING = 1e-4  # of an influence's
 _CELLS = 4_000_000  # of spectra, held at once
@@ -116,9 +118,14 @@ def has_no_error(
 
 def errors_of(estimate: Estimate) -> Errors:
     """Those that suit what its rows are."""
-    if estimate.series.structure.subjects:
-        return _OfSubjects(estimate)
+    if estimate.series.structure.subjects or _has_separate_units(estimate):
+        return _Clustered(estimate)
     return _Independent(estimate) if is_textbook(estimate) else _Serial(estimate)
+
+
+def _has_separate_units(estimate: Estimate) -> bool:
+    """Whether each row is a cluster, which allows for noise of any size (HC2). Other losses model its size."""
+    return estimate.series.structure.unordered and estimate.task.model.least_squares and not is_textbook(estimate)
 
 
 def is_textbook(estimate: Estimate) -> bool:
@@ -130,6 +137,8 @@ def assumption(estimate: Estimate) -> str:
     """What completes "These errors ..."."""
     if estimate.series.structure.subjects:
         return "allow for any correlation within a subject"
+    if _has_separate_units(estimate):
+        return "take the noise as independent, of any size"
     is_independent = is_textbook(estimate) or estimate.series.structure.unordered
     return "take the noise as independent" if is_independent else "allow for serial correlation"
 
@@ -151,12 +160,12 @@ class _Independent(Errors):
         return Spreads(np.sqrt(variance * squares)[:, None], np.full(len(squares), degrees), series.sizes is not None)
 
 
-class _OfSubjects(Errors):
+class _Clustered(Errors):
     def _spreads(self, basis: Basis, rows: slice, coordinates: Float[np.ndarray, "contrasts rank"]) -> Spreads:
         subjects = self.gaussian.series.structure.subjects
-        assert subjects
+        codes = subjects.codes if subjects else np.arange(self.gaussian.series.n)
         residuals = self.gaussian.weighted_residuals.values[rows]
-        variances, degrees = clustered.variances(basis.orthonormal, residuals, subjects.codes[rows], coordinates)
+        variances, degrees = clustered.variances(basis.orthonormal, residuals, codes[rows], coordinates)
         return Spreads(np.sqrt(variances)[:, None], degrees)
 
 
@@ -165,17 +174,16 @@ class _Serial(Errors):
 
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate)
+        is_robust = isinstance(estimate.task.model.family, Robust)  # its normal scores all have one size
+        self.sizes = marginals.relative_sizes(estimate) if is_robust else np.ones(estimate.series.n)
         self.parts = [
-            (
-                own,
-                Autocovariances(own.estimate.series, schemes.sieve(own.estimate, own.estimate.task.n, for_test=False)),
-            )
+            (own, Autocovariances(own.estimate, schemes.sieve(own.estimate, own.estimate.task.n, for_test=False)))
             for own in components.of(estimate)
         ]
 
     def _spreads(self, basis: Basis, rows: slice, coordinates: Float[np.ndarray, "contrasts rank"]) -> Spreads:
         def variances(some: np.ndarray) -> np.ndarray:
-            influences = self._influences(basis, rows, some)
+            influences = self._influences(basis, rows, some) * self.sizes[rows]
             each = [noise.of_sums(influences * own.loadings[rows], own.rows[rows]) for own, noise in self.parts]
             return np.sum(each, 0)
 
@@ -187,12 +195,30 @@ class _Serial(Errors):
 class Autocovariances:
     """Of the noise of one least-squares fit, in y's units, under each of its sieve's autoregressions."""
 
-    def __init__(self, series: Series, sieve: Sieve) -> None:
-        self.sieve, self.unit, self.times = sieve, float(series.scale.y_unit), int(sieve.times.distinct)
+    def __init__(self, estimate: Estimate, sieve: Sieve) -> None:
+        self.sieve, self.unit, self.times = sieve, float(estimate.series.scale.y_unit), int(sieve.times.distinct)
         polynomials = np.asarray(self.sieve.polynomials)
         length = 2 * min(self.times, _MOST_LAGS) + polynomials.shape[1]
         spectra = np.var(self.sieve.innovations[: self.times]) / abs(np.fft.rfft(polynomials, length)) ** 2
+        spectra *= self._slow_excess(estimate, np.median(spectra, 0))
         self.by_lag = np.fft.irfft(spectra, length)[:, : min(self.times, _MOST_LAGS)]
+
+    def _slow_excess(self, estimate: Estimate, spectrum: Vector) -> Vector | float:
+        """What raises the slowest frequencies to the residuals' own power there.
+
+        A faint, slow drift under white noise hardly shows in an autoregression, and yet it decides a level's error.
+        """
+        series, curve = estimate.series, estimate.curve
+        absorbed, seen = curve.parameters - curve.model.fixed, round(_SLOW * self.times ** (2 / 3))
+        is_series = not series.structure.unordered and len(np.unique(series.times.values)) == self.times
+        if not is_series or self.times < max(_FEWEST_TIMES, 2 * (absorbed + seen)) or not spectrum.all():
+            return 1.0
+        _, places, sizes, _ = (np.asarray(own) for own in self.sieve.times)
+        by_time = np.bincount(places, estimate.residuals / self.unit / sizes) / np.bincount(places)
+        power = np.square(scipy.fft.dct(by_time, norm="ortho")[: absorbed + seen]).sum()
+        cosines = np.linspace(0, self.times, len(spectrum))  # the number of each frequency among them
+        expected = np.interp(absorbed + np.arange(seen), cosines, spectrum).sum()
+        return 1 + max(power / expected - 1, 0) * np.exp(-((cosines / (absorbed + seen) / 2) ** 2))
 
     def of_sums(self, influences: Influences, rows: np.ndarray) -> Float[np.ndarray, "contrasts variants"]:
         """The variance of sums of the noise at these rows."""

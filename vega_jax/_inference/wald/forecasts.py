@@ -193,7 +193,7 @@ class _Serial:
     """One series, under its sieve's autoregressions."""
 
     def __init__(self, linear: Estimate) -> None:
-        series, self.noise = linear.series, Autocovariances(linear.series, _sieve(linear))
+        series, self.noise = linear.series, Autocovariances(linear, _sieve(linear))
         self.linear, self.basis = linear, Basis.of(series, linear.curve, ~linear.is_known)
         innovations, polynomials, (_, self.places, shared, within) = self.noise.sieve
         self.polynomials = np.asarray(polynomials)

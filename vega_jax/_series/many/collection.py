@@ -79,7 +79,7 @@ class _Table(Collection):
             return
         codes = data.groupby(by, sort=False, dropna=True, observed=True).ngroup().fillna(-1).to_numpy(int)
         if unlabelled := int((codes < 0).sum()):
-            warnings.warn(f"dropped {unlabelled} rows with no label in {by!r}", stacklevel=4)
+            warnings.warn(f"dropped {unlabelled} rows with no label in {by!r}; label them to fit them", stacklevel=4)
         self.order = np.argsort(codes, kind="stable")[unlabelled:]
         self.bounds = np.append(0, np.cumsum(np.bincount(codes[self.order])))
         labels = data[by].iloc[self.order[self.bounds[:-1]]]
