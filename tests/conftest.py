@@ -31,7 +31,7 @@ settings.load_profile("seeded")
 
 TINY = "segment", "losses", "contexts", "manual", "families", "quantile_regression", "constraints", "models"
 TINY += "segment_choice", "stacks", "soft_segment", "segment_layer", "bootstrap_estimator"
-TINY += "tables", "structure", "regressor"
+TINY += "tables", "structure", "regressor", "peers", "docstrings"
 
 
 @pytest.fixture(scope="session", autouse=True)

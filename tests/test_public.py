@@ -27,12 +27,16 @@ def arguments(function):
     return found
 
 
+def owners():
+    """Each public function and class, by name."""
+    found = {name: getattr(vj, name) for name in vj.__all__ if name != "datasets"}
+    return found | {f"datasets.{name}": getattr(vj.datasets, name) for name in vj.datasets.__all__}
+
+
 def surface():
     """A flat table of everything public."""
     table = {}
-    owners = {name: getattr(vj, name) for name in vj.__all__ if name != "datasets"}
-    owners |= {f"datasets.{name}": getattr(vj.datasets, name) for name in vj.datasets.__all__}
-    for name, owner in owners.items():
+    for name, owner in owners().items():
         if isinstance(owner, enum.EnumType):
             table[name] = {member.name: str(member.value) for member in owner}
             continue

@@ -75,3 +75,8 @@ def test_joined_replicates_with_faint_kinks_match_fit():
 def test_daily_births():
     y = pd.read_csv(SHARED / "series" / "us_births_daily.csv").births[: len(X)]
     assert excesses(X, vj.bootstrap(vj.fit(X, y, 4, min_size=20), 40, "shuffle"), 40).max() < 1e-6
+
+
+def test_weekly_changes_of_co2():
+    y = np.diff(vj.datasets.load_co2().co2.dropna())[: len(X)]
+    assert excesses(X, vj.bootstrap(vj.fit(X, y, 4, min_size=20), 40, "shuffle"), 40).max() < 1e-6

@@ -27,10 +27,32 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit the same number of segments to resampled series, in batches on every core, device and host.
 
-    `resample` is "shuffle" (the paper's: within each segment), "wild" for unequal variance, "sieve" or "block"
-    for serial correlation, or "auto", which picks from the residuals. Counts and robust fits take "independent" or
-    "sieve". A fit with subjects takes "subject", which draws them whole. Replicate i depends on the key and i alone.
-    `audit` solves some again, to see whether they were at their optimum.
+    Args:
+        fit: The result of `fit`, `joinpoint` or `load`.
+        replicates: How many series to draw, up to a million.
+        resample: How to draw them. "auto" picks from the residuals. For least squares: "shuffle" permutes residuals
+            within each segment, as the paper does; "wild" flips their signs, for noise of unequal size; "sieve"
+            simulates an autoregression, and "block" copies runs, for serial correlation. Counts and robust fits take
+            "independent" or "sieve". "subject" draws whole subjects.
+        key: An integer or a JAX key. Replicate i depends on it and on i alone.
+        progress: Show a bar on standard error.
+        audit: Solve some replicates again more thoroughly, to see whether they were at their optimum.
+
+    Returns:
+        A `Bootstrap`.
+
+    Raises:
+        ValueError: If `resample` does not suit the fit, or another argument is not valid.
+
+    References:
+        Wu (1986), Annals of Statistics 14, for "wild"; Bühlmann (1997), Bernoulli 3, for "sieve"; Künsch (1989), Annals
+        of Statistics 17, for "block".
+
+    Example:
+        >>> flow = vj.datasets.load_nile().set_index("year").volume
+        >>> boot = vj.bootstrap(vj.fit(flow, degree=0), 1000)
+        >>> boot.interval("breakpoints")
+        array([[1895., 1901.]])
     """
     if not isinstance(fit, Fit):
         raise ValueError(f"bootstrap needs the result of vj.fit, not {type(fit).__name__}")

@@ -28,7 +28,13 @@ _MOST_NUMBERS = 1 << 27  # in all the replicates together
 
 
 class EstimatorBootstrap:
-    """The replicates of an estimator. Its results have the estimate's structure, with NumPy's float64 as leaves."""
+    """The result of `bootstrap_estimator`. What it gives has the estimate's structure, with float64 arrays as leaves.
+
+    Example:
+        >>> boot = vj.bootstrap_estimator(lambda key, y: y.mean(), np.arange(50.0), 1000)
+        >>> print(boot.estimate, boot.failed)
+        24.5 0
+    """
 
     def __init__(self, draws: Draws, shapes: PyTree) -> None:
         self._draws, self._shapes = draws, shapes
@@ -64,25 +70,91 @@ class EstimatorBootstrap:
         return self._draws.warnings
 
     def interval(self, level: float = 0.95) -> PyTree:
-        """With a last axis for the two ends: percentiles, or for subsamples a symmetric interval about the estimate."""
+        """Percentile intervals; or for subsamples, symmetric ones about the estimate.
+
+        Args:
+            level: The share that an interval should cover, between 0 and 1.
+
+        Returns:
+            The estimate's structure, with a last axis for the two ends.
+
+        Raises:
+            ValueError: If `level` is not between 0 and 1.
+
+        Example:
+            >>> boot = vj.bootstrap_estimator(lambda key, y: y.mean(), np.arange(50.0), 1000)
+            >>> boot.interval(0.9).round()
+            array([21., 28.])
+        """
         return self._tree(self._draws.intervals(level))
 
     def standard_error(self) -> PyTree:
-        """The replicates' standard deviation; that of subsamples is scaled to the whole."""
+        """The replicates' standard deviation. That of subsamples is scaled to all the rows.
+
+        Returns:
+            The estimate's structure.
+
+        Example:
+            >>> boot = vj.bootstrap_estimator(lambda key, y: y.mean(), np.arange(50.0), 1000)
+            >>> print(boot.standard_error().round())
+            2.0
+        """
         return self._tree(self._draws.standard_errors())
 
     def summary(self, level: float = 0.95) -> str:
-        """The estimate with its intervals, as text for a report."""
+        """The estimate with its intervals, as text for a report.
+
+        Args:
+            level: The share that an interval should cover, between 0 and 1.
+
+        Returns:
+            How it was resampled and audited, a line for each quantity, and any warnings.
+
+        Example:
+            >>> boot = vj.bootstrap_estimator(lambda key, y: y.mean(), np.arange(50.0), 1000)
+            >>> print(boot.summary().splitlines()[0])
+            1,000 replicates: the 50 rows, drawn with replacement. 0 failed.
+        """
         return reports.summary(self._draws, level)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each quantity: its `estimate`, `std_error`, `low` and `high`."""
+        """The intervals as a table.
+
+        Args:
+            level: The share that an interval should cover, between 0 and 1.
+
+        Returns:
+            A row for each quantity, with its `estimate`, `std_error`, `low` and `high`.
+
+        Example:
+            >>> boot = vj.bootstrap_estimator(lambda key, y: y.mean(), np.arange(50.0), 1000)
+            >>> boot.to_frame().round().to_numpy()
+            array([[24.,  2., 20., 29.]])
+        """
         return reports.frame(self._draws, level)
 
     def plot(
         self, quantities: Any = None, *, level: float = 0.95, ax: Any = None, path: str | os.PathLike | None = None
     ) -> "Axes":
-        """Draw a histogram for each of these names in `to_frame`, by default the first 12; to `path` if given."""
+        """Draw a histogram of each quantity's replicates, with its interval.
+
+        Args:
+            quantities: Their names, as in `to_frame`. By default, the first 12.
+            level: The share that an interval should cover, between 0 and 1.
+            ax: Matplotlib axes, one for each quantity. By default, a new figure.
+            path: A file to save the figure to.
+
+        Returns:
+            The first axes.
+
+        Raises:
+            ValueError: If a name is no quantity's.
+            ImportError: Without matplotlib, which the `plot` extra installs.
+
+        Example:
+            >>> boot = vj.bootstrap_estimator(lambda key, y: y.mean(), np.arange(50.0), 1000)
+            >>> ax = boot.plot(path="replicates.png")
+        """
         return reports.histograms(self._draws, level, quantities, ax, path)
 
     def _tree(self, values: np.ndarray) -> PyTree:
@@ -113,18 +185,35 @@ def bootstrap_estimator(
     progress: bool = False,
     audit: bool = True,
 ) -> EstimatorBootstrap:
-    """Run `estimator(key, data)` on resampled data, in batches on every core, device and host.
+    """Run an estimator of your own on resampled data, in batches on every core, device and host.
 
-    `data` is a pytree of arrays with a row for each observation; a DataFrame counts as a dict of its columns. The
-    estimator is written in JAX, and returns a pytree of arrays. A `Result` of `minimize` counts as its `x`, or with
-    `inner` as `(x, theta)`; `audit` then searches some replicates again with other keys.
+    Args:
+        estimator: `estimator(key, data)`, written in JAX, which returns a pytree of arrays. A `Result` of `minimize`
+            counts as its `x`, or with `inner` as `(x, theta)`.
+        data: A pytree of arrays with a row for each observation. A DataFrame counts as a dict of its columns.
+        replicates: How many resamples.
+        resample: "pairs" for independent rows; "block" for a series; a function `(key, data) -> data`; or "subsample",
+            where the objective jumps and the others are not valid.
+        key: An integer or a JAX key. Replicate i depends on it and on i alone.
+        size: The rows in a block, by default n^⅓; or in a subsample, by default n^⅔.
+        rate: For subsamples: errors shrink as n to the power of minus this. It is 1 for a threshold's place, 1/3 for
+            maximum score and 1/2 for most else, and may be a pytree like the estimate.
+        progress: Show a bar on standard error.
+        audit: If the estimator returns a `Result`, search some replicates again with other keys.
 
-    `resample` is "pairs" for independent rows; "block" for a series, in blocks of `size` rows (n^⅓); a function
-    `(key, data) -> data`; or "subsample", of `size` rows (n^⅔). Use that where the objective jumps, since the others
-    are then invalid. It needs the `rate`: errors shrink as n to the power of minus that. It is 1 for a threshold's
-    place, 1/3 for maximum score and 1/2 for most else, and may be a pytree like the estimate.
+    Returns:
+        An `EstimatorBootstrap`.
 
-    Replicate i depends on the key and i alone.
+    Raises:
+        ValueError: If the arrays differ in length, subsamples lack their `rate`, or the estimator fails on the data.
+
+    References:
+        Politis, Romano and Wolf (1999), "Subsampling".
+
+    Example:
+        >>> boot = vj.bootstrap_estimator(lambda key, y: y.mean(), np.arange(50.0), 1000)
+        >>> boot.interval().round()
+        array([20., 29.])
     """
     if not callable(estimator):
         raise ValueError(f"estimator must be a function (key, data), not {type(estimator).__name__}")

@@ -24,7 +24,20 @@ if TYPE_CHECKING:
 
 
 class Bootstrap(Quantities):
-    """Bootstrap replicates of `fit`. `resample` names the scheme that was used."""
+    """The replicates of a fit, as `bootstrap` returns them. Its arrays are those of `Fit`, with a first axis for the
+    replicates.
+
+    Attributes:
+        fit: The `Fit` that was resampled.
+        replicates: How many there are.
+        resample: The name of the scheme that drew them.
+
+    Example:
+        >>> flow = vj.datasets.load_nile().set_index("year").volume
+        >>> boot = vj.bootstrap(vj.fit(flow, degree=0), 1000)
+        >>> boot.resample, boot.breakpoints.shape
+        ('shuffle', (1000, 1))
+    """
 
     def __init__(
         self, fit: Fit, record: Replicates, sample: Callable[[int], Vector], counts: Callable[[int], Vector]
@@ -75,16 +88,67 @@ class Bootstrap(Quantities):
         return replicate_cautions.of_bootstrap(self._record)
 
     def interval(self, name: str = "breakpoints", level: float = 0.95) -> np.ndarray:
-        """Percentile intervals of a quantity, with its shape and a last axis for the two ends."""
+        """Percentile intervals of a quantity, given the number of segments.
+
+        Args:
+            name: "breakpoints", "break_indices", "slopes", "intercepts", "jumps", "slope_changes", "coefficients",
+                "fixed_coefficients", "scales", "rss" or "loss".
+            level: The share that an interval should cover, between 0 and 1.
+
+        Returns:
+            An array with the quantity's shape, and a last axis for the two ends.
+
+        Raises:
+            ValueError: If the fit has no such quantity, or `level` is not between 0 and 1.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> boot = vj.bootstrap(vj.fit(flow, degree=0), 1000)
+            >>> boot.interval("jumps", 0.9).round(-2)
+            array([[-300., -200.]])
+        """
         ends = self._record.interval(name, level)
         return self._series.axis.values(ends) if name == "breakpoints" else ends
 
     def standard_error(self, name: str = "breakpoints") -> np.ndarray:
-        """The standard deviation of a quantity over the replicates; in days for dates, seconds for durations."""
+        """The standard deviation of a quantity over the replicates.
+
+        Args:
+            name: One of those that `interval` takes.
+
+        Returns:
+            An array with the quantity's shape. For breakpoints it is in days if x holds dates, and seconds if
+            durations.
+
+        Raises:
+            ValueError: If the fit has no such quantity.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> boot = vj.bootstrap(vj.fit(flow, degree=0), 1000)
+            >>> boot.standard_error("jumps").round(-1)
+            array([30.])
+        """
         return self._record.standard_error(name)
 
     def stability(self, window: Any) -> Float[np.ndarray, " breaks"]:
-        """The share of replicates within `window` of each fitted break: in the axis's units, or a Timedelta."""
+        """How often each break stays near its estimate.
+
+        Args:
+            window: A distance along x: a number, or for dates and durations a Timedelta.
+
+        Returns:
+            For each break, the share of replicates that put it within `window` of the fit's.
+
+        Raises:
+            ValueError: If `window` is negative, or no distance.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> boot = vj.bootstrap(vj.fit(flow, degree=0), 1000)
+            >>> boot.stability(2).round(1)
+            array([0.9])
+        """
         if (unit := self._series.axis.unit) and (
             isinstance(window, np.timedelta64) or not isinstance(window, numbers.Real)
         ):
@@ -94,14 +158,46 @@ class Bootstrap(Quantities):
         return self._record.stability(float(window))
 
     def sample(self, i: int) -> Vector:
-        """Replicate i's y, for the sorted, usable rows."""
+        """The data of one replicate, drawn again from its key.
+
+        Args:
+            i: Its number, from 0.
+
+        Returns:
+            Its y, at the rows that were fitted, sorted by x.
+
+        Raises:
+            ValueError: If there is no such replicate, or whole subjects were drawn; see `subject_counts`.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> boot = vj.bootstrap(vj.fit(flow, degree=0), 1000)
+            >>> boot.sample(0).shape
+            (100,)
+        """
         check_count("i", i, 0, self.replicates - 1)
         if self.resample == "subject":
             raise ValueError("these replicates draw whole subjects, and keep their y; see subject_counts(i)")
         return self._sample(i)
 
     def subject_counts(self, i: int) -> pd.Series:
-        """How often each subject is in replicate i."""
+        """Which subjects one replicate drew.
+
+        Args:
+            i: Its number, from 0.
+
+        Returns:
+            How often each subject is in it, by label.
+
+        Raises:
+            ValueError: If there is no such replicate, or the replicates do not draw subjects.
+
+        Example:
+            >>> firms = vj.datasets.load_grunfeld()
+            >>> boot = vj.bootstrap(vj.fit(firms.year, firms.invest, 1, subject=firms.firm), 100)
+            >>> print(boot.subject_counts(0).sum())
+            11
+        """
         check_count("i", i, 0, self.replicates - 1)
         if self.resample != "subject" or not (subjects := self._series.structure.subjects):
             raise ValueError("these replicates draw no subjects; see sample(i), or fit with subject=")
@@ -117,7 +213,25 @@ class Bootstrap(Quantities):
         groups: Any = None,
         time: Any = None,
     ) -> Float[np.ndarray, "n 2"]:
-        """A pointwise confidence band for the mean at x; for counts, of one unit or trial."""
+        """A pointwise confidence band for the mean; for counts, that of one unit of exposure or one trial.
+
+        Args:
+            x: Where to take it.
+            level: The share that an interval should cover, between 0 and 1.
+            covariates, fixed_covariates, groups, time: As in `Fit.predict`.
+
+        Returns:
+            A row for each x, with the two ends.
+
+        Raises:
+            ValueError: If a column that the fit needs is missing.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> boot = vj.bootstrap(vj.fit(flow, degree=0), 1000)
+            >>> boot.band([1950]).round(-2)
+            array([[800., 900.]])
+        """
         points = self._series.new_points(x, covariates, fixed_covariates, time)
         return self._by_group(lambda own: own.band(points, level), groups, len(points.x))
 
@@ -132,9 +246,27 @@ class Bootstrap(Quantities):
         groups: Any = None,
         time: Any = None,
     ) -> Float[np.ndarray, "n 2"]:
-        """Where a new observation at x would fall, given no further break. A weighted fit needs its `weights`.
+        """Where a new observation would fall, given no further break.
 
         It ignores the residuals nearby. For the next rows of a correlated series, `Fit.forecast` is sharper.
+
+        Args:
+            x: Where it is observed.
+            level: The share that an interval should cover, between 0 and 1.
+            covariates, fixed_covariates, groups, time: As in `Fit.predict`.
+            weights: Those of the new rows, if the fit has weights.
+
+        Returns:
+            A row for each x, with the two ends.
+
+        Raises:
+            ValueError: If a column that the fit needs is missing, or its family has a link; then use `Fit.forecast`.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> boot = vj.bootstrap(vj.fit(flow, degree=0), 1000)
+            >>> boot.prediction_interval([1971]).round(-2)
+            array([[ 600., 1100.]])
         """
         points = self._series.new_points(x, covariates, fixed_covariates, time)
         weights = self._series.new_weights(weights, len(points.x))
@@ -147,21 +279,84 @@ class Bootstrap(Quantities):
         return found
 
     def summary(self, level: float = 0.95) -> str:
-        """The fit with its intervals, as text for a report."""
+        """The fit with its intervals, as text for a report.
+
+        Args:
+            level: The share that an interval should cover, between 0 and 1.
+
+        Returns:
+            The fit, how it was resampled and audited, each quantity's interval, and any warnings.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> boot = vj.bootstrap(vj.fit(flow, degree=0), 1000)
+            >>> "1,000 replicates" in boot.summary()
+            True
+        """
         return summaries.of_bootstrap(self._record, level)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each quantity: its estimate, standard error and interval."""
+        """The intervals as a table.
+
+        Args:
+            level: The share that an interval should cover, between 0 and 1.
+
+        Returns:
+            A row for each `quantity` `of` a break or segment, with its `estimate`, `standard_error`, `lower` and
+            `upper`.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> boot = vj.bootstrap(vj.fit(flow, degree=0), 1000)
+            >>> boot.to_frame()[["of", "quantity"]]
+                      of   quantity
+            0    break 1      place
+            1    break 1       jump
+            2  segment 1  intercept
+            3  segment 2  intercept
+        """
         return pd.DataFrame(tables.interval_rows(self._record, level))
 
     def to_csv(self, path: str | os.PathLike, level: float = 0.95) -> None:
-        """Write `to_frame`, atomically, so that a spreadsheet reads every name as text."""
+        """Write `to_frame` as UTF-8 CSV, whole or not at all. A spreadsheet reads every name in it as text.
+
+        Args:
+            path: The file, which is replaced if it exists.
+            level: The share that an interval should cover, between 0 and 1.
+
+        Raises:
+            ValueError: If it cannot be written.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> boot = vj.bootstrap(vj.fit(flow, degree=0), 1000)
+            >>> boot.to_csv("intervals.csv")
+        """
         writers.write_csv(self.to_frame(level), path)
 
     def plot(
         self, kind: str = "fit", *, level: float = 0.95, ax: "Axes | None" = None, path: str | os.PathLike | None = None
     ) -> "Axes":
-        """Draw the "fit" with its intervals and band, or histograms of the "breaks"; to `path` if given."""
+        """Draw the fit with its uncertainty.
+
+        Args:
+            kind: "fit" for a band about the mean and a bar under each break, or "breaks" for histograms of their
+                places.
+            level: The share that an interval should cover, between 0 and 1.
+            ax: The matplotlib axes to draw on. By default, a new figure.
+            path: A file to save the figure to, such as "fit.png".
+
+        Returns:
+            The axes.
+
+        Raises:
+            ImportError: Without matplotlib, which the `plot` extra installs.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> boot = vj.bootstrap(vj.fit(flow, degree=0), 1000)
+            >>> ax = boot.plot("breaks", path="breaks.png")
+        """
         artists = {"fit": fit_plots.with_intervals, "breaks": fit_plots.histograms}
         check_choice("kind", kind, tuple(artists))
         return canvas.draw(lambda ax: artists[kind](ax, self._record, level), ax, path)

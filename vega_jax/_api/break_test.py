@@ -33,7 +33,20 @@ from vega_jax._solving.uncapped import Uncapped
 
 @dataclasses.dataclass(frozen=True)
 class BreakTest:
-    """A test of `segments` segments against one more."""
+    """The result of `test_break`.
+
+    Attributes:
+        statistic: How much one more break improves the fit.
+        p_value: The share of replicates, counting the data as one, whose statistic is at least as large.
+        segments: Those of the null hypothesis.
+        replicates: How many were drawn.
+        resample: The name of the scheme that drew them.
+
+    Example:
+        >>> flow = vj.datasets.load_nile().set_index("year").volume
+        >>> vj.test_break(flow, degree=0, replicates=199).segments
+        1
+    """
 
     statistic: float
     p_value: float
@@ -42,7 +55,16 @@ class BreakTest:
     resample: str
 
     def summary(self) -> str:
-        """The test in a sentence."""
+        """The test as text for a report.
+
+        Returns:
+            One sentence, with the hypotheses, the statistic and the p-value.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> print(vj.test_break(flow, degree=0, replicates=199).summary())
+            Test of no break against at least one: statistic 57.37, p = 0.005 (199 shuffle replicates)
+        """
         null = (
             "no break against at least one"
             if self.segments == 1
@@ -57,13 +79,34 @@ class BreakTest:
 def test_break(
     x: Any, y: Any = None, segments: int = 1, *, replicates: int = 999, resample: str = "auto", **options: Any
 ) -> BreakTest:
-    """Test `segments` segments (1: no break) against more. Other keywords are those of `fit`.
+    """Test a number of segments against more, by resampling about the smaller model.
 
-    The statistic is n ln(1 + G / RSS), for G what one more break takes from the loss. Under "sieve" and "block" it
-    is multiplied by (1 - r) / (1 + r). RSS, the lag-1 correlation r and the resampled noise come from a fit with
-    every break that stands out, so that further breaks do not pass for noise. Known `breaks` belong to the null.
-    With `subject`, each subject's residuals about the null take a random sign; for another family than least squares,
-    those of its working response, which makes this a score test.
+    The statistic is n ln(1 + G / RSS), where G is what one more break takes from the loss. Under "sieve" and "block" it
+    is multiplied by (1 - r) / (1 + r), for the lag-1 correlation r. RSS, r and the resampled noise come from a fit with
+    every break that stands out, so that further breaks do not pass for noise. With `subject`, each subject's residuals
+    take a random sign; for another family than least squares, that makes it a score test.
+
+    Args:
+        x, y: As in `fit`.
+        segments: Those of the null hypothesis; 1 means no break. Known `breaks` belong to it.
+        replicates: How many series to draw under it. The least p-value is 1 / (replicates + 1).
+        resample: As in `bootstrap`.
+        **options: Those of `fit`.
+
+    Returns:
+        A `BreakTest`.
+
+    Raises:
+        ValueError: As `fit` does; or if the rows have no room for one more segment.
+        TypeError: If an option is not one of `fit`'s.
+
+    References:
+        Andrews (1993), Econometrica 61, for testing a break at an unknown place.
+
+    Example:
+        >>> flow = vj.datasets.load_nile().set_index("year").volume
+        >>> vj.test_break(flow, degree=0, replicates=199).p_value
+        0.005
     """
     check_resampling(replicates, resample)
     if options.get("penalty") is not None:

@@ -92,11 +92,30 @@ def fit(
         errors: "auto" allows for serial correlation, drifting variance and heavy tails; "iid" is the paper's.
         method: "vega", or "exact" for dynamic programming where the segments are not tied together.
         fitness: How the GA scores candidates: "moments" (the choice of "auto") or "masked".
-        algorithm: The GA. With `max_generations`, it sets the search's budget.
+        algorithm: The GA, such as `Vega()`. Giving one runs it, even where an exact search would be quicker.
+        max_generations: The GA's budget.
         restarts: The most searches, where none proves its answer. They stop once 40% of them agree.
         refine: Improve the GA's answer by exact moves. False is the bare GA.
         key: An integer or a JAX key.
         progress: Show a bar on standard error.
+
+    Returns:
+        A `Fit`. With several responses its arrays gain a last axis for them, and `responses` has a `Fit` for each.
+
+    Raises:
+        ValueError: If a column or an option is not valid, two options do not go together, or the rows are too few for
+            the segments. The message names the fix.
+
+    References:
+        Bai and Perron (1998), Econometrica 66, for least squares with several breaks. Zou, Cai and Ma, "Voronoi-Elitism
+        Genetic Algorithm: A Generic Derivative-Free Routine With Theory and Implementation for Statistical
+        Optimization".
+
+    Example:
+        >>> nile = vj.datasets.load_nile()
+        >>> fit = vj.fit(nile.year, nile.volume, degree=0)
+        >>> fit.breakpoints, fit.jumps.round()
+        (array([1899.]), array([-248.]))
     """
     options = checked(dict(locals()))
     columns = Unchecked(*x_and_y(x, y), weights, covariates, fixed_covariates, exposure, trials, subject, time, groups)

@@ -29,18 +29,37 @@ _AT_ONCE = 4096  # series whose whole fits are held in memory
 def fit_many(
     data: Any, x: Any = None, y: Any = None, *, by: Any = None, segments: int | str = "auto", **options: Any
 ) -> Any:
-    """Fit many series, batched on the device though their lengths differ. Other keywords are those of `fit`.
+    """Fit many series, each with breaks of its own, in batches on the device. Their lengths may differ.
 
-    `data` is a DataFrame; an array with the series along its last axis, and NaN where one has no value; or an
-    xarray `DataArray`. For a DataFrame, `x` names a column (by default, the index), `y` one or several (by default,
-    the others), `by` a column of labels in a long table, and `weights`, `exposure`, `trials`, `subject`, `time`,
-    `groups` and the covariates name columns too. `exposure` and `trials` may instead be one number that is no column's
-    name. For an array, `x` is one row or has the array's shape. For a `DataArray`, it names a dimension or a
-    coordinate.
+    Args:
+        data: A DataFrame; an array with the series along its last axis, and NaN where one has no value; or an xarray
+            `DataArray`, which Dask may hold.
+        x: For a DataFrame, a column's name; by default the index. For an array, one row, or an array of the same shape.
+            For a `DataArray`, the name of a dimension or a coordinate.
+        y: For a DataFrame, the name of one column or several; by default all the others.
+        by: For a long DataFrame, the column or columns whose labels tell the series apart.
+        segments: As in `fit`.
+        **options: Those of `fit`. For a DataFrame, `weights`, `exposure`, `trials`, `subject`, `time`, `groups` and the
+            covariates name columns; `exposure` and `trials` may instead be one number that is no column's name.
 
-    Returns a DataFrame with a row for each segment; `outliers` counts a series' isolated outliers. A series
-    that cannot be fitted gets one row, with the reason in `error`. A `DataArray` gives a `Dataset` instead, with room
-    for `max_segments`, or else 10. If Dask holds the data, that is lazy too.
+    Returns:
+        A DataFrame with a row for each segment of each series. One that cannot be fitted gets one row, with the reason
+        in `error`. A `DataArray` gives a `Dataset`, with room for `max_segments`, or else 10; it is lazy if Dask holds
+        the data.
+
+    Raises:
+        ValueError: If an option or a column's name is not valid. A fault in one series raises nothing.
+        TypeError: If an option is not one of `fit`'s.
+
+    Example:
+        >>> us = vj.datasets.load_macrodata()
+        >>> found = vj.fit_many(us, x="date", y=["infl", "realint"], segments=2, degree=0)
+        >>> found[["series", "segment", "rows"]]
+            series  segment  rows
+        0     infl        1    94
+        1     infl        2   109
+        2  realint        1    87
+        3  realint        2   116
     """
     keywords = with_defaults(segments, options)
     checked_options = _checked(keywords)

@@ -29,7 +29,17 @@ if TYPE_CHECKING:
 
 
 class Fit(Quantities):
-    """A segmented regression, from `fit` or `load`."""
+    """A segmented regression, as `fit`, `joinpoint` and `load` return it.
+
+    Arrays have an entry for each break or segment, in the order of x. With groups or several responses, what differs
+    between them has a last axis for them. Under a family with a link, coefficients and jumps are on the link's scale.
+
+    Example:
+        >>> flow = vj.datasets.load_nile().set_index("year").volume
+        >>> fit = vj.fit(flow, degree=0)
+        >>> fit.n_segments, fit.intercepts.round()
+        (2, array([1098.,  850.]))
+    """
 
     def __init__(self, estimate: Estimate, options: Options) -> None:
         super().__init__(estimate.series, estimate.curve)
@@ -144,10 +154,28 @@ class Fit(Quantities):
         time: Any = None,
         counterfactual: bool = False,
     ) -> Vector:
-        """The mean at new x; for counts, of one unit or trial by default. Beyond the data, the outer segments go on.
+        """The fitted mean, or quantile, at new x. Beyond the data, the first and last segments go on.
 
-        A fit with groups needs `groups`, one label or one for each x; and one with a season in `time` needs that.
-        With `counterfactual`, the trend before each known break goes on up to the next, as if it had not happened.
+        Args:
+            x: One value or several, of the kind that was fitted. Dates may be text, such as "2021-06-30".
+            covariates, fixed_covariates: Their values at each x, if the fit has them.
+            exposure, trials: For counts, one number or one for each x. By default, 1.
+            groups: If the fit has groups, one label or one for each x.
+            time: If the fit has a season in a `time` of its own, that of each x.
+            counterfactual: Carry the trend before each known break on up to the next, as if the break had not happened.
+
+        Returns:
+            A value for each x, on y's scale; NaN where an input is missing.
+
+        Raises:
+            ValueError: If a column that the fit needs is missing, or `counterfactual` is asked of a fit without
+                `breaks`.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> fit = vj.fit(flow, degree=0)
+            >>> fit.predict([1880, 1950]).round()
+            array([1098.,  850.])
         """
         check_flag("counterfactual", counterfactual)
         series, points = self._series, self._series.new_points(x, covariates, fixed_covariates, time)
@@ -173,10 +201,30 @@ class Fit(Quantities):
         groups: Any = None,
         time: Any = None,
     ) -> pd.DataFrame:
-        """For each x after the last row, the `mean` and a prediction interval, `low` to `high`, given no further break.
+        """Predict rows after the last, with intervals, given no further break.
 
         The last residuals are carried on by the noise's autoregression, so the interval widens with the horizon.
-        The other arguments describe the new rows, wherever the fit had them.
+
+        Args:
+            x: The new rows' x. Unless the fit has `subject` or `time`, they must come after its last row.
+            level: The share that an interval should cover, between 0 and 1.
+            covariates, fixed_covariates, exposure, trials, weights, groups, time: Their values in the new rows,
+                wherever the fit had them.
+
+        Returns:
+            A table indexed by x, with the `mean`, a prediction interval from `low` to `high`, and any `group`.
+
+        Raises:
+            ValueError: If a row is not after the last, or lacks a column that the fit had.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> fit = vj.fit(flow, degree=0)
+            >>> fit.forecast([1971, 1980]).round(-1)
+                     mean    low    high
+            year
+            1971.0  830.0  520.0  1110.0
+            1980.0  850.0  550.0  1130.0
         """
         series, family = self._series, self._curve.model.family
         quantiles_of(level)
@@ -201,7 +249,19 @@ class Fit(Quantities):
         return np.ones(count) if sizes is None else for_each_row(str(family.size_option), sizes, count)
 
     def seasonal_effect(self, x: Any) -> Vector:
-        """The season's share of the mean at x, or at these times if the fit has its own. It averages 0 over a cycle."""
+        """What the season adds to the mean. It averages 0 over a cycle.
+
+        Args:
+            x: Values of x, or times if the fit has a `time` of its own.
+
+        Returns:
+            A value for each, on the link's scale; 0 if the fit has no season.
+
+        Example:
+            >>> sea = vj.datasets.load_elnino()
+            >>> vj.fit(sea.date, sea.sst, 1, season=12).seasonal_effect(["2000-03-01", "2000-09-01"]).round(1)
+            array([ 3.2, -2.5])
+        """
         series, axis = self._series, self._series.times.axis
         columns = series.season.columns(axis, axis.numbers(x))
         each = [own.fixed[len(series.fixed_covariates) :] @ columns for own in self._curve.by_group(series)]
@@ -210,14 +270,48 @@ class Fit(Quantities):
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Each coefficient and searched knot, with its standard error, p-value and interval, given the breaks.
 
-        They allow for the noise that was found, and need no replicates. `segment` is NA for a term that does not break.
+        The errors allow for the noise that was found, and need no replicates.
+
+        Args:
+            level: The share that an interval should cover, between 0 and 1.
+
+        Returns:
+            A table of `segment`, `term`, `estimate`, `std_error`, `p_value`, `low`, `high` and `unit`, and any `group`.
+            `segment` is NA for a term that does not break. An error is NaN where the rows cannot show it.
+
+        Raises:
+            ValueError: If `level` is not between 0 and 1, or the model is too large for errors without replicates.
+
+        References:
+            Bell and McCaffrey (2002), Survey Methodology 28, for the errors among subjects.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> fit = vj.fit(flow, degree=0)
+            >>> fit.table()[["estimate", "low", "high"]].to_numpy().round(-1)
+            array([[1100., 1040., 1160.],
+                   [ 850.,  810.,  890.]])
         """
         return results.of_coefficients(self._estimate, level)
 
     def changes(self, level: float = 0.95) -> pd.DataFrame:
-        """The jump and the change of slope at each known break, with intervals as in `table`.
+        """The jump and the change of slope at each known break, with errors as in `table`.
 
-        With groups there are rows for each, and then for each less the control, named like "treated vs control".
+        Args:
+            level: The share that an interval should cover, between 0 and 1.
+
+        Returns:
+            A table with a row for each `break` and `quantity`, and under a link its `ratio` too. With groups there are
+            rows for each, and then for each less the control, named like "treated vs control".
+
+        Raises:
+            ValueError: If the fit has no known `breaks`, or its variance changes.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> vj.fit(flow, degree=0, breaks=[1899]).changes()[["quantity", "estimate"]].round()
+              quantity  estimate
+            0     jump    -248.0
         """
         self._check_known("changes")
         return results.of_changes(self._estimate, level)
@@ -225,8 +319,25 @@ class Fit(Quantities):
     def effect(self, start: Any = None, end: Any = None, level: float = 0.95) -> pd.DataFrame:
         """For each known break, the fitted total of y less that of the earlier trend carried on, with an interval.
 
-        It is over the rows up to the next known break that lie from `start` to `end`, both included. Against a
-        control, the earlier trend also takes the control's departure from its own.
+        Against a control, the earlier trend also takes the control's departure from its own.
+
+        Args:
+            start, end: The first and last x to sum over. By default, from the break up to the next known one. An `end`
+                such as "1984" runs to the end of that year.
+            level: The share that an interval should cover, between 0 and 1.
+
+        Returns:
+            A table with a row for each break and group: its `rows`, the `estimate` from `low` to `high`, and the total
+            under the earlier trend as `counterfactual`.
+
+        Raises:
+            ValueError: If the fit has no known `breaks`, its variance changes, or no row lies from `start` to `end`.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> vj.fit(flow, degree=0, breaks=[1899]).effect(end=1908)[["rows", "estimate"]].round()
+               rows  estimate
+            0    10   -2478.0
         """
         self._check_known("effect")
         first = -np.inf if start is None else self._series.place("start", start)
@@ -243,32 +354,119 @@ class Fit(Quantities):
             raise ValueError(f'{what} takes one variance; where that changes, use vj.bootstrap(fit).interval("scales")')
 
     def percent_change(self, level: float = 0.95) -> pd.DataFrame:
-        """Each segment's annual percent change and last their "average", with intervals and years, for `joinpoint`."""
+        """The annual percent change in each segment of a `joinpoint` fit, and their average.
+
+        Args:
+            level: The share that an interval should cover, between 0 and 1.
+
+        Returns:
+            A table of `estimate`, `low`, `high`, `start` and `end`, whose last row is the "average".
+
+        Raises:
+            ValueError: If the fit is not from `joinpoint`.
+
+        References:
+            Clegg et al. (2009), Statistics in Medicine 28, for the average.
+
+        Example:
+            >>> rates = [10, 11, 12.2, 13.3, 14.6, 16.2]
+            >>> vj.joinpoint(range(2000, 2006), rates).percent_change().round(1)
+                     estimate  low  high   start     end
+            segment
+            1            10.0  9.7  10.4  2000.0  2005.0
+            average      10.0  9.7  10.4  2000.0  2005.0
+        """
         if not self._curve.model.on_rows:
             raise ValueError("percent_change needs a fit from vj.joinpoint; for counts, it is 100 (exp(slopes) - 1)")
         return results.of_percent_changes(self._estimate, level)
 
     def summary(self) -> str:
-        """The fit as text for a report."""
+        """The fit as text for a report.
+
+        Returns:
+            The model and its assumptions, the segments, the evidence for each break, the coefficients, and any
+            warnings.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> fit = vj.fit(flow, degree=0)
+            >>> print(fit.summary().splitlines()[0])
+            Segmented regression of volume on year: 100 rows, 1871 to 1970
+        """
         return summaries.of_fit(self._estimate)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each segment: its first and last x, its rows, and its coefficients."""
+        """The segments as a table.
+
+        Returns:
+            A row for each segment: its first and last x, its rows, and its coefficients.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> fit = vj.fit(flow, degree=0)
+            >>> fit.to_frame()[["start", "end", "rows"]]
+                start     end  rows
+            0  1871.0  1898.0    28
+            1  1899.0  1970.0    72
+        """
         return pd.DataFrame(tables.segment_rows(self._estimate))
 
     def to_csv(self, path: str | os.PathLike) -> None:
-        """Write `to_frame`, atomically, so that a spreadsheet reads every name as text."""
+        """Write `to_frame` as UTF-8 CSV, whole or not at all. A spreadsheet reads every name in it as text.
+
+        Args:
+            path: The file, which is replaced if it exists.
+
+        Raises:
+            ValueError: If it cannot be written.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> fit = vj.fit(flow, degree=0)
+            >>> fit.to_csv("segments.csv")
+        """
         writers.write_csv(self.to_frame(), path)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the fit and its data as versioned JSON, atomically. `load` reads it back."""
+        """Write the fit and its data as JSON, whole or not at all. `load` reads it back, in this release and any later
+        one.
+
+        Args:
+            path: The file, which is replaced if it exists.
+
+        Raises:
+            ValueError: If it cannot be written.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> fit = vj.fit(flow, degree=0)
+            >>> fit.save("nile.json")
+        """
         options = to_saved(self._options, self._estimate.task)
         choice = self._estimate.choice._replace(scores=self._estimate.scores, shorter=self._estimate.shorter)
         curve = self._curve._replace(loss=self._curve.loss + self._estimate.task.excess)
         saved_fit.write(SavedFit(self._series, options, curve, choice, self._estimate.task.others), path)
 
     def plot(self, kind: str = "fit", *, ax: "Axes | None" = None, path: str | os.PathLike | None = None) -> "Axes":
-        """Draw the "fit", the "criterion" against the number of segments, or the "residuals"; to `path` if given."""
+        """Draw the fit.
+
+        Args:
+            kind: "fit" for the data and the segments, "criterion" for the score of each number of segments, or
+                "residuals".
+            ax: The matplotlib axes to draw on. By default, a new figure.
+            path: A file to save the figure to, such as "fit.png".
+
+        Returns:
+            The axes.
+
+        Raises:
+            ImportError: Without matplotlib, which the `plot` extra installs.
+
+        Example:
+            >>> flow = vj.datasets.load_nile().set_index("year").volume
+            >>> fit = vj.fit(flow, degree=0)
+            >>> ax = fit.plot(path="nile.png")
+        """
         artists = {"fit": fit_plots.fitted, "criterion": fit_plots.criterion, "residuals": fit_plots.residuals}
         check_choice("kind", kind, tuple(artists))
         return canvas.draw(lambda ax: artists[kind](ax, self._estimate), ax, path)

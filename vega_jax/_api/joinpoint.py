@@ -28,10 +28,31 @@ def joinpoint(
     max_segments: int = formulas.MOST_SEGMENTS,
     key: Key = 0,
 ) -> Fit:
-    """Fit joined lines to ln(rate), with knots on observed years; `percent_change()` gives their slopes.
+    """Fit the model of the National Cancer Institute's Joinpoint program: joined lines in ln(rate).
 
-    Rows are weighted by (rate / standard error)², if errors are given. Two rows lie between knots, and beyond the outer
-    ones. "auto" chooses the segments by weighted BIC, with at most a knot for every five rows after the first two.
+    Knots lie on observed years, with two rows between them and beyond the outer ones.
+
+    Args:
+        year: Years or dates, one for each rate.
+        rate: Positive numbers.
+        standard_errors: Those of the rates. Rows are then weighted by (rate / standard error)².
+        segments: How many. "auto" chooses by weighted BIC, with at most a knot for every five rows after the first two.
+        max_segments: A cap on those that are chosen.
+        key: An integer or a JAX key. The same key gives the same answer.
+
+    Returns:
+        A `Fit` of ln(rate). `Fit.percent_change` gives its slopes as annual percent changes.
+
+    Raises:
+        ValueError: If a rate or its error is not positive, a year has two rates, or the rows are too few.
+
+    References:
+        Kim et al. (2023), for weighted BIC.
+
+    Example:
+        >>> prices = vj.datasets.load_macrodata().query("date.dt.month == 1")
+        >>> vj.joinpoint(prices.date.dt.year, prices.cpi, segments=3).percent_change().estimate.round(1).tolist()
+        [2.6, 8.3, 2.9, 4.2]
     """
     options = options_for(segments, max_segments, key)
     task = task_for(options, Unchecked(year, rate, standard_errors, None, None))

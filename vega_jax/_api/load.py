@@ -16,7 +16,23 @@ from vega_jax._series.task import Task
 
 
 def load(path: str | os.PathLike) -> Fit:
-    """Read a fit that `Fit.save` wrote. It can predict, plot and be bootstrapped."""
+    """Read a fit that `Fit.save` wrote, in this release or an earlier one.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The `Fit`. It holds its data, so it can predict, plot and be bootstrapped.
+
+    Raises:
+        ValueError: If the file cannot be read, is not a saved fit, is damaged, or is from a newer release.
+
+    Example:
+        >>> flow = vj.datasets.load_nile().set_index("year").volume
+        >>> vj.fit(flow, degree=0).save("nile.json")
+        >>> vj.load("nile.json").breakpoints
+        array([1899.])
+    """
 
     def rebuild(saved: SavedFit) -> Fit:
         options = from_saved(saved.options, saved.series.axis)

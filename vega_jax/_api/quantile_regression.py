@@ -19,16 +19,39 @@ from vega_jax._solving.quantile_fit import Check
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class QuantileFit:
-    """With groups, `coefficients` has a row, and `tau` an entry, for each of `groups`."""
+    """The result of `quantile_regression`.
 
-    coefficients: Float[np.ndarray, "*groups p"]  # the intercept first
+    Attributes:
+        coefficients: The intercept first. With groups, a row for each.
+        tau: The quantile. With groups, one for each.
+        loss: The check loss, summed over the rows and the weighted groups.
+        names: Those of the coefficients.
+        groups: Their labels, or None.
+
+    Example:
+        >>> engel = vj.datasets.load_engel()
+        >>> vj.quantile_regression(engel.income, engel.foodexp).names
+        ['intercept', 'income']
+    """
+
+    coefficients: Float[np.ndarray, "*groups p"]
     tau: Any
-    loss: float  # the check loss, summed over rows and weighted groups
+    loss: float
     names: list[str]
     groups: list[Any] | None
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each group: τ and the coefficients."""
+        """The fit as a table.
+
+        Returns:
+            A row for each group, with `tau` and the coefficients.
+
+        Example:
+            >>> engel = vj.datasets.load_engel()
+            >>> vj.quantile_regression(engel.income, engel.foodexp).to_frame().round(2)
+               tau  intercept  income
+            0  0.5      81.48    0.56
+        """
         return pd.DataFrame(
             np.column_stack([np.atleast_1d(self.tau), np.atleast_2d(self.coefficients)]),
             self.groups,
@@ -50,13 +73,35 @@ def quantile_regression(
     tau_bounds: tuple[float, float] | None = None,
     refine: bool = True,
 ) -> QuantileFit:
-    """Regress the τ quantile of y on the columns of X. Rows with a missing value are dropped, with a warning.
+    """Regress a quantile of y on the columns of X, with no breaks. Rows with a missing value are dropped, with a
+    warning.
 
-    `tau` is a number, one for each group, or "estimate" for the asymmetric Laplace likelihood's. `groups` is a
-    label or a set of labels for each row, an (n, groups) boolean array, or a list or dict of masks or of row
-    positions; groups may overlap, and each has its own coefficients. `f(tau)` and `g(tau)` replace τ and 1 - τ
-    as the weights of positive and negative residuals; to estimate τ with them, give `tau_bounds`.
-    `refine` finishes the GA's answer exactly, by a linear program on the rows nearest to it.
+    Args:
+        X: A table, a dict of columns, one column or an (n, columns) array.
+        y: Numbers.
+        tau: The quantile, between 0 and 1; one for each group; or "estimate", for the asymmetric Laplace likelihood's.
+        intercept: Whether to add one.
+        groups: A label or a set of labels for each row, an (n, groups) boolean array, or a list or dict of masks or of
+            row positions. Groups may overlap, and each has its own coefficients.
+        group_weights: What each group's loss counts for in `loss`; by default 1.
+        key: An integer or a JAX key. The same key gives the same answer.
+        f, g: Functions of τ that replace τ and 1 - τ as the weights of positive and negative residuals.
+        tau_bounds: The least and the greatest τ to estimate. It is needed with `f` and `g`.
+        refine: Finish the GA's answer exactly, by a linear program on the rows nearest to it.
+
+    Returns:
+        A `QuantileFit`.
+
+    Raises:
+        ValueError: If a column, a group or `tau` is not valid.
+
+    References:
+        Koenker and Bassett (1978), Econometrica 46.
+
+    Example:
+        >>> engel = vj.datasets.load_engel()
+        >>> vj.quantile_regression(engel.income, engel.foodexp, tau=0.9).coefficients.round(2)
+        array([67.35,  0.69])
     """
     check_aligned(X, y, groups)
     values = as_numbers("y", y)

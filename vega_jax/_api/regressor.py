@@ -22,10 +22,28 @@ except ImportError:
 
 
 class SegmentedRegressor(*_BASES):  # type: ignore[misc]
-    """Segments in one `column` of X, given by position or name. The other columns are fixed covariates.
+    """`fit` as a scikit-learn estimator. It needs the `sklearn` extra.
 
-    The other arguments are those of `vj.fit`. After `fit`, `fit_` is the whole `Fit`, and `breakpoints_` and
-    `n_segments_` are its own.
+    Args:
+        segments: How many, or "auto".
+        column: The column of X that is x, by position or name. The others are fixed covariates.
+        max_segments, penalty, min_size, change, degree, continuous, season, harmonics: As in `vega_jax.fit`.
+        family, tau, delta, breaks, flat, criterion, errors: As in `vega_jax.fit`.
+        method, fitness, algorithm, max_generations, restarts, refine, key, progress: As in `vega_jax.fit`.
+        time: False says that the rows have no order in time.
+
+    Attributes:
+        fit_: After fitting, the whole `Fit`.
+        breakpoints_: Its breakpoints.
+        n_segments_: Its number of segments.
+
+    Raises:
+        ImportError: Without scikit-learn.
+
+    Example:
+        >>> nile = vj.datasets.load_nile()
+        >>> vj.SegmentedRegressor(degree=0).fit(nile[["year"]], nile.volume).breakpoints_
+        array([1899.])
     """
 
     def __init__(
@@ -63,7 +81,25 @@ class SegmentedRegressor(*_BASES):  # type: ignore[misc]
         self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, subject: Any = None) -> "SegmentedRegressor":
-        """Fit y. `sample_weight` and `subject` are `weights` and `subject` in `vj.fit`."""
+        """Fit y.
+
+        Args:
+            X: An array or a table. In a table, x may hold dates, and the other columns labels.
+            y: A number for each row.
+            sample_weight: Inverse variances, as `weights` in `vega_jax.fit`.
+            subject: A label for each row, as in `vega_jax.fit`.
+
+        Returns:
+            This estimator.
+
+        Raises:
+            ValueError: If `column` names no column of X, or as `vega_jax.fit` does.
+
+        Example:
+            >>> nile = vj.datasets.load_nile()
+            >>> vj.SegmentedRegressor(degree=0).fit(nile[["year"]], nile.volume).n_segments_
+            2
+        """
         if (table := _unless_numbers(X)) is None:
             X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, dtype=np.float64)
         else:
@@ -79,7 +115,23 @@ class SegmentedRegressor(*_BASES):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any) -> Vector:
-        """The fitted mean, or quantile, at each row."""
+        """Predict y.
+
+        Args:
+            X: With the columns that were fitted.
+
+        Returns:
+            The fitted mean, or quantile, at each row.
+
+        Raises:
+            ValueError: If the columns differ from those, or nothing has been fitted.
+
+        Example:
+            >>> nile = vj.datasets.load_nile()
+            >>> model = vj.SegmentedRegressor(degree=0).fit(nile[["year"]], nile.volume)
+            >>> model.predict(pd.DataFrame({"year": [1950]})).round()
+            array([850.])
+        """
         check_is_fitted(self, "fit_")
         table = _unless_numbers(X)
         checked = validate_data(self, X, reset=False, skip_check_array=table is not None, dtype=np.float64)

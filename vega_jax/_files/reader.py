@@ -252,11 +252,30 @@ def read_table(
     sheet: str | int | None = None,
     elapsed: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, whitespace columns or xlsx as the command line does, into floats, dates, durations and text.
+    """Read CSV, TSV, whitespace columns or xlsx as the command line does. Titles, comments and footers are skipped.
 
-    `file` is a path, an open file, or "-" for standard input. `columns` are names, or positions from 1. Where
-    the file is ambiguous, a ValueError names the option that settles it. `frame.attrs["notes"]` says what was
-    skipped or assumed. `elapsed` is "mm:ss" or "hh:mm": what a time such as 16:02 means.
+    Args:
+        file: A path, an open file, or "-" for standard input.
+        columns: Those to read, as names or as positions from 1. By default, all.
+        decimal: "." or ",", where a number such as 1,234 could be read either way.
+        dayfirst: Whether 01/02/2024 is in February, where no day is above 12.
+        missing: Further words or numbers that mean no value, such as -999.
+        encoding, delimiter: In place of what is detected.
+        sheet: The name of a workbook's sheet. By default, the first visible one with a table.
+        elapsed: "mm:ss" or "hh:mm": what a time such as 16:02 means.
+
+    Returns:
+        A DataFrame of floats, dates, durations and text. Its `attrs["notes"]` says what was skipped or assumed.
+
+    Raises:
+        ValueError: If the file cannot be read, holds no table, or is ambiguous. The message names the fix.
+
+    Example:
+        >>> vj.datasets.load_nile().to_csv("nile.csv", sep=";", index=False)
+        >>> vj.read_table("nile.csv", ["Year", "Volume"]).head(2)
+             year  volume
+        0  1871.0  1120.0
+        1  1872.0  1160.0
     """
     try:
         table = Table(

@@ -31,17 +31,33 @@ class Landscape(Protocol):
 
 
 class State(NamedTuple):
-    """A run between two generations. Points are in the unit cube; `Problem.decode` gives the user's units."""
+    """A run between two generations. Points are in the unit cube; `Problem.decode` gives the user's units.
 
-    population: Float[Array, "size genes"]  # island after island
+    Attributes:
+        population: A row for each point, island after island.
+        losses: Those of the population.
+        best: The best point ever evaluated, which the population may have lost.
+        best_loss: Its loss.
+        generation: How many have run.
+        evaluations: How many have been made.
+        stalled: The generations since the population's best improved.
+        memory: Whatever else the algorithm carries.
+        stamp: From `minimize`: what the losses were scored on, and the best point in the user's units.
+
+    Example:
+        >>> vj.minimize(jnp.square, -1, 1, algorithm=vj.Vega(), max_generations=10).state.population.shape
+        (100, 1)
+    """
+
+    population: Float[Array, "size genes"]
     losses: Float[Array, " size"]
-    best: Float[Array, " genes"]  # the best point ever evaluated, which the population may have lost
+    best: Float[Array, " genes"]
     best_loss: Float[Array, ""]
     generation: Int[Array, ""]
     evaluations: Int[Array, ""]
-    stalled: Int[Array, ""]  # generations since the population's best improved
-    memory: Any = ()  # whatever else the algorithm carries
-    stamp: Any = ()  # from `minimize`: what the losses were scored on, and the best point in the user's units
+    stalled: Int[Array, ""]
+    memory: Any = ()
+    stamp: Any = ()
 
 
 def record(state: State, points: Points, losses: Losses) -> State:
@@ -84,7 +100,24 @@ class Algorithm(abc.ABC):
 
     @usual_promotion()
     def init(self, key: Key, problem: Landscape, start: Points | None = None) -> State:
-        """Evaluate a uniform population, whose first members are `start` (in the unit cube) if given."""
+        """Draw a uniform population, and evaluate it. It is pure, for `jit` and `vmap`.
+
+        Args:
+            key: An integer or a JAX key.
+            problem: A `Problem`.
+            start: Points of the unit cube, to be its first members.
+
+        Returns:
+            A `State`.
+
+        Raises:
+            ValueError: If `start` has more points than the population.
+
+        Example:
+            >>> problem = vj.Problem(lambda z: jnp.sum(z**2), [-5, -5], [5, 5])
+            >>> vj.Vega(population_size=20).init(0, problem).population.shape
+            (20, 2)
+        """
         count = self._size(problem.genes)
         stream = streams.fold(streams.as_stream(key), -1)
         points = streams.uniform(stream, (count, problem.genes), problem.dtype)
@@ -101,7 +134,22 @@ class Algorithm(abc.ABC):
 
     @usual_promotion()
     def step(self, key: Key, state: State, problem: Landscape) -> State:
-        """One generation. The key is mixed with the generation's number, so one key serves a whole run."""
+        """Run one generation. It is pure, for `jit` and `vmap`.
+
+        Args:
+            key: An integer or a JAX key. It is mixed with the generation's number, so one key serves a whole run.
+            state: From `init`, or from the last step.
+            problem: The same `Problem`.
+
+        Returns:
+            The next `State`.
+
+        Example:
+            >>> problem = vj.Problem(lambda z: jnp.sum(z**2), [-5, -5], [5, 5])
+            >>> vega = vj.Vega(population_size=20)
+            >>> print(jax.jit(lambda: vega.step(0, vega.init(0, problem), problem))().generation)
+            1
+        """
         state = state._replace(generation=state.generation + 1)
         return self._evolve(streams.fold(streams.as_stream(key), state.generation), state, problem)
 

@@ -78,26 +78,48 @@ def minimize(
     noisy: bool = False,
     has_aux: bool = False,
 ) -> Result:
-    """Minimise `fun(z, *args)` between bounds, which are arrays or matching pytrees.
+    """Minimise a function between bounds, with no need for derivatives. It works under `jit`, `vmap` and `grad`.
 
-    With `inner`, `theta = inner(z, *args)` and the objective is `fun(z, theta, *args)`. +inf and NaN mark
-    infeasible points. The run ends at `max_generations` or `max_evaluations`, or, if `tol` or `patience` is
-    given, after `patience` (20) generations in a row that each gain no more than the share `tol` (0).
-    `x0` holds starting points. Scalar bounds apply to each entry of a pytree, or of an array that `fun` takes whole.
-    `restarts` independent runs share the evaluations. `state` continues a run, and is scored again if `fun`, `args`
-    or the bounds have changed.
+    Args:
+        fun: `fun(z, *args)`, in JAX or wrapped by `host_objective`. +inf and NaN mark points where it fails.
+        lower, upper: Arrays, or matching pytrees, which give z its shape. An entry with `lower == upper` is not
+            searched. Two numbers apply to each entry of `x0`, if that is a pytree or an array that `fun` takes whole.
+        key: An integer or a JAX key. The same key gives the same answer.
+        args: A tuple of further arguments. Its arrays and floats are traced, so new values compile nothing.
+        inner: `theta = inner(z, *args)` solves the easy block, and the objective is then `fun(z, theta, *args)`.
+        algorithm: By default `AdaptiveVega()`. `Vega()` is the paper's.
+        max_generations, max_evaluations: Budgets. With neither, the default algorithm takes about 1000 evaluations a
+            dimension, and the paper's 100 generations.
+        tol, patience: If either is given, stop after `patience` (20) generations in a row that each gain no more than
+            the share `tol` (0).
+        x0: One starting point, or several.
+        state: `result.state` of an earlier call, to go on from. It is scored again if the problem has changed.
+        restarts: Independent runs, which share the evaluations. The best wins.
+        progress: Show a bar on standard error.
+        constraints: z is feasible where all of `constraints(z, *args)` are at most 0.
+        integer, log: True, or masks shaped like the bounds, for whole numbers and for log scales.
+        gradient: With "envelope", `result.fun` has the derivative of `fun` with z held at the solution, in `args` and
+            in closed-over values. That is wrong at a kink in z, or a wall of +inf, that moves with the inputs. With
+            "implicit", `x` and `theta` move too, as a smooth optimum does, and the bounds are inputs as well.
+        equalities: z is feasible where all of `equalities(z, *args)` are within `equality_tol` of 0.
+        equality_tol: By default 1e-5, or 1e-7 in float64.
+        noisy: `fun` and `inner` take a JAX key before the args, and the mean of `fun` is minimised.
+        has_aux: `fun` returns `(loss, aux)`, and `result.aux` is the second at the solution.
 
-    z is feasible where all of `constraints(z, *args)` are at most 0, and all of `equalities(z, *args)` are within
-    `equality_tol` of 0: by default 1e-5, or 1e-7 in float64. `integer` and `log`, each True or masks shaped like the
-    bounds, mark whole numbers and log scales. Entries with `lower == upper` are not searched.
+    Returns:
+        A `Result`. If no feasible point has a finite loss, its `status` says so.
 
-    If `noisy`, `fun` and `inner` take a JAX key before the args, and the mean of `fun` is minimised. `result.fun` is
-    then the mean of fresh draws at x. With `has_aux`, `fun` returns `(loss, aux)`, and `result.aux` is that at x.
+    Raises:
+        ValueError: If the bounds allow no point, `fun` does not return one number, or the options do not go together.
 
-    Works under `jit` and `vmap`. `result.fun` has a first derivative in `args` and in closed-over values, by the
-    envelope theorem: that of `fun` with z held at the solution. It is right where `fun` is smooth in z there, or z
-    rests on a bound or a flat step. It is wrong at a kink in z, or at a wall of +inf, that moves with the inputs.
-    With `gradient="implicit"`, `x` and `theta` move too, as a smooth optimum does, and the bounds are inputs as well.
+    References:
+        Zou, Cai and Ma, "Voronoi-Elitism Genetic Algorithm: A Generic Derivative-Free Routine With Theory and
+        Implementation for Statistical Optimization".
+
+    Example:
+        >>> result = vj.minimize(lambda z: jnp.abs(z - 1).sum(), [-5, -5], [5, 5])
+        >>> print(result.x.round(2), result.success)
+        [1. 1.] True
     """
     refuse_if_forked()
     algorithm = check_algorithm(algorithm) or AdaptiveVega()

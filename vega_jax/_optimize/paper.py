@@ -85,7 +85,20 @@ class _Genetic(Algorithm):
 
 @algorithm
 class RandomMating(_Genetic):
-    """The paper's Control 0: uniform parents, crossover, Gaussian mutation of a fixed size, and no elites."""
+    """The paper's Control 0: uniform parents, crossover, Gaussian mutation of a fixed size, and no elites.
+
+    Args:
+        population_size, islands, merge_every, crossover, shrink_mutation, restart_after: As in `Vega`.
+        mutation_rate, mutation_floor, resample_rate: As in `Vega`.
+        mutation_step: The size of a mutation, as a share of the range.
+
+    Raises:
+        ValueError: As `Vega` does.
+
+    Example:
+        >>> print(vj.minimize(jnp.square, -1, 1, algorithm=vj.RandomMating(), max_generations=10).fun < 1e-3)
+        True
+    """
 
     mutation_step: float = 0.1
 
@@ -154,7 +167,19 @@ class _Elitist(_Genetic):
 
 @algorithm
 class EliteWeighted(_Elitist):
-    """The paper's Control 1: elites are kept, and parents are drawn from everyone by fitness."""
+    """The paper's Control 1: elites are kept, and parents are drawn from everyone by fitness.
+
+    Args:
+        population_size, islands, merge_every, crossover, shrink_mutation, restart_after: As in `Vega`.
+        mutation_rate, mutation_step, mutation_floor, resample_rate, elite_ratio, selection: As in `Vega`.
+
+    Raises:
+        ValueError: As `Vega` does.
+
+    Example:
+        >>> print(vj.minimize(jnp.square, -1, 1, algorithm=vj.EliteWeighted(), max_generations=10).fun < 1e-3)
+        True
+    """
 
     def _generation(self, stream: Stream, state: State, problem: Landscape, islands: Islands) -> State:
         elites = self._elites(stream, state, islands)
@@ -165,9 +190,35 @@ class EliteWeighted(_Elitist):
 class Vega(_Elitist):
     """The paper's VEGA: parents are the elites, and one sample from each elite's Voronoi cell.
 
-    `cells` is "box" (the paper's rectangles), "exact", or "none" (a pool of elites alone).
-    Of `cell_samples` draws from a cell, the first with a finite loss is kept, or else the elite.
-    Cells grow by the share `widening` for each generation without progress.
+    Rates, steps and `widening` are traced, so changing them compiles nothing.
+
+    Args:
+        population_size: In all the islands together. By default 50 (d + 1) in d dimensions, up to 500.
+        islands: Populations that evolve apart.
+        merge_every: The generations after which the islands evolve as one, and are dealt out anew.
+        crossover: "single_point", "arithmetic" or "uniform".
+        shrink_mutation: Divide the mutation's step by the square root of the generation.
+        restart_after: Draw a new population after this many generations without a gain.
+        mutation_rate: The chance that each coordinate of a child mutates.
+        mutation_step: The least size of one, as a share of the range. Otherwise it is the parents' distance.
+        mutation_floor: The least step that `shrink_mutation` leaves.
+        resample_rate: The share of children that are drawn uniformly.
+        elite_ratio: The share of the population that is kept, up to 0.5.
+        selection: Draw parents by the "reciprocal" of their loss, or by "rank", which suits a loss with an offset.
+        cells: "box" for the paper's rectangles, "exact", or "none" for a pool of elites alone.
+        cell_samples: The draws from each cell. The first with a finite loss is kept, or else the elite.
+        widening: The share by which cells grow for each generation without a gain.
+
+    Raises:
+        ValueError: If an option is out of range, or the population does not divide among the islands.
+
+    References:
+        Zou, Cai and Ma, "Voronoi-Elitism Genetic Algorithm: A Generic Derivative-Free Routine With Theory and
+        Implementation for Statistical Optimization".
+
+    Example:
+        >>> print(vj.minimize(jnp.square, -1, 1, algorithm=vj.Vega(), max_generations=10).fun < 1e-4)
+        True
     """
 
     cells: str = size("box")
@@ -213,9 +264,20 @@ def _first_finite(samples: Scored, elites: Scored) -> Scored:
 
 @algorithm
 class VoronoiPartitionSearch(_Elitist):
-    """The paper's Voronoi Partition Search: sample and breed inside each elite's exact cell, then amalgamate.
+    """The paper's Voronoi Partition Search: sample and breed inside each elite's exact cell, and pool the results.
 
     Cells carry into the next round: an elite's new cell lies within the cell that it was found in.
+
+    Args:
+        population_size, islands, merge_every, crossover, shrink_mutation, restart_after: As in `Vega`.
+        mutation_rate, mutation_step, mutation_floor, resample_rate, elite_ratio, selection: As in `Vega`.
+
+    Raises:
+        ValueError: As `Vega` does.
+
+    Example:
+        >>> print(vj.minimize(jnp.square, -1, 1, algorithm=vj.VoronoiPartitionSearch(), max_generations=10).fun < 1e-3)
+        True
     """
 
     def _per_cell(self, total: int) -> int:

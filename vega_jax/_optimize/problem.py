@@ -22,7 +22,24 @@ Measurer = Callable[[Places, Stream | None], Measured]  # a noisy objective's ke
 
 
 class Problem:
-    """What an algorithm's `init` and `step` search. The arguments are those of `minimize`."""
+    """An objective and its bounds, for a loop of your own over an algorithm's `init` and `step`.
+
+    Args:
+        fun, lower, upper, args, inner: As in `minimize`.
+        constraints, integer, log, equalities, equality_tol: As in `minimize`.
+
+    Attributes:
+        genes: The dimension of the unit cube that algorithms search.
+        dtype: That of its points.
+
+    Raises:
+        ValueError: If the bounds allow no point.
+
+    Example:
+        >>> problem = vj.Problem(lambda z: jnp.sum(z**2), [-5, -5], [5, 5])
+        >>> problem.genes
+        2
+    """
 
     def __init__(
         self,
@@ -50,11 +67,35 @@ class Problem:
         self._stream: Stream | None = None
 
     def decode(self, point: Float[Array, " genes"]) -> PyTree:
-        """A point of the unit cube in the user's units, with the structure of the bounds."""
+        """Take a point from the unit cube to the user's units.
+
+        Args:
+            point: Of shape (genes,), such as `state.best`.
+
+        Returns:
+            z, with the structure of the bounds.
+
+        Example:
+            >>> problem = vj.Problem(lambda z: jnp.sum(z**2), [-5, -5], [5, 5])
+            >>> print(problem.decode(jnp.array([0.5, 1.0])))
+            [0. 5.]
+        """
         return self._layout.shaped(self._space.place(point[None])[0])
 
     def evaluate(self, points: Points) -> tuple[Points, Losses]:
-        """The points and their losses, with +inf for NaN. Points that break a constraint rank after all others."""
+        """Score points of the unit cube.
+
+        Args:
+            points: Of shape (count, genes).
+
+        Returns:
+            The points and their losses, with +inf for NaN. Points that break a constraint rank after all others.
+
+        Example:
+            >>> problem = vj.Problem(lambda z: jnp.sum(z**2), [-5, -5], [5, 5])
+            >>> print(problem.evaluate(jnp.array([[0.5, 1.0]]))[1])
+            [25.]
+        """
         return points, self._score(self._space.place(points))
 
     def _encode(self, places: Places) -> Points:

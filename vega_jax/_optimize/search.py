@@ -39,9 +39,23 @@ _ROUNDING = 1e-5  # of an entry's size, or of its range on a linear scale: how f
 
 
 class Search:
-    """`points = search.ask()`, evaluate them anywhere, `search.tell(points, losses)`, and again; then `search.result`.
+    """An optimizer that asks for points and is told their losses, for evaluations that run elsewhere.
 
-    The arguments are those of `minimize`. It works in float64 on NumPy arrays, and can be pickled at any time.
+    It works in float64 on NumPy arrays, and can be pickled at any time.
+
+    Args:
+        lower, upper, key, algorithm, x0, integer, log, equality_tol: As in `minimize`.
+
+    Raises:
+        ValueError: If the bounds allow no point.
+
+    Example:
+        >>> search = vj.Search([-5, -5], [5, 5])
+        >>> for _ in range(50):
+        ...     points = search.ask()
+        ...     search.tell(points, ((points - 1) ** 2).sum(1))
+        >>> search.result.x.round(2)
+        array([1., 1.])
     """
 
     _places: Float[np.ndarray, "size entries"]  # this generation's points
@@ -82,14 +96,34 @@ class Search:
         self._begin_generation()
 
     def ask(self) -> PyTree:
-        """The points that wait for a loss, along a first axis. They stay the same until they are told."""
+        """The points that wait for a loss. They stay the same until they are told.
+
+        Returns:
+            The structure of the bounds, with a first axis for the points.
+
+        Example:
+            >>> vj.Search([-5, -5], [5, 5]).ask().shape
+            (7, 2)
+        """
         return self._shaped(self._places[self._waiting()])
 
     def tell(self, points: Any, losses: Any, constraints: Any = None, equalities: Any = None) -> None:
-        """The losses of asked points: of all or some, in any order. NaN or +inf marks one that failed.
+        """Give the losses of points that were asked for: all or some, in any order.
 
-        `constraints` and `equalities` have a row for each point. It is feasible where all of the first are at most 0,
-        and all of the second within `equality_tol` (1e-7) of 0. A point that breaks `constraints` needs no loss.
+        Args:
+            points: As `ask` gave them, or rounded to no fewer than six digits.
+            losses: One for each. NaN or +inf marks a failure. A point that breaks `constraints` needs none.
+            constraints: A row for each point. It is feasible where all are at most 0.
+            equalities: A row for each point. It is feasible where all are within `equality_tol` (1e-7) of 0.
+
+        Raises:
+            ValueError: If a point is not one that waits, or the shapes do not match.
+
+        Example:
+            >>> search = vj.Search([-5, -5], [5, 5])
+            >>> search.tell(search.ask()[:2], [3.0, 1.0])
+            >>> search.ask().shape
+            (5, 2)
         """
         rows = self._rows_of(points)
         told = self._checked(losses, constraints, equalities, len(rows))

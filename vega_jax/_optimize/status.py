@@ -4,15 +4,33 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The `status` of a result. Below 0 the call failed, and its answer is NaN."""
+    """How a JAX call ended, since it cannot raise on values. Below 0 it failed, and its answer is NaN.
 
-    OK = 0  # `segment` and `fit_at` solved the problem; `minimize` ran all its generations
-    STALLED = 1  # `minimize` ran out of patience
+    Attributes:
+        OK: A fit was solved, or `minimize` ran all its generations.
+        STALLED: `minimize` ran out of patience.
+        MAX_EVALUATIONS: `minimize` spent its evaluations.
+        INFEASIBLE: No partition is allowed, or no feasible point had a finite loss.
+        NOT_FINITE: The data hold NaN or infinity, or a traced option is out of range.
+        UNSORTED: x decreases somewhere.
+        BAD_WEIGHTS: A weight is negative, or no row counts.
+        BAD_BOUNDS: Traced bounds allow no point.
+        BAD_COUNTS: y is one that the family cannot have, such as a negative count, or an exposure is 0 or less.
+        IMPRECISE: The loss is so large that its rounding could pay for a break. Mask gross values, or use float64.
+
+    Example:
+        >>> x = jnp.arange(10.0)
+        >>> vj.Status(int(vj.fit_at(-x, x, [-4.0], continuous=True).status)).name
+        'UNSORTED'
+    """
+
+    OK = 0
+    STALLED = 1
     MAX_EVALUATIONS = 2
-    INFEASIBLE = -1  # no partition is allowed, or no point had a finite loss
-    NOT_FINITE = -2  # NaN or infinity in the data, or a traced option that is out of range
+    INFEASIBLE = -1
+    NOT_FINITE = -2
     UNSORTED = -3
     BAD_WEIGHTS = -4
     BAD_BOUNDS = -5
-    BAD_COUNTS = -6  # a y that the family cannot have, such as a negative count; or an exposure of 0 or less
-    IMPRECISE = -7  # the rounding of the loss could pay for a break
+    BAD_COUNTS = -6
+    IMPRECISE = -7

@@ -17,7 +17,23 @@ if TYPE_CHECKING:
 
 
 def plot_convergence(result: Result, *, ax: "Axes | None" = None, path: str | os.PathLike | None = None) -> "Axes":
-    """Draw the best loss by generation; a line for each run of a `vmap`."""
+    """Draw the best loss by generation.
+
+    Args:
+        result: From `minimize`. A `vmap` of it gets a line for each run.
+        ax: The matplotlib axes to draw on. By default, a new figure.
+        path: A file to save the figure to, such as "fit.png".
+
+    Returns:
+        The axes.
+
+    Raises:
+        ImportError: Without matplotlib, which the `plot` extra installs.
+
+    Example:
+        >>> result = vj.minimize(jnp.square, -1, 1, algorithm=vj.Vega(), max_generations=10)
+        >>> ax = vj.plot_convergence(result, path="convergence.png")
+    """
 
     history = np.atleast_2d(np.asarray(result.history))[..., : int(np.max(result.nit))]
     history = history.reshape(int(np.prod(history.shape[:-1])), -1).T
@@ -42,7 +58,27 @@ def plot_cells(
     ax: "Axes | None" = None,
     path: str | os.PathLike | None = None,
 ) -> "Axes":
-    """Draw the last population of a run in two dimensions, and its best `elites` with their "exact" or "box" cells."""
+    """Draw the last population of a run in two dimensions, with its elites and their Voronoi cells.
+
+    Args:
+        result: From `minimize`.
+        lower, upper: Its bounds.
+        elites: How many of the best points get a cell.
+        cells: "exact", or "box" for the paper's rectangles.
+        ax: The matplotlib axes to draw on. By default, a new figure.
+        path: A file to save the figure to, such as "fit.png".
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the run is not in two dimensions.
+        ImportError: Without matplotlib, which the `plot` extra installs.
+
+    Example:
+        >>> result = vj.minimize(jnp.linalg.norm, [-1, -1], [1, 1], algorithm=vj.Vega(), max_generations=3)
+        >>> ax = vj.plot_cells(result, [-1, -1], [1, 1], path="cells.png")
+    """
     check_count("elites", elites)
     check_choice("cells", cells, ("exact", "box"))
     points = np.asarray(result.state.population)

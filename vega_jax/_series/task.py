@@ -69,6 +69,8 @@ class Task:
     @functools.cached_property
     def groups(self) -> list["Task"]:
         """Each group's rows on their own."""
+        if not self.model.indicators:
+            return []
         min_size = max(self.min_size // (self.model.indicators + 1), 1)
         return [
             dataclasses.replace(
@@ -78,7 +80,7 @@ class Task:
                 min_size=min_size,
                 noise_sizes=None if self.noise_sizes is None else self.noise_sizes[rows],
             )
-            for group, rows in enumerate(self.series.members if self.model.indicators else ())
+            for group, rows in enumerate(self.series.members)
         ]
 
     @property

@@ -42,6 +42,19 @@ def partition(
     Returns:
         `break_indices`, the rows left of each break, padded with n; `n_segments`; `loss`, the sum with no penalty,
         which is differentiable in `args`; and a `status`. Up to 2048 rows the answer is exact.
+
+    Raises:
+        ValueError: Unless just one of `segments` and `penalty` is given, or if a size is not valid.
+
+    References:
+        Killick, Fearnhead and Eckley (2012), Journal of the American Statistical Association 107, for the pruning.
+
+    Example:
+        >>> def squares(start, stop, sums):  # about the segment's mean, less a constant
+        ...     return -((sums[stop] - sums[start]) ** 2) / (stop - start)
+        >>> sums = jnp.cumsum(jnp.array([0.0, 1, 1, 1, 5, 5]))
+        >>> print(vj.partition(squares, 5, segments=2, args=(sums,)).break_indices)
+        [3]
     """
     refuse_if_forked()
     if not callable(cost):

@@ -60,15 +60,50 @@ def segment(
     refine: bool = True,
     where: ArrayLike | None = None,
 ) -> Solution:
-    """The best fit with `segments` segments to sorted x. Pure, and differentiable at the solution.
+    """The best fit with so many segments, as a pure JAX function for `jit`, `vmap` and `grad`.
 
-    The options are those of `fit`; all but the arrays, `penalty`, `tau`, `delta` and the algorithm's rates are static.
-    y has shape (n,), or (n, channels) for channels that share their breaks and add their losses. Covariates are an
-    array, or a dict whose columns are taken in the sorted order of its keys. Rows outside the mask `where`, or of
-    weight 0, may hold anything: the fit is that of the others alone.
+    Derivatives are taken at the solution. All but the arrays, `penalty`, `tau`, `delta` and the algorithm's rates are
+    static.
 
-    With `segments="auto"`, `fit`'s default rule or else the `penalty` chooses `Solution.n_segments`, and the arrays
-    are padded to `max_segments`.
+    Args:
+        key: An integer or a JAX key, for searches that draw random numbers.
+        x: Sorted numbers, of shape (n,).
+        y: Of shape (n,); or (n, channels), for channels that share their breaks and add their losses.
+        segments: How many. With "auto", `fit`'s default rule or else the `penalty` chooses.
+        max_segments: With "auto", the most segments, and the length to which arrays are padded.
+        penalty: With "auto", minimise the loss plus this for each break.
+        min_size: The fewest rows in a segment. The default is that of `fit`.
+        degree: Of each segment's polynomial in x, from 0 (level shifts) to 3.
+        continuous: Join the segments at knots, which may lie between rows.
+        covariates: Columns whose coefficients change at each break: an array, or a dict, taken in the sorted order of
+            its keys.
+        fixed_covariates: Columns whose coefficients do not.
+        season: A period in the units of x, or several, as effects that do not break.
+        weights: Inverse variances.
+        family: The loss: "gaussian", "poisson", "negative_binomial", "binomial", "gamma", "quantile" or "huber".
+        exposure: For "poisson" and "negative_binomial": what each count is a rate of.
+        trials: For "binomial": each row's total. By default, 1.
+        tau: For "quantile": which one.
+        delta: For "huber": the residual from which the loss is linear. By default, 1.345 times the noise's size.
+        flat: The segments with a slope of 0, counted from 0; -1 is the last.
+        method: "vega", or "exact" for dynamic programming where the segments are not tied together.
+        fitness: How the GA scores candidates: "moments" (the choice of "auto") or "masked".
+        algorithm: The GA, such as `Vega()`.
+        max_generations: The GA's budget.
+        restarts: How many searches run, where none proves its answer.
+        refine: Improve the GA's answer by exact moves. False is the bare GA.
+        where: A mask of the rows that count. The others, and those of weight 0, may hold anything.
+
+    Returns:
+        A `Solution`. Bad values cannot raise under `jit`, so they set its `status`.
+
+    Raises:
+        ValueError: If a shape or a static option is wrong.
+
+    Example:
+        >>> data = vj.datasets.simulate(100, 2)
+        >>> print(vj.segment(0, data.x, data.y, 2).break_indices, data.break_indices)
+        [53] [53]
     """
     search = method, fitness, algorithm, max_generations, restarts, refine
     settings = Settings(degree, continuous, *search, family, _static("tau", tau), _static("delta", delta), flat)
@@ -129,9 +164,25 @@ def fit_at(
     flat: Any = (),
     where: ArrayLike | None = None,
 ) -> Solution:
-    """The best fit to sorted x with given, increasing breakpoints. A row at one starts the new segment.
+    """The best fit at given breakpoints, as a pure JAX function for `jit`, `vmap` and `grad`.
 
-    The other arguments are those of `segment`.
+    Args:
+        x, y: As in `segment`.
+        breakpoints: Increasing values of x. A row at one starts the new segment. Where the segments are joined, the fit
+            is differentiable in them.
+        continuous, degree, covariates, fixed_covariates, season, weights: As in `segment`.
+        family, exposure, trials, tau, delta, flat, where: As in `segment`.
+
+    Returns:
+        A `Solution`. Its `status` is `INFEASIBLE` if a segment is empty or the breakpoints are out of order.
+
+    Raises:
+        ValueError: If a shape or a static option is wrong.
+
+    Example:
+        >>> x = jnp.arange(10.0)
+        >>> print(vj.fit_at(x, abs(x - 4), [4.0], continuous=True).slopes.round(2))
+        [-1.  1.]
     """
     settings = Settings(
         degree, continuous, family=family, tau=_static("tau", tau), delta=_static("delta", delta), flat=flat

@@ -27,14 +27,30 @@ def soft_segment(
     *,
     weights: ArrayLike | None = None,
 ) -> SoftSolution:
-    """Every partition of sorted x into `segments` segments, each weighed by exp(-rss / temperature).
+    """Weigh every partition into so many segments by exp(-rss / temperature), so that breaks can be learned.
 
     The sum is exact, and smooth in y and the temperature, so `break_probabilities` have a gradient where `segment`'s
-    breaks have none. For normal noise of variance σ², a temperature of 2σ² makes the weights likelihoods. As it falls,
-    the result becomes that of `segment`, whose partitions, `degree`, `min_size`, `where` and `weights` these are.
+    breaks have none. Time grows with n², and a gradient's memory with n√n.
 
-    y has shape (n,), or (n, channels) for channels that share their breaks; `rss` is then their sum. Time grows
-    with n², and a gradient's memory with n√n.
+    Args:
+        x: Sorted numbers, of shape (n,).
+        y: Of shape (n,); or (n, channels), for channels that share their breaks and add their losses.
+        segments: How many. It is static.
+        temperature: In the units of the rss. For normal noise of variance σ², 2σ² makes the weights likelihoods. As it
+            falls, the result becomes that of `segment`.
+        degree, min_size, where, weights: As in `segment`.
+
+    Returns:
+        A `SoftSolution`. Bad values cannot raise under `jit`, so they set its `status`.
+
+    Raises:
+        ValueError: If a shape or a static option is wrong.
+
+    Example:
+        >>> nile = vj.datasets.load_nile()
+        >>> soft = vj.soft_segment(nile.year, nile.volume, 2, temperature=2 * 130.0**2, degree=0)
+        >>> print(nile.year[int(soft.break_probabilities.argmax())], f"{soft.break_probabilities.max():.2f}")
+        1899 0.76
     """
     refuse_if_forked()
     model = Model(check_count("degree", degree, 0, 3))

@@ -39,11 +39,32 @@ class _Memory(NamedTuple):
 
 @algorithm
 class AdaptiveVega(Algorithm):
-    """Gaussian steps that learn their size and shape, quasi-Newton steps, scans of one gene at a time, and breeding.
+    """The default algorithm. Four searches take turns, and the one that is gaining gets more of them.
 
-    A generation belongs to one of the four, and at least `cell_samples` of its points scan. The ends of descents
-    are the elites. With `steer`, each basin has one, and new descents start in large Voronoi cells or beside an elite.
-    The population of wide descents doubles up to `growth` times: 4, or 1 if `population_size` is given.
+    They are Gaussian steps that learn their size and shape, quasi-Newton steps, scans of one coordinate at a time, and
+    breeding. A descent that has converged starts again elsewhere, and the points where descents ended are the elites.
+
+    Args:
+        population_size: The points in a generation. By default it grows with the logarithm of the dimension.
+        cell_samples: The fewest of them that scan. 0 turns scans and steering off.
+        adapt_shape: Let the Gaussian steps learn a covariance. False keeps them round.
+        restart: Start new descents. False keeps to one.
+        growth: How many times larger the population of a restarted descent may get: 4, or 1 if `population_size` is
+            given.
+        newton: Take quasi-Newton steps, from finite differences that count as evaluations.
+        steer: Start new descents in large Voronoi cells of the elites, or beside an elite, and not at random.
+        breed: Use differential evolution on flat steps, whole numbers and inequalities.
+
+    Raises:
+        ValueError: If a size is too small, or a flag is not True or False.
+
+    References:
+        Beyer and Sendhoff (2017), IEEE Transactions on Evolutionary Computation 21, for the Gaussian steps.
+
+    Example:
+        >>> search = vj.Search([-5, -5], [5, 5], algorithm=vj.AdaptiveVega(population_size=16))
+        >>> search.ask().shape
+        (16, 2)
     """
 
     population_size: int | None = size(None)

@@ -11,21 +11,39 @@ _EXTRAS = ("aux", "standard_error")
 
 
 class _Fields(NamedTuple):
-    x: PyTree  # shaped like the bounds; its gradient is 0 unless gradient="implicit"
+    x: PyTree
     fun: Float[Array, ""]
-    theta: Any  # `inner` at x, or None
+    theta: Any
     nit: Int[Array, ""]
     nfev: Int[Array, ""]
-    status: Int[Array, ""]  # a `Status`
-    history: Float[Array, " generations"]  # the best loss after each generation; constant after a stop
-    state: State  # pass it as `state=` to go on
+    status: Int[Array, ""]
+    history: Float[Array, " generations"]
+    state: State
 
 
 class Result(_Fields):
-    """What `minimize` found. `nit`, `nfev` and `history` are this call's, even where it continued a run."""
+    """What `minimize` found: a named tuple, and a pytree. Counts are of this call, even where it continued a run.
 
-    aux: Any = None  # with `has_aux`, the second thing that `fun` returns at x
-    standard_error: Float[Array, ""] | None = None  # with `noisy`, that of `fun`
+    Attributes:
+        x: The best point, shaped like the bounds. Its gradient is 0 unless `gradient="implicit"`.
+        fun: The loss there. With `noisy`, the mean of new draws.
+        theta: `inner` at x, or None.
+        nit: The generations that ran.
+        nfev: The evaluations that were made.
+        status: A `Status`.
+        history: The best loss after each generation; constant after a stop.
+        state: A `State`, to pass to `minimize` to go on.
+        aux: With `has_aux`, the second thing that `fun` returns at x.
+        standard_error: With `noisy`, that of `fun`.
+
+    Example:
+        >>> result = vj.minimize(jnp.square, -1, 1, algorithm=vj.Vega(), max_generations=10)
+        >>> print(result.nit, result.history.shape)
+        10 (10,)
+    """
+
+    aux: Any = None
+    standard_error: Float[Array, ""] | None = None
 
     @property
     def success(self) -> Array:

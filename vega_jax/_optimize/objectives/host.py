@@ -223,11 +223,24 @@ def watched() -> Iterator[int]:
 
 
 def host_objective(f: Callable[..., Any], batched: bool = False) -> HostObjective:
-    """Wrap an ordinary function `f(z, *args)` of NumPy arrays as a `fun` for `minimize`. It has no gradient.
+    """Wrap an ordinary Python function as a `fun` for `minimize`. It has no gradient.
 
-    If `batched`, it gets many points along a first axis of z (and of θ), and returns a loss for each. A plain Python
-    `inner`, `constraints` or `equalities` beside it gets one point at a time, unless that is wrapped as batched too.
-    Outside `jit`, what `f` raises, Ctrl-C too, comes out of `minimize` with `best_x` and `best_fun` attached.
+    Outside `jit`, what it raises, Ctrl-C too, comes out of `minimize` with `best_x` and `best_fun` attached. Beside it,
+    `inner`, `constraints` and `equalities` may be plain Python too; they get one point at a time, unless they are
+    wrapped as batched.
+
+    Args:
+        f: `f(z, *args)`, of NumPy arrays.
+        batched: `f` gets many points along a first axis of z (and of θ), and returns a loss for each.
+
+    Returns:
+        An objective for `minimize`.
+
+    Example:
+        >>> import math
+        >>> distance = vj.host_objective(lambda z: math.hypot(z[0] - 1, z[1] - 2))
+        >>> vj.minimize(distance, [-5, -5], [5, 5]).x.round(2)
+        array([1., 2.])
     """
     if not callable(f):
         raise ValueError(f"host_objective needs a function, not {f!r}")

@@ -19,10 +19,22 @@ Flat = Float[Array, " parameters"]
 def optax_inner(
     fun: Callable[..., Any], theta0: PyTree, optimizer: optax.GradientTransformation | None = None, steps: int = 30
 ) -> Callable[..., PyTree]:
-    """An `inner=` that minimises `fun(z, theta, *args)` over θ, from `theta0`, by L-BFGS or any optax optimizer.
+    """Solve the easy block by gradient steps, where it has no closed form.
 
-    It returns the best of its `steps` iterates. Its derivative is that of the minimiser, by the implicit
-    function theorem, and so is right as far as the steps have converged.
+    Args:
+        fun: The objective, `fun(z, theta, *args)`, smooth in θ.
+        theta0: Where θ starts: an array or a pytree.
+        optimizer: Any optax optimizer. By default, L-BFGS.
+        steps: How many it takes.
+
+    Returns:
+        An `inner` for `minimize`, which gives the best of its iterates. Its derivative is that of the minimiser, by the
+        implicit function theorem, and so is right as far as the steps have converged.
+
+    Example:
+        >>> inner = vj.optax_inner(lambda z, theta: (jnp.exp(theta) - z) ** 2, 0.0)
+        >>> print(f"{inner(2.0):.3f}")
+        0.693
     """
     check_count("steps", steps)
     solver = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)

@@ -32,18 +32,43 @@ class _Sampler(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class SoftSolution:
-    """A distribution over partitions, each as likely as exp(-rss / temperature). Unless `status` is 0, all is NaN."""
+    """A distribution over partitions, from `soft_segment`. It is a pytree.
 
-    log_partition: Float[Array, ""]  # ln of the sum of those
-    break_probabilities: Float[Array, " n"]  # that a new segment starts at each row; they sum to segments - 1
-    fitted: Float[Array, "n *channels"]  # the mean of the partitions' fits
-    status: Int[Array, ""]  # a `Status`
+    Attributes:
+        log_partition: ln of the sum of the partitions' weights, exp(-rss / temperature).
+        break_probabilities: For each row, the probability that a new segment starts there. They sum to `segments` - 1.
+        fitted: The weighted mean of the partitions' fits.
+        status: A `Status`. Unless it is 0, the others are NaN.
+
+    Example:
+        >>> nile = vj.datasets.load_nile()
+        >>> soft = vj.soft_segment(nile.year, nile.volume, 2, temperature=2 * 130.0**2, degree=0)
+        >>> print(f"{soft.break_probabilities.sum():.2f}")
+        1.00
+    """
+
+    log_partition: Float[Array, ""]
+    break_probabilities: Float[Array, " n"]
+    fitted: Float[Array, "n *channels"]
+    status: Int[Array, ""]
     _sampler: _Sampler
     _degree: int = dataclasses.field(metadata={"static": True})
 
     @usual_promotion()
     def sample(self, key: Key) -> Int[Array, " breaks"]:
-        """The `break_indices` of one partition; -1 unless `status` is 0. A batch of solutions gives one of each."""
+        """Draw one partition by its weight.
+
+        Args:
+            key: An integer or a JAX key. For more draws, `vmap` over keys.
+
+        Returns:
+            Its `break_indices`; -1 unless `status` is 0. A batch of solutions gives one of each.
+
+        Example:
+            >>> nile = vj.datasets.load_nile()
+            >>> print(vj.soft_segment(nile.year, nile.volume, 2, temperature=10.0, degree=0).sample(0))
+            [28]
+        """
         return with_auto_axes(_drawn, self, streams.as_stream(key))
 
     def __repr__(self) -> str:

@@ -42,10 +42,10 @@ class _Fields(NamedTuple):
     slopes: Float[Array, "segments *channels"]
     intercepts: Float[Array, "segments *channels"]
     fitted: Float[Array, "n *channels"]
-    rss: Float[Array, ""]  # the same as `loss`
-    status: Int[Array, ""]  # a `Status`
-    coefficients: Float[Array, "segments p *channels"]  # of 1, x, ..., then the covariates
-    fixed_coefficients: Float[Array, "fixed *channels"]  # of the fixed covariates, then the seasons' waves
+    rss: Float[Array, ""]
+    status: Int[Array, ""]
+    coefficients: Float[Array, "segments p *channels"]
+    fixed_coefficients: Float[Array, "fixed *channels"]
 
 
 class Pieces(NamedTuple):
@@ -56,10 +56,27 @@ class Pieces(NamedTuple):
 
 
 class Solution(_Fields):
-    """A segmented fit. Unless `status` is 0, the floats are NaN and `break_indices` are -1.
+    """A segmented fit from `segment` or `fit_at`: a named tuple, and a pytree.
 
-    Where the number of segments was chosen, arrays are padded: `break_indices` with n, and the others with NaN.
-    Where y has channels, what differs between them has a last axis for them, and `rss` is their sum.
+    Where the number of segments was chosen, arrays are padded: `break_indices` with n, and the others with NaN. Where y
+    has channels, what differs between them has a last axis for them.
+
+    Attributes:
+        break_indices: The rows left of each break.
+        breakpoints: The first x of each new segment, or the knots.
+        slopes: Each segment's coefficient of x.
+        intercepts: Each segment's value at x = 0.
+        fitted: The mean at each row.
+        rss: The same as `loss`, summed over any channels.
+        status: A `Status`. Unless it is 0, the floats are NaN and `break_indices` are -1.
+        coefficients: A row for each segment: those of 1, x and its powers, and then the covariates'.
+        fixed_coefficients: Those of the fixed covariates, and then of the seasons' sines and cosines.
+
+    Example:
+        >>> data = vj.datasets.simulate(100, 2)
+        >>> solution = vj.segment(0, data.x, data.y, 2)
+        >>> print(solution.n_segments, solution.status)
+        2 0
     """
 
     _form = Form()
@@ -79,9 +96,22 @@ class Solution(_Fields):
     def predict(
         self, x: ArrayLike, covariates: Any = None, fixed_covariates: Any = None
     ) -> Float[Array, "n *channels"]:
-        """The mean at any x, in any order; for counts, of one unit of exposure or one trial.
+        """The mean at new x; for counts, that of one unit of exposure or one trial. It is differentiable.
 
-        It is NaN where an input is not finite. A batch of solutions gives a batch of predictions at the same x.
+        Args:
+            x: Numbers, in any order.
+            covariates, fixed_covariates: Their values at each x, if the fit has them.
+
+        Returns:
+            A value for each x; NaN where an input is not finite. A batch of solutions gives a batch of predictions.
+
+        Raises:
+            ValueError: If the covariates are not those that were fitted.
+
+        Example:
+            >>> x = jnp.arange(10.0)
+            >>> print(vj.fit_at(x, abs(x - 4), [4.0], continuous=True).predict([12.0]).round(2))
+            [8.]
         """
         model = self._form.model
         if model is None:
