@@ -1,10 +1,14 @@
 # Each target makes its own virtual environment, and installs into it again when pyproject.toml changes.
 PYTHON ?= python3
 
-.PHONY: demo test test-lowest
+.PHONY: demo docs test test-lowest
 
 demo: .venv-demo/installed
 	.venv-demo/bin/vega-jax demo
+
+# The manual as a site, at site/index.html. A warning, such as for a broken link, is an error.
+docs: .venv-test/installed
+	.venv-test/bin/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . site
 
 # Many tests start Python anew, and it may be set to keep no bytecode of its own accord.
 test: .venv-test/installed
@@ -17,7 +21,7 @@ test-lowest: .venv-lowest/installed
 
 .venv-lowest/installed: EXTRAS = [test]
 .venv-lowest/installed: PINS = $(shell grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | sed 's/>=/==/' | sort -u)
-.venv-test/installed: EXTRAS = [test,lint]
+.venv-test/installed: EXTRAS = [test,lint,docs]
 
 .venv-%/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
