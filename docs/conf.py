@@ -14,7 +14,7 @@ html_extra_path = ["index.html"]
 myst_heading_anchors = 3
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 autodoc_default_options = {"members": True, "inherited-members": True}
-default_role = "code"
+default_role, smartquotes = "code", False
 napoleon_use_ivar, napoleon_use_rtype, napoleon_attr_annotations = True, False, False
 toc_object_entries_show_parents = "hide"
 

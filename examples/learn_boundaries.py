@@ -16,7 +16,7 @@ import optax
 import vega_jax as vj
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=1500)
+parser.add_argument("--steps", type=int, default=300)
 parser.add_argument("--figure", default="learn_boundaries.png")
 flags = parser.parse_args()
 

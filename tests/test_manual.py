@@ -5,6 +5,7 @@ import runpy
 import shlex
 import sys
 
+import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -13,7 +14,7 @@ from oracle import ROOT, python
 import vega_jax as vj
 from vega_jax._cli.main import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def example(name, monkeypatch, *arguments):
@@ -27,8 +28,10 @@ def test_training_through_a_segmented_layer(monkeypatch):
     assert found["solution"].break_indices.tolist() == found["truth"].break_indices.tolist()
 
 
-def test_a_network_learns_boundaries(monkeypatch, tmp_path):
+def test_a_network_learns_boundaries(monkeypatch, tmp_path, request):
     pytest.importorskip("equinox")
+    jax.config.update("jax_disable_most_optimizations", False)  # training takes longer than compiling
+    request.addfinalizer(lambda: jax.config.update("jax_disable_most_optimizations", True))
     found = example("learn_boundaries.py", monkeypatch, "--figure", tmp_path / "figure.png")
     assert found["chance"] < 0.2 and found["after"] > 0.9
 

@@ -25,7 +25,7 @@ def same_after_saving(fit, folder):
     return type(loaded) is type(fit) and loaded.summary() == fit.summary() and loaded.to_frame().equals(fit.to_frame())
 
 
-def test_a_known_date_has_the_textbook_intervals_and_wider_ones_under_correlation(tmp_path):
+def test_a_known_date_has_the_textbook_intervals_and_wider_ones_under_correlation(tmp_path, monkeypatch):
     days, x = pd.date_range("2024-01-01", periods=120), np.arange(120.0)
     y = x / 20 - 2 * (x >= 60) + noise(0, 0.6)
     fit, plain = (vj.fit(days, y, breaks="2024-03-01", errors=errors) for errors in ("auto", "iid"))
@@ -36,7 +36,10 @@ def test_a_known_date_has_the_textbook_intervals_and_wider_ones_under_correlatio
     widths = fit.changes().high - fit.changes().low
     assert (widths > 3 * half[2:]).all()
     boot = vj.bootstrap(fit, 2000)
-    np.testing.assert_allclose(widths, [np.ptp(boot.interval(name)) for name in ("jumps", "slope_changes")], rtol=0.1)
+    monkeypatch.setattr("vega_jax._inference.wald.errors._FEWEST_TIMES", np.inf)  # the sieve's autoregressions alone
+    sieved = fit.changes().high - fit.changes().low
+    np.testing.assert_allclose(sieved, [np.ptp(boot.interval(name)) for name in ("jumps", "slope_changes")], rtol=0.1)
+    assert (widths >= sieved).all()
     assert "earlier trend, carried on" in boot.plot(ax=Figure().subplots()).get_legend_handles_labels()[1]
     assert "Break 1, as given" in boot.summary() and same_after_saving(fit, tmp_path)
 

@@ -250,3 +250,10 @@ def test_separate_units_have_errors_that_hold_for_noise_of_any_size():
     residuals, leverages = engel.foodexp - design @ influence @ engel.foodexp, (design.T * influence).sum(0)
     table = vj.fit(engel.income, engel.foodexp, 1, time=False).table()
     np.testing.assert_allclose(table.std_error, np.sqrt(influence**2 @ (residuals**2 / (1 - leverages))))
+
+
+def test_a_faint_slow_drift_under_white_noise_widens_a_levels_error():
+    rng, x = np.random.default_rng(14), np.arange(400)
+    noises = (0.1 * autoregression(rng, 0.9, 400) + rng.normal(size=400) for _ in range(40))
+    errors = [vj.fit(x, y, 1, degree=0).table().std_error[0] for y in noises]
+    assert np.mean(errors) == pytest.approx(np.sqrt(2 / 400), rel=0.2)  # 0.7 of that without the drift

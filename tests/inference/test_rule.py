@@ -36,7 +36,7 @@ def test_a_smooth_curve_gets_its_one_bend_and_no_more():
     x = X[:58]
     y = np.logaddexp(0, (30 - x) / 2) + 0.002 * noise(0, 0.9, 58)
     fit = vj.fit(x, y)
-    assert fit.break_indices == pytest.approx([30], abs=3) and "on a plot" in fit.summary()
+    assert fit.break_indices == pytest.approx([30], abs=3) and "a wandering path" in fit.summary()
 
 
 def test_a_fall_in_wandering_noise_is_not_swallowed():
