@@ -257,3 +257,24 @@ def test_a_faint_slow_drift_under_white_noise_widens_a_levels_error():
     noises = (0.1 * autoregression(rng, 0.9, 400) + rng.normal(size=400) for _ in range(40))
     errors = [vj.fit(x, y, 1, degree=0).table().std_error[0] for y in noises]
     assert np.mean(errors) == pytest.approx(np.sqrt(2 / 400), rel=0.2)  # 0.7 of that without the drift
+
+
+@pytest.mark.parametrize("errors", ["auto", "iid"])
+def test_a_run_of_zeros_does_not_dilute_the_noise_of_other_counts(errors):
+    y = np.random.default_rng(15).negative_binomial(2, 1 / 6, 100) * (X >= 75)
+    options = {"degree": 0, "family": "poisson", "errors": errors}
+    fit, alone = vj.fit(X, y, breaks=[75], **options), vj.fit(X[75:], y[75:], 1, **options)
+    assert fit.table().std_error[1] == pytest.approx(alone.table().std_error[0], rel=0.2)
+    assert fit.forecast(100).high.iloc[0] == pytest.approx(alone.forecast(100).high.iloc[0], rel=0.2)
+
+
+def test_a_quantile_is_forecast_given_the_last_rows():
+    y = autoregression(np.random.default_rng(16), 0.9, 400)
+    ahead = vj.fit(np.arange(400), y, 1, degree=0, family="quantile", tau=0.9).forecast(400)
+    assert ahead["mean"].iloc[0] == pytest.approx(0.9 * y[-1] + stats.norm.ppf(0.9), abs=0.4)
+
+
+def test_a_jump_that_is_measured_after_a_gap_is_told_of():
+    kept = abs(X - 55) > 5
+    assert "is measured at 61" in vj.fit(X[kept], Y[kept], breaks=[50]).summary()
+    assert "is measured at" not in vj.fit(X, Y, breaks=[50]).summary()

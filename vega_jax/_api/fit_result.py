@@ -94,7 +94,7 @@ class Fit(Quantities):
 
     @property
     def criteria(self) -> pd.Series:
-        """The criterion for each number of segments tried."""
+        """The criterion for each number of segments tried; lower is better. Under "auto" only differences matter."""
         return pd.Series(self._estimate.scores, name=self._options.selection.rule).rename_axis("segments")
 
     @property

@@ -16,11 +16,13 @@ from vega_jax._regression import fences
 from vega_jax._regression.cuts import smallest_min_size
 from vega_jax._regression.model import FEW_SEGMENTS
 from vega_jax._series import labels
+from vega_jax._series.axis import is_grid, typical_step
 from vega_jax._series.design import design_at
 
 NO_JUMPS = "No jump is clearly different from zero, so a continuous model (continuous=True) would serve."
 _CLEAR = 3  # standard errors
 _UNEQUAL, _VERY_UNEQUAL = 1.5, 50  # ratios of two sizes of noise
+_GAP = 3.5  # steps of x; more than a weekend
 _UNEVEN = 3  # a ratio of two dispersions
 _LARGE_SHARE = 0.25  # of the loss, from which breaks that were passed over are worth a warning
 _CYCLE_SHARE = 0.05  # the same for a cycle
@@ -35,7 +37,7 @@ def of_fit(estimate: Estimate) -> list[str]:
         notes.append(f'season="auto" found no cycle, but {cause}. If you know the period, give it as season.')
     if not estimate.perfect:
         notes += [*_passed_over(estimate), *_weak_breaks(estimate), *readings.of_fit(estimate)]
-    notes += _absent_groups(estimate)
+    notes += [*_absent_groups(estimate), *_breaks_after_gaps(estimate)]
     names = [part.series.name for part in estimate.parts] if estimate.task.others else estimate.series.group_names
     for name, part in zip_longest(names, estimate.groups or estimate.parts):
         own = [
@@ -57,6 +59,20 @@ def _absent_groups(estimate: Estimate) -> Iterator[str]:
             yield (
                 f"Group {name} has too few rows in {numbered((np.flatnonzero(~shown) + 1).tolist(), 'segment')}, so "
                 "its coefficients there, and the changes beside them, are not given. Drop the group, or give it rows."
+            )
+
+
+def _breaks_after_gaps(estimate: Estimate) -> Iterator[str]:
+    series, curve = estimate.series, estimate.curve
+    if not estimate.task.known or curve.model.continuous or not curve.model.degree or not is_grid(series.x):
+        return
+    for k in np.flatnonzero(estimate.is_known):
+        ends = series.x[[curve.breaks[k] - 1, curve.breaks[k]]]
+        if np.ptp(ends) > _GAP * typical_step(series.x):
+            last, first = labels.places(series, ends)
+            yield (
+                f"No row lies between {last} and {first}, so the jump at break {k + 1} is measured at {first}. It "
+                "includes what the change of slope added in the gap: subtract that for the jump at an earlier place."
             )
 
 
@@ -109,7 +125,7 @@ def _limits(estimate: Estimate) -> Iterator[str]:
         yield (
             f"A break is pressed against min_size: only {task.min_size} rows are in segment "
             f"{labels.listed(list(map(str, short)))}. That can mean outliers, or a change shorter than min_size "
-            "allows. Look at those rows, or try a smaller min_size."
+            "allows. Look at those rows, and compare a smaller min_size or a segment fewer."
         )
 
 
@@ -192,7 +208,7 @@ def _counts(estimate: Estimate) -> Iterator[str]:
         yield (
             f"In segment {labels.listed(degenerate)} the {cause}, or nearly, so no finite coefficients are best there. "
             "The loss and the fitted values hold; those coefficients, and the changes beside them, are arbitrary. "
-            "Report the fitted values, or merge those rows with others by a larger min_size or fewer breaks."
+            "Report the fitted values in their place."
         )
     if unbounded := _unbounded_terms(estimate, open_, skipped=[int(k) - 1 for k in degenerate]):
         yield (
@@ -255,7 +271,7 @@ def _weak_breaks(estimate: Estimate) -> Iterator[str]:
     ):
         yield (
             f"The noise is near a unit root (its autoregression sums to {autocorrelation:.2f}), so the series could be "
-            "a random walk about this fit. Consider fitting its differences too."
+            "a random walk about this fit. Look for a step that it misses, or fit the differences too."
         )
     if weak:
         yield (
@@ -279,7 +295,7 @@ def _model(estimate: Estimate) -> Iterator[str]:
     if zeros and estimate.weighted_residuals.build_design().is_collinear():
         yield (
             "A covariate is collinear with other columns, so its effect cannot be told apart; "
-            "its coefficient is given as 0. Drop it, or one that it repeats."
+            "its coefficient is given as 0. Drop it: it is the one with no error in fit.table()."
         )
     if estimate.noise.dependent and estimate.selection.iid:
         yield 'The residuals are correlated, and errors="iid" then finds too many breaks. Use errors="auto".'
@@ -308,10 +324,11 @@ def _variance(estimate: Estimate) -> Iterator[str]:
     ratio = shape.sizes.max() / shape.sizes.min()
     if model.least_squares and not model.on_rows and ratio > _UNEQUAL and estimate.series.structure.is_plain:
         factor = f"about {ratio:.2g}" if ratio < _VERY_UNEQUAL else f"over {_VERY_UNEQUAL}"
-        yield (
-            f"The noise varies in size, by a factor of {factor}. To find where, fit the residuals with "
-            'change="variance"; change="both" seeks both kinds of change at once.'
-        )
+        both = '; change="both" seeks both kinds of change at once' if model.separable and model.plain else ""
+        advice = f'To find where, fit the residuals with change="variance"{both}.'
+        if np.isin(estimate.series.y, (0, 1)).all():
+            advice = 'That is natural where y is 0 or 1: use family="binomial".'
+        yield f"The noise varies in size, by a factor of {factor}. {advice}"
     if (scales := estimate.curve.scales) is None:
         return
     if (still := np.flatnonzero(scales**2 < estimate.task.least_variance) + 1).size:

@@ -140,7 +140,7 @@ def assumption(estimate: Estimate) -> str:
     if _has_separate_units(estimate):
         return "take the noise as independent, of any size"
     is_independent = is_textbook(estimate) or estimate.series.structure.unordered
-    return "take the noise as independent" if is_independent else "allow for serial correlation"
+    return "take the noise as independent" if is_independent else "allow for any serial correlation"
 
 
 class _Independent(Errors):
@@ -150,7 +150,10 @@ class _Independent(Errors):
         series, curve = self.estimate.series, self.fitted.curve
         aliased = len(basis.units) - len(basis.orthonormal)
         knots = np.count_nonzero(~self.fitted.is_known) * curve.model.continuous
-        free = max(series.n - curve.model.free_coefficients(curve.segments) - knots + aliased, 1)
+        counted = series.n
+        if series.sizes is not None:
+            counted = np.count_nonzero(~working.is_certain(self.estimate.task, self.estimate.curve.fitted(series)))
+        free = max(counted - curve.model.free_coefficients(curve.segments) - knots + aliased, 1)
         variance, degrees = float(self.gaussian.curve.loss) / free, float(free)
         if series.sizes is not None and not series.weighted:
             growth = self.estimate.task.glm.growth(np, self.estimate.curve.fitted(series), series.sizes)
@@ -174,8 +177,11 @@ class _Serial(Errors):
 
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate)
-        is_robust = isinstance(estimate.task.model.family, Robust)  # its normal scores all have one size
-        self.sizes = marginals.relative_sizes(estimate) if is_robust else np.ones(estimate.series.n)
+        self.sizes = np.ones(estimate.series.n)  # of the noise, over that of the working response
+        if isinstance(estimate.task.model.family, Robust):
+            self.sizes = marginals.relative_sizes(estimate)
+        elif estimate.series.sizes is not None:
+            self.sizes = np.sqrt(working.dilution(estimate.task, estimate.curve))
         self.parts = [
             (own, Autocovariances(own.estimate, schemes.sieve(own.estimate, own.estimate.task.n, for_test=False)))
             for own in components.of(estimate)
@@ -189,7 +195,11 @@ class _Serial(Errors):
 
         batches = -(-coordinates.shape[0] * basis.orthonormal.shape[1] // _CELLS)
         found = np.concatenate([*map(variances, np.array_split(coordinates, min(batches, len(coordinates))))])
-        return Spreads(self.floor * np.sqrt(found), np.full(len(found), np.inf))
+        found = self.floor * np.sqrt(found)
+        if self.estimate.series.sizes is not None and self.sizes.max() > 1:
+            # Runs of zeros pass for evidence about the correlation, so a negative one may be chance.
+            found = np.maximum(found, _Independent(self.estimate)._spreads(basis, rows, coordinates).sizes)
+        return Spreads(found, np.full(len(found), np.inf))
 
 
 class Autocovariances:

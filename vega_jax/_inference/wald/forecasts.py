@@ -112,8 +112,11 @@ def _of_group(estimate: Estimate, new: NewRows, group: int, level: float) -> Flo
         trend = estimate.curve.mean(own.points)
         seen = outlook.at(own.points, _working_weights(estimate, own, trend), ahead[rows])
         if estimate.series.sizes is None:
-            ends = linear.curve.mean(own.points)[:, None] + _ends(seen, seen.shocks, quantiles_of(level))
-            found.append(estimate.curve.unlinked(np.column_stack([trend + seen.carried.mean(1), ends])))
+            centre, mean = linear.curve.mean(own.points)[:, None], trend + seen.carried.mean(1)
+            if has_memory and estimate.task.model.family.tuning_option == "tau":  # memory narrows the spread too
+                mean = centre + _ends(seen, seen.shocks, [estimate.task.tuning])
+            ends = centre + _ends(seen, seen.shocks, quantiles_of(level))
+            found.append(estimate.curve.unlinked(np.column_stack([mean, ends])))
         else:
             found.append(_of_counts(estimate, own, trend, seen, quantiles_of(level)))
         coordinates = outlook.basis.coordinates(outlook.basis.curves.mean(own.points))
@@ -258,7 +261,7 @@ def _standard(values: Vector) -> Vector:
     return np.quantile(values, shares, method="weibull") + beyond
 
 
-def _ends(seen: _Outlook, shocks: Vector, quantiles: list[float]) -> Float[np.ndarray, "rows 2"]:
+def _ends(seen: _Outlook, shocks: Vector, quantiles: list[Any]) -> Float[np.ndarray, "rows quantiles"]:
     variant = np.arange(_DRAWS) % seen.last.shape[1]
     normal = scipy.special.ndtri((np.arange(_DRAWS) * _STRIDE % _DRAWS + 0.5) / _DRAWS)
     shocks = np.random.default_rng(0).permutation(shocks)
@@ -280,6 +283,7 @@ def _of_counts(estimate: Estimate, new: NewRows, trend: Vector, seen: _Outlook, 
     information = new.sizes * family.information(np, eta, tuning)
     growth = _growth(estimate, new, eta)
     dispersions = reach**2 * new.sizes * family.information(np, trend, tuning) * growth
+    dispersions *= working.dilution(task, estimate.curve).mean()
     dispersions = np.maximum(dispersions, 1 + seen.of_fit.mean(1) * information)
     values, thresholds = family.distribution(means, dispersions, new.sizes, Observed(means, means, tuning))
     passed = (thresholds[:, None] < scores[:, None]).sum(-1)
