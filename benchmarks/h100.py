@@ -73,7 +73,7 @@ class Counter:
             return function.lower(*kinds).compile()
 
     def _for_h100(self, function, kinds):
-        there = jax.sharding.SingleDeviceSharding(self.device)
+        there = jax.sharding.make_single_device_sharding(self.device)
         with self.trips.labelling(counting=False):
             lowered = function.lower(*jax.tree.map(lambda leaf: leaf.update(sharding=there), kinds))
         compiled, seconds = timed(lowered.compile)

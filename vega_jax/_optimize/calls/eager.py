@@ -27,7 +27,7 @@ def is_possible(given: Given) -> bool:
         return False
     if any(jax.config.values[name] for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")):
         return False
-    here = jax.sharding.SingleDeviceSharding(default_device())
+    here = jax.sharding.make_single_device_sharding(default_device())
     return all(leaf.sharding == here for leaf in jax.tree.leaves(given) if isinstance(leaf, jax.Array))
 
 
