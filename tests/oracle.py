@@ -74,7 +74,7 @@ def bellman(x, y, segments, min_size, degree=1, weights=None):
     w, x = np.ones(len(x)) if weights is None else weights, (x - x.mean()) / x.std()
 
     def between(values):  # [end, start]
-        sums = np.append(0, np.cumsum(values))
+        sums = np.append(0, np.cumsum(values, dtype=float))
         return sums[:, None] - sums[None]
 
     fresh = np.append(True, np.diff(x) > 0)

@@ -68,10 +68,15 @@ def test_fixed_covariates_match_brute_force(seed):
 def test_a_weekly_season_survives_gaps():
     rng = np.random.default_rng(0)
     day, effects = np.sort(rng.choice(150, 110, replace=False)), np.array([3.0, 1, 0, 0, 1, -2, -3])
-    dates, y = (np.datetime64("2024-01-01") + day, effects[day % 7] + 2 * (day > 70) + 0.1 * rng.normal(size=110))
+    dates, y = (
+        np.datetime64("2024-01-01") + day.astype("m8[D]"),
+        effects[day % 7] + 2 * (day > 70) + 0.1 * rng.normal(size=110),
+    )
     fit = vj.fit(dates, y, 2, season=7)
     assert fit.rss == pytest.approx(brute_force(day, y, 2, 5, fixed=np.eye(7)[day % 7]), rel=1e-9)
-    np.testing.assert_allclose(fit.seasonal_effect(np.datetime64("2024-01-01") + np.arange(7)), effects, atol=0.1)
+    np.testing.assert_allclose(
+        fit.seasonal_effect(np.arange("2024-01-01", "2024-01-08", dtype="M8[D]")), effects, atol=0.1
+    )
     assert any("season=7." in warning for warning in vj.fit(dates, y, 2).warnings)
 
 

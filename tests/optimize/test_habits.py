@@ -86,3 +86,5 @@ def test_a_stored_program_is_found_by_what_it_computes_and_holds_no_data(small, 
     np.testing.assert_allclose([solved(1.0), solved(1.0), solved(2.0)], [1, 1, 2], atol=0.01)
     assert len(compiled) == len(list(tmp_path.iterdir())) == 2
     assert solved(np.linspace(2, 4, 500)) == pytest.approx(3, abs=0.01) and len(list(tmp_path.iterdir())) == 2
+    for count in (3, 50, 500):
+        assert [solved(np.linspace(own, own + 2, count)) for own in (0, 1)] == pytest.approx([1, 2], abs=0.01)

@@ -24,7 +24,7 @@ def test_containers(convert):
         pd.date_range("2020-01-01", periods=60),
         pd.date_range("2020-01-01", periods=60, tz="Europe/Berlin"),
         pd.period_range("2020-01-01", periods=60, freq="D"),
-        np.datetime64("2020-01-01") + np.arange(60),
+        np.arange("2020-01-01", "2020-03-01", dtype="M8[D]"),
         [datetime.date(2020, 1, 1) + datetime.timedelta(i) for i in range(60)],
     ],
 )

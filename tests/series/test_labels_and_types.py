@@ -33,7 +33,7 @@ def test_the_local_calendar_is_kept(dates):
 @pytest.mark.parametrize("first, unit", [(1700, "ns"), (1700, "s"), (1100, "us")])
 @pytest.mark.parametrize("zone", [None, "UTC"])
 def test_centuries_of_dates(first, unit, zone):
-    years = np.datetime64(str(first)) + 8 * np.arange(60)
+    years = np.datetime64(str(first)) + 8 * np.arange(60, dtype="m8[Y]")
     dates = pd.DatetimeIndex(years.astype(f"M8[{unit}]")).tz_localize(zone)
     dates = dates + pd.Timedelta(1, "ns") if unit == "ns" else dates
     fit = vj.fit(dates, noise(0, n=60) + 9 * (X >= 50))
@@ -53,7 +53,7 @@ def test_a_saved_fit_keeps_any_zone(zone, first, tmp_path):
 
 
 def test_masked_dates_are_missing():
-    dates = np.ma.masked_array(np.datetime64("2020-01-01") + np.arange(60), X < 4)
+    dates = np.ma.masked_array(np.arange("2020-01-01", "2020-03-01", dtype="M8[D]"), X < 4)
     with pytest.warns(UserWarning, match="dropped 4 of 60"):
         assert vj.fit(dates, Y).break_indices.tolist() == [26]
 

@@ -42,6 +42,11 @@ def compile_for(platform: str, brief: bool, lowered: Any) -> Any:
             options = {name: value for name, value in options.items() if name not in blamed}
 
 
+def shows_its_constants(text: str) -> bool:
+    """Whether a lowered program's text says all that it computes. From jax 0.12, arrays become hidden arguments."""
+    return "jax.const" not in text
+
+
 def serialise(executable: Any) -> tuple[bytes, Any, Any]:
     """A compiled program as something that pickles. If this fails, the disk cache stores nothing."""
     from jax.experimental import serialize_executable

@@ -68,10 +68,8 @@ def _compiled(job: Job, given: Given, steps: Any) -> Any:
         return [unstable.compile_for(default_device().platform, is_light, lowered)]
 
     # Stored code cannot call back into this process. Nor should the user's data, which show as hexadecimal, be stored.
-    is_safe = (
-        not job.progress and "custom_call" not in alone and 'dense<"0x' not in alone and "dense_resource" not in alone
-    )
-    if is_safe and (folder := disk_cache.open_folder()):
-        name = f"{[jax.typeof(leaf) for leaf in leaves]} {lowered.as_text()}"
+    is_safe = not job.progress and not any(mark in alone for mark in ("custom_call", 'dense<"0x', "dense_resource"))
+    if is_safe and (folder := disk_cache.open_folder()) and unstable.shows_its_constants(text := lowered.as_text()):
+        name = f"{[jax.typeof(leaf) for leaf in leaves]} {text}"
         return disk_cache.fetch(folder, name, compile_it, lambda parts: parts[0])
     return compile_it()[0]

@@ -101,7 +101,8 @@ def solve(model: Model, segments: int, min_size: int | None, given: Given, tempe
     warmth = temperature / y_unit / units.weight_unit / y_unit
     found = partitions.summed(rows, model.degree, segments, warmth)
     own = own.failing(~jnp.isfinite(found.total), Status.INFEASIBLE)
-    own = own.failing(~jnp.isfinite(found.total / warmth), Status.NOT_FINITE)
+    total = jnp.where(own.status == 0, found.total, 0) * y_unit * units.weight_unit * y_unit  # `warmth` may underflow
+    own = own.failing(~jnp.isfinite(total / temperature), Status.NOT_FINITE)
     status = own.failing(
         partitions.blur(found.total) > jnp.maximum(warmth, _usual_square(rows)), Status.IMPRECISE
     ).status
@@ -117,7 +118,7 @@ def solve(model: Model, segments: int, min_size: int | None, given: Given, tempe
         return jnp.where(status == 0, values, jnp.nan)
 
     return SoftSolution(
-        log_partition=if_solved(-jnp.where(status == 0, found.total, 0) / warmth),
+        log_partition=if_solved(-jnp.where(status == 0, total, 0) / temperature),
         break_probabilities=if_solved(chances),
         fitted=if_solved(jnp.where(has_x, fitted, jnp.nan)).reshape(given.columns.y.shape).T,
         status=status,

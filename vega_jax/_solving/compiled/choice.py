@@ -59,7 +59,7 @@ def timeline(task: Task, ties: bool) -> Timeline:
     """`ties` says whether any rows may share an x."""
     x, n, row = task.series.x, task.n, np.arange(len(task.series.x), dtype=np.int32)
     gaps = jnp.diff(x, prepend=-np.inf)
-    index, bounds = jnp.minimum(row, n - 1), jnp.minimum(np.append(row, len(row)), n)
+    index, bounds = jnp.minimum(row, n - 1), jnp.minimum(np.arange(len(row) + 1, dtype=np.int32), n)
     if ties:  # there is at least one row of padding, and so a time fewer
         index = jnp.cumsum(gaps > 0, dtype=np.int32) - 1
         bounds = jnp.nonzero(gaps > 0, size=len(row), fill_value=n)[0]
