@@ -17,7 +17,8 @@ if "VEGA_JAX_TEST_FOLDER" not in os.environ:
     os.environ["VEGA_JAX_TEST_FOLDER"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["VEGA_JAX_TEST_FOLDER"], ignore_errors=True)
 os.environ["VEGA_JAX_CACHE"] = os.path.join(os.environ["VEGA_JAX_TEST_FOLDER"], "programs")
-os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers and subprocesses would share a GPU
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # pytest's stacks are deep, and each operation would keep one
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each worker has a core, and idle threads would spin on the other's
