@@ -72,7 +72,8 @@ def fit_many(
     table, dropped = _table(given, checked_options, keywords, batching.FEWEST_SERIES)
     if dropped:
         cause = "a missing value, or no weight, exposure or trials"
-        warnings.warn(f"dropped {dropped} rows with {cause}; the column n counts those used", stacklevel=2)
+        advice = "the column n counts those used, so check it for series that lost many"
+        warnings.warn(f"dropped {dropped} rows with {cause}; {advice}", stacklevel=2)
     return table
 
 

@@ -340,8 +340,8 @@ class Fit(Quantities):
             0    10   -2478.0
         """
         self._check_known("effect")
-        first = -np.inf if start is None else self._series.place("start", start)
-        last = np.inf if end is None else self._series.end_of("end", end)
+        first = -np.inf if start is None else self._series.axis.place("start", start)
+        last = np.inf if end is None else self._series.axis.end_of("end", end)
         found = results.of_effects(self._estimate, first, last, level)
         if not found["rows"].any():
             raise ValueError("no row after a known break lies from start to end; both are places on x, among the data")

@@ -67,6 +67,7 @@ class Family(abc.ABC):
     most_tuning: ClassVar[float] = np.inf  # which its value lies below, and above 0
     has_shape: ClassVar[bool] = False  # whether its tuning is a shape, which is estimated along with the fit
     least_squares: ClassVar[bool] = False
+    is_quantile: ClassVar[bool] = False  # whether the curve is that quantile of y which its tuning names
     centred: ClassVar[bool] = True  # whether y may be centred and scaled, as it may under the identity link
     in_ratios: ClassVar[bool] = False  # whether the loss depends on y over its mean alone, and so never loses digits
     least_dispersion: ClassVar[float] = 0.0  # that a fit is taken to have, as a multiple of the variance function

@@ -16,6 +16,7 @@ class Quantile(Robust):
     words = Words(loss="check loss", model="for the {tuning:g} quantile")
     tuning_option = "tau"
     most_tuning = 1.0
+    is_quantile = True
     power = 1
     best_level = "observed"
     bend = 0.0

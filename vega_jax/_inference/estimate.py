@@ -161,6 +161,17 @@ class Estimate:
         return self.curve.residuals(self.series)
 
     @functools.cached_property
+    def is_certain(self) -> Bool[np.ndarray, " n"]:
+        """The rows whose counts the fit leaves in no doubt, as in a segment of zeros."""
+        if self.series.sizes is None:
+            return np.zeros(self.series.n, bool)
+        return working.is_certain(self.task, self.curve.fitted(self.series))
+
+    @functools.cached_property
+    def coarse_step(self) -> float:
+        return working.coarse_step(self.task, self.curve)
+
+    @functools.cached_property
     def shorter(self) -> Alternative | None:
         return self.probe(self) if self.probe else self.choice.shorter
 

@@ -166,7 +166,7 @@ def exact_residuals(task: Task, eta: Vector) -> Vector:
 
 def coarse_step(task: Task, curve: Curve) -> float:
     """What y was rounded to, where that moves a fitted quantile by more than sampling does; otherwise 0."""
-    if task.model.family.tuning_option != "tau" or not (step := float(resolution(task.series))):
+    if not task.model.family.is_quantile or not (step := float(resolution(task.series))):
         return 0.0
     eta, firsts = curve.fitted(task.series), curve.bounds(task.series)[:-1]
     rises = np.maximum.reduceat(eta, firsts) - np.minimum.reduceat(eta, firsts)

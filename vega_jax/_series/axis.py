@@ -1,6 +1,8 @@
 """The x axis: numbers, dates as days since the first, or elapsed time as seconds."""
 
 import dataclasses
+import datetime
+import re
 from typing import Any
 
 import numpy as np
@@ -61,6 +63,26 @@ class Axis:
                 f"{option} has a time zone, and the fit's dates had none; remove it with tz_localize(None)"
             )
         return days_since(self.origin, dates)
+
+    def place(self, option: str, value: Any) -> float:
+        """One value of x, as a number."""
+        try:
+            (found,) = self.numbers([value])
+        except (ValueError, TypeError):
+            found = np.nan
+        if np.isnan(found):
+            kind = "date" if self.dated else "duration" if self.elapsed else "number"
+            raise ValueError(f"{option} must be one {kind}, as x holds, not {value!r}")
+        return float(found)
+
+    def end_of(self, option: str, value: Any) -> float:
+        """The same, where "1984" or "1984-06-30" stands for the last instant of that year or day."""
+        place = self.place(option, value)
+        is_day = isinstance(value, datetime.date) and not isinstance(value, datetime.datetime)
+        is_partial = isinstance(value, str) and re.fullmatch(r"\d{4}(-\d\d?){0,2}", value)
+        if not (self.dated and (is_day or is_partial or isinstance(value, pd.Period))):
+            return place
+        return float(np.nextafter(self.place(option, pd.Period(str(value) if is_day else value) + 1), -np.inf))
 
     def values(self, x: Float[np.ndarray, "*shape"]) -> np.ndarray:
         """Numbers as the user's x: timedelta64, datetime64, or Timestamps where there is a time zone."""

@@ -1,9 +1,7 @@
 """The user's columns, checked, stripped of missing rows, and sorted."""
 
 import dataclasses
-import datetime
 import functools
-import re
 from collections.abc import Iterable, Mapping, Sized
 from typing import Any, NamedTuple, TypeVar
 
@@ -207,26 +205,6 @@ class Series:
         times = self.new_times(places, time) if self.season.waves or time is not None else places
         season = self.season.columns(self.times.axis, np.where(np.isnan(times), self.times.values[0], times))
         return Points(np.where(np.isnan(times), np.nan, places), breaking, np.concatenate([shared, season]))
-
-    def place(self, option: str, value: Any) -> float:
-        """One value of x, as a number."""
-        try:
-            (found,) = self.axis.numbers([value])
-        except (ValueError, TypeError):
-            found = np.nan
-        if np.isnan(found):
-            kind = "date" if self.axis.dated else "duration" if self.axis.elapsed else "number"
-            raise ValueError(f"{option} must be one {kind}, as x holds, not {value!r}")
-        return float(found)
-
-    def end_of(self, option: str, value: Any) -> float:
-        """The same, where "1984" or "1984-06-30" stands for the last instant of that year or day."""
-        place = self.place(option, value)
-        is_day = isinstance(value, datetime.date) and not isinstance(value, datetime.datetime)
-        is_partial = isinstance(value, str) and re.fullmatch(r"\d{4}(-\d\d?){0,2}", value)
-        if not (self.axis.dated and (is_day or is_partial or isinstance(value, pd.Period))):
-            return place
-        return float(np.nextafter(self.place(option, pd.Period(str(value) if is_day else value) + 1), -np.inf))
 
     def new_weights(self, weights: Any, n: int) -> Vector:
         """Those of n new rows, which must be given if the fit's differ."""

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vega_jax._inference import working
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.resampling.intervals import Audit
 from vega_jax._optimize.streams import Stream
@@ -51,7 +50,7 @@ def piloted(job: Job) -> Population:
     search, curve = faint.plan.search, job.estimate.curve
     if search.work(curve.segments) == clear.plan.search.work(curve.segments):
         return clear
-    if any(map(_has_certain_rows, job.estimate.parts)):
+    if any(part.is_certain.any() for part in job.estimate.parts):
         return job.population(BESIDE_ZEROS)
     numbers = range(_PILOT_START, _PILOT_START + _PILOT_BATCHES * _batch(search))
     moves = np.abs(job.run(faint, numbers, "pilot").breaks - curve.breaks).max(0)
@@ -77,11 +76,6 @@ def audit(job: Job, used: Population, found: Curve) -> Audit:
     best = np.min([own, *task.loss(others).reshape(attempts, -1)], 0)
     excess = np.where(own - best > floor + _SAME_LOSS * best, (own - best) / np.maximum(best, floor), 0)
     return Audit(len(numbers), float(np.mean(excess == 0)), float(excess.max()), exact)
-
-
-def _has_certain_rows(estimate: Estimate) -> bool:
-    series = estimate.series
-    return series.sizes is not None and bool(working.is_certain(estimate.task, estimate.curve.fitted(series)).any())
 
 
 def _batch(search: Search) -> int:

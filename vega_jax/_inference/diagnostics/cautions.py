@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from vega_jax._families._base import Robust
-from vega_jax._inference import sizes, working
+from vega_jax._inference import sizes
 from vega_jax._inference.diagnostics import readings
 from vega_jax._inference.estimate import Estimate
 from vega_jax._inference.noise import cycles, outliers
@@ -202,7 +202,7 @@ def _counts(estimate: Estimate) -> Iterator[str]:
         return
     cause = curve.model.family.words.unbounded
     bounds = curve.bounds(series)
-    open_ = ~working.is_certain(estimate.task, curve.fitted(series))
+    open_ = ~estimate.is_certain
     times = [len(np.unique(series.x[start:end][open_[start:end]])) for start, end in zip(bounds, bounds[1:])]
     if degenerate := [str(k + 1) for k in np.flatnonzero(times < curve.model.fewest_x(curve.segments))]:
         yield (
@@ -230,7 +230,7 @@ def _counts(estimate: Estimate) -> Iterator[str]:
 
 
 def _rounded_quantile(estimate: Estimate) -> Iterator[str]:
-    if not estimate.perfect and (step := working.coarse_step(estimate.task, estimate.curve)):
+    if not estimate.perfect and (step := estimate.coarse_step):
         yield (
             f"y moves in steps of {step:g}, and so does its quantile: a change of one step can be chance. The "
             "intervals of fit.table() allow for that, and a bootstrap's do not. For finer answers, add uniform noise "

@@ -65,7 +65,7 @@ class Errors(abc.ABC):
 
     def __init__(self, estimate: Estimate) -> None:
         self.estimate, self.gaussian = estimate, estimate.gaussian
-        self.step = working.coarse_step(estimate.task, estimate.curve)
+        self.step = estimate.coarse_step
         self.floor = 1.0  # counts vary at least as their family does
         if estimate.series.sizes is not None and not estimate.series.weighted:
             self.floor = 1 / np.sqrt(np.clip(working.dispersion(estimate.task, estimate.curve), 1e-6, 1))
@@ -110,7 +110,7 @@ def has_no_error(
     is_open = np.isnan(coordinates).any(1)
     if estimate.series.sizes is None:
         return is_open | (len(basis.orthonormal) == basis.orthonormal.shape[1])
-    certain = basis.orthonormal[:, working.is_certain(estimate.task, estimate.curve.fitted(estimate.series))[rows]]
+    certain = basis.orthonormal[:, estimate.is_certain[rows]]
     shares, directions = np.linalg.eigh(certain @ certain.T)
     unbounded = np.linalg.norm(coordinates @ directions[:, shares > _ALL], axis=1)
     return is_open | (unbounded > _ROUNDING * np.linalg.norm(coordinates, axis=1))
@@ -120,15 +120,15 @@ def errors_of(estimate: Estimate) -> Errors:
     """Those that suit what its rows are."""
     if estimate.series.structure.subjects or _has_separate_units(estimate):
         return _Clustered(estimate)
-    return _Independent(estimate) if is_textbook(estimate) else _Serial(estimate)
+    return _Independent(estimate) if _is_textbook(estimate) else _Serial(estimate)
 
 
 def _has_separate_units(estimate: Estimate) -> bool:
     """Whether each row is a cluster, which allows for noise of any size (HC2). Other losses model its size."""
-    return estimate.series.structure.unordered and estimate.task.model.least_squares and not is_textbook(estimate)
+    return estimate.series.structure.unordered and estimate.task.model.least_squares and not _is_textbook(estimate)
 
 
-def is_textbook(estimate: Estimate) -> bool:
+def _is_textbook(estimate: Estimate) -> bool:
     """Whether the noise is taken as independent and of one size, as Joinpoint's formulas do too."""
     return estimate.selection.iid or estimate.task.model.on_rows
 
@@ -139,7 +139,7 @@ def assumption(estimate: Estimate) -> str:
         return "allow for any correlation within a subject"
     if _has_separate_units(estimate):
         return "take the noise as independent, of any size"
-    is_independent = is_textbook(estimate) or estimate.series.structure.unordered
+    is_independent = _is_textbook(estimate) or estimate.series.structure.unordered
     return "take the noise as independent" if is_independent else "allow for any serial correlation"
 
 
@@ -150,9 +150,7 @@ class _Independent(Errors):
         series, curve = self.estimate.series, self.fitted.curve
         aliased = len(basis.units) - len(basis.orthonormal)
         knots = np.count_nonzero(~self.fitted.is_known) * curve.model.continuous
-        counted = series.n
-        if series.sizes is not None:
-            counted = np.count_nonzero(~working.is_certain(self.estimate.task, self.estimate.curve.fitted(series)))
+        counted = np.count_nonzero(~self.estimate.is_certain)
         free = max(counted - curve.model.free_coefficients(curve.segments) - knots + aliased, 1)
         variance, degrees = float(self.gaussian.curve.loss) / free, float(free)
         if series.sizes is not None and not series.weighted:

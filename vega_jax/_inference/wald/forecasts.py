@@ -113,7 +113,7 @@ def _of_group(estimate: Estimate, new: NewRows, group: int, level: float) -> Flo
         seen = outlook.at(own.points, _working_weights(estimate, own, trend), ahead[rows])
         if estimate.series.sizes is None:
             centre, mean = linear.curve.mean(own.points)[:, None], trend + seen.carried.mean(1)
-            if has_memory and estimate.task.model.family.tuning_option == "tau":  # memory narrows the spread too
+            if has_memory and estimate.task.model.family.is_quantile:  # memory narrows the spread too
                 mean = centre + _ends(seen, seen.shocks, [estimate.task.tuning])
             ends = centre + _ends(seen, seen.shocks, quantiles_of(level))
             found.append(estimate.curve.unlinked(np.column_stack([mean, ends])))
