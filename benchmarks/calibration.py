@@ -18,7 +18,7 @@ from vega_jax._api.fit import with_defaults
 from vega_jax._api.options import checked
 from vega_jax._inference.estimate import Method, best_of
 from vega_jax._inference.noise import outliers
-from vega_jax._series.series import series_of
+from vega_jax._series.intake import series_of
 from vega_jax._solving.best_curves import Searched, best_curves
 from vega_jax._solving.uncapped import Uncapped
 

@@ -49,6 +49,11 @@ def row(*cells):
     )
 
 
+def covers(line, truth=0):
+    """Whether the interval in a line of a table holds the true value."""
+    return line.low <= truth <= line.high
+
+
 def autoregression(rng, n, memory=0.6):
     """An AR(1) with a standard deviation of 1."""
     return (1 - memory**2) ** 0.5 * lfilter([1], [1, -memory], rng.standard_normal(n + 50))[50:]

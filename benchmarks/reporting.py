@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 import scipy.signal
-from common import arguments, header, row
+from common import arguments, covers, header, row
 
 import vega_jax as vj
 
@@ -34,10 +34,6 @@ def observed(rng, family, latent):
     if family == "gamma":
         return np.exp(0.3 * latent) * rng.gamma(10, size=latent.shape), {"family": family}
     return latent, {"family": family}
-
-
-def covers(line, truth=0):
-    return line.low <= truth <= line.high
 
 
 def panel(rng, subjects, visits=12, draw="normal"):

@@ -4,7 +4,7 @@ import re
 from functools import partial
 
 import numpy as np
-from common import arguments, autoregression, header, row
+from common import arguments, autoregression, covers, header, row
 
 import vega_jax as vj
 
@@ -38,8 +38,7 @@ def slight_knot(rng):
     """The table's interval, and then the bootstrap's."""
     x = np.linspace(0, 1, 100)
     fit = vj.fit(x, rng.normal(3 * np.maximum(x - 0.5, 0)), 2, continuous=True)
-    knot = fit.table().iloc[-1]
-    return np.append(knot.low <= 0.5 <= knot.high, covered(fit, "breakpoints", 0.5))
+    return np.append(covers(fit.table().iloc[-1], 0.5), covered(fit, "breakpoints", 0.5))
 
 
 def wandering_groups(rng):

@@ -6,7 +6,7 @@ from oracle import noise
 import vega_jax as vj
 from vega_jax._inference.noise import cycles
 from vega_jax._regression.model import Model
-from vega_jax._series.series import series_of
+from vega_jax._series.intake import series_of
 from vega_jax._series.task import task_of
 
 

@@ -8,7 +8,7 @@ from oracle import rss_at
 import vega_jax as vj
 from vega_jax._regression.costs.squares import Squares
 from vega_jax._regression.model import Model, Partition
-from vega_jax._series.series import series_of
+from vega_jax._series.intake import series_of
 from vega_jax._solving import padding
 
 

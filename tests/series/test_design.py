@@ -4,7 +4,7 @@ from oracle import rss_at
 
 from vega_jax._regression.model import Model
 from vega_jax._series.design import design_at, projected_out
-from vega_jax._series.series import series_of
+from vega_jax._series.intake import series_of
 
 
 @pytest.mark.parametrize("degree, continuous", [(0, False), (1, False), (2, False), (1, True), (3, True)])

@@ -15,9 +15,10 @@ from vega_jax._regression import waves
 from vega_jax._regression.model import Unchecked
 from vega_jax._regression.settings import sizes_for
 from vega_jax._report import cubes, tables
+from vega_jax._series.intake import no_usable_rows
 from vega_jax._series.many.collection import EXTRAS, LABELS, Collection, collection_of
 from vega_jax._series.season import ABOUT_A_YEAR
-from vega_jax._series.series import Series, no_usable_rows
+from vega_jax._series.series import Series
 from vega_jax._series.task import Task
 from vega_jax._solving.stacks import batching
 

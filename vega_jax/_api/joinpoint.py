@@ -15,7 +15,7 @@ from vega_jax._regression.model import Unchecked
 from vega_jax._series import labels
 from vega_jax._series.columns import FILL_OR_REMOVE, as_numbers, check_aligned, name_of, of_length, refuse_rows
 from vega_jax._series.containers import as_pandas
-from vega_jax._series.series import series_of
+from vega_jax._series.intake import series_of
 from vega_jax._series.task import Task
 
 

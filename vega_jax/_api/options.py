@@ -19,7 +19,8 @@ from vega_jax._regression.model import FEW_SEGMENTS, Model, Unchecked
 from vega_jax._regression.settings import Settings
 from vega_jax._series.axis import Axis
 from vega_jax._series.columns import MOST_COLUMNS
-from vega_jax._series.series import Series, responses_of
+from vega_jax._series.intake import responses_of
+from vega_jax._series.series import Series
 from vega_jax._series.task import Task, task_of
 from vega_jax._solving.estimates import Solver
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 
 from vega_jax._files import dates, numerals
-from vega_jax._series.series import MOST_ROWS
+from vega_jax._series.intake import MOST_ROWS
 
 ONE_COLUMN = "\x1f"  # a delimiter that no table has
 

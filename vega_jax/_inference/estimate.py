@@ -168,6 +168,14 @@ class Estimate:
         return working.is_certain(self.task, self.curve.fitted(self.series))
 
     @functools.cached_property
+    def dilution(self) -> Vector:
+        """By what the certain rows of each row's group, whose residuals are 0, divide the variance of its residuals."""
+        found = np.ones(self.series.n)
+        for rows in self.series.members:
+            found[rows] = rows.sum() / max(np.count_nonzero(~self.is_certain[rows]), 1)
+        return found
+
+    @functools.cached_property
     def coarse_step(self) -> float:
         return working.coarse_step(self.task, self.curve)
 

@@ -66,14 +66,6 @@ def is_certain(task: Task, eta: Vector) -> Bool[np.ndarray, " n"]:
     return (series.multipliers * task.glm.information(series.xp, eta, task.row_tuning) < _CERTAIN) | ~series.real
 
 
-def dilution(task: Task, curve: Curve) -> Vector:
-    """By what the certain rows of each row's group, whose residuals are 0, divide the variance of its residuals."""
-    open_, found = ~is_certain(task, curve.fitted(task.series)), np.ones(task.n)
-    for rows in task.series.members:
-        found[rows] = rows.sum() / max(open_[rows].sum(), 1)
-    return found
-
-
 def pearson(task: Task, eta: Vector) -> Vector:
     """Pearson's residuals."""
     series, xp = task.series, task.xp

@@ -65,7 +65,6 @@ class Errors(abc.ABC):
 
     def __init__(self, estimate: Estimate) -> None:
         self.estimate, self.gaussian = estimate, estimate.gaussian
-        self.step = estimate.coarse_step
         self.floor = 1.0  # counts vary at least as their family does
         if estimate.series.sizes is not None and not estimate.series.weighted:
             self.floor = 1 / np.sqrt(np.clip(working.dispersion(estimate.task, estimate.curve), 1e-6, 1))
@@ -90,8 +89,8 @@ class Errors(abc.ABC):
         """For contrasts in a basis on some of the rows."""
         coordinates = basis.coordinates(contrasts)
         found = self._spreads(basis, rows, np.nan_to_num(coordinates))
-        if self.step:
-            found = found._replace(margins=self.step / 2 * abs(self._influences(basis, rows, coordinates)).sum(1))
+        if step := self.estimate.coarse_step:
+            found = found._replace(margins=step / 2 * abs(self._influences(basis, rows, coordinates)).sum(1))
         is_unknown = has_no_error(self.estimate, basis, rows, coordinates)
         return found._replace(sizes=np.where(is_unknown[:, None], np.nan, found.sizes))
 
@@ -179,7 +178,7 @@ class _Serial(Errors):
         if isinstance(estimate.task.model.family, Robust):
             self.sizes = marginals.relative_sizes(estimate)
         elif estimate.series.sizes is not None:
-            self.sizes = np.sqrt(working.dilution(estimate.task, estimate.curve))
+            self.sizes = np.sqrt(estimate.dilution)
         self.parts = [
             (own, Autocovariances(own.estimate, schemes.sieve(own.estimate, own.estimate.task.n, for_test=False)))
             for own in components.of(estimate)

@@ -283,7 +283,7 @@ def _of_counts(estimate: Estimate, new: NewRows, trend: Vector, seen: _Outlook, 
     information = new.sizes * family.information(np, eta, tuning)
     growth = _growth(estimate, new, eta)
     dispersions = reach**2 * new.sizes * family.information(np, trend, tuning) * growth
-    dispersions *= working.dilution(task, estimate.curve).mean()
+    dispersions *= estimate.dilution.mean()
     dispersions = np.maximum(dispersions, 1 + seen.of_fit.mean(1) * information)
     values, thresholds = family.distribution(means, dispersions, new.sizes, Observed(means, means, tuning))
     passed = (thresholds[:, None] < scores[:, None]).sum(-1)
