@@ -3,7 +3,7 @@ import pytest
 from oracle import rss_at
 
 from vega_jax._regression.model import Model
-from vega_jax._series.design import design_at, projected_out
+from vega_jax._series.designs.blocks import design_at, projected_out
 from vega_jax._series.intake import series_of
 
 

@@ -15,8 +15,8 @@ from vega_jax._inference import working
 from vega_jax._regression.model import LONG
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
-from vega_jax._series.dense import Dense
-from vega_jax._series.design import Design, any_design_at
+from vega_jax._series.designs.blocks import Design, any_design_at
+from vega_jax._series.designs.dense import Dense
 from vega_jax._series.task import Task
 
 _SHAPE_TURNS = 3

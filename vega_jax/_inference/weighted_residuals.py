@@ -10,7 +10,7 @@ from jaxtyping import Int
 from vega_jax._regression.model import Model
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
-from vega_jax._series.design import Design, Matrix, design_at
+from vega_jax._series.designs.blocks import Design, Matrix, design_at
 from vega_jax._series.series import Series
 
 # The breaks that stay and those that go. Without every other one, no two merged segments overlap.

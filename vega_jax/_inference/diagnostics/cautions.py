@@ -17,7 +17,7 @@ from vega_jax._regression.cuts import smallest_min_size
 from vega_jax._regression.model import FEW_SEGMENTS
 from vega_jax._series import labels
 from vega_jax._series.axis import is_grid, typical_step
-from vega_jax._series.design import design_at
+from vega_jax._series.designs.blocks import design_at
 
 NO_JUMPS = "No jump is clearly different from zero, so a continuous model (continuous=True) would serve."
 _CLEAR = 3  # standard errors

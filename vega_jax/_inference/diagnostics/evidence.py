@@ -15,7 +15,7 @@ from vega_jax._inference.selection.candidates import Trial
 from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
-from vega_jax._series.design import design_at, regress
+from vega_jax._series.designs.blocks import design_at, regress
 from vega_jax._series.season import Season
 from vega_jax._series.task import Task
 

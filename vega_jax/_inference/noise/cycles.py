@@ -17,7 +17,7 @@ from vega_jax._regression.model import LONG, Model
 from vega_jax._regression.waves import waves
 from vega_jax._series.axis import is_grid, typical_step
 from vega_jax._series.columns import Vector
-from vega_jax._series.design import Matrix, projected_out, regress
+from vega_jax._series.designs.blocks import Matrix, projected_out, regress
 from vega_jax._series.season import YEAR, cycle_time, is_period, months_per_step, season_of
 from vega_jax._series.series import Series
 from vega_jax._series.task import Task

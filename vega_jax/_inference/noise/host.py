@@ -17,7 +17,7 @@ from vega_jax._inference.noise.noise_shape import Shape
 from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._regression.model import LONG
 from vega_jax._series.columns import Vector
-from vega_jax._series.design import regress
+from vega_jax._series.designs.blocks import regress
 from vega_jax._series.series import Series
 from vega_jax._series.task import Task
 

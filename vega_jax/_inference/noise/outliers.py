@@ -13,7 +13,7 @@ from vega_jax._families import gaussian
 from vega_jax._inference.noise.windows import running_median
 from vega_jax._series import rounding
 from vega_jax._series.columns import Vector
-from vega_jax._series.design import unbroken_design
+from vega_jax._series.designs.blocks import unbroken_design
 from vega_jax._series.task import Task
 
 Mask = Bool[Any, " n"]

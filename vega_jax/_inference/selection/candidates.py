@@ -21,7 +21,7 @@ from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series import rounding
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
-from vega_jax._series.design import Design, any_design_at, design_at
+from vega_jax._series.designs.blocks import Design, any_design_at, design_at
 from vega_jax._series.task import Task
 
 NEGLIGIBLE = 1e-12  # a variance of these residuals, under another loss than squares

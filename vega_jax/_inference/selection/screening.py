@@ -21,7 +21,7 @@ from vega_jax._inference.selection.choice import Curves
 from vega_jax._inference.selection.criteria import Selection
 from vega_jax._inference.weighted_residuals import WeightedResiduals
 from vega_jax._series.columns import Vector
-from vega_jax._series.design import Design, design_at
+from vega_jax._series.designs.blocks import Design, design_at
 from vega_jax._series.task import Task
 
 _NARROWEST = 8  # rows

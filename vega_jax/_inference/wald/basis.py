@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from vega_jax._regression.model import Model
 from vega_jax._series.columns import Vector
 from vega_jax._series.curve import Curve
-from vega_jax._series.design import links_of
+from vega_jax._series.designs.blocks import links_of
 from vega_jax._series.series import Series
 
 Contrasts = Float[np.ndarray, "directions contrasts"]  # how much each estimate moves along each direction

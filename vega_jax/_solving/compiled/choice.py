@@ -22,10 +22,10 @@ from vega_jax._inference.selection.candidates import Trial
 from vega_jax._regression import lstsq
 from vega_jax._regression.model import edges
 from vega_jax._regression.waves import MOST_WAVES
-from vega_jax._series import dense
 from vega_jax._series.axis import typical_step
-from vega_jax._series.dense import Dense, Matrix
-from vega_jax._series.design import any_design_at
+from vega_jax._series.designs import dense
+from vega_jax._series.designs.blocks import any_design_at
+from vega_jax._series.designs.dense import Dense, Matrix
 from vega_jax._series.task import Task
 from vega_jax._solving.compiled import periods
 from vega_jax._solving.compiled.periods import Clock, Periods

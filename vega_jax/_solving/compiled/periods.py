@@ -16,10 +16,10 @@ from vega_jax._common.arrays import until_done, when
 from vega_jax._inference.noise import cycles
 from vega_jax._inference.noise.autoregression import Timeline
 from vega_jax._regression import lstsq, waves
-from vega_jax._series import dense
 from vega_jax._series.axis import is_grid, typical_step
-from vega_jax._series.dense import Dense, Matrix
-from vega_jax._series.design import unbroken_design
+from vega_jax._series.designs import dense
+from vega_jax._series.designs.blocks import unbroken_design
+from vega_jax._series.designs.dense import Dense, Matrix
 from vega_jax._series.task import Task
 
 Times = Float[Array, " times"]

@@ -15,7 +15,7 @@ from vega_jax._inference.noise import cycles, host
 from vega_jax._inference.noise.noise_shape import Shape
 from vega_jax._inference.selection import criteria, screening
 from vega_jax._regression.searches.square import Sums
-from vega_jax._series.design import unbroken_design
+from vega_jax._series.designs.blocks import unbroken_design
 from vega_jax._series.task import Task
 from vega_jax._solving.compiled import choice
 from vega_jax._solving.compiled.periods import Clock, Periods

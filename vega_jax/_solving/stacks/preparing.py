@@ -15,10 +15,10 @@ from vega_jax._inference.noise.outliers import Suspects
 from vega_jax._regression.cuts import default_min_size
 from vega_jax._regression.fences import first_fences
 from vega_jax._regression.model import among_ties
-from vega_jax._series import dense
 from vega_jax._series.axis import Axis, typical_step
 from vega_jax._series.columns import LARGEST
-from vega_jax._series.design import unbroken_design
+from vega_jax._series.designs import dense
+from vega_jax._series.designs.blocks import unbroken_design
 from vega_jax._series.season import MONTHLY
 from vega_jax._series.series import Series
 from vega_jax._series.task import Task

@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Float
 
 from vega_jax._regression import waves
 from vega_jax._regression.waves import Wave
-from vega_jax._series import dense
 from vega_jax._series.axis import Axis, typical_step
 from vega_jax._series.columns import Vector
+from vega_jax._series.designs import dense
 from vega_jax._series.season import SHORTEST_PERIOD, cycle_time, phases, season_of
 
 Rows = Float[Array, " rows"]

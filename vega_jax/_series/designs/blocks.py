@@ -12,7 +12,7 @@ from vega_jax._regression.costs.splines import carried
 from vega_jax._regression.model import FEW_SEGMENTS, Model, are_many
 from vega_jax._regression.model import columns as own_columns
 from vega_jax._series.columns import Vector
-from vega_jax._series.dense import Dense, dense_at
+from vega_jax._series.designs.dense import Dense, dense_at
 from vega_jax._series.series import Series
 
 Matrix = Float[np.ndarray, "columns n"]
