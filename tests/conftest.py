@@ -24,15 +24,15 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each worker has a core, and idle threads would spin on the other's
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # its older emitters compile in half the time
     flags = "cpu_use_fusion_emitters=false", "backend_optimization_level=1", "cpu_parallel_codegen_split_count=1"
+    flags += ("disable_hlo_passes=while-loop-invariant-code-motion",)  # the slowest pass, which short fits skip too
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in flags))
 gc.set_threshold(200_000, 50, 50)  # tracing makes many objects that stay
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
-TINY = "segment", "losses", "contexts", "manual", "families", "quantile_regression", "constraints", "models"
-TINY += "segment_choice", "stacks", "soft_segment", "segment_layer", "bootstrap_estimator"
-TINY += "tables", "structure", "regressor", "peers", "docstrings"
+# The files whose programs run long enough to gain by LLVM's optimiser. They also check the code that it makes for users.
+OPTIMISED = "searches", "audit", "fit", "bootstrap", "break_test", "references", "model_references", "real_defaults"
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -48,8 +48,8 @@ def quick_compiles(request):
     """Where programs are many and their work is tiny, LLVM's optimiser takes longer than it saves."""
     import jax
 
-    tiny = request.path.parent.name in ("optimize", "cli") or request.path.stem.removeprefix("test_") in TINY
-    jax.config.update("jax_disable_most_optimizations", tiny)
+    is_tiny = request.path.stem.removeprefix("test_") not in OPTIMISED
+    jax.config.update("jax_disable_most_optimizations", is_tiny and jax.default_backend() == "cpu")
     yield
     gc.freeze()  # what a file leaves is in JAX's caches for good, and no later collection need look through it
 

@@ -1,5 +1,6 @@
 """Every example, and every code block of the manual."""
 
+import functools
 import re
 import runpy
 import shlex
@@ -30,8 +31,9 @@ def test_training_through_a_segmented_layer(monkeypatch):
 
 def test_a_network_learns_boundaries(monkeypatch, tmp_path, request):
     pytest.importorskip("equinox")
-    jax.config.update("jax_disable_most_optimizations", False)  # training takes longer than compiling
-    request.addfinalizer(lambda: jax.config.update("jax_disable_most_optimizations", True))
+    option = "jax_disable_most_optimizations"
+    request.addfinalizer(functools.partial(jax.config.update, option, jax.config.read(option)))
+    jax.config.update(option, False)  # training takes longer than compiling
     found = example("learn_boundaries.py", monkeypatch, "--figure", tmp_path / "figure.png")
     assert found["chance"] < 0.2 and found["after"] > 0.9
 

@@ -51,5 +51,4 @@ def test_a_stack_that_is_sorted_by_kind_gives_what_fit_gives(request, monkeypatc
     alone = vj.fit_many(ys, **options)
     request.getfixturevalue("shaped_for_a_gpu")
     monkeypatch.setattr(batching, "FEWEST_SERIES", 1)
-    jax.config.update("jax_disable_most_optimizations", True)  # until this file ends
     pd.testing.assert_frame_equal(vj.fit_many(ys, **options), alone, rtol=1e-6, atol=1e-8)
