@@ -31,7 +31,7 @@ gc.set_threshold(200_000, 50, 50)  # tracing makes many objects that stay
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
-# The files whose programs run long enough to gain by LLVM's optimiser. They also check the code that it makes for users.
+# The files whose programs run long enough to gain by LLVM's optimiser. They check the code that users get.
 OPTIMISED = "searches", "audit", "fit", "bootstrap", "break_test", "references", "model_references", "real_defaults"
 
 
