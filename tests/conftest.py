@@ -24,7 +24,6 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each worker has a core, and idle threads would spin on the other's
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # its older emitters compile in half the time
     flags = "cpu_use_fusion_emitters=false", "backend_optimization_level=1", "cpu_parallel_codegen_split_count=1"
-    flags += ("disable_hlo_passes=while-loop-invariant-code-motion",)  # the slowest pass, which short fits skip too
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in flags))
 gc.set_threshold(200_000, 50, 50)  # tracing makes many objects that stay
 
@@ -70,11 +69,17 @@ def small():
     return vj.EliteWeighted(population_size=20)
 
 
-@pytest.fixture
-def shaped_for_a_gpu(monkeypatch):
-    """Plans, loops and batches as a GPU would get them, though a CPU runs them. They stay out of every cache."""
+@pytest.fixture(scope="session")
+def shapes_in_use():
+    """A part of the key of JAX's caches."""
     import jax
 
+    return jax.make_user_context("the device's own")
+
+
+@pytest.fixture
+def shaped_for_a_gpu(monkeypatch, shapes_in_use):
+    """Plans, loops and batches as a GPU would get them, though a CPU runs them. No other test is served them."""
     from vega_jax._common import contexts
     from vega_jax._runtime import batches, programs
 
@@ -83,9 +88,9 @@ def shaped_for_a_gpu(monkeypatch):
     monkeypatch.setattr(batches, "layout_for", lambda count, size, _, *rest: layout_for(count, size, 60 * size, *rest))
     monkeypatch.setattr(programs, "_in_memory", {})
     monkeypatch.setenv("VEGA_JAX_CACHE", "")
-    jax.clear_caches()
+    shapes_in_use.set_global("a GPU's")
     yield
-    jax.clear_caches()
+    shapes_in_use.set_global("the device's own")
 
 
 @pytest.fixture
