@@ -121,11 +121,14 @@ def other_models(count):
     means = shifts(count, rng)[0]
     noise = rng.standard_normal(means.shape)
     ys, levels = means + noise, {"degree": 0}
+    covariate = rng.standard_normal(ROWS)
+    skewed = {"family": "quantile", "tau": 0.9, "covariates": {"z": covariate}}
     jobs = {
         "joined lines": (means.cumsum(1) / 20 + noise, {"continuous": True}),
         "levels and a season": (ys + 2 * np.sin(TIME * 2 * np.pi / 7), levels | {"season": 7}),
         "levels, two rows at each x": (ys, levels | {"x": TIME // 2}),
         "medians": (ys, levels | {"family": "quantile"}),
+        "90th percentiles of skewed noise, a covariate": (means + np.exp(noise) + covariate, skewed),
     }
     header("job", "first call, s", "ms a series", "outside programs", "one by one, ms", "with the same breaks")
     for name, (given, options) in jobs.items():

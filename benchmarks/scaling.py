@@ -1,4 +1,4 @@
-"""Ten times the rows, ten times the replicates, and too many segments. Each size runs in a process of its own."""
+"""Ten times the rows, ten times the replicates, longer segments, and too many. Each size runs in its own process."""
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
@@ -9,10 +9,10 @@ from common import arguments, header, loss_at, papers_job, peak_gigabytes, row, 
 import vega_jax as vj
 
 
-def rows(n):
+def rows(n, min_size=None):
     data = vj.datasets.simulate(n, 8, noise=0.4)
-    vj.fit(data.x, data.y, 8)
-    fit, seconds = timed(vj.fit, data.x, data.y, 8)
+    vj.fit(data.x, data.y, 8, min_size=min_size)
+    fit, seconds = timed(vj.fit, data.x, data.y, 8, min_size=min_size)
     return (
         seconds,
         peak_gigabytes(),
@@ -24,6 +24,18 @@ def replicates(count):
     fit = papers_job()[1]
     vj.bootstrap(fit, 64, "shuffle")
     return timed(vj.bootstrap, fit, count, "shuffle")[1], peak_gigabytes(), ""
+
+
+def short_bootstrap(count, min_size):
+    data = vj.datasets.simulate(2000, 4, noise=0.2)
+    fit = vj.fit(data.x, data.y, 4, min_size=min_size)
+    vj.bootstrap(fit, count)
+    return timed(vj.bootstrap, fit, count)[1], peak_gigabytes(), ""
+
+
+def in_a_process(job, *given):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(job, *given).result()
 
 
 def overfitted(n, series):
@@ -40,10 +52,13 @@ if __name__ == "__main__":
     for job, size in ((rows, 2000 if flags.quick else 100_000), (replicates, 100 if flags.quick else 5000)):
         first = None
         for count in (size, 10 * size):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                seconds, peak, note = pool.submit(job, count).result()
+            seconds, peak, note = in_a_process(job, count)
             first = first or seconds
             row(job.__name__, f"{count:,}", seconds, seconds / first, peak, note)
+    header("job", "size", "min_size", "seconds, compiled", "peak GB")
+    for job, size in ((rows, 2000 if flags.quick else 1_000_000), (short_bootstrap, 100 if flags.quick else 5000)):
+        for min_size in (None, 0.02):
+            row(job.__name__, f"{size:,}", min_size or "default", *in_a_process(job, size, min_size)[:2])
     header("rows", "six segments fitted to four: at the exact optimum")
     for n in (2000,) if flags.quick else (2000, 5000):
         row(n, overfitted(n, 3 if flags.quick else 20))
