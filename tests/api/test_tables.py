@@ -278,3 +278,33 @@ def test_a_jump_that_is_measured_after_a_gap_is_told_of():
     kept = abs(X - 55) > 5
     assert "is measured at 61" in vj.fit(X[kept], Y[kept], breaks=[50]).summary()
     assert "is measured at" not in vj.fit(X, Y, breaks=[50]).summary()
+
+
+def test_a_run_of_zeros_makes_no_correlation_in_the_counts_after_it():
+    y = np.append(np.zeros(100), np.random.default_rng(189).negative_binomial(2, 1 / 6, 20))
+    options = {"degree": 0, "family": "poisson"}
+    fit, alone = vj.fit(np.arange(120), y, breaks=[100], **options), vj.fit(np.arange(100, 120), y[100:], 1, **options)
+    assert "no serial correlation found" in fit.summary()
+    np.testing.assert_allclose(fit.forecast([120, 121]), alone.forecast([120, 121]), rtol=0.2, atol=0.5)
+
+
+def test_a_line_that_rises_out_of_zeros_is_not_forecast():
+    y = np.random.default_rng(0).poisson(5 * ~AFTER)
+    assert vj.fit(X, y, breaks=[60], family="poisson").forecast(100)["mean"].iloc[0] < 1e-4
+    y[-1] = 1
+    assert vj.fit(X, y, breaks=[60], family="poisson").forecast(100).isna().all(axis=None)
+
+
+@pytest.mark.parametrize("family", ["quantile", "huber"])
+def test_a_robust_forecast_does_not_carry_on_a_gross_last_value(family):
+    y = np.append(np.random.default_rng(5).normal(10, 1, 59), 9999)
+    ahead = vj.fit(X[:60], y, 1, degree=0, family=family).forecast(60)
+    np.testing.assert_allclose(ahead.iloc[0], stats.norm.ppf([0.5, 0.025, 0.975], 10), atol=0.5)
+
+
+def test_the_median_of_mostly_zeros_is_forecast_as_zero():
+    rng = np.random.default_rng(0)
+    y = np.where(rng.random(60) < 0.7, 0, rng.gamma(1, 10, 60))
+    np.testing.assert_allclose(
+        vj.fit(X[:60], y, 1, degree=0, family="quantile").forecast([60, 99])["mean"], 0, atol=1e-6
+    )

@@ -61,3 +61,11 @@ def test_traded_breaks_say_how_often_each_is_found_again():
     boot = vj.bootstrap(vj.fit(X, noise(0) + 4 * (X >= 60), 3), 400, "shuffle")
     real = boot.fit.breakpoints == 60
     assert boot.found_again[real] > 0.95 and boot.found_again[~real] < 0.8 and "found again" in " ".join(boot.warnings)
+
+
+def test_a_working_week_that_is_counted_in_rows_is_told_of():
+    def is_told(dates, season):
+        return "working days, use season=7" in vj.fit(dates, noise(0), 1, season=season).summary()
+
+    working, every = pd.bdate_range("2021", periods=120), pd.date_range("2021", periods=120)
+    assert is_told(working, 5) and not any([is_told(working, 7), is_told(every, 5), is_told(X, 5)])

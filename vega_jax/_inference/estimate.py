@@ -102,6 +102,16 @@ class Estimate:
         """The responses, or the groups, that each have a noise of their own; or else the whole."""
         return self.groups if self.task.has_series_in_groups else self.parts
 
+    def at_rows(self, kept: Bool[np.ndarray, " n"]) -> "Estimate":
+        """The same curve, judged by these rows alone; or by all, if those are no series. Segments may be left empty."""
+        if kept.all() or any(len(np.unique(own[kept])) < 2 for own in (self.series.x, self.series.times.values)):
+            return self
+        series = dataclasses.replace(self.series.taken(kept), whole=None)
+        task = dataclasses.replace(self.task, series=series, fences=None)
+        breaks = np.clip(np.searchsorted(series.x, self.curve.places), 1, task.n - 1)
+        loss = np.asarray(task.row_losses(self.curve.fitted(series)).sum())
+        return Estimate(task, self.selection, self.curve._replace(breaks=breaks, loss=loss))
+
     @functools.cached_property
     def gaussian(self) -> "Estimate":
         """This, or the least-squares fit of its working response."""
@@ -192,7 +202,10 @@ class Estimate:
         """Among groups, the most persistent of theirs."""
         if self.task.has_series_in_groups:
             return max((own.noise for own in self.groups), key=lambda own: (own.dependent, own.autocorrelation))
-        return host.about(self.gaussian.task, self.weighted_residuals)
+        found = host.about(self.gaussian.task, self.weighted_residuals)
+        if (open_ := self.at_rows(~self.is_certain)) is self:
+            return found
+        return found._replace(partials=open_.noise.partials)  # a run of zeros says nothing of the correlation
 
     @property
     def cycles(self) -> tuple[float, ...]:

@@ -13,6 +13,7 @@ from vega_jax._common.arrays import median, module_of, when
 from vega_jax._series.calendars import as_dates, as_seconds, days_since
 from vega_jax._series.columns import Vector, as_numbers, name_of
 
+_TWO_WEEKS = 14  # days
 _NANOSECOND_DAYS = 100_000  # nearly the 292 years that 64 bits of nanoseconds span
 
 
@@ -97,6 +98,12 @@ class Axis:
     def clock(self, x: Vector) -> pd.DatetimeIndex:
         """The local calendar and clock at each x."""
         return self._local(x).tz_localize(None)
+
+    def weekdays(self, x: Vector) -> list[bool]:
+        """Whether any of sorted x is on a Monday, a Tuesday and so on; empty unless they are weeks of daily dates."""
+        if not (self.dated and typical_step(x) == 1 and np.ptp(x) >= _TWO_WEEKS):
+            return []
+        return np.isin(np.arange(7), self.clock(x).day_of_week).tolist()
 
     def _local(self, x: Vector) -> pd.DatetimeIndex:
         assert self.origin is not None

@@ -37,7 +37,7 @@ def of_fit(estimate: Estimate) -> list[str]:
         notes.append(f'season="auto" found no cycle, but {cause}. If you know the period, give it as season.')
     if not estimate.perfect:
         notes += [*_passed_over(estimate), *_weak_breaks(estimate), *readings.of_fit(estimate)]
-    notes += [*_absent_groups(estimate), *_breaks_after_gaps(estimate)]
+    notes += [*_working_week(estimate), *_absent_groups(estimate), *_breaks_after_gaps(estimate)]
     names = [part.series.name for part in estimate.parts] if estimate.task.others else estimate.series.group_names
     for name, part in zip_longest(names, estimate.groups or estimate.parts):
         own = [
@@ -50,6 +50,14 @@ def of_fit(estimate: Estimate) -> list[str]:
         own = [note for note in own if note != NO_JUMPS or not part.task.model.has_scales]
         notes += own if name is None else [f"{name}: {note}" for note in own if note != NO_JUMPS]
     return notes
+
+
+def _working_week(estimate: Estimate) -> Iterator[str]:
+    season, (axis, times) = estimate.series.season, estimate.series.times
+    if season.searched or not season.periods or 7 in season.periods:
+        return
+    if (days := sum(axis.weekdays(np.sort(times)))) in season.periods:
+        yield f"season={days} counts calendar days, and not rows. For a week of {days} working days, use season=7."
 
 
 def _absent_groups(estimate: Estimate) -> Iterator[str]:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from vega_jax._families import gaussian
-from vega_jax._families._base import Observed
+from vega_jax._families._base import Observed, Robust
 from vega_jax._inference import sizes as scales
 from vega_jax._inference import working
 from vega_jax._inference.diagnostics.evidence import could_be_walk
@@ -33,9 +33,9 @@ _DRAWS = 4096
 _TINY = 1e-15
 _AT_ONCE = 64  # new rows
 _MOST_STEPS = 20_000  # beyond which an autoregression is taken to have forgotten all that it will
-_TWO_WEEKS = 14  # days
 _FEWEST_INDEPENDENT = 3  # rows
 _STRIDE = 1583  # pairs each shock with an unrelated normal draw
+_ALL_BUT_CERTAIN = 1e-3  # the variance of a count
 _LEAST_SHARE = 0.02  # of the trend, or of what it lacks of every trial, that carried residuals leave
 
 
@@ -100,36 +100,53 @@ def _without_doubtful_breaks(estimate: Estimate) -> Iterator[Estimate]:
 def _of_group(estimate: Estimate, new: NewRows, group: int, level: float) -> Float[np.ndarray, "rows 3"]:
     if estimate.task.has_series_in_groups:
         estimate = estimate.groups[group]
-    ahead = _steps_ahead(estimate.series, new.times)
-    linear = _linear(estimate)
     structure = estimate.series.structure
     has_memory = not (estimate.selection.iid or structure.subjects or structure.unordered)
+    estimate = estimate.at_rows(~estimate.is_certain)
+    if has_memory:
+        estimate = estimate.at_rows(~_last_spikes(estimate))
+    ahead = _steps_ahead(estimate.series, new.times)
+    linear = _linear(estimate)
     outlook = _Serial(linear) if has_memory else _Memoryless(linear)
     found = []
     for rows in np.array_split(np.arange(len(ahead)), -(-len(ahead) // _AT_ONCE)):
         own = new.taken(rows)
         own = own._replace(points=estimate.series.in_groups(own.points, np.array(group)))
         trend = estimate.curve.mean(own.points)
-        seen = outlook.at(own.points, _working_weights(estimate, own, trend), ahead[rows])
+        weights = _working_weights(estimate, own, trend)
+        seen = outlook.at(own.points, weights, ahead[rows])
         if estimate.series.sizes is None:
             centre, mean = linear.curve.mean(own.points)[:, None], trend + seen.carried.mean(1)
-            if has_memory and estimate.task.model.family.is_quantile:  # memory narrows the spread too
-                mean = centre + _ends(seen, seen.shocks, [estimate.task.tuning])
+            if has_memory and estimate.task.model.family.is_quantile:
+                given_the_last = centre + _ends(seen, seen.shocks, [estimate.task.tuning])  # whose spread is narrower
+                mean = given_the_last if linear.noise.dependent else trend
             ends = centre + _ends(seen, seen.shocks, quantiles_of(level))
             found.append(estimate.curve.unlinked(np.column_stack([mean, ends])))
         else:
             found.append(_of_counts(estimate, own, trend, seen, quantiles_of(level)))
         coordinates = outlook.basis.coordinates(outlook.basis.curves.mean(own.points))
-        found[-1][has_no_error(estimate, outlook.basis, slice(None), coordinates), 1:] = np.nan
+        is_open = has_no_error(estimate, outlook.basis, slice(None), coordinates)
+        found[-1][is_open, 1:] = np.nan
+        if estimate.series.sizes is not None:  # zeros can be carried on, but not a line that rises out of them
+            found[-1][is_open & (weights / own.weights > _ALL_BUT_CERTAIN), 0] = np.nan
     return np.concatenate(found)
+
+
+def _last_spikes(estimate: Estimate) -> Bool[np.ndarray, " n"]:
+    """Those of a robust fit that no ordinary row follows. Each would set the correlation, and then be carried on."""
+    if not isinstance(estimate.task.model.family, Robust):
+        return np.zeros(estimate.series.n, bool)
+    times = estimate.series.times.values
+    is_spike = abs(estimate.residuals) > working.spike_size(estimate.task, estimate.residuals)
+    return is_spike & (times >= times[~is_spike].max())
 
 
 def _steps_ahead(series: Series, times: Vector) -> Int[np.ndarray, " rows"]:
     """In typical steps of time: months or quarters where the dates are, and only weekdays that have rows."""
     axis, seen = series.times.axis, np.sort(series.times.values)
-    if axis.dated and typical_step(seen) == 1 and np.ptp(seen) >= _TWO_WEEKS:
-        days, new = axis.clock(seen), axis.clock(times).to_numpy("M8[D]")
-        steps = np.busday_count(days.to_numpy("M8[D]")[-1], new, np.isin(np.arange(7), days.day_of_week).tolist())
+    if weekdays := axis.weekdays(seen):
+        last, new = (axis.clock(own).to_numpy("M8[D]") for own in (seen[-1:], times))
+        steps = np.busday_count(last, new, weekdays)
         return np.clip(steps, 1, _MOST_STEPS)
     months = months_per_step(axis, seen)
     seen, times = cycle_time(axis, seen, months), cycle_time(axis, times, months)
@@ -283,7 +300,6 @@ def _of_counts(estimate: Estimate, new: NewRows, trend: Vector, seen: _Outlook, 
     information = new.sizes * family.information(np, eta, tuning)
     growth = _growth(estimate, new, eta)
     dispersions = reach**2 * new.sizes * family.information(np, trend, tuning) * growth
-    dispersions *= estimate.dilution.mean()
     dispersions = np.maximum(dispersions, 1 + seen.of_fit.mean(1) * information)
     values, thresholds = family.distribution(means, dispersions, new.sizes, Observed(means, means, tuning))
     passed = (thresholds[:, None] < scores[:, None]).sum(-1)
