@@ -213,6 +213,7 @@ class Fit(Quantities):
 
         Returns:
             A table indexed by x, with the `mean`, a prediction interval from `low` to `high`, and any `group`.
+            What the rows cannot tell, as after a segment of zero counts, is NaN.
 
         Raises:
             ValueError: If a row is not after the last, or lacks a column that the fit had.
