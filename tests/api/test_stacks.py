@@ -77,9 +77,9 @@ def test_joined_lines_with_ties_a_season_and_a_category_give_what_fit_gives(both
     frame = pd.DataFrame({"who": np.repeat(range(12), 100), "t": dates, "y": y.ravel(), "rows": kinds.ravel()})
     model = {"continuous": True, "season": 4, "fixed_covariates": "rows", "max_segments": 3}
     ours, theirs, alone = both(frame, "t", "y", by="who", **model)
-    for own in (ours, theirs):  # a knot that is on a row may count it on either side
+    for own in (ours, theirs):
         own["breakpoint"] = own.breakpoint.dt.round("h")
-    assert_same(*(own.drop(columns=["start", "end", "rows"]) for own in (ours, theirs)))
+    assert_same(ours, theirs)
     assert alone == 2 and ours.outliers.sum() > 2 and {*ours.n_segments} == {1, 2}
 
 

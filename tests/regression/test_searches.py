@@ -1,6 +1,7 @@
 """The GA's search against the exact one, and which search is chosen."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from oracle import brute_force, rss_at
 
@@ -73,3 +74,34 @@ def test_the_bare_ga_takes_one_path_with_either_fitness():
     bare = [vj.fit(data.x, data.y, 3, refine=False, restarts=2, fitness=name) for name in ("moments", "masked")]
     assert bare[0].break_indices.tolist() == bare[1].break_indices.tolist()
     assert 1 - 1e-9 < bare[0].rss / vj.fit(data.x, data.y, 3).rss < 1.5
+
+
+def counts_on_a_wave(seed):
+    """Half of them have tied x."""
+    rng = np.random.default_rng(seed)
+    x = np.arange(120.0) if seed % 2 else np.sort(rng.integers(0, 45, 120)).astype(float)
+    return x, rng.poisson(20 + 8 * np.sin(9 * x / x.max())).astype(float)
+
+
+@pytest.mark.parametrize("segments, options", [(4, {}), (14, {}), (3, {"flat": [0]}), (4, {"breaks": [20.5]})])
+def test_rows_on_a_knot_start_the_next_segment_unless_the_last_needs_them(segments, options):
+    seen = 0
+    for x, y in map(counts_on_a_wave, range(12)):
+        fit = vj.fit(x, y, segments, continuous=True, min_size=5, **options)
+        start = 0
+        for k, (knot, end) in enumerate(zip(fit.breakpoints, fit.break_indices)):
+            before = x[start:][x[start:] < knot]
+            is_enough = len(before) >= 5 and len({*before}) >= (1 if k in options.get("flat", []) else 2)
+            assert end == np.sum(x < knot if is_enough else x <= knot)
+            seen, start = seen + (is_enough and knot in x), end
+    assert seen > 5
+
+
+def test_searches_that_find_the_same_knots_give_the_same_replicates_and_errors():
+    on_rows = 0
+    for x, y in map(counts_on_a_wave, range(1, 12, 2)):
+        one, other = (vj.fit(x, y, 4, continuous=True, errors="iid", key=key) for key in (0, 1))
+        on_rows += np.isin(one.breakpoints, x).sum()
+        np.testing.assert_allclose(*(vj.bootstrap(fit, 8).sample(0) for fit in (one, other)), rtol=1e-6)
+        pd.testing.assert_frame_equal(one.table(), other.table(), rtol=1e-5)
+    assert on_rows > 2

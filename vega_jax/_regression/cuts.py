@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from vega_jax._common.contexts import varying_like
-from vega_jax._regression.model import LONG, Model
+from vega_jax._regression.model import LONG, Data, Model, Partition
 
 _Limits = tuple[Int[Any, " rows"], Int[Any, " rows"]]  # `earliest` and `latest`
 
@@ -148,13 +148,39 @@ def nearest_allowed(cuts: Cuts, breaks: Int[Array, "breaks *batch"], segments: A
 
     def place(previous: Array, wanted: tuple[Array, Array]) -> tuple[Array, Array]:
         position, following = wanted
-        earliest, latest = cuts.earliest[previous], cuts.room[following]
-        if (sloped := cuts.sloped) is not None:
-            earliest = jnp.where(sloped.which[segments, following], sloped.earliest[previous], earliest)
-            latest = sloped.room[segments, following]
-        position = jnp.maximum(cuts.up[jnp.maximum(position, 0)], earliest)
+        latest = cuts.room[following] if cuts.sloped is None else cuts.sloped.room[segments, following]
+        position = jnp.maximum(cuts.up[jnp.maximum(position, 0)], _earliest_end(cuts, previous, segments, following))
         position = jnp.where(following > 0, jnp.clip(position, 0, latest), cuts.room[0])
         return position, position
 
     following = segments - 1 - np.arange(len(breaks), dtype=np.int32)
     return lax.scan(place, varying_like(jnp.zeros(breaks.shape[1:], np.int32), breaks, cuts), (breaks, following))[1]
+
+
+def knots_on_first_rows(cuts: Cuts, data: Data, partition: Partition, segments: Array) -> Partition:
+    """The same knots, where rows that lie on one start the next segment, unless the last would then be too short.
+
+    Either side gives the same fit, so a search leaves the side to rounding. But shuffles and standard errors see it.
+    """
+    breaks, shares = partition
+    before = jnp.maximum(breaks - 1, 0)
+    on_the_left = (shares == 0) & (breaks < data.n) & (data.x[cuts.down[before]] == data.x[before])
+
+    def place(previous: Array, knot: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        found, wanted, following = knot
+        # The tables hold no segment that starts at a known break, but all their places keep clear of it.
+        is_allowed = wanted >= _earliest_end(cuts, cuts.down[previous], segments, following)
+        position = jnp.where(is_allowed, wanted, found)
+        return position, position
+
+    following = segments - 1 - np.arange(len(breaks), dtype=np.int32)
+    knots = breaks, jnp.where(on_the_left, cuts.down[before], breaks), following
+    placed = lax.scan(place, varying_like(jnp.int32(0), knots, cuts), knots)[1]
+    return Partition(placed, jnp.where(placed < breaks, 1, shares))
+
+
+def _earliest_end(cuts: Cuts, start: Array, segments: Array, following: Array) -> Array:
+    """Of the segment that has `following` of the `segments` after it."""
+    if cuts.sloped is None:
+        return cuts.earliest[start]
+    return jnp.where(cuts.sloped.which[segments, following], cuts.sloped.earliest[start], cuts.earliest[start])

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from vega_jax._optimize.streams import Stream
 from vega_jax._regression.costs.interface import Cost
-from vega_jax._regression.cuts import Cuts
+from vega_jax._regression.cuts import Cuts, knots_on_first_rows
 from vega_jax._regression.model import Data, Model, Partition, Theta
 
 T = TypeVar("T")
@@ -113,7 +113,13 @@ class Plan:
         return self.search.starter(self.cost, self.capacity, stream, data, cuts)
 
     def finder(self, stream: Stream, data: Data, cuts: Cuts) -> Finder:
-        return self.search.prepare(self.cost, self.capacity, stream, data, cuts)
+        find = self.search.prepare(self.cost, self.capacity, stream, data, cuts)
+
+        def find_knots(segments: Int[Array, ""], *starts: Array) -> Answer:
+            found = find(segments, *starts)
+            return found._replace(partition=knots_on_first_rows(cuts, data, found.partition, segments))
+
+        return find_knots if self.model.continuous else find
 
     def solver(self, stream: Stream, data: Data, cuts: Cuts) -> Callable[..., Theta]:
         return lambda segments, partition, eta, *_: self.cost.solve(data, partition, eta)
