@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,7 +31,8 @@ def test_the_demo_gives_one_answer_cold_and_warm(tmp_path):
     assert (cold.returncode, cold.stderr, warm.stderr) == (0, "", "") and cold.stdout == warm.stdout
     assert "after 1898" in cold.stdout and "a GA, refined by exact moves (5,000 runs)" in cold.stdout
     assert "Audit: 100% of" in cold.stdout
-    assert len(written) == 2 and written == {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    programs = 2 if jax.default_backend() == "cpu" else 3  # on a GPU, 5000 replicates have a batch size of their own
+    assert len(written) == programs and written == {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
 
 
 def test_fit_prints_json_alone_and_writes_its_files(cli, nile):
