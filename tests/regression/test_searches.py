@@ -105,3 +105,11 @@ def test_searches_that_find_the_same_knots_give_the_same_replicates_and_errors()
         np.testing.assert_allclose(*(vj.bootstrap(fit, 8).sample(0) for fit in (one, other)), rtol=1e-6)
         pd.testing.assert_frame_equal(one.table(), other.table(), rtol=1e-5)
     assert on_rows > 2
+
+
+@pytest.mark.parametrize("family", ["gaussian", "huber"])
+def test_a_knot_that_only_rounding_parts_from_a_row_is_on_it(family):
+    x = np.cumsum(np.resize([31.0, 28, 31, 30], 30))
+    for row in range(6, 24):
+        fit = vj.fit(x, abs(x - x[row]) + 1, 2, continuous=True, family=family, key=row)
+        assert fit.break_indices.tolist() == [row]

@@ -12,6 +12,8 @@ from vega_jax._regression.model import LONG, Data, Model, Partition
 
 _Limits = tuple[Int[Any, " rows"], Int[Any, " rows"]]  # `earliest` and `latest`
 
+_ON_A_ROW = 1e-6  # of the gap to the next, which is as near as an iterated fit may bring a knot
+
 
 class Sloped(NamedTuple):
     """The stricter tables of segments with a slope, in a model that has flat ones too. Those need only one x."""
@@ -164,7 +166,8 @@ def knots_on_first_rows(cuts: Cuts, data: Data, partition: Partition, segments: 
     """
     breaks, shares = partition
     before = jnp.maximum(breaks - 1, 0)
-    on_the_left = (shares == 0) & (breaks < data.n) & (data.x[cuts.down[before]] == data.x[before])
+    is_on_a_row = shares <= max(_ON_A_ROW, 100 * float(jnp.finfo(shares.dtype).eps))
+    on_the_left = is_on_a_row & (breaks < data.n) & (data.x[cuts.down[before]] == data.x[before])
 
     def place(previous: Array, knot: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         found, wanted, following = knot
