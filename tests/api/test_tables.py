@@ -308,3 +308,41 @@ def test_the_median_of_mostly_zeros_is_forecast_as_zero():
     np.testing.assert_allclose(
         vj.fit(X[:60], y, 1, degree=0, family="quantile").forecast([60, 99])["mean"], 0, atol=1e-6
     )
+
+
+@pytest.mark.parametrize("family", ["gaussian", "quantile", "huber"])
+@pytest.mark.parametrize("quiet, rows", [(0, 80), (0.1, 60), (0.1, 88)])
+def test_a_quiet_past_does_not_narrow_a_forecast(family, quiet, rows):
+    rng = np.random.default_rng(0)
+    y = np.append(rng.normal(0, quiet, rows), rng.poisson(20, 100 - rows))
+    fit = vj.fit(X, y, 2, degree=0, family=family)
+    mean, low, high = fit.forecast(100).iloc[0]
+    assert abs(mean - 20) < 4 and np.diff(stats.poisson.cdf([low, high], 20)) > 0.9 and high - low < 35
+    assert quiet or fit.ar_order == 0
+
+
+def test_a_noisy_last_segment_has_no_spikes_to_a_robust_forecast():
+    y = np.random.default_rng(0).normal(20 * AFTER + X % 4, np.where(AFTER, 4.5, 0.1))
+    low, high = vj.fit(X, y, 2, degree=0, family="quantile", season=4).forecast(100).iloc[0, 1:]
+    assert np.diff(stats.norm.cdf([low, high], 20, 4.5)) > 0.85
+
+
+@pytest.mark.parametrize("last", [3, 300, 999, 9999])
+def test_among_tied_values_a_gross_one_moves_neither_huber_nor_its_forecast(last):
+    y = np.append(np.random.default_rng(0).choice([2.0, 3, 4], 99, p=[0.1, 0.8, 0.1]), last)
+    fit = vj.fit(X, y, degree=0, family="huber")
+    assert fit.n_segments == 1
+    np.testing.assert_allclose(fit.forecast(100).iloc[0], [3, 2, 4], atol=0.2)
+
+
+def test_the_doubt_about_a_line_of_counts_widens_its_forecast_however_vast():
+    ahead = vj.fit(X, np.append(np.zeros(94), [5, 8, 5, 8, 5, 4]), breaks=[94], family="poisson").forecast([105, 110])
+    assert (ahead.high > stats.poisson.ppf(0.975, ahead["mean"])).all() and ahead.high.is_monotonic_increasing
+
+
+def test_a_step_of_the_season_without_rows_is_not_made_up():
+    days, week = pd.bdate_range("2021-01-04", periods=100), pd.date_range("2021-05-24", periods=7)
+    fit = vj.fit(days, Y, 2, season=7)
+    for found in fit.predict(week), fit.seasonal_effect(week), fit.forecast(week).high:
+        assert np.isnan(found).tolist() == [False] * 5 + [True] * 2
+    assert np.isfinite(vj.fit(days, Y, 2, season=7, harmonics=1).predict(week)).all()

@@ -165,7 +165,7 @@ class Fit(Quantities):
             counterfactual: Carry the trend before each known break on up to the next, as if the break had not happened.
 
         Returns:
-            A value for each x, on y's scale; NaN where an input is missing.
+            A value for each x, on y's scale; NaN where an input is missing, or a step of the season had no rows.
 
         Raises:
             ValueError: If a column that the fit needs is missing, or `counterfactual` is asked of a fit without
@@ -256,7 +256,7 @@ class Fit(Quantities):
             x: Values of x, or times if the fit has a `time` of its own.
 
         Returns:
-            A value for each, on the link's scale; 0 if the fit has no season.
+            A value for each, on the link's scale; 0 if the fit has no season; NaN at a step that had no rows.
 
         Example:
             >>> sea = vj.datasets.load_elnino()
@@ -264,7 +264,9 @@ class Fit(Quantities):
             array([ 3.2, -2.5])
         """
         series, axis = self._series, self._series.times.axis
-        columns = series.season.columns(axis, axis.numbers(x))
+        times = axis.numbers(x)
+        columns = series.season.columns(axis, times)
+        columns[:, series.season.is_unseen(*series.times, times)] = np.nan
         each = [own.fixed[len(series.fixed_covariates) :] @ columns for own in self._curve.by_group(series)]
         return np.stack(each, -1) if series.group_names else each[0]
 

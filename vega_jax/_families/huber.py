@@ -31,9 +31,12 @@ class Huber(Robust):
         both = counted[1:] & counted[:-1]
         steps = xp.where(both, xp.diff(residuals), xp.where(both.any(), xp.nan, 0))
         sizes = abs(steps - xp.nanmedian(steps))
-        median = xp.nanmedian(sizes)
-        mean = xp.nanmean(sizes)
-        size = xp.where(median > 1e-9 * mean, median, mean)
+        median, rounding = xp.nanmedian(sizes), max(1e-9, 100 * np.finfo(sizes.dtype).eps) * xp.nanmean(sizes)
+        # Where most neighbours are equal: the median of the other steps, times their share.
+        moves = sizes > rounding
+        of_moves = xp.sort(xp.where(moves, sizes, np.inf))[xp.maximum(moves.sum() - 1, 0) // 2]
+        of_moves = xp.where(moves.any(), of_moves, 0) * moves.sum() / xp.maximum(both.sum(), 1)
+        size = xp.where(median > rounding, median, of_moves)
         return _DELTA * xp.where(size > 0, size, 1) / _MEDIAN_STEP
 
     def efficiency(self, xp: Any, residuals: Rows, weights: Rows, tuning: Any, coefficients: Any) -> tuple[Any, Any]:

@@ -6,13 +6,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from vega_jax._inference import sizes, weighted_residuals, working
 from vega_jax._inference.diagnostics import evidence
 from vega_jax._inference.diagnostics.evidence import Evidence
 from vega_jax._inference.noise import cycles, host, outliers
 from vega_jax._inference.noise.noise import Noise
+from vega_jax._inference.noise.noise_shape import FEWEST
 from vega_jax._inference.noise.outliers import Mask
 from vega_jax._inference.selection import choice
 from vega_jax._inference.selection.candidates import Trial
@@ -27,6 +28,7 @@ from vega_jax._series.series import Series
 from vega_jax._series.task import Task
 
 _CANDIDATES = (2, 3)  # segments: a break, or a change that comes back
+_EXACT = 1e-6  # a segment's mean size of residuals, over that of all the rows
 
 
 class Alternative(NamedTuple):
@@ -177,6 +179,20 @@ class Estimate:
             return np.zeros(self.series.n, bool)
         return working.is_certain(self.task, self.curve.fitted(self.series))
 
+    @property
+    def segment_of_rows(self) -> Int[np.ndarray, " n"]:
+        return np.asarray(np.searchsorted(self.curve.places, self.series.x, "right"))
+
+    @property
+    def _is_noiseless(self) -> Bool[np.ndarray, " n"]:
+        """The certain counts; or for other values, the rows of long segments that are fitted exactly."""
+        is_working = self.task.noise_sizes is not None  # its own family says which rows are certain
+        if self.series.sizes is not None or is_working or self.task.model.has_scales or self.perfect:
+            return self.is_certain
+        segment, sizes = self.segment_of_rows, abs(self.residuals)
+        lengths = np.bincount(segment)
+        return ((lengths >= FEWEST) & (np.bincount(segment, sizes) < _EXACT * sizes.mean() * lengths))[segment]
+
     @functools.cached_property
     def dilution(self) -> Vector:
         """By what the certain rows of each row's group, whose residuals are 0, divide the variance of its residuals."""
@@ -203,7 +219,7 @@ class Estimate:
         if self.task.has_series_in_groups:
             return max((own.noise for own in self.groups), key=lambda own: (own.dependent, own.autocorrelation))
         found = host.about(self.gaussian.task, self.weighted_residuals)
-        if (open_ := self.at_rows(~self.is_certain)) is self:
+        if (open_ := self.at_rows(~self._is_noiseless)) is self:
             return found
         return found._replace(partials=open_.noise.partials)  # a run of zeros says nothing of the correlation
 

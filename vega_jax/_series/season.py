@@ -5,7 +5,7 @@ import itertools
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from vega_jax._regression.model import LONG
 from vega_jax._regression.waves import Wave, waves
@@ -19,6 +19,7 @@ MONTHLY = 27.5  # days between rows, from which periods count months
 SHORTEST_PERIOD = 1.75  # steps of x
 
 _REPEATS = 10  # the start of a long series shows which waves are independent, if it holds so many cycles
+_NEARLY_A_STEP = 0.75
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +38,17 @@ class Season:
             return np.zeros((0, len(x)))
         time = cycle_time(axis, x, self.months) - self.start
         return np.stack([wave.at(np, time) - mean for wave, mean in zip(self.waves, self.means)])
+
+    def is_unseen(self, axis: Axis, fitted: Vector, x: Vector) -> Bool[np.ndarray, " n"]:
+        """Whether x is at a step of a cycle that has a free effect but no fitted row, as a Sunday among weekdays."""
+        found = np.zeros(len(x), bool)
+        for period in self.periods:
+            old, new = (cycle_time(axis, own, self.months) - self.start for own in (np.unique(fitted), x))
+            seen = np.unique(phases(np, old, period))
+            if len(seen) <= 1 + sum(wave.period == period for wave in self.waves):
+                distances = abs((new[:, None] - seen + period / 2) % period - period / 2)
+                found |= distances.min(1) > _NEARLY_A_STEP * typical_step(old)
+        return found
 
     @property
     def periods(self) -> tuple[float, ...]:

@@ -181,8 +181,10 @@ class Series:
         breaking = matching("covariates", covariates, self.covariates, self.levels, len(places))
         shared = matching("fixed_covariates", fixed, self.fixed_covariates, self.levels, len(places))
         times = self.new_times(places, time) if self.season.waves or time is not None else places
-        season = self.season.columns(self.times.axis, np.where(np.isnan(times), self.times.values[0], times))
-        return Points(np.where(np.isnan(times), np.nan, places), breaking, np.concatenate([shared, season]))
+        filled = np.where(np.isnan(times), self.times.values[0], times)
+        is_unknown = np.isnan(times) | self.season.is_unseen(*self.times, filled)
+        season = self.season.columns(self.times.axis, filled)
+        return Points(np.where(is_unknown, np.nan, places), breaking, np.concatenate([shared, season]))
 
     def new_weights(self, weights: Any, n: int) -> Vector:
         """Those of n new rows, which must be given if the fit's differ."""

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy
 from jaxtyping import Bool, Float, Int
 
 from vega_jax._families import gaussian
-from vega_jax._families._base import Observed, Robust
+from vega_jax._families._base import SPIKE, Observed, Robust
 from vega_jax._inference import sizes as scales
 from vega_jax._inference import working
 from vega_jax._inference.diagnostics.evidence import could_be_walk
@@ -37,6 +38,7 @@ _FEWEST_INDEPENDENT = 3  # rows
 _STRIDE = 1583  # pairs each shock with an unrelated normal draw
 _ALL_BUT_CERTAIN = 1e-3  # the variance of a count
 _LEAST_SHARE = 0.02  # of the trend, or of what it lacks of every trial, that carried residuals leave
+_QUIET = 0.15  # a mean size of residuals over an upper quartile: in normal noise, about a fifth of the deviation
 
 
 class NewRows(NamedTuple):
@@ -105,6 +107,7 @@ def _of_group(estimate: Estimate, new: NewRows, group: int, level: float) -> Flo
     estimate = estimate.at_rows(~estimate.is_certain)
     if has_memory:
         estimate = estimate.at_rows(~_last_spikes(estimate))
+        estimate = estimate.at_rows(~_quiet_past(estimate))
     ahead = _steps_ahead(estimate.series, new.times)
     linear = _linear(estimate)
     outlook = _Serial(linear) if has_memory else _Memoryless(linear)
@@ -137,8 +140,29 @@ def _last_spikes(estimate: Estimate) -> Bool[np.ndarray, " n"]:
     if not isinstance(estimate.task.model.family, Robust):
         return np.zeros(estimate.series.n, bool)
     times = estimate.series.times.values
-    is_spike = abs(estimate.residuals) > working.spike_size(estimate.task, estimate.residuals)
+    is_spike = abs(estimate.residuals) > _spike_sizes(estimate, estimate.residuals)
     return is_spike & (times >= times[~is_spike].max())
+
+
+def _spike_sizes(estimate: Estimate, residuals: Vector) -> Vector:
+    """For each row. What is ordinary in a noisy segment is no spike, nor is one step away from heavily tied values."""
+    task, segment = estimate.task, estimate.segment_of_rows
+    medians = pd.Series(abs(residuals)).groupby(segment).transform("median").to_numpy()
+    half_of_delta = task.robust.quadratic_within(task.tuning) / 2  # the median size that Huber's default implies
+    return np.maximum(working.spike_size(task, residuals), SPIKE * np.maximum(medians, half_of_delta))
+
+
+def _quiet_past(estimate: Estimate) -> Bool[np.ndarray, " n"]:
+    """The segments whose noise is too small to say anything of the last one's, such as the zeros before a launch."""
+    series, model, segment = estimate.series, estimate.task.model, estimate.segment_of_rows
+    is_last = segment == segment[-1]
+    stands_alone = not model.fixed and is_last.sum() >= len(model.terms) + _FEWEST_INDEPENDENT
+    if series.sizes is not None or model.has_scales or not (series.x_is_time and stands_alone):
+        return np.zeros(series.n, bool)
+    residuals = estimate.residuals if model.family.centred else estimate.residuals / estimate.fitted
+    sizes = abs(residuals) * np.sqrt(series.weights)
+    means = pd.Series(sizes).groupby(segment).transform("mean").to_numpy()
+    return (means < _QUIET * np.quantile(sizes[is_last], 0.75, method="lower")) & ~is_last
 
 
 def _steps_ahead(series: Series, times: Vector) -> Int[np.ndarray, " rows"]:
@@ -161,7 +185,7 @@ def _linear(estimate: Estimate) -> Estimate:
     eta = estimate.curve.fitted(series)
     residuals = task.model.family.start(np, series.y, series.weights, task.row_tuning) - eta
     if series.centred:
-        reach = working.spike_size(task, residuals)
+        reach = _spike_sizes(estimate, residuals)
         residuals = np.clip(residuals, -reach, reach)
     model = dataclasses.replace(task.model, family=gaussian.FAMILY)
     series = dataclasses.replace(series, y=eta + residuals, centred=True, whole=None)
@@ -306,7 +330,11 @@ def _of_counts(estimate: Estimate, new: NewRows, trend: Vector, seen: _Outlook, 
     counts = np.round(values * new.sizes[:, None], 6)
     ends = np.take_along_axis(counts, passed, 1)
     beyond = np.take_along_axis(counts, np.clip(passed + [-1, 1], 0, values.shape[1] - 1), 1)
-    return np.column_stack([means * new.sizes, ends + np.trunc((beyond - ends) / 2)])  # large counts are on a grid
+    ends = ends + np.trunc((beyond - ends) / 2)  # large counts are on a grid
+    # A vast dispersion puts nearly all the chance on 0, so the ends must at least reach those of the mean itself.
+    lowest, highest = family.mean(np, eta + scores[:, None] * np.sqrt(seen.of_fit.mean(1))) * new.sizes
+    low, high = np.minimum(ends[:, 0], np.ceil(lowest)), np.maximum(ends[:, 1], np.floor(highest))
+    return np.column_stack([means * new.sizes, low, high])
 
 
 def _growth(estimate: Estimate, new: NewRows, eta: Vector) -> Vector:
