@@ -141,3 +141,8 @@ def quantile(xp: Any, values: Float[Any, " n"], counted: Bool[Any, " n"], share:
 def median(xp: Any, values: Float[Any, " n"], counted: Bool[Any, " n"]) -> Float[Any, ""]:
     """Of the counted values."""
     return np.median(values[counted]) if xp is np else quantile(xp, values, counted, 0.5)
+
+
+def lower_median(xp: Any, values: Float[Any, " n"], counted: Bool[Any, " n"]) -> Float[Any, ""]:
+    """One of the counted values, and never the mean of two; infinite if none is counted."""
+    return xp.sort(xp.where(counted, values, np.inf))[xp.maximum(counted.sum() - 1, 0) // 2]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from vega_jax._common.arrays import lower_median
 from vega_jax._families._base import Robust, Rows, Vector, Words
 
 _DELTA = 1.345  # standard deviations, which keeps 95% of least squares' efficiency under normal noise
@@ -34,9 +35,8 @@ class Huber(Robust):
         median, rounding = xp.nanmedian(sizes), max(1e-9, 100 * np.finfo(sizes.dtype).eps) * xp.nanmean(sizes)
         # Where most neighbours are equal: the median of the other steps, times their share.
         moves = sizes > rounding
-        of_moves = xp.sort(xp.where(moves, sizes, np.inf))[xp.maximum(moves.sum() - 1, 0) // 2]
-        of_moves = xp.where(moves.any(), of_moves, 0) * moves.sum() / xp.maximum(both.sum(), 1)
-        size = xp.where(median > rounding, median, of_moves)
+        typical_move = xp.where(moves.any(), lower_median(xp, sizes, moves), 0)
+        size = xp.where(median > rounding, median, typical_move * moves.sum() / xp.maximum(both.sum(), 1))
         return _DELTA * xp.where(size > 0, size, 1) / _MEDIAN_STEP
 
     def efficiency(self, xp: Any, residuals: Rows, weights: Rows, tuning: Any, coefficients: Any) -> tuple[Any, Any]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from vega_jax._common.arrays import lower_median
 from vega_jax._families._base import Robust
 
 Rows = Float[Any, " n"]
@@ -48,9 +49,9 @@ class Fences(NamedTuple):
 
 def centre_and_spread(xp: Any, y: Rows, real: Bool[Any, " n"]) -> tuple[Float[Any, ""], Float[Any, ""]]:
     """The median of the real rows, and the median distance from it of those that differ."""
-    median = _lower_median(xp, y, real)
+    median = lower_median(xp, y, real)
     differs = real & (y != median)
-    spread = _lower_median(xp, abs(y - median), differs)
+    spread = lower_median(xp, abs(y - median), differs)
     # In a constant series, the few rows that differ may all be gross.
     most = xp.where(differs.sum() > _FEW * real.sum(), np.inf, xp.where(median == 0, 1, abs(median)))
     return median, xp.minimum(spread, most)
@@ -67,7 +68,3 @@ def first_fences(xp: Any, y: Rows, real: Bool[Any, " n"]) -> Fences:
     """Fences that no ordinary value passes."""
     median, spread = centre_and_spread(xp, y, real)
     return Fences(median, spread * xp.maximum(real.sum(), _LEAST_SPREADS))
-
-
-def _lower_median(xp: Any, values: Rows, counted: Bool[Any, " n"]) -> Float[Any, ""]:
-    return xp.sort(xp.where(counted, values, np.inf))[xp.maximum(counted.sum() - 1, 0) // 2]

@@ -42,8 +42,10 @@ class Season:
     def is_unseen(self, axis: Axis, fitted: Vector, x: Vector) -> Bool[np.ndarray, " n"]:
         """Whether x is at a step of a cycle that has a free effect but no fitted row, as a Sunday among weekdays."""
         found = np.zeros(len(x), bool)
+        if not self.waves:
+            return found
+        old, new = (cycle_time(axis, own, self.months) - self.start for own in (np.unique(fitted), x))
         for period in self.periods:
-            old, new = (cycle_time(axis, own, self.months) - self.start for own in (np.unique(fitted), x))
             seen = np.unique(phases(np, old, period))
             if len(seen) <= 1 + sum(wave.period == period for wave in self.waves):
                 distances = abs((new[:, None] - seen + period / 2) % period - period / 2)
