@@ -346,3 +346,25 @@ def test_a_step_of_the_season_without_rows_is_not_made_up():
     for found in fit.predict(week), fit.seasonal_effect(week), fit.forecast(week).high:
         assert np.isnan(found).tolist() == [False] * 5 + [True] * 2
     assert np.isfinite(vj.fit(days, Y, 2, season=7, harmonics=1).predict(week)).all()
+
+
+def test_a_step_of_the_season_is_unseen_in_either_order_of_periods_and_by_one_group_alone():
+    seen = X % 6 != 0
+    for season in [4, 6], [6, 4]:
+        assert np.isnan(vj.fit(X[seen], Y[seen], 1, season=season).predict([102, 103])).tolist() == [True, False]
+    fit = vj.fit(np.append(X, X[seen]), np.append(Y, Y[seen]), 1, groups=["a"] * 100 + ["b"] * seen.sum(), season=6)
+    assert np.isnan(fit.predict([102, 102, 103], groups=[*"abb"])).tolist() == [False, True, False]
+    assert np.isnan(fit.seasonal_effect([102, 103])).tolist() == [[False, True], [False, False]]
+
+
+@pytest.mark.parametrize("degree, last", [(0, [20.9, 19.1, 20.2]), (1, [20.3, 19.1, 20.8, 19.6, 20.4])])
+def test_a_few_rows_after_zeros_are_forecast_as_they_would_be_alone(degree, last):
+    start = 100 - len(last)
+    fit = vj.fit(X, np.append(np.zeros(start), last), breaks=[start], degree=degree)
+    np.testing.assert_allclose(fit.forecast(100), vj.fit(X[start:], last, 1, degree=degree).forecast(100), atol=0.5)
+
+
+@pytest.mark.parametrize("start", [60, 90])
+def test_a_run_of_zeros_does_not_dilute_the_errors_of_least_squares(start):
+    y = np.where(start <= X, np.random.default_rng(0).normal(20, 1, 100), 0)
+    assert 0.8 < vj.fit(X, y, breaks=[start], degree=0).table().std_error[1] / stats.sem(y[start:]) < 1.6

@@ -232,7 +232,7 @@ class Bootstrap(Quantities):
             >>> boot.band([1950]).round(-2)
             array([[800., 900.]])
         """
-        points = self._series.new_points(x, covariates, fixed_covariates, time)
+        points = self._series.new_points(x, covariates, fixed_covariates, time, groups)
         return self._by_group(lambda own: own.band(points, level), groups, len(points.x))
 
     def prediction_interval(
@@ -268,7 +268,7 @@ class Bootstrap(Quantities):
             >>> boot.prediction_interval([1971]).round(-2)
             array([[ 600., 1100.]])
         """
-        points = self._series.new_points(x, covariates, fixed_covariates, time)
+        points = self._series.new_points(x, covariates, fixed_covariates, time, groups)
         weights = self._series.new_weights(weights, len(points.x))
         return self._by_group(lambda own: own.prediction_interval(points, weights, level), groups, len(points.x))
 

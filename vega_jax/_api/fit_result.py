@@ -178,7 +178,7 @@ class Fit(Quantities):
             array([1098.,  850.])
         """
         check_flag("counterfactual", counterfactual)
-        series, points = self._series, self._series.new_points(x, covariates, fixed_covariates, time)
+        series, points = self._series, self._series.new_points(x, covariates, fixed_covariates, time, groups)
         segments = None
         if counterfactual:
             self._check_known("counterfactual=True")
@@ -229,7 +229,7 @@ class Fit(Quantities):
         """
         series, family = self._series, self._curve.model.family
         quantiles_of(level)
-        points = series.new_points(x, covariates, fixed_covariates, time)
+        points = series.new_points(x, covariates, fixed_covariates, time, groups)
         if series.sizes is not None and (series.sizes != 1).any() and sizes_for(family, exposure, trials) is None:
             raise ValueError(f"the fit has {family.size_option}, so a forecast needs {family.size_option}= too")
         count = len(points.x)
@@ -266,9 +266,9 @@ class Fit(Quantities):
         series, axis = self._series, self._series.times.axis
         times = axis.numbers(x)
         columns = series.season.columns(axis, times)
-        columns[:, series.season.is_unseen(*series.times, times)] = np.nan
         each = [own.fixed[len(series.fixed_covariates) :] @ columns for own in self._curve.by_group(series)]
-        return np.stack(each, -1) if series.group_names else each[0]
+        effects = np.where(series.season.is_unseen(*series.times, series.members, times), np.nan, each)
+        return effects.T if series.group_names else effects[0]
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Each coefficient and searched knot, with its standard error, p-value and interval, given the breaks.

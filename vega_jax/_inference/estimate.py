@@ -183,7 +183,7 @@ class Estimate:
     def segment_of_rows(self) -> Int[np.ndarray, " n"]:
         return np.asarray(np.searchsorted(self.curve.places, self.series.x, "right"))
 
-    @property
+    @functools.cached_property
     def _is_noiseless(self) -> Bool[np.ndarray, " n"]:
         """The certain counts; or for other values, the rows of long segments that are fitted exactly."""
         is_working = self.task.noise_sizes is not None  # its own family says which rows are certain
@@ -195,10 +195,10 @@ class Estimate:
 
     @functools.cached_property
     def dilution(self) -> Vector:
-        """By what the certain rows of each row's group, whose residuals are 0, divide the variance of its residuals."""
+        """By what the noiseless rows of each row's group divide the variance of its residuals."""
         found = np.ones(self.series.n)
         for rows in self.series.members:
-            found[rows] = rows.sum() / max(np.count_nonzero(~self.is_certain[rows]), 1)
+            found[rows] = rows.sum() / max(np.count_nonzero(~self._is_noiseless[rows]), 1)
         return found
 
     @functools.cached_property

@@ -39,17 +39,21 @@ class Season:
         time = cycle_time(axis, x, self.months) - self.start
         return np.stack([wave.at(np, time) - mean for wave, mean in zip(self.waves, self.means)])
 
-    def is_unseen(self, axis: Axis, fitted: Vector, x: Vector) -> Bool[np.ndarray, " n"]:
+    def is_unseen(
+        self, axis: Axis, fitted: Vector, members: list[Bool[np.ndarray, " n"]], x: Vector
+    ) -> Bool[np.ndarray, "groups new"]:
         """Whether x is at a step of a cycle that has a free effect but no fitted row, as a Sunday among weekdays."""
-        found = np.zeros(len(x), bool)
+        found = np.zeros((len(members), len(x)), bool)
         if not self.waves:
             return found
-        old, new = (cycle_time(axis, own, self.months) - self.start for own in (np.unique(fitted), x))
-        for period in self.periods:
-            seen = np.unique(phases(np, old, period))
-            if len(seen) <= 1 + sum(wave.period == period for wave in self.waves):
+        old, new = (cycle_time(axis, own, self.months) - self.start for own in (fitted, x))
+        step = typical_step(np.sort(old))
+        for period, (group, rows) in itertools.product(self.periods, enumerate(members)):
+            seen = np.unique(phases(np, old[rows], period))
+            turns = np.array([wave.harmonic * period / wave.period for wave in self.waves])
+            if len(seen) <= 1 + np.isclose(turns, turns.round()).sum():  # another period may hold some of its waves
                 distances = abs((new[:, None] - seen + period / 2) % period - period / 2)
-                found |= distances.min(1) > _NEARLY_A_STEP * typical_step(old)
+                found[group] |= distances.min(1, initial=np.inf) > _NEARLY_A_STEP * step
         return found
 
     @property

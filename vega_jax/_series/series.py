@@ -175,14 +175,15 @@ class Series:
         """The rows, as places at which to take a mean."""
         return Points(self.x, self.columns.covariates, self.columns.fixed)
 
-    def new_points(self, x: Any, covariates: Any, fixed: Any, time: Any = None) -> Points:
+    def new_points(self, x: Any, covariates: Any, fixed: Any, time: Any, groups: Any) -> Points:
         """The user's new rows, checked against these, and pooled."""
         places = self.axis.numbers([x] if np.ndim(x) == 0 else x)
         breaking = matching("covariates", covariates, self.covariates, self.levels, len(places))
         shared = matching("fixed_covariates", fixed, self.fixed_covariates, self.levels, len(places))
         times = self.new_times(places, time) if self.season.waves or time is not None else places
         filled = np.where(np.isnan(times), self.times.values[0], times)
-        is_unknown = np.isnan(times) | self.season.is_unseen(*self.times, filled)
+        is_unseen = self.season.is_unseen(*self.times, self.members, filled)
+        is_unknown = np.isnan(times) | is_unseen[self.structure.codes_of(groups, len(places)), np.arange(len(places))]
         season = self.season.columns(self.times.axis, filled)
         return Points(np.where(is_unknown, np.nan, places), breaking, np.concatenate([shared, season]))
 

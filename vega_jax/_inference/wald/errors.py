@@ -174,11 +174,9 @@ class _Serial(Errors):
 
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate)
-        self.sizes = np.ones(estimate.series.n)  # of the noise, over that of the working response
-        if isinstance(estimate.task.model.family, Robust):
-            self.sizes = marginals.relative_sizes(estimate)
-        elif estimate.series.sizes is not None:
-            self.sizes = np.sqrt(estimate.dilution)
+        # The size of the noise, over that of the working response.
+        is_robust = isinstance(estimate.task.model.family, Robust)
+        self.sizes = marginals.relative_sizes(estimate) if is_robust else np.sqrt(estimate.dilution)
         self.parts = [
             (own, Autocovariances(own.estimate, schemes.sieve(own.estimate, own.estimate.task.n, for_test=False)))
             for own in components.of(estimate)

@@ -107,7 +107,7 @@ def _of_group(estimate: Estimate, new: NewRows, group: int, level: float) -> Flo
     estimate = estimate.at_rows(~estimate.is_certain)
     if has_memory:
         estimate = estimate.at_rows(~_last_spikes(estimate))
-        estimate = estimate.at_rows(~_quiet_past(estimate))
+        estimate = _without_quiet_past(estimate)
     ahead = _steps_ahead(estimate.series, new.times)
     linear = _linear(estimate)
     outlook = _Serial(linear) if has_memory else _Memoryless(linear)
@@ -152,11 +152,27 @@ def _spike_sizes(estimate: Estimate, residuals: Vector) -> Vector:
     return np.maximum(working.spike_size(task, residuals), SPIKE * np.maximum(medians, half_of_delta))
 
 
+def _without_quiet_past(estimate: Estimate) -> Estimate:
+    """Without those rows, and without the segments that they filled, whose parameters cost the other rows nothing."""
+    rest = estimate.at_rows(~_quiet_past(estimate))
+    task, curve = rest.task, rest.curve
+    if rest is estimate or task.model.flat:  # which counts on the segments' numbers
+        return rest
+    kept = np.isin(np.arange(curve.segments), rest.segment_of_rows)
+    kept[kept.argmax() :] |= task.model.continuous  # a segment between two others still joins them
+    kept[-1] = True
+    places = curve.places[kept[1:]][int(not kept[0]) :]
+    curve = curve._replace(breaks=np.searchsorted(task.series.x, places), places=places)
+    curve = curve._replace(origins=curve.origins[kept], local=curve.local[kept])
+    known = tuple(place for place in task.known if place in places)
+    return Estimate(dataclasses.replace(task, known=known), rest.selection, curve)
+
+
 def _quiet_past(estimate: Estimate) -> Bool[np.ndarray, " n"]:
     """The segments whose noise is too small to say anything of the last one's, such as the zeros before a launch."""
     series, model, segment = estimate.series, estimate.task.model, estimate.segment_of_rows
     is_last = segment == segment[-1]
-    stands_alone = not model.fixed and is_last.sum() >= len(model.terms) + _FEWEST_INDEPENDENT
+    stands_alone = not model.fixed and is_last.sum() > len(model.terms) + model.continuous
     if series.sizes is not None or model.has_scales or not (series.x_is_time and stands_alone):
         return np.zeros(series.n, bool)
     residuals = estimate.residuals if model.family.centred else estimate.residuals / estimate.fitted
